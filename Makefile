@@ -1,0 +1,66 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: demo sync test test-system lint format check-wheel docs bench soak soak-short pins
+
+demo: $(VENV)/.runtime
+	$(BIN)/kiwisync demo
+	@echo "First put kiwisync on your PATH with: source $(BIN)/activate"
+
+sync: $(VENV)/.runtime
+	$(BIN)/kiwisync sync
+
+test: $(VENV)/.development
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -q
+
+test-system: $(VENV)/.development
+	$(BIN)/pytest -q -m system
+
+lint: $(VENV)/.development
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+format: $(VENV)/.development
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+
+check-wheel: $(VENV)/.development
+	$(BIN)/python -m tests.installed
+
+docs: $(VENV)/.development
+	$(BIN)/python -m tests.dictionary > docs/data-dictionary.md
+
+bench: $(VENV)/.development .venv-dlt/.installed
+	$(BIN)/python -m benchmarks $(ONLY)
+
+soak: $(VENV)/.development
+	$(BIN)/python -m tests.soak --faults 200 --seed $(or $(SEED),1)
+
+soak-short: $(VENV)/.development
+	$(BIN)/python -m tests.soak --faults 14
+
+pins:
+	$(PYTHON) -m venv --clear .venv-pins
+	.venv-pins/bin/python -m pip install --quiet --editable '.[dev]'
+	.venv-pins/bin/python -m pip freeze --exclude-editable > constraints.txt
+	rm -r .venv-pins
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit("kiwisync needs Python 3.11 or newer. Try: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.runtime: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) --constraint constraints.txt --editable .
+	@touch $@
+
+$(VENV)/.development: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) --constraint constraints.txt --editable '.[dev]'
+	@touch $(VENV)/.runtime $@
+
+.venv-dlt/.installed: benchmarks/requirements-dlt.txt
+	$(PYTHON) -m venv .venv-dlt
+	.venv-dlt/bin/python -m pip install --quiet --requirement $<
+	@touch $@

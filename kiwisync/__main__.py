@@ -1,0 +1,3 @@
+from kiwisync.cli import main
+
+main()

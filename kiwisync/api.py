@@ -1,0 +1,82 @@
+"""The Python API.
+
+Each function reads `Settings.load()` unless it is given settings. If an account fails, the others finish first,
+and the error that is raised carries the summary of all.
+"""
+
+from collections.abc import Sequence
+from datetime import date, timedelta
+from pathlib import Path
+from typing import Literal
+
+from kiwisync.pipeline import commands
+from kiwisync.pipeline.run import Runtime
+from kiwisync.settings import Settings
+from kiwisync.summary import Summary
+
+
+def sync(
+    settings: Settings | None = None,
+    *,
+    accounts: Sequence[str] | None = None,
+    only: Literal["products", "sales"] | None = None,
+    dry_run: bool = False,
+    max_age: str | timedelta | None = None,
+    max_time: str | timedelta | None = None,
+    allow_mass_delete: bool = False,
+) -> Summary:
+    """Bring the tables up to date, as `kiwisync sync` does."""
+    return commands.sync(
+        settings or Settings.load(),
+        Runtime(),
+        accounts=accounts,
+        only=only,
+        dry_run=dry_run,
+        max_age=max_age,
+        max_time=max_time,
+        allow_mass_delete=allow_mass_delete,
+    )
+
+
+def backfill_products(
+    ids: Sequence[str] | None = None,
+    *,
+    settings: Settings | None = None,
+    accounts: Sequence[str] | None = None,
+    dry_run: bool = False,
+) -> Summary:
+    """Re-read these products, or with None all of them."""
+    return commands.backfill_products(settings or Settings.load(), Runtime(), ids, accounts=accounts, dry_run=dry_run)
+
+
+def backfill_sales(
+    since: str | date | None = None,
+    until: str | date | None = None,
+    *,
+    settings: Settings | None = None,
+    accounts: Sequence[str] | None = None,
+    dry_run: bool = False,
+    max_time: str | timedelta | None = None,
+) -> Summary:
+    """Re-read the sales created in a period. Dates are whole business days, both included."""
+    return commands.backfill_sales(
+        settings or Settings.load(),
+        Runtime(),
+        since,
+        until,
+        accounts=accounts,
+        dry_run=dry_run,
+        max_time=max_time,
+    )
+
+
+def import_files(
+    paths: str | Path | Sequence[str | Path],
+    *,
+    settings: Settings | None = None,
+    platform: str | None = None,
+    account: str | None = None,
+) -> Summary:
+    """Load saved products, sales and deliveries. No credentials are needed."""
+    files = [paths] if isinstance(paths, str | Path) else list(paths)
+    return commands.import_files(settings or Settings.load(), Runtime(), files, platform=platform, account=account)

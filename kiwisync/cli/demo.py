@@ -1,0 +1,92 @@
+"""The whole product on the simulator, in a database of its own."""
+
+import json
+import tempfile
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from kiwisync.cli import output, runs
+from kiwisync.cli.shell import Shell
+from kiwisync.clock import Clock
+from kiwisync.errors import UsageError
+from kiwisync.pipeline import commands
+from kiwisync.pipeline.run import Runtime
+from kiwisync.report import write_report
+from kiwisync.report.figures import recent_changes
+from kiwisync.settings import Account, Settings
+from kiwisync.simulator import Simulator
+from kiwisync.simulator.story import Story
+from kiwisync.store import accounts
+from kiwisync.store.database import Database
+from kiwisync.store.migrate import current_version, drop_everything
+from kiwisync.summary import Summary
+
+_URL, _SCHEMA, _REPORT = "sqlite:///kiwisync-demo.db", "kiwisync_demo", Path("kiwisync-demo.html")
+_PREFIX = "demo-"
+
+
+def run_demo(shell: Shell) -> int:
+    """It reads no setting, so that invented sales can never land among real ones."""
+    settings = Settings(shell.database_url or _URL, _SCHEMA)
+    _start_afresh(settings)
+    talk = not (shell.json or shell.quiet)
+    steps: dict[str, Summary] = {}
+    codes = []
+
+    def step(title: str, work: Callable[[Runtime], Summary]) -> None:
+        if talk:
+            print(f"\n{len(steps) + 1}. {title}")
+        steps[title], code = runs.execute(shell, work)
+        codes.append(code)
+        if talk:
+            runs.print_summary(steps[title])
+        runs.log_messages(steps[title])
+
+    with Simulator() as simulator, tempfile.TemporaryDirectory() as folder:
+        story = Story(simulator)
+        demo_accounts = (Account(_PREFIX + item.platform, item.platform, item.options) for item in story.upstreams)
+        settings = replace(settings, accounts=tuple(demo_accounts))
+        saved = Path(folder, "webhooks.jsonl")
+        saved.write_text("\n".join(map(json.dumps, story.deliveries)))
+        step("Sync four simulated accounts over HTTP", lambda runtime: commands.sync(settings, runtime))
+        step(
+            "Load a year of subscription webhooks",
+            lambda runtime: commands.import_files(settings, runtime, [saved]),
+        )
+        step(f"Upstream, {story.move_on()}. Sync again", lambda runtime: commands.sync(settings, runtime))
+        if talk:
+            _show_detected(settings)
+        step("Nothing is new, so nothing is written", lambda runtime: commands.sync(settings, runtime))
+    write_report(settings, _REPORT, None, Clock().now())
+    if shell.json:
+        done = [{"step": title, "runs": [asdict(run) for run in summary.runs]} for title, summary in steps.items()]
+        output.print_json({"exit_code": max(codes), "report": str(_REPORT), "steps": done})
+    elif talk:
+        query = "SELECT platform, product_name, price_name, amount, currency FROM bi_catalog"
+        sqlite = settings.database_url.startswith("sqlite")
+        where = f"--database-url {settings.database_url}" if sqlite else f"with KIWISYNC_SCHEMA={_SCHEMA}"
+        print(f'\nOpen {_REPORT} in a browser, then try:\n  kiwisync sql "{query}" {where}')
+    return max(codes)
+
+
+def _start_afresh(settings: Settings) -> None:
+    with Database(settings.database_url, settings.schema) as database:
+        if current_version(database) is None:
+            return
+        with database.write() as connection:
+            if any(not name.startswith(_PREFIX) for name in accounts.known(connection)):
+                raise UsageError(f"{database.label} holds real accounts. Give the demo another --database-url.")
+            drop_everything(connection)
+
+
+def _show_detected(settings: Settings) -> None:
+    with (
+        Database(settings.database_url, settings.schema, read_only=True) as database,
+        database.read() as connection,
+    ):
+        names = [account.name for account in settings.accounts]
+        changes = recent_changes(connection, names, with_sales=True)
+    print("\n   Detected, and kept in sync_changes:")
+    for change in reversed(changes):
+        output.print_line(f"   - {change.subject}: {change.what}")

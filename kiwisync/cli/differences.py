@@ -1,0 +1,59 @@
+"""Print what `verify` found, and the commands that repair it."""
+
+import shlex
+from dataclasses import asdict
+
+from kiwisync.cli import output
+from kiwisync.cli.runs import log_messages, shown
+from kiwisync.cli.shell import Shell
+from kiwisync.summary import Change, RunSummary, Summary
+
+_WORDS = {"insert": "missing", "restore": "missing", "delete": "extra", "update": "different"}
+_MAX_IDS = 10
+
+
+def show_differences(shell: Shell, summary: Summary, code: int) -> int:
+    found = [(run, change) for run in summary.runs for change in run.changes]
+    repairs = [line for run in summary.runs for line in _repairs(run)]
+    unfinished = any(run.outcome == "stopped" for run in summary.runs)
+    code = code or (1 if unfinished else 3 if found else 0)
+    if shell.json:
+        differences = [{"account": run.account, "kind": _kind(change), **asdict(change)} for run, change in found]
+        runs = [{**asdict(run), "changes": len(run.changes)} for run in summary.runs]
+        output.print_json({"exit_code": code, "differences": differences, "repair": repairs, "runs": runs})
+    else:
+        for run, change in found:
+            output.print_line(f"{run.account}: {_describe(change)}")
+        if repairs:
+            output.print_line("To repair:")
+            for line in repairs:
+                output.print_line(f"  {line}")
+        if code == 0 and not shell.quiet:
+            compared = ", ".join(f"{run.account} {run.stream}" for run in summary.runs if run.outcome == "ok")
+            output.print_line(f"The database matches the API: {compared}.")
+    log_messages(summary)
+    return code
+
+
+def _kind(change: Change) -> str:
+    return _WORDS[change.action] if change.field in (None, "deleted_at") else "different"
+
+
+def _describe(change: Change) -> str:
+    row = change.record_id if change.row_id == change.record_id else f"{change.record_id}/{change.row_id}"
+    text = f"{_kind(change)} {change.table} {row}"
+    if _kind(change) != "different":
+        return text
+    return f"{text} {change.field}: database {shown(change.old)}, API {shown(change.new)}"
+
+
+def _repairs(run: RunSummary) -> list[str]:
+    account = f"--account {run.account}"
+    extra = [change for change in run.changes if change.action == "delete" and change.table == run.stream]
+    ids = sorted({change.record_id for change in run.changes} - {change.record_id for change in extra})
+    if run.stream == "sales":
+        advice = ["# kiwisync never deletes a sale: set deleted_at on the extra ones if they are really gone"]
+        return [f"kiwisync backfill sales {account}"] * bool(ids) + advice * bool(extra)
+    if extra or len(ids) > _MAX_IDS:
+        return [f"kiwisync sync --only products {account}"]
+    return [f"kiwisync backfill products {shlex.join(ids)} {account}"] * bool(ids)

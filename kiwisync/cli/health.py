@@ -1,0 +1,68 @@
+"""Print `status` for people, for scripts and for Prometheus."""
+
+from kiwisync.cli import output
+from kiwisync.cli.shell import Shell
+from kiwisync.durations import ago
+from kiwisync.pipeline.status import Status, StreamStatus
+
+
+def show_status(shell: Shell, status: Status, list_problems: bool, prometheus: bool) -> int:
+    code = 3 if any(stream.stale for stream in status.streams) else 0
+    if prometheus:
+        print("\n".join(_metrics(status.streams)))
+    elif shell.json:
+        output.print_json({"exit_code": code, "streams": status.streams, "problems": status.problems})
+    else:
+        for stream in status.streams:
+            if stream.stale or not shell.quiet:
+                _print_stream(stream)
+        if list_problems:
+            for problem in status.problems:
+                output.print_line(f"{problem.account} {problem.stream} {problem.kind}: {problem.message}")
+        elif status.problems:
+            output.print_line(f"Open problems: {len(status.problems)}. List them with `kiwisync status --problems`.")
+    return code
+
+
+def _print_stream(stream: StreamStatus) -> None:
+    event = "last delivery" if stream.stream == "webhooks" else "last success"
+    at = f"{stream.last_success:%Y-%m-%d %H:%M} UTC ({ago(stream.age_seconds)})" if stream.last_success else "never"
+    facts = [
+        *["STALE"] * stream.stale,
+        f"{event} {at}",
+        *[f"last run {stream.last_outcome}"] * (stream.last_outcome is not None),
+        f"{stream.open_problems} open problems",
+        *filter(None, [stream.backfill]),
+    ]
+    output.print_line(f"{stream.account} {stream.stream}: {'; '.join(facts)}")
+    output.print_line("  " + ", ".join(f"{name} {number:,}" for name, number in stream.rows.items()))
+
+
+def _metrics(streams: list[StreamStatus]) -> list[str]:
+    gauges: dict[str, list[str]] = {}
+
+    def add(name: str, help_: str, labels: str, value: float) -> None:
+        header = [f"# HELP kiwisync_{name} {help_}", f"# TYPE kiwisync_{name} gauge"]
+        gauges.setdefault(name, header).append(f"kiwisync_{name}{{{labels}}} {int(value)}")
+
+    for stream in streams:
+        labels = f'account="{stream.account}",stream="{stream.stream}"'
+        success = stream.last_success.timestamp() if stream.last_success else 0
+        add("last_success_timestamp_seconds", "When the stream last succeeded; 0 if never.", labels, success)
+        add(
+            "last_run_failed",
+            "1 if the last run failed or was killed.",
+            labels,
+            stream.last_outcome in ("failed", "killed"),
+        )
+        add("stale", "1 if the stream is older than --max-age.", labels, stream.stale)
+        add(
+            "backfill_unfinished",
+            "1 while history or a backfill is left to read.",
+            labels,
+            bool(stream.backfill),
+        )
+        add("open_problems", "Open rows of sync_problems.", labels, stream.open_problems)
+        for table, number in stream.rows.items():
+            add("rows", "Live rows.", f'{labels},table="{table}"', number)
+    return [line for lines in gauges.values() for line in lines]

@@ -1,0 +1,110 @@
+"""The commands that only read."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from kiwisync.cli import output
+from kiwisync.cli.shell import Accounts, Only, Shell, command
+from kiwisync.clock import Clock
+
+
+class Format(StrEnum):
+    table = "table"
+    csv = "csv"
+    json = "json"
+
+
+@command("status")
+def status(
+    shell: Shell,
+    account: Accounts = None,
+    max_age: Annotated[str | None, typer.Option(metavar="2h", help="Exit 3 if a stream is older than this.")] = None,
+    problems: Annotated[bool, typer.Option("--problems", help="List the open problems.")] = False,
+    prometheus: Annotated[bool, typer.Option("--prometheus", help="Print metrics for a textfile collector.")] = False,
+) -> int:
+    """Show how fresh each stream is, and its open problems."""
+    from kiwisync.cli.health import show_status
+    from kiwisync.durations import duration
+    from kiwisync.pipeline.status import read_status
+    from kiwisync.store.database import Database
+
+    settings, limit = shell.settings(), duration(max_age, "--max-age")
+    with Database(settings.database_url, settings.schema, read_only=True) as database:
+        return show_status(shell, read_status(database, settings, account, limit, Clock().now()), problems, prometheus)
+
+
+@command("check")
+def check(shell: Shell, account: Accounts = None) -> int:
+    """Test the settings, database and credentials. Writes nothing."""
+    from kiwisync.pipeline.check import check as run_checks
+    from kiwisync.pipeline.run import Runtime
+
+    findings = []
+    for finding in run_checks(shell.settings(), Runtime(), account):
+        findings.append(finding)
+        if not shell.json and (finding.exit_code or not shell.quiet):
+            output.print_line(f"{finding.result:<6}  {finding.subject}: {finding.detail}")
+    code = max(finding.exit_code for finding in findings)
+    if shell.json:
+        output.print_json({"exit_code": code, "findings": findings})
+    return code
+
+
+@command("verify")
+def verify(
+    shell: Shell,
+    account: Accounts = None,
+    only: Only = None,
+    full: Annotated[bool, typer.Option("--full", help="Compare sales field by field, not by counts.")] = False,
+) -> int:
+    """Compare the database with the API. Writes nothing."""
+    from kiwisync.cli.differences import show_differences
+    from kiwisync.cli.runs import execute
+    from kiwisync.pipeline import commands
+
+    settings, stream = shell.settings(), only and only.value
+    return show_differences(
+        shell,
+        *execute(
+            shell,
+            lambda runtime: commands.verify(settings, runtime, accounts=account, only=stream, full=full),
+        ),
+    )
+
+
+@command("sql")
+def sql(
+    shell: Shell,
+    query: Annotated[str, typer.Argument(metavar="QUERY", help="One SELECT.")],
+    format_: Annotated[Format, typer.Option("--format", help="How to print the rows.")] = Format.table,
+) -> None:
+    """Run a read-only query."""
+    from kiwisync.cli.rows import WRITERS
+    from kiwisync.store.database import Database
+    from kiwisync.store.migrate import require_current
+    from kiwisync.store.query import stream
+
+    settings = shell.settings()
+    with Database(settings.database_url, settings.schema, read_only=True) as database:
+        if not database.exists:
+            require_current(database)
+        with stream(database, query) as (columns, rows):
+            WRITERS["json" if shell.json else format_](columns, rows)
+
+
+@command("report")
+def report(
+    shell: Shell,
+    file: Annotated[Path, typer.Option("--output", metavar="FILE", help="Where to write.")] = Path(
+        "kiwisync-report.html"
+    ),
+    account: Accounts = None,
+) -> None:
+    """Write one HTML page of charts, which needs no network."""
+    from kiwisync.report import write_report
+
+    write_report(shell.settings(), file, account, Clock().now())
+    shell.tell(f"Wrote {file}", output=str(file))

@@ -1,0 +1,80 @@
+"""Printing and logging. Text from a platform must stay text, so control characters never reach a terminal."""
+
+import json
+import logging
+import re
+import sys
+import traceback
+from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+log = logging.getLogger("kiwisync")
+
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+def printable(text: object) -> str:
+    return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), str(text))
+
+
+def print_line(text: str = "") -> None:
+    print(printable(text))
+
+
+def to_json(value: Any) -> str:
+    import msgspec
+
+    text = msgspec.json.Encoder(decimal_format="number", enc_hook=str).encode(value).decode()
+    # ASCII is the same in every locale, and holds no control character.
+    return re.sub("[^ -~]+", lambda match: json.dumps(match[0])[1:-1], text)
+
+
+def print_json(value: Any) -> None:
+    print(to_json(value))
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    cells = list(rows)
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for index, heading in enumerate(headings):
+        numeric = bool(cells) and isinstance(cells[0][index], int)
+        table.add_column(heading, justify="right" if numeric else "left", overflow="fold")
+    for row in cells:
+        table.add_row(*(Text(f"{cell:,}" if isinstance(cell, int) else printable(cell)) for cell in row))
+    Console().print(table)
+
+
+class _Handler(logging.Handler):
+    def __init__(self, as_json: bool) -> None:
+        super().__init__()
+        self._as_json = as_json
+
+    def emit(self, record: logging.LogRecord) -> None:
+        message, account = record.getMessage(), getattr(record, "account", None)
+        if record.exc_info:
+            # The frames without the exception's text, which may quote a payload.
+            frames = traceback.extract_tb(record.exc_info[2])
+            message += " at " + " > ".join(f"{frame.name}:{frame.lineno}" for frame in frames)
+        time, level = datetime.fromtimestamp(record.created, UTC), record.levelname.lower()
+        if self._as_json:
+            action = getattr(record, "action", record.name)
+            line = to_json({"time": time, "level": level, "action": action, "account": account, "message": message})
+        else:
+            stamp = [] if sys.stderr.isatty() else [f"{time:%Y-%m-%dT%H:%M:%SZ}"]
+            words = [*stamp, *[f"{level}:"] * (level != "info"), *[f"[{account}]"] * bool(account), message]
+            line = printable(" ".join(words))
+        # Looked up each time, because the progress bar puts its own in place.
+        sys.stderr.write(f"{line}\n")
+
+
+def configure_logging(quiet: bool, verbose: bool, as_json: bool) -> None:
+    # Libraries stay at "error": httpx and uvicorn would log URLs.
+    logging.basicConfig(level=logging.ERROR, handlers=[_Handler(as_json)], force=True)
+    log.setLevel(logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO)
+    logging.getLogger("kiwisync.fetch").setLevel(logging.ERROR if quiet and not verbose else logging.NOTSET)

@@ -1,0 +1,133 @@
+"""What every command shares: options, logging, signals and exit codes."""
+
+import functools
+import gc
+import inspect
+import io
+import os
+import signal
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from kiwisync import __version__
+from kiwisync.cli import output
+from kiwisync.clock import Halt
+from kiwisync.errors import KiwisyncError
+
+if TYPE_CHECKING:
+    from kiwisync.settings import Settings
+
+# Typer's own tracebacks would print local variables, and so secrets.
+PLAIN: dict[str, Any] = {"rich_markup_mode": None, "pretty_exceptions_enable": False, "no_args_is_help": True}
+app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]}, **PLAIN)
+
+
+class LogFormat(StrEnum):
+    text = "text"
+    json = "json"
+
+
+class Stream(StrEnum):
+    products = "products"
+    sales = "sales"
+
+
+Accounts = Annotated[list[str] | None, typer.Option("--account", metavar="NAME", help="Only this account. Repeatable.")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Print the differences and write nothing.")]
+Only = Annotated[Stream | None, typer.Option(help="Only this stream.")]
+
+
+@dataclass(frozen=True)
+class Shell:
+    database_url: Annotated[str | None, typer.Option(metavar="URL", help="Overrides KIWISYNC_DATABASE_URL.")] = None
+    config: Annotated[Path | None, typer.Option(metavar="FILE", help="Read this instead of kiwisync.toml.")] = None
+    json: Annotated[bool, typer.Option("--json", help="Print one JSON document.")] = False
+    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Print only what needs a look.")] = False
+    verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Log every request.")] = False
+    log_format: Annotated[LogFormat, typer.Option(help="Format of the log on standard error.")] = LogFormat.text
+
+    def settings(self) -> "Settings":
+        from kiwisync.settings import Settings
+
+        return Settings.load(self.config, database_url=self.database_url)
+
+    def tell(self, text: str, **document: Any) -> None:
+        """A command's whole result: a line, or with --json a document."""
+        if self.json:
+            output.print_json(document)
+        elif not self.quiet:
+            output.print_line(text)
+
+
+def command(name: str, parent: typer.Typer = app) -> Callable[[Callable[..., int | None]], None]:
+    """Register a function that takes a Shell first and returns its exit code. Shell's fields become options."""
+
+    def register(function: Callable[..., int | None]) -> None:
+        shared = inspect.signature(Shell).parameters
+
+        @functools.wraps(function)
+        def run(**given: Any) -> None:
+            shell = Shell(**{option: given.pop(option) for option in shared})
+            raise typer.Exit(_guarded(shell, functools.partial(function, shell, **given)))
+
+        parameters = [*list(inspect.signature(function).parameters.values())[1:], *shared.values()]
+        vars(run)["__signature__"] = inspect.Signature(parameters)
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        parent.command(name)(run)
+
+    return register
+
+
+def _guarded(shell: Shell, body: Callable[[], int | None]) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    output.configure_logging(shell.quiet, shell.verbose, shell.log_format == "json")
+    # A load allocates millions of short-lived dicts and few cycles; the default would collect all the time.
+    gc.set_threshold(50_000, 20, 20)
+    try:
+        code = body() or 0
+        sys.stdout.flush()
+        return code
+    except BrokenPipeError:  # as in `kiwisync sql … | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except KiwisyncError as error:
+        output.log.error(str(error), extra={"action": "error"})
+        if shell.json:
+            output.print_json({"exit_code": error.exit_code, "error": str(error)})
+        return error.exit_code
+
+
+def halt_on_signals() -> Halt:
+    """The first SIGTERM or Ctrl-C stops cleanly. The second kills, which is safe too."""
+    halt = Halt()
+
+    def stop(number: int, frame: object) -> None:
+        halt.set()
+        signal.signal(number, signal.SIG_DFL)
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, stop)
+    return halt
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"kiwisync {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Sync Kiwify, Chargefy, Recurrente and Selectwin into PostgreSQL or SQLite. Start with: kiwisync demo"""

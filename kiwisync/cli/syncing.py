@@ -1,0 +1,122 @@
+"""The commands that bring data in."""
+
+import signal
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from kiwisync.cli.shell import PLAIN, Accounts, DryRun, Only, Shell, app, command
+
+backfill = typer.Typer(help="Read products or sales again.", **PLAIN)
+app.add_typer(backfill, name="backfill")
+
+MaxTime = Annotated[str | None, typer.Option(metavar="10m", help="Stop cleanly after this long.")]
+
+
+def _run(shell: Shell, name: str, *arguments: Any, **options: Any) -> int:
+    from kiwisync.cli.runs import run_and_show
+    from kiwisync.pipeline import commands
+
+    settings, work = shell.settings(), getattr(commands, name)
+    return run_and_show(
+        shell, lambda runtime: work(settings, runtime, *arguments, **options), options.get("dry_run", False)
+    )
+
+
+@command("demo")
+def demo(shell: Shell) -> int:
+    """Try everything on a built-in simulator. No credentials."""
+    from kiwisync.cli.demo import run_demo
+
+    return run_demo(shell)
+
+
+@command("sync")
+def sync(
+    shell: Shell,
+    account: Accounts = None,
+    only: Only = None,
+    dry_run: DryRun = False,
+    max_age: Annotated[
+        str | None,
+        typer.Option(metavar="6h", help="Skip products checked this recently whose list row is unchanged."),
+    ] = None,
+    max_time: MaxTime = None,
+    allow_mass_delete: Annotated[
+        bool, typer.Option("--allow-mass-delete", help="Accept that most or all products are gone.")
+    ] = False,
+) -> int:
+    """Bring every account up to date. This is the job to schedule."""
+    return _run(
+        shell,
+        "sync",
+        accounts=account,
+        only=only and only.value,
+        dry_run=dry_run,
+        max_age=max_age,
+        max_time=max_time,
+        allow_mass_delete=allow_mass_delete,
+    )
+
+
+@command("products", backfill)
+def backfill_products(
+    shell: Shell,
+    ids: Annotated[list[str] | None, typer.Argument(metavar="[ID]...", help="Product ids.")] = None,
+    ids_file: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="One id a line, or a CSV with an id column.")
+    ] = None,
+    account: Accounts = None,
+    dry_run: DryRun = False,
+) -> int:
+    """Re-read these products, or all."""
+    return _run(shell, "backfill_products", ids or None, ids_file=ids_file, accounts=account, dry_run=dry_run)
+
+
+@command("sales", backfill)
+def backfill_sales(
+    shell: Shell,
+    since: Annotated[str | None, typer.Option(metavar="DATE", help="2026-03-01, 01/03/2026 or an instant.")] = None,
+    until: Annotated[str | None, typer.Option(metavar="DATE", help="The last day, included. Default: now.")] = None,
+    account: Accounts = None,
+    dry_run: DryRun = False,
+    max_time: MaxTime = None,
+) -> int:
+    """Re-read the sales created in a period. Run it again to resume."""
+    return _run(shell, "backfill_sales", since, until, accounts=account, dry_run=dry_run, max_time=max_time)
+
+
+@command("import")
+def import_files(
+    shell: Shell,
+    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="JSON or JSON Lines; - is standard input.")],
+    platform: Annotated[str | None, typer.Option(metavar="NAME", help="Default: told from the payloads.")] = None,
+    account: Annotated[str | None, typer.Option(metavar="NAME", help="Default: the platform's one account.")] = None,
+) -> int:
+    """Load saved products, sales or webhooks. No credentials."""
+    return _run(shell, "import_files", files, platform=platform and platform.lower(), account=account)
+
+
+@command("replay")
+def replay(shell: Shell, account: Accounts = None) -> int:
+    """Map stored payloads and set-aside records again."""
+    return _run(shell, "replay", accounts=account)
+
+
+@command("serve")
+def serve(
+    shell: Shell,
+    host: Annotated[str, typer.Option(help="Address to listen on.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="Port to listen on.")] = 8000,
+    account: Accounts = None,
+) -> None:
+    """Receive Kiwify's webhooks."""
+    from kiwisync import server
+
+    # uvicorn raises the signal again once it has drained. As an interrupt, it lets the receiver close too.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        server.serve(shell.settings(), account, host, port)
+    except KeyboardInterrupt:
+        return

@@ -1,0 +1,42 @@
+"""Time and stopping, behind small objects that tests replace."""
+
+import time
+from datetime import UTC, datetime
+
+
+class Stopped(Exception):
+    """The run was asked to end. What is committed stays, and the next run goes on from there."""
+
+
+class Halt:
+    """A request to stop, which also holds for every Halt made from this one."""
+
+    def __init__(self, parent: "Halt | None" = None, after: float | None = None) -> None:
+        self._parent = parent
+        self._deadline = None if after is None else time.monotonic() + after
+        self._set = False
+
+    def set(self) -> None:
+        self._set = True  # a plain flag, because a signal handler must not take a lock
+
+    def is_set(self) -> bool:
+        expired = self._deadline is not None and time.monotonic() >= self._deadline
+        return self._set or expired or (self._parent is not None and self._parent.is_set())
+
+    def check(self) -> None:
+        if self.is_set():
+            raise Stopped
+
+
+class Clock:
+    def now(self) -> datetime:
+        return datetime.now(UTC)
+
+    def monotonic(self) -> float:
+        return time.monotonic()
+
+    def sleep(self, seconds: float, halt: Halt) -> None:
+        end = time.monotonic() + seconds
+        while (left := end - time.monotonic()) > 0:
+            halt.check()
+            time.sleep(min(left, 0.2))

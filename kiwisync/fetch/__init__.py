@@ -1,0 +1,1 @@
+"""Fetch: paced, retried HTTP. It knows no vendor and no SQL."""

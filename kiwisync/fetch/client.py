@@ -1,0 +1,208 @@
+"""One stream's requests: paced, retried and counted. httpx's errors end here."""
+
+import logging
+import random
+import statistics
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import httpx
+import tenacity
+
+from kiwisync.clock import Halt
+from kiwisync.errors import CredentialsError, PlatformError, RefusedError, UnavailableError
+from kiwisync.fetch.reply import Reply
+from kiwisync.fetch.session import Session
+from kiwisync.jsontext import LimitError
+
+log = logging.getLogger(__name__)
+
+MAX_WAIT = 15 * 60
+_MAX_BACKOFF = 60
+_MAX_RESENDS = 4
+
+Params = Mapping[str, str | int]
+Check = Callable[[Any], bool]
+
+
+class _Transient(Exception):
+    def __init__(self, what: str, wait: float | None = None, throttled: bool = False) -> None:
+        super().__init__(what)
+        self.wait, self.throttled = wait, throttled
+
+
+class Traffic:
+    """Requests by status (`error` where no reply came), retries and latency."""
+
+    def __init__(self) -> None:
+        self.statuses: Counter[str] = Counter()
+        self.retries = 0
+        self._latencies: list[float] = []
+        self._lock = threading.Lock()
+
+    def count(self, status: str, seconds: float) -> None:
+        with self._lock:
+            self.statuses[status] += 1
+            self._latencies.append(seconds * 1000)
+
+    def retried(self) -> None:
+        with self._lock:
+            self.retries += 1
+
+    def figures(self) -> dict[str, Any]:
+        with self._lock:
+            ordered = sorted(self._latencies)
+            return {
+                "requests": len(ordered),
+                "requests_by_status": dict(self.statuses),
+                "retries": self.retries,
+                "latency_median_ms": round(statistics.median(ordered)) if ordered else None,
+                "latency_p95_ms": round(ordered[int(len(ordered) * 0.95)]) if ordered else None,
+            }
+
+
+def is_object(body: Any) -> bool:
+    return isinstance(body, dict)
+
+
+class Client:
+    def __init__(self, session: Session, halt: Halt, max_attempts: int | None = None) -> None:
+        self.session, self.halt = session, halt
+        self.max_attempts = max_attempts or session.max_attempts
+        self.traffic = Traffic()
+
+    def impatient(self) -> "Client":
+        """The same client with two attempts a request, to ask whether the API is up."""
+        client = Client(self.session, self.halt, min(self.max_attempts, 2))
+        client.traffic = self.traffic
+        return client
+
+    def get(self, path: str, params: Params | None = None, expect: Check = is_object) -> Reply:
+        """A 2xx reply whose body passes `expect`; a body that does not is retried like a truncated one."""
+        return self._retry("GET", path, lambda: self._authorised(path, params), expect)
+
+    def find(self, path: str) -> dict[str, Any] | None:
+        """One object, or None when the API itself says that there is none."""
+
+        def gone(reply: Reply) -> bool:
+            # A proxy's HTML page says nothing about the object.
+            return reply.status in (404, 410) and "html" not in reply.headers.get("content-type", "")
+
+        reply = self._retry("GET", path, lambda: self._authorised(path, None), is_object, gone)
+        return None if gone(reply) else dict(reply.body)
+
+    def post_form(self, path: str, form: Mapping[str, str], expect: Check) -> Reply:
+        def attempt() -> Reply:
+            self.session.pacer.wait(self.halt)
+            return self._send("POST", path, data=form)
+
+        return self._retry("POST", path, attempt, expect)
+
+    def _retry(
+        self,
+        method: str,
+        path: str,
+        attempt: Callable[[], Reply],
+        expect: Check,
+        accept: Callable[[Reply], bool] = lambda reply: False,
+    ) -> Reply:
+        what = f"{method} {path}"
+        retrying = tenacity.Retrying(
+            retry=tenacity.retry_if_exception_type(_Transient),
+            stop=tenacity.stop_after_attempt(self.max_attempts),
+            wait=_wait,
+            before_sleep=lambda state: self._before_sleep(what, state),
+            sleep=lambda seconds: self.session.clock.sleep(seconds, self.halt),
+            reraise=True,
+        )
+        try:
+            return retrying(lambda: reply if accept(reply := attempt()) else self._judge(what, reply, expect))
+        except _Transient as error:
+            message = f"{what} failed {self.max_attempts} times, last with {error}. Try again later."
+            # Being throttled is about the account, so it never counts against one record.
+            raise (PlatformError if error.throttled else UnavailableError)(message) from None
+        except CredentialsError as error:
+            raise type(error)(self.session.redact(str(error))) from None
+
+    def _authorised(self, path: str, params: Params | None) -> Reply:
+        auth = self.session.auth
+        for _ in range(_MAX_RESENDS):
+            headers = None
+            while headers is None:  # a token can lapse while the request waits for its turn
+                auth.prepare(self)
+                self.session.pacer.wait(self.halt)
+                headers = auth.headers()
+            reply = self._send("GET", path, params=params, headers=headers)
+            if not auth.must_resend(headers, reply):
+                break
+        return reply
+
+    def _send(self, method: str, path: str, **parts: Any) -> Reply:
+        started, status = time.monotonic(), "error"
+        try:
+            reply = self.session.send(method, path, **parts)
+            status = str(reply.status)
+        except httpx.RequestError as error:
+            self.halt.check()
+            raise _Transient(self.session.redact(f"{type(error).__name__}: {error}")) from None
+        except LimitError as error:
+            raise RefusedError(f"The reply to {method} {path} is refused: {error}.") from None
+        finally:
+            self.traffic.count(status, time.monotonic() - started)
+        if log.isEnabledFor(logging.DEBUG):
+            self._log(logging.DEBUG, "request", f"{method} {path}: {self.session.redact(reply.describe())}")
+        return reply
+
+    def _judge(self, what: str, reply: Reply, expect: Check) -> Reply:
+        session = self.session
+        now = session.clock.now()
+        reset = reply.quota_reset(now, session.in_flight)
+        if reply.status < 300 and expect(reply.body):
+            session.pacer.accepted()
+            if reset is not None and reset <= MAX_WAIT:  # a longer one is reported by the 429 that follows
+                session.pacer.pause(reset)
+            return reply
+        described = session.redact(reply.describe())
+        if reply.status < 300:
+            raise _Transient(f"{described}, but not the expected JSON")
+        if reply.status < 400:
+            raise PlatformError(f"{what} was redirected ({described}), which is never followed. Check the base URL.")
+        if reply.status < 500 and reply.status not in (408, 429):
+            raise RefusedError(f"{what} was refused with {described}.", reply.status)
+        asked = (reply.retry_after(now), session.wait_in_body and session.wait_in_body(reply), reset)
+        wait = next((seconds for seconds in asked if seconds is not None), None)
+        if wait is not None and wait > MAX_WAIT:
+            raise PlatformError(
+                f"{what} got {described}, with a request to wait {wait / 60:.0f} minutes. "
+                "The run ends here; run it again after that."
+            )
+        if reply.status == 429:
+            session.pacer.throttled()
+        raise _Transient(described, wait, throttled=reply.status == 429)
+
+    def _before_sleep(self, what: str, state: tenacity.RetryCallState) -> None:
+        error = _failure(state)
+        if error.throttled or error.wait:
+            self.session.pacer.pause(state.upcoming_sleep)
+        self.traffic.retried()
+        attempts = f"attempt {state.attempt_number} of {self.max_attempts}"
+        self._log(logging.WARNING, "retry", f"{what}: {error}; {attempts}, waiting {state.upcoming_sleep:.1f} s")
+
+    def _log(self, level: int, action: str, message: str) -> None:
+        log.log(level, message, extra={"action": action, "account": self.session.account})
+
+
+def _failure(state: tenacity.RetryCallState) -> _Transient:
+    error = state.outcome and state.outcome.exception()
+    assert isinstance(error, _Transient)
+    return error
+
+
+def _wait(state: tenacity.RetryCallState) -> float:
+    backoff = min(2.0 ** min(state.attempt_number - 1, 10), _MAX_BACKOFF) * random.uniform(1, 1.25)
+    # A wait of zero is taken at its word once; repeating it would burn every attempt in a moment.
+    asked = _failure(state).wait
+    return asked if asked or (asked == 0 and state.attempt_number == 1) else backoff

@@ -1,0 +1,75 @@
+"""Open a text file however it was saved: with a BOM, as UTF-16, as Windows-1252, with any line ending."""
+
+import codecs
+import io
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO
+
+from kiwisync.errors import UsageError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_PACKED = {
+    b"PK\x03\x04": "a workbook or a zip archive",
+    b"\xd0\xcf\x11\xe0": "a workbook",
+    b"\x1f\x8b": "gzipped",
+}
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("kiwisync-cp1252", _as_windows_1252)
+
+
+def label(path: str | Path) -> str:
+    return "standard input" if str(path) == "-" else str(path)
+
+
+@contextmanager
+def open_text(path: str | Path) -> Iterator[IO[str]]:
+    """The file as text that can be read twice. `-` is standard input."""
+    with ExitStack() as stack:
+        try:
+            raw: IO[bytes] = sys.stdin.buffer if str(path) == "-" else stack.enter_context(Path(path).open("rb"))
+            if str(path) == "-" or not raw.seekable():
+                spool = stack.enter_context(tempfile.TemporaryFile())
+                shutil.copyfileobj(raw, spool)
+                raw = spool
+            raw.seek(0)
+            head = raw.read(512)
+            raw.seek(0)
+        except OSError as error:
+            raise UsageError(f"Cannot read {label(path)}: {error.strerror}. Check the path.") from None
+        for magic, what in _PACKED.items():
+            if head.startswith(magic):
+                raise UsageError(f"{label(path)} is {what}. Unpack it, or save it as plain text or CSV.")
+        encoding = _encoding(head)
+        errors = "kiwisync-cp1252" if encoding == "utf-8-sig" else "replace"
+        yield stack.enter_context(io.TextIOWrapper(raw, encoding, errors))
+
+
+def read_text(path: str | Path) -> str:
+    with open_text(path) as file:
+        # Joined files carry a BOM in the middle, and DOS tools end theirs with Ctrl-Z.
+        return file.read().replace("\ufeff", "").rstrip("\x1a")
+
+
+def _encoding(head: bytes) -> str:
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return name
+    if head.count(0) * 4 > len(head):
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return "utf-8-sig"

@@ -1,0 +1,33 @@
+"""One way to say how often something is charged, whatever the platform calls it."""
+
+from typing import Any
+
+from kiwisync.records import Row
+
+_PERIODS = {
+    "day": ("day", 1),
+    "daily": ("day", 1),
+    "week": ("week", 1),
+    "weekly": ("week", 1),
+    "month": ("month", 1),
+    "monthly": ("month", 1),
+    "bimonthly": ("month", 2),
+    "quarterly": ("month", 3),
+    "semiannual": ("month", 6),
+    "semiannually": ("month", 6),
+    "year": ("year", 1),
+    "yearly": ("year", 1),
+    "annual": ("year", 1),
+    "annually": ("year", 1),
+}
+
+
+def interval(prefix: str, word: Any, count: int | None = None) -> Row:
+    """`<prefix>_interval` and its count. An unknown word or a count of zero gives nulls, never a guess."""
+    unit, size = _PERIODS.get(word.strip().lower(), (None, 0)) if isinstance(word, str) else (None, 0)
+    total = size * (1 if count is None else count)
+    known = 0 < total < 2**31
+    return {
+        f"{prefix}_interval": unit if known else None,
+        f"{prefix}_interval_count": total if known else None,
+    }

@@ -1,0 +1,16 @@
+"""What the platforms with a list of prices have in common."""
+
+from kiwisync.records import Row
+
+
+def status_from_flag(product: Row) -> None:
+    """Turn the `active` flag that a Shape read into `status`."""
+    if "active" in product:
+        active = product.pop("active")
+        product["status"] = None if active is None else "active" if active else "inactive"
+
+
+def headline_price(prices: list[Row], preferred: str | None = None) -> Row:
+    """The product's own price: the platform's default, else the active price with the lowest id."""
+    chosen = min(prices, key=lambda row: (row["id"] != preferred, row.get("active") is False, row["id"]), default={})
+    return {"price_cents": chosen.get("amount_cents"), "currency": chosen.get("currency")}

@@ -1,0 +1,167 @@
+"""Declare a mapper as a table: each column, and where its value comes from."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from datetime import tzinfo
+from typing import Any
+
+from kiwisync import jsontext
+from kiwisync.mapping import values
+from kiwisync.records import ChildList, Row
+
+_MISSING: Any = object()
+
+Notes = list[str]
+"""Fields that could not be read, collected while one payload is mapped. They never quote a value."""
+
+
+class Unreadable(Exception):
+    """An id, an amount or an ordering time cannot be read, so the record is set aside."""
+
+
+@dataclass(frozen=True)
+class Context:
+    zone: tzinfo
+    """The business time zone."""
+
+
+@dataclass(frozen=True)
+class Field:
+    path: str
+    convert: Callable[[Any], Any]
+    native: type | None = None
+    """The JSON type that needs no conversion."""
+    vital: bool = False
+
+
+def text(path: str) -> Field:
+    return Field(path, values.text, str)
+
+
+def upper(path: str) -> Field:
+    return Field(path, values.upper)
+
+
+def flag(path: str) -> Field:
+    return Field(path, values.flag, bool)
+
+
+def whole(path: str) -> Field:
+    return Field(path, values.whole)
+
+
+def decimal(path: str) -> Field:
+    return Field(path, values.decimal)
+
+
+def real(path: str) -> Field:
+    return Field(path, values.real)
+
+
+def instant(path: str, vital: bool = False) -> Field:
+    return Field(path, values.instant, vital=vital)
+
+
+def day(path: str) -> Field:
+    return Field(path, values.day)
+
+
+def json(path: str) -> Field:
+    return Field(path, jsontext.canonical)
+
+
+def reference(path: str) -> Field:
+    return Field(path, values.identifier)
+
+
+def money(path: str) -> Field:
+    return Field(path, values.whole, vital=True)
+
+
+def currency(path: str) -> Field:
+    """Part of the money: an amount in an unknown currency would be added to the wrong total."""
+    return Field(path, values.upper, vital=True)
+
+
+class Shape:
+    """Columns by the dotted path of their field. A missing field gives no column; a null one gives null."""
+
+    def __init__(self, label: str = "", /, **columns: Field) -> None:
+        self._label = f"{label}." if label else ""
+        self._nulls = dict.fromkeys(columns)
+        self._vital = any(field.vital for field in columns.values())
+        self._own = [
+            (field.path, column, field.native, field) for column, field in columns.items() if "." not in field.path
+        ]
+        groups: dict[str, dict[str, Field]] = {}
+        for column, field in columns.items():
+            head, dot, rest = field.path.partition(".")
+            if dot:
+                groups.setdefault(head, {})[column] = Field(rest, field.convert, field.native, field.vital)
+        self._nested = {key: Shape(self._label + key, **group) for key, group in groups.items()}
+
+    def read(self, payload: Any, notes: Notes, into: Row | None = None) -> Row:
+        row: Row = {} if into is None else into
+        if type(payload) is not dict:
+            if payload is not None and payload != []:  # PHP services write an empty object as []
+                self._complain(self._label.rstrip("."), "is not an object", self._vital, notes)
+            row.update(self._nulls)
+            return row
+        get = payload.get
+        for key, column, native, field in self._own:
+            value = get(key, _MISSING)
+            if value is None or type(value) is native:
+                row[column] = value
+            elif value is not _MISSING:
+                try:
+                    row[column] = field.convert(value)
+                except ValueError as error:
+                    row[column] = None
+                    if field.vital or value != "":
+                        self._complain(self._label + key, str(error), field.vital, notes)
+        for key, shape in self._nested.items():
+            if (value := get(key, _MISSING)) is not _MISSING:
+                shape.read(value, notes, row)
+        return row
+
+    def paths(self) -> set[str]:
+        own = {self._label + key for key, *_ in self._own}
+        return own.union(*(shape.paths() for shape in self._nested.values()))
+
+    @staticmethod
+    def _complain(path: str, what: str, vital: bool, notes: Notes) -> None:
+        if vital:
+            raise Unreadable(f"{path} {what}")
+        notes.append(f"{path} {what}")
+
+
+def require_id(payload: Any, key: str = "id", label: str = "") -> str:
+    try:
+        return values.identifier(payload.get(key) if isinstance(payload, dict) else None)
+    except ValueError:
+        raise Unreadable(f"{label}{'.' if label else ''}{key} is missing or is not an id") from None
+
+
+def id_of(payload: Any, key: str = "id") -> str | None:
+    try:
+        return require_id(payload, key)
+    except Unreadable:
+        return None
+
+
+def objects(payload: dict[str, Any], key: str) -> list[dict[str, Any]] | None:
+    """A child list, or None where it is missing or null and so says nothing."""
+    items = payload.get(key)
+    if items is not None and not (isinstance(items, list) and all(isinstance(item, dict) for item in items)):
+        raise Unreadable(f"{key} is not a list of objects")
+    return items
+
+
+def child_list(table: str, rows: Iterable[Row], covers: str | None = "") -> ChildList:
+    """One row per id. Between repeats the choice is by content, because order means nothing."""
+    unique: dict[str, Row] = {}
+    for row in rows:
+        twin = unique.setdefault(row["id"], row)
+        if twin is not row and jsontext.dumps(row) > jsontext.dumps(twin):
+            unique[row["id"]] = row
+    return ChildList(table, list(unique.values()), covers)

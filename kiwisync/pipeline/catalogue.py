@@ -1,0 +1,213 @@
+"""Sync a catalogue: list it, read what is due, and delete only with proof."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+
+import sqlalchemy as sa
+
+from kiwisync import jsontext
+from kiwisync.clock import Stopped
+from kiwisync.errors import PlatformError, RefusedError, UnavailableError
+from kiwisync.fetch.client import Client
+from kiwisync.fetch.parallel import fetch_all
+from kiwisync.mapping.fields import id_of
+from kiwisync.mapping.values import identifier
+from kiwisync.pipeline.run import Mapped, Run
+from kiwisync.platforms.base import Listing
+from kiwisync.records import Document, Record, Rejected
+from kiwisync.store import positions
+from kiwisync.store.problems import Problem
+
+_BATCH = 200
+_WHOLE_CATALOGUE = "catalogue"
+
+
+@dataclass(frozen=True)
+class _Failed:
+    reason: str
+
+
+def sync_catalogue(run: Run, max_age: timedelta | None = None, allow_mass_delete: bool = False) -> None:
+    listing = run.platform.catalogue.list(run.client)
+    run.save_identity()
+    with run.database.read() as connection:
+        live, checks = (
+            positions.live_products(connection, run.name),
+            positions.product_checks(connection, run.name),
+        )
+    reader = _Reader(run, listing, live)
+    _note_listing(run, listing, live)
+
+    def priority(product_id: str) -> tuple[int, float]:
+        if product_id not in listing.items:
+            return 1, checks[product_id].checked_at.timestamp() if product_id in checks else 0
+        check = checks.get(product_id)
+        if check is None or check.list_digest not in (None, reader.digests[product_id]):
+            return 0, 0
+        return 2, check.checked_at.timestamp()
+
+    def is_due(product_id: str) -> bool:
+        if max_age is None or product_id not in live or priority(product_id)[0] < 2:
+            return True
+        check = checks[product_id]
+        return check.list_digest is None or not timedelta() <= run.clock.now() - check.checked_at < max_age
+
+    vanished = live.keys() - listing.items.keys()
+
+    def conclude() -> None:
+        if listing.complete:
+            _delete(run, reader.gone, len(vanished - reader.answered), len(live), allow_mass_delete)
+        run.flag_open_problems()
+
+    try:
+        reader.read(sorted(filter(is_due, [*listing.items, *sorted(vanished)]), key=priority))
+    except Stopped:
+        _save_freshness(run, listing)
+        conclude()
+        raise
+    conclude()
+
+
+def backfill_ids(run: Run, given: Sequence[str]) -> None:
+    """Re-read these products. Without a listing there is no proof, so no product is deleted."""
+    run.platform.catalogue.ping(run.client)
+    run.save_identity()
+    located = {item: run.platform.catalogue.locate(run.client, identifier(item)) for item in given}
+    with run.database.read() as connection:
+        reader = _Reader(run, Listing(), positions.live_products(connection, run.name))
+    reader.read(list(dict.fromkeys(filter(None, located.values()))))
+    if unknown := [item for item, found in located.items() if found is None or found in reader.gone]:
+        run.flag(f"Not found in the account {run.name}: {', '.join(unknown)}. Check the ids and the account.")
+
+
+class _Reader:
+    def __init__(self, run: Run, listing: Listing, live: dict[str, set[str]]) -> None:
+        self._run, self._listing, self._live = run, listing, live
+        self.digests = {product_id: jsontext.digest(item) for product_id, item in listing.items.items()}
+        self.gone: set[str] = set()
+        self.answered: set[str] = set()
+        self._witness: str | None = None
+        self._queue: Sequence[str] = ()
+
+    def read(self, ids: Sequence[str]) -> None:
+        self._queue = ids
+        self._run.progress(0, len(ids))
+        with fetch_all(self._run.client, self._fetch, ids, _BATCH) as batches:
+            for batch in batches:
+                self._write(batch)
+                self._run.progress(len(self.answered), len(ids))
+
+    def _document(self, client: Client, product_id: str) -> Document | None:
+        listed = self._listing.items.get(product_id)
+        return self._run.platform.catalogue.fetch(client, product_id, listed, self._live.get(product_id, ()))
+
+    def _fetch(self, product_id: str) -> Mapped | _Failed | None:
+        self._run.client.halt.check()
+        try:
+            document = self._document(self._run.client, product_id)
+        except RefusedError as error:
+            return _Failed(str(error))
+        except UnavailableError as error:
+            self._require_api_up(product_id, error)
+            return _Failed(str(error))
+        if document is None:
+            return _Failed("it is listed, but not found by its id.") if product_id in self._listing.items else None
+        self._witness = product_id
+        if id_of(document.payload) != product_id:
+            return [Rejected(product_id, "the reply does not carry the id that was asked for", document)]
+        return self._run.map(document)
+
+    def _require_api_up(self, failing: str, error: UnavailableError) -> None:
+        """Tell one bad product from an API that is down, by asking briefly for other things."""
+        client = self._run.client.impatient()
+        others = [item for item in (self._witness, *reversed(self._queue[-3:])) if item and item != failing]
+        try:
+            self._run.platform.catalogue.ping(client)
+            if len(self._queue) <= 3:
+                return
+            for other in others:
+                try:
+                    self._document(client, other)
+                except UnavailableError:
+                    continue
+                except RefusedError:
+                    pass
+                return
+        except UnavailableError:
+            pass
+        raise PlatformError(f"The API is down. {error}")
+
+    def _write(self, batch: list[tuple[str, Mapped | _Failed | None]]) -> None:
+        run = self._run
+        mapped: list[Record | Rejected] = []
+        failures: list[Problem] = []
+        checked: dict[str, str | None] = {}
+        for product_id, result in batch:
+            # No digest means "tried in vain": it waits its turn again, and no --max-age skips it.
+            checked[product_id] = None
+            if result is None:
+                self.gone.add(product_id)
+            elif isinstance(result, _Failed):
+                message = f"Could not read {product_id}: {result.reason}"
+                failures.append(Problem("products", product_id, "fetch_failed", message))
+            else:
+                mapped += result
+                if not isinstance(result[0], Rejected):
+                    checked[product_id] = self.digests.get(product_id)
+        with run.transaction() as connection:
+            run.store(connection, mapped, "api")
+            run.report(connection, failures)
+            if not run.job.dry_run:
+                positions.save_checks(connection, run.name, checked, run.clock.now())
+        self.answered.update(checked)
+
+
+def _note_listing(run: Run, listing: Listing, live: Iterable[str]) -> None:
+    nameless = [Rejected(None, "a list item has no id", Document("product", item)) for item in listing.without_id]
+    present = {*listing.items, *live, _WHOLE_CATALOGUE}
+    with run.transaction() as connection:
+        if listing.complete:
+            run.close_problems(
+                connection,
+                lambda key, origin: (
+                    (key[0], origin) == ("products", "api")
+                    and (key[2] == "incomplete_listing" or key[1] not in present)
+                ),
+            )
+        else:
+            message = "The product list never added up, so a new product may be missing. No product was deleted."
+            run.report(connection, [Problem("products", _WHOLE_CATALOGUE, "incomplete_listing", message)])
+        if nameless:
+            run.store(connection, nameless, "api")
+
+
+def _delete(run: Run, gone: set[str], unread: int, live: int, allowed: bool) -> None:
+    def is_mass(number: int) -> bool:
+        return not allowed and number > 0 and (number == live or number > max(live / 2, 5))
+
+    if unread and is_mass(len(gone) + unread):
+        return  # stopped before it was known whether this is a mass deletion
+    with run.transaction() as connection:
+        if is_mass(len(gone)):
+            message = (
+                f"{len(gone)} of {live} products are gone upstream, and none was deleted. "
+                "If that is right, run `kiwisync sync --allow-mass-delete`."
+            )
+            run.report(connection, [Problem("products", _WHOLE_CATALOGUE, "deletions_withheld", message)])
+        else:
+            run.store(connection, [], "api", gone)
+            settled = {_WHOLE_CATALOGUE, *gone}
+            run.close_problems(connection, lambda key, origin: key[0] == "products" and key[1] in settled)
+
+
+def _save_freshness(run: Run, listing: Listing) -> None:
+    """Runs that always end at --max-time still cover the catalogue in turns; `status` is told how far back."""
+
+    def save(connection: sa.Connection) -> None:
+        checks = positions.product_checks(connection, run.name)
+        if listing.complete and listing.items and listing.items.keys() <= checks.keys():
+            oldest = min(checks[product_id].checked_at for product_id in listing.items)
+            positions.save_freshness(connection, run.name, "products", oldest)
+
+    run.write([], save)

@@ -1,0 +1,153 @@
+"""Try the database and the credentials without writing, and see how the live API behaves."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from typing import Literal
+
+import sqlalchemy as sa
+
+from kiwisync.clock import Halt
+from kiwisync.errors import DatabaseError, KiwisyncError, ScopeError, UsageError
+from kiwisync.fetch.client import Client
+from kiwisync.mapping.fields import id_of
+from kiwisync.pipeline.run import Job, Run, Runtime
+from kiwisync.pipeline.runner import choose, only_receives, open_session
+from kiwisync.pipeline.sales.feed import HOUR, Feed, FilterUnusable, Query
+from kiwisync.platforms import PLATFORMS
+from kiwisync.records import Document
+from kiwisync.settings import Account, Settings
+from kiwisync.store import accounts
+from kiwisync.store.database import Database
+from kiwisync.store.migrate import HEAD, current_version
+
+
+@dataclass(frozen=True)
+class Finding:
+    subject: str
+    result: Literal["ok", "note", "failed"]
+    detail: str
+    exit_code: int = 0
+
+
+def check(settings: Settings, runtime: Runtime, names: Sequence[str] | None) -> Iterator[Finding]:
+    chosen: list[Account] = []
+    try:
+        if names or not settings.accounts or not all(map(only_receives, settings.accounts)):
+            chosen = choose(settings, names)
+        listed = ", ".join(f"{account.name} ({account.platform})" for account in settings.accounts)
+        yield Finding("settings", "ok", f"{listed}; business days in {settings.timezone}")
+    except UsageError as error:
+        yield _failed("settings", error)
+    with Database(settings.database_url, settings.schema, read_only=True) as database:
+        try:
+            yield from _database(database, chosen)
+        except KiwisyncError as error:
+            yield _failed("database", error)
+        for account in chosen:
+            with closing(open_session(account, settings, runtime)) as session:
+                client = Client(session, Halt(runtime.halt)).impatient()
+                yield from _account(
+                    Run(Job("check", settings, database, runtime, dry_run=True), account, "", None, client)
+                )
+
+
+def _failed(subject: str, error: KiwisyncError) -> Finding:
+    return Finding(subject, "failed", str(error), error.exit_code)
+
+
+def _database(database: Database, chosen: Sequence[Account]) -> Iterator[Finding]:
+    version = current_version(database)
+    if not _is_writable(database, version):
+        raise DatabaseError(f"{database.label} cannot be written. Check that it exists, and your rights on it.")
+    yield Finding("database", "ok", database.label)
+    if version != HEAD:
+        now = "no tables yet" if version is None else f"version {version}"
+        yield Finding("schema", "note", f"{now}; `kiwisync sync` or `kiwisync migrate` brings it to {HEAD}")
+        return
+    yield Finding("schema", "ok", f"version {version}")
+    with database.read() as connection:
+        for account in chosen:
+            identity = account.options.get(PLATFORMS[account.platform].identity or "")
+            accounts.check(connection, account.name, account.platform, identity)
+
+
+def _is_writable(database: Database, version: str | None) -> bool:
+    if database.is_sqlite:
+        return all(os.access(path, os.W_OK) for path in [database.path.parent, *[database.path] * database.exists])
+    right = (
+        "has_table_privilege('sync_runs', 'INSERT')"
+        if version
+        else "coalesce(has_schema_privilege(current_schema(), 'CREATE'), "
+        "has_database_privilege(current_database(), 'CREATE'))"
+    )
+    with database.read() as connection:
+        return bool(connection.scalar(sa.text(f"SELECT {right} AND NOT pg_is_in_recovery()")))
+
+
+def _account(run: Run) -> Iterator[Finding]:
+    for stream, probe in (("products", _products), ("sales", _sales))[: 2 if run.platform.sales else 1]:
+        subject = f"{run.name} {stream}"
+        try:
+            notes = list(probe(run))
+        except ScopeError as error:
+            yield (
+                Finding(subject, "note", f"Will be skipped. {error}") if stream == "sales" else _failed(subject, error)
+            )
+        except KiwisyncError as error:
+            yield _failed(subject, error)
+            return
+        else:
+            yield Finding(subject, "ok", "the credentials and the scope work")
+            yield from (Finding(subject, "note", note) for note in notes)
+
+
+def _products(run: Run) -> Iterator[str]:
+    reply = run.platform.catalogue.ping(run.client)
+    limits = [
+        f"{name}: {value[:40]}" for name, value in reply.headers.items() if re.search("ratelimit|retry-after", name)
+    ]
+    yield f"rate-limit headers: {', '.join(limits) or 'none'}"
+    items = reply.body["data"] if isinstance(reply.body, dict) else reply.body
+    if run.platform.unmapped and items and (product_id := id_of(items[0])):
+        detail = run.platform.catalogue.fetch(run.client, product_id, items[0], ())
+        yield _unmapped(run, [detail] if detail else [])
+
+
+def _sales(run: Run) -> Iterator[str]:
+    with closing(Feed(run)) as feed:
+        span = (feed.horizon() - feed.max_span, feed.horizon())
+        sheet = feed.get(Query(span, 1, feed.size))
+        order = {None: "unknown (too few sales)", "none": "not by update time"}.get(feed.order)
+        yield f"sort order: {order or f'{feed.order} by update time'}"
+        if not sheet.updated:
+            yield "update filter: unknown (no sale in the last 90 days)"
+            return
+        yield _unmapped(run, [item.document for item in sheet.mapped])
+        yield f"update filter: {_filter(feed, span, min(sheet.updated))}"
+        sale_id, created = next((key, at) for key, at in sheet.created.items() if at is not None)
+        bounds = {"start": (created + 1, created + 2), "end": (created - 1, created)}
+        found = [name for name, edge in bounds.items() if sale_id in feed.get(Query(edge, 1, feed.size)).created]
+        yield f"a sale exactly on a bound is returned at: {' and '.join(found) or 'neither'}"
+
+
+def _filter(feed: Feed, span: tuple[int, int], oldest: int) -> str:
+    try:
+        feed.get(Query(span, 1, feed.size, feed.horizon() - HOUR))  # nothing has changed in the future
+    except FilterUnusable:
+        return "ignored"
+    with suppress(FilterUnusable):
+        long_ago = (span[0] - 3 * HOUR, span[0] - 2 * HOUR)
+        feed.get(Query(long_ago, 1, feed.size, max(oldest, span[0] + HOUR)))
+        return "narrows the creation window"
+    return "replaces the creation window"
+
+
+def _unmapped(run: Run, documents: Sequence[Document]) -> str:
+    assert run.platform.unmapped is not None
+    paths = {path for document in documents for path in run.platform.unmapped(document)}
+    # A key that is not a plain name could itself be someone's data.
+    names = sorted({path if re.fullmatch(r"[A-Za-z_.]{1,80}\d?", path) else "(other)" for path in paths})
+    return f"fields without a column: {', '.join(names) or 'none'}"

@@ -1,0 +1,118 @@
+"""Take deliveries in, and book them through the one writer."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from datetime import datetime
+from typing import NamedTuple
+
+import sqlalchemy as sa
+
+from kiwisync import jsontext
+from kiwisync.pipeline.privacy import Guard
+from kiwisync.pipeline.run import Run
+from kiwisync.platforms.base import Envelope, Webhooks
+from kiwisync.records import Document, Record, Rejected, Row
+from kiwisync.store import accounts, inbox
+
+_BATCH = 250
+_OPAQUE = Envelope(None, None, None, False)
+
+
+class Arrival(NamedTuple):
+    account: str
+    webhooks: Webhooks
+    document: Document
+
+
+def parse(webhooks: Webhooks, kind: str, body: bytes) -> Document:
+    """A body that is not JSON is kept as text. Raises jsontext.LimitError."""
+    try:
+        return Document(kind, webhooks.unwrap(jsontext.loads(body)))
+    except jsontext.LimitError:
+        raise
+    except ValueError:
+        return Document(kind, jsontext.clean(body.decode(errors="backslashreplace")))
+
+
+def accept(connection: sa.Connection, arrivals: Sequence[Arrival], personal_data: bool, now: datetime) -> set[str]:
+    """Put deliveries in the inbox, each once. Returns their digests."""
+    guard = Guard(connection, personal_data)
+    rows = [_inbox_row(*arrival, guard, now) for arrival in arrivals]
+    guard.save(now)
+    inbox.add(connection, rows)
+    return {row["digest"] for row in rows}
+
+
+def _inbox_row(account: str, webhooks: Webhooks, document: Document, guard: Guard, now: datetime) -> Row:
+    envelope = _envelope(webhooks, document)
+    text = jsontext.dumps(document.payload)
+    allowed = guard.document(document, envelope.sale_id)
+    return {
+        "account": account,
+        "kind": document.kind,
+        "digest": hashlib.blake2b(f"{document.kind}:{text}".encode(), digest_size=16).hexdigest(),
+        "state": "pending",
+        "event": envelope.event,
+        "sale_id": envelope.sale_id,
+        "payload": text if allowed is document else jsontext.dumps(allowed.payload),
+        "received_at": now,
+    }
+
+
+def book_confirmed(run: Run) -> None:
+    """Book the deliveries that were waiting for the API to confirm their sale."""
+    if run.platform.webhooks and not run.job.dry_run:
+        with run.transaction() as connection:
+            inbox.release(connection, run.name, "held")
+        book_pending(run)
+
+
+def book_pending(run: Run) -> None:
+    while book_batch(run):
+        pass
+
+
+def book_batch(run: Run) -> int:
+    with run.transaction() as connection:
+        if batch := inbox.pending(connection, run.name, _BATCH):
+            _book(run, connection, batch)
+    return len(batch)
+
+
+def _book(run: Run, connection: sa.Connection, batch: Sequence[inbox.Delivery]) -> None:
+    webhooks = run.platform.webhooks
+    assert webhooks is not None
+    store_id = run.external_id or accounts.known(connection)[run.name].external_id
+    sales = inbox.stored_sales(connection, run.name, {row.sale_id for row in batch if row.sale_id})
+    mapped: list[Record | Rejected] = []
+    states: dict[int, str] = {}
+    for row in batch:
+        document = Document(row.kind, json.loads(row.payload))
+        envelope, sale = _envelope(webhooks, document), sales.get(row.sale_id, {})
+        ours = store_id is not None and envelope.store_id == store_id
+        foreign = store_id is not None and envelope.store_id not in (None, store_id)
+        if envelope.looks_like_test and not ours:
+            states[row.id] = "test"
+        elif foreign and not sale.get("confirmed"):
+            states[row.id] = "held"
+        else:
+            if envelope.lacks_subscription and sale.get("subscription_id"):
+                document = webhooks.with_subscription(document, sale["subscription_id"])
+            result = run.map(document)
+            if isinstance(first := result[0], Rejected):
+                unlinked = envelope.lacks_subscription and not sale.get("subscription_id")
+                states[row.id] = "unlinked" if unlinked else "set_aside"
+                result = [Rejected(f"delivery-{row.id}", first.reason, document)]
+            else:
+                states[row.id] = "booked"
+            mapped += result
+    run.store(connection, mapped, "webhook")
+    settled = {f"delivery-{key}" for key, state in states.items() if state not in ("unlinked", "set_aside")}
+    run.close_problems(connection, lambda key, origin: key[0] == "webhooks" and key[1] in settled)
+    inbox.mark(connection, states, run.clock.now())
+    inbox.release(connection, run.name, "unlinked")
+
+
+def _envelope(webhooks: Webhooks, document: Document) -> Envelope:
+    return webhooks.envelope(document) if isinstance(document.payload, dict) else _OPAQUE

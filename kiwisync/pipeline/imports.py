@@ -1,0 +1,116 @@
+"""Load saved payloads. Every file is checked to its end before the first row is written."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import IO, Any
+
+from kiwisync import jsontext
+from kiwisync.errors import UsageError
+from kiwisync.files.payloads import read_payloads
+from kiwisync.pipeline import deliveries
+from kiwisync.pipeline.run import Run
+from kiwisync.platforms import PLATFORMS
+from kiwisync.records import Document
+from kiwisync.settings import Account, Settings, unknown
+from kiwisync.store import inbox
+
+_BATCH = 1000
+_BATCH_BYTES = 16 * 2**20
+_UNBOOKED = {
+    "test": "came from the dashboard's test button, and were kept but not booked",
+    "held": "name another store, and wait until the API confirms their sale",
+}
+
+
+@dataclass(frozen=True)
+class Source:
+    file: IO[str]
+    name: str
+
+
+def detect_platform(source: Source, expected: str | None) -> str | None:
+    """Read the file through. None for an empty list."""
+    votes: Counter[str | None] = Counter()
+    for payload in read_payloads(source.file, source.name):
+        order = sorted(PLATFORMS, key=lambda name: name != expected)
+        votes[
+            next(
+                (name for name in order if isinstance(payload, dict) and PLATFORMS[name].recognise(payload)),
+                None,
+            )
+        ] += 1
+    found = sorted(name for name in votes if name)
+    if votes and not found:
+        raise UsageError(
+            f"{source.name} holds no product, sale or webhook that kiwisync knows. Import a whole saved reply."
+        )
+    if expected in found:
+        return expected  # what is not that platform's is set aside
+    if len(found) > 1:
+        raise UsageError(f"{source.name} mixes payloads of {' and '.join(found)}. Save each platform in its own file.")
+    if found and expected not in (None, found[0]):
+        raise UsageError(f"{source.name} holds payloads of {found[0]}, not {expected}. Use --platform {found[0]}.")
+    return found[0] if found else None
+
+
+def named_account(settings: Settings, name: str | None, platform: str | None) -> Account | None:
+    if platform is not None and platform not in PLATFORMS:
+        raise unknown("platform", platform, PLATFORMS)
+    account = next((account for account in settings.accounts if account.name == name), None)
+    if account and platform not in (None, account.platform):
+        raise UsageError(f"The account {name} is on {account.platform}, not {platform}. Leave out --platform.")
+    if name and account is None and name not in PLATFORMS and settings.accounts:
+        raise unknown("account", name, [account.name for account in settings.accounts])
+    return account
+
+
+def default_account(settings: Settings, name: str | None, platform: str) -> Account:
+    candidates = [account for account in settings.accounts if account.platform == platform]
+    if name is None and len(candidates) > 1:
+        names = ", ".join(account.name for account in candidates)
+        raise UsageError(f"There are several {platform} accounts ({names}). Choose one with --account.")
+    return candidates[0] if name is None and candidates else Account(name or platform, platform)
+
+
+def import_sources(run: Run, sources: Sequence[Source]) -> None:
+    webhooks = run.platform.webhooks
+    outcomes: Counter[str] = Counter()
+    for batch in _batches(payload for source in sources for payload in read_payloads(source.file, source.name)):
+        if run.job.runtime.halt.is_set():
+            run.flag("Stopped before the end of the files. Import them again; that is safe.")
+            return
+        documents = [Document(_kind(run, payload), payload) for payload in batch]
+        delivered = [item for item in documents if run.platform.stream_of(item.kind) == "webhooks"]
+        others = [item for item in documents if run.platform.stream_of(item.kind) != "webhooks"]
+        run.write([item for document in others for item in run.map(document)], origin="file")
+        if webhooks and delivered:
+            unwrapped = (Document(item.kind, webhooks.unwrap(item.payload)) for item in delivered)
+            arrivals = [deliveries.Arrival(run.name, webhooks, document) for document in unwrapped]
+            with run.transaction() as connection:
+                digests = deliveries.accept(connection, arrivals, run.job.settings.personal_data, run.clock.now())
+            deliveries.book_pending(run)
+            with run.database.read() as connection:
+                outcomes.update(inbox.states(connection, run.name, digests))
+    deliveries.book_confirmed(run)
+    for state, what in _UNBOOKED.items():
+        if outcomes[state]:
+            run.say(f"{outcomes[state]} of the deliveries {what}.")
+    if unreadable := outcomes["set_aside"] + outcomes["unlinked"]:
+        run.flag(f"{unreadable} of the deliveries could not be booked: see sync_problems.")
+
+
+def _kind(run: Run, payload: Any) -> str:
+    return (run.platform.recognise(payload) if isinstance(payload, dict) else None) or "unknown"
+
+
+def _batches(payloads: Iterable[Any]) -> Iterator[list[Any]]:
+    batch, size = [], 0
+    for payload in payloads:
+        batch.append(payload)
+        size += len(jsontext.dumps(payload))
+        if len(batch) == _BATCH or size > _BATCH_BYTES:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch

@@ -1,0 +1,120 @@
+"""The receiver's two jobs: commit deliveries in groups, and book what is committed."""
+
+import logging
+import queue
+import threading
+from collections.abc import Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from typing import NamedTuple
+
+from kiwisync.errors import DatabaseError, KiwisyncError
+from kiwisync.pipeline import deliveries
+from kiwisync.pipeline.run import Job, Run
+from kiwisync.platforms import PLATFORMS
+from kiwisync.settings import Account
+from kiwisync.store import accounts, inbox
+
+log = logging.getLogger(__name__)
+
+_GROUP = 500
+_POLL_SECONDS = 1.0
+_GATHER_SECONDS = 0.1
+
+
+class _Offer(NamedTuple):
+    arrival: deliveries.Arrival
+    committed: Future[None]
+
+
+class Receiver:
+    def __init__(self, job: Job, served: Sequence[Account]) -> None:
+        self._job = job
+        self._runs = {account.name: Run(job, account, "webhooks") for account in served}
+        self._offers: queue.SimpleQueue[_Offer | None] = queue.SimpleQueue()
+        self._news, self._closing = threading.Event(), threading.Event()
+        self._threads = [threading.Thread(target=loop, daemon=True) for loop in (self._commit_loop, self._book_loop)]
+
+    def start(self) -> None:
+        for run in self._runs.values():
+            with self._job.database.write() as connection:
+                accounts.register(connection, run.name, run.platform.name, run.external_id, self._job.settings.timezone)
+                remembered = accounts.known(connection)[run.name].external_id
+            if not (run.external_id or remembered):
+                message = "No account id is set, so deliveries of other stores cannot be told apart, and are booked."
+                log.warning(message, extra={"action": "serve", "account": run.name})
+            run.start()
+        self._news.set()  # a receiver that was killed may have left deliveries unbooked
+        for thread in self._threads:
+            thread.start()
+
+    def close(self) -> None:
+        self._offers.put(None)
+        self._threads[0].join()
+        self._closing.set()
+        self._news.set()
+        self._threads[1].join()
+        for run in self._runs.values():
+            with suppress(DatabaseError):
+                run.finish()
+
+    def offer(self, account: Account, kind: str, body: bytes) -> Future[None]:
+        """The future is done when the delivery is committed. Raises jsontext.LimitError."""
+        webhooks = PLATFORMS[account.platform].webhooks
+        assert webhooks is not None
+        offer = _Offer(deliveries.Arrival(account.name, webhooks, deliveries.parse(webhooks, kind, body)), Future())
+        self._offers.put(offer)
+        return offer.committed
+
+    def is_healthy(self) -> bool:
+        with suppress(DatabaseError), self._job.database.read() as connection:
+            inbox.accounts_with_pending(connection)
+            return all(thread.is_alive() for thread in self._threads)
+        return False
+
+    def _commit_loop(self) -> None:
+        """Whatever arrives during one commit shares the next, so the disk's pace does not limit the rate."""
+        while True:
+            taken = [self._offers.get()]
+            while len(taken) < _GROUP and not self._offers.empty():
+                taken.append(self._offers.get())
+            if group := [offer for offer in taken if offer and offer.committed.set_running_or_notify_cancel()]:
+                self._commit(group)
+            if None in taken:
+                return
+
+    def _commit(self, group: list[_Offer]) -> None:
+        try:
+            with self._job.database.write() as connection:
+                arrivals, now = [offer.arrival for offer in group], self._job.runtime.clock.now()
+                deliveries.accept(connection, arrivals, self._job.settings.personal_data, now)
+        except Exception as error:
+            _log_failure("commit", error)
+            for offer in group:
+                offer.committed.set_exception(DatabaseError("not committed"))
+        else:
+            for offer in group:
+                offer.committed.set_result(None)
+            self._news.set()
+
+    def _book_loop(self) -> None:
+        while True:
+            self._news.wait(_POLL_SECONDS)
+            last = self._closing.wait(_GATHER_SECONDS)
+            self._news.clear()
+            try:
+                with self._job.database.read() as connection:
+                    waiting = [
+                        self._runs[name] for name in inbox.accounts_with_pending(connection) if name in self._runs
+                    ]
+                while waiting:  # a batch each in turn, so that one busy account delays no other
+                    waiting = [run for run in waiting if deliveries.book_batch(run)]
+            except Exception as error:
+                _log_failure("book", error)
+            if last:
+                return
+
+
+def _log_failure(action: str, error: Exception) -> None:
+    what = str(error) if isinstance(error, KiwisyncError) else f"unexpected {type(error).__name__}"
+    log.error(f"Could not {action} deliveries: {what}", extra={"action": action})

@@ -1,0 +1,61 @@
+"""Re-read a period of sales, or compare it with the database. Neither moves the incremental position."""
+
+from contextlib import closing
+from datetime import datetime
+
+import msgspec
+import sqlalchemy as sa
+
+from kiwisync.pipeline import deliveries
+from kiwisync.pipeline.run import Run
+from kiwisync.pipeline.sales.feed import Feed, Span, ms, when
+from kiwisync.pipeline.sales.scan import Scan, Scanner
+from kiwisync.pipeline.sales.stream import first_instant
+from kiwisync.store import positions
+from kiwisync.summary import Change
+
+BACKFILL = "sales:backfill:"
+
+
+def backfill_sales(run: Run, since: datetime | None, until: datetime | None) -> None:
+    with closing(Feed(run)) as feed:
+        start = ms(since) if since else first_instant(run)
+        end = min(ms(until), feed.horizon()) if until else feed.horizon()
+        name = f"{BACKFILL}{when(start).isoformat()} to {until.isoformat() if until else 'now'}"
+        with run.database.read() as connection:
+            stored = None if run.job.dry_run else positions.load(connection, run.name).get(name)
+        scan = msgspec.json.decode(stored, type=Scan) if stored else Scan(_pieces(feed, start, end))
+        if stored:
+            run.say("Went on with the backfill of this period that was interrupted.")
+
+        def save(connection: sa.Connection) -> None:
+            positions.save(connection, run.name, {name: msgspec.json.encode(scan).decode() if scan.pieces else None})
+
+        def progress(share: float) -> None:
+            piece = scan.pieces[-1]
+            run.progress(round(end - piece[1] + share * (piece[1] - piece[0])), end - start)
+
+        Scanner(feed, scan, save, on_progress=progress).run()
+        run.write([], save)
+        deliveries.book_confirmed(run)
+        _flag_if_short(run, scan)
+
+
+def verify_sales(run: Run, full: bool) -> None:
+    """In a dry run: by counts, reading only where they differ, or with `full` field by field."""
+    with closing(Feed(run)) as feed:
+        scan = Scan(_pieces(feed, first_instant(run), feed.horizon()))
+        scanner = Scanner(feed, scan, trust_counts=not full, find_extras=True)
+        scanner.run()
+    for sale_id in sorted(scanner.extras):
+        run.list_change(Change("sales", sale_id, sale_id, "delete"))
+    _flag_if_short(run, scan)
+
+
+def _pieces(feed: Feed, start: int, end: int) -> list[Span]:
+    return [(edge, min(edge + feed.max_span, end)) for edge in range(start, end, feed.max_span)]
+
+
+def _flag_if_short(run: Run, scan: Scan) -> None:
+    if scan.short:
+        run.flag("The API counts more sales than it lists, so some may be missing. Run it again later.")

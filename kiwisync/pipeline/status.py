@@ -1,0 +1,112 @@
+"""How fresh and how sound each stream is, from the database alone."""
+
+import json
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+import sqlalchemy as sa
+
+from kiwisync.pipeline.runner import only_receives
+from kiwisync.pipeline.sales.backfill import BACKFILL
+from kiwisync.pipeline.sales.stream import POSITION
+from kiwisync.platforms import PLATFORMS
+from kiwisync.settings import Settings, unknown
+from kiwisync.store import accounts, health, positions, problems
+from kiwisync.store.database import Database
+from kiwisync.store.migrate import require_current
+
+
+@dataclass(frozen=True)
+class StreamStatus:
+    account: str
+    stream: str
+    last_outcome: str | None
+    last_success: datetime | None
+    age_seconds: int | None
+    stale: bool
+    rows: dict[str, int]
+    backfill: str | None
+    open_problems: int
+
+
+@dataclass(frozen=True)
+class OpenProblem:
+    account: str
+    stream: str
+    record_id: str
+    kind: str
+    message: str
+
+
+@dataclass(frozen=True)
+class Status:
+    streams: list[StreamStatus]
+    problems: list[OpenProblem]
+
+
+def read_status(
+    database: Database,
+    settings: Settings,
+    names: Sequence[str] | None,
+    max_age: timedelta | None,
+    now: datetime,
+) -> Status:
+    require_current(database)
+    status = Status([], [])
+    with database.read(snapshot=True) as connection:
+        scheduled = {account.name: account.platform for account in settings.accounts if not only_receives(account)}
+        platforms = {name: row.platform for name, row in accounts.known(connection).items()} | scheduled
+        for name in names or platforms:
+            if name not in platforms:
+                raise unknown("account", name, platforms)
+            found = [OpenProblem(name, *key, row.message) for key, row in problems.open_ones(connection, name).items()]
+            status.problems.extend(found)
+            troubles = Counter(problem.stream for problem in found)
+            for stream in ("products", "sales") if PLATFORMS[platforms[name]].sales else ("products",):
+                status.streams.append(_synced(connection, name, stream, name in scheduled, troubles, max_age, now))
+            states, last = health.deliveries_by_state(connection, name)
+            if states:
+                rows = health.live_rows(connection, name, "customer_subscriptions", "abandoned_carts")
+                rows |= {f"deliveries_{state}": number for state, number in states.items()}
+                outcome = health.last_runs(connection, name, "webhooks", "serve")[0]
+                # Silence may only mean that nobody bought, so webhooks are never stale.
+                age = _age(last, now)
+                status.streams.append(
+                    StreamStatus(name, "webhooks", outcome, last, age, False, rows, None, troubles["webhooks"])
+                )
+    return status
+
+
+def _synced(
+    connection: sa.Connection,
+    name: str,
+    stream: str,
+    scheduled: bool,
+    troubles: Counter[str],
+    max_age: timedelta | None,
+    now: datetime,
+) -> StreamStatus:
+    stored = positions.load(connection, name)
+    outcome, success, last_stop = health.last_runs(connection, name, stream, "sync")
+    if last_stop and (success is None or last_stop > success):
+        # Runs that end at --max-time count as one success when together they have covered everything.
+        success = max(filter(None, (success, positions.freshness(stored, stream))), default=None)
+    expected = (scheduled or outcome is not None) and outcome != "skipped"
+    stale = max_age is not None and expected and (success is None or now - success > max_age)
+    rows = health.live_rows(connection, name, stream)
+    backfill = _backfill(stored) if stream == "sales" else None
+    return StreamStatus(name, stream, outcome, success, _age(success, now), stale, rows, backfill, troubles[stream])
+
+
+def _backfill(stored: dict[str, str]) -> str | None:
+    position = json.loads(stored.get(POSITION, "{}"))
+    loaded, windows = position.get("loaded", 0), position.get("windows", 0)
+    parts = [f"history: {loaded} of {windows} windows loaded"] if loaded < windows else []
+    parts += [f"unfinished backfill of {name.removeprefix(BACKFILL)}" for name in stored if name.startswith(BACKFILL)]
+    return "; ".join(parts) or None
+
+
+def _age(moment: datetime | None, now: datetime) -> int | None:
+    return None if moment is None else max(int((now - moment).total_seconds()), 0)

@@ -1,0 +1,9 @@
+"""The vendors: each one's requests, paging and quirks, and its mappers. None of them knows SQL."""
+
+from kiwisync.platforms.base import Platform
+from kiwisync.platforms.chargefy import CHARGEFY
+from kiwisync.platforms.kiwify import KIWIFY
+from kiwisync.platforms.recurrente import RECURRENTE
+from kiwisync.platforms.selectwin import SELECTWIN
+
+PLATFORMS: dict[str, Platform] = {platform.name: platform for platform in (KIWIFY, CHARGEFY, RECURRENTE, SELECTWIN)}

@@ -1,0 +1,129 @@
+"""What a platform gives the pipeline."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from typing import Any, NamedTuple
+from urllib.parse import quote
+
+from kiwisync.fetch.client import Client
+from kiwisync.fetch.reply import Reply
+from kiwisync.fetch.session import Auth
+from kiwisync.mapping.fields import Context, Unreadable, id_of
+from kiwisync.records import Document, Record, Rejected
+
+Mapper = Callable[[Any, Context], list[Record]]
+Span = tuple[datetime, datetime]
+
+
+@dataclass
+class Listing:
+    items: dict[str, dict[str, Any]] = field(default_factory=dict)
+    without_id: list[Any] = field(default_factory=list)
+    complete: bool = False
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    list: Callable[[Client], Listing]
+    fetch: Callable[[Client, str, dict[str, Any] | None, Collection[str]], Document | None]
+    """A whole product, or None if it is gone. Takes its id, its list item if any, and its stored price ids."""
+    ping: Callable[[Client], Reply]
+    """The cheapest list request."""
+    is_id: Callable[[str], bool]
+    locate: Callable[[Client, str], str | None] = lambda client, given: given
+    """The product that an id from the user belongs to."""
+
+
+class SalesPage(NamedTuple):
+    items: list[Any]
+    total: int
+
+
+@dataclass(frozen=True)
+class Sales:
+    page: Callable[[Client, Span, Span | None, int, int], SalesPage]
+    """Takes the creation span, the update span, the page number and the page size."""
+    first_day: datetime
+    max_span: timedelta
+    page_size: int
+    max_pages: int
+
+
+class Envelope(NamedTuple):
+    """What decides whether a delivery is booked."""
+
+    event: str | None
+    store_id: str | None
+    sale_id: str | None
+    looks_like_test: bool
+    lacks_subscription: bool = False
+
+
+@dataclass(frozen=True)
+class Route:
+    suffix: str
+    setting: str
+    kind: str
+    is_authentic: Callable[[str, bytes, Mapping[str, str], Mapping[str, str]], bool]
+    """Takes one secret, the raw body, the query and the headers."""
+
+
+@dataclass(frozen=True)
+class Webhooks:
+    routes: tuple[Route, ...]
+    unwrap: Callable[[Any], Any]
+    envelope: Callable[[Document], Envelope]
+    with_subscription: Callable[[Document, str], Document]
+
+
+@dataclass(frozen=True)
+class Platform:
+    name: str
+    base_url: str
+    requests_per_minute: int
+    required: tuple[str, ...]
+    """The settings without which no request can be made."""
+    optional: tuple[str, ...]
+    auth: Callable[[Mapping[str, str], Callable[[str], str]], Auth]
+    """Takes the account's settings, and a function that names one of them as the user wrote it."""
+    catalogue: Catalogue
+    recognise: Callable[[dict[str, Any]], str | None]
+    """The kind of a saved payload, or None if it is not this platform's."""
+    mappers: Mapping[str, Mapper]
+    identity: str | None = None
+    """The setting that says whose data an account holds."""
+    wait_in_body: Callable[[Reply], float | None] | None = None
+    sales: Sales | None = None
+    webhooks: Webhooks | None = None
+    unmapped: Callable[[Document], set[str]] | None = None
+    """The fields of a payload that have no column."""
+
+    def stream_of(self, kind: str) -> str:
+        if self.webhooks and any(route.kind == kind for route in self.webhooks.routes):
+            return "webhooks"
+        return "sales" if kind == "sale" else "products" if kind in self.mappers else "files"
+
+    def map(self, document: Document, context: Context) -> list[Record] | list[Rejected]:
+        try:
+            if document.kind not in self.mappers or not isinstance(document.payload, dict):
+                raise Unreadable(f"it is not a payload that {self.name} is known to send")
+            return self.mappers[document.kind](document.payload, context)
+        except Unreadable as error:
+            reason = str(error)
+        except Exception as error:  # one payload must never block those behind it
+            reason = f"its mapper failed with {type(error).__name__}; please report that as a bug"
+        return [Rejected(id_of(document.payload), reason, document)]
+
+
+def path(collection: str, record_id: str) -> str:
+    """An id comes from outside, so it must stay one path segment."""
+    return f"/{collection}/{quote(record_id, safe='').replace('.', '%2E')}"
+
+
+def has_data(body: Any) -> bool:
+    return isinstance(body, dict) and isinstance(body.get("data"), list)
+
+
+def is_array(body: Any) -> bool:
+    return isinstance(body, list)

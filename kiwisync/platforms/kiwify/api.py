@@ -1,0 +1,173 @@
+"""Kiwify's requests. The same key can move money, so nothing is sent but the token call and GETs."""
+
+import re
+import threading
+from collections.abc import Callable, Collection, Mapping
+from datetime import UTC, datetime
+from typing import Any
+
+from kiwisync.errors import CredentialsError, PlatformError, RefusedError, ScopeError
+from kiwisync.fetch.client import Check, Client, Params
+from kiwisync.fetch.reply import Reply, number
+from kiwisync.platforms.base import Listing, SalesPage, Span, has_data, path
+from kiwisync.platforms.paging import Page, Position, list_all
+from kiwisync.records import Document
+
+_ABOUT_THE_TOKEN = re.compile(r"auth|token", re.IGNORECASE)
+_ABOUT_THE_SCOPE = re.compile(r"scope|permiss", re.IGNORECASE)
+
+
+class TokenAuth:
+    """One OAuth token for all of an account's threads."""
+
+    def __init__(self, settings: Mapping[str, str], name: Callable[[str], str]) -> None:
+        self._settings, self._name = settings, name
+        self._renewing = threading.Lock()
+        self._judging = threading.Lock()
+        self._token: str | None = None
+        self._issued: list[str] = []
+        self._is_fresh: Callable[[], bool] = lambda: False
+        self._unproven = 0
+        self._failure: PlatformError | None = None
+        self.scopes: frozenset[str] = frozenset()
+
+    def prepare(self, client: Client) -> None:
+        with self._renewing:
+            if self._failure:
+                raise self._failure
+            if self.headers() is None:
+                try:
+                    self._renew(client)
+                except PlatformError as error:
+                    # The waiting threads get the same answer, not a round of retries each.
+                    self._failure = error if isinstance(error, CredentialsError) else PlatformError(str(error))
+                    raise self._failure from None
+
+    def headers(self) -> dict[str, str] | None:
+        if (token := self._token) is None or not self._is_fresh():
+            return None
+        return {"Authorization": f"Bearer {token}", "x-kiwify-account-id": self._settings["account_id"]}
+
+    def must_resend(self, sent: Mapping[str, str], reply: Reply) -> bool:
+        said = f"{reply.error.get('code')} {reply.error.get('message')}"
+        refused = reply.status == 401 or (reply.status == 400 and bool(_ABOUT_THE_TOKEN.search(said)))
+        if refused and "scope" in said.lower():
+            return False
+        with self._judging:
+            if sent["Authorization"] == f"Bearer {self._token}":
+                if refused:
+                    self._token = None
+                elif reply.status < 500 and reply.status != 429:
+                    self._unproven = 0
+            if refused and self._token is None and self._unproven >= 3:
+                self._failure = CredentialsError(
+                    f"Kiwify refuses every new token ({reply.describe()}). "
+                    f"Check that {self._name('account_id')} is the account that owns the key."
+                )
+                raise self._failure
+        return refused
+
+    def secrets(self) -> list[str]:
+        return [self._settings["client_secret"], *self._issued]
+
+    def lacks(self, scope: str, evidence: str) -> ScopeError:
+        return ScopeError(
+            f"The key in {self._name('client_id')} lacks the `{scope}` scope ({evidence}). Give it that scope in "
+            f"Kiwify's dashboard, and check that {self._name('account_id')} is its account."
+        )
+
+    def _renew(self, client: Client) -> None:
+        form = {key: self._settings[key] for key in ("client_id", "client_secret")}
+        try:
+            body = client.post_form("/oauth/token", form, _has_token).body
+        except RefusedError as error:
+            if error.status not in (400, 401, 403):
+                raise PlatformError(f"{error} Check {self._name('base_url')}.") from None
+            raise CredentialsError(
+                f"{error} Check {self._name('client_id')} and {self._name('client_secret')}."
+            ) from None
+        clock = client.session.clock
+        # A token that lapses before it can be used would be renewed without end.
+        lifetime = max((number(body.get("expires_in")) or 86400) * 0.95, client.session.round_seconds)
+        expires = clock.monotonic() + lifetime
+        scope = body.get("scope")
+        with self._judging:
+            self.scopes = frozenset(scope.replace(",", " ").split() if isinstance(scope, str) else ())
+            self._is_fresh = lambda: clock.monotonic() < expires
+            self._token = body["access_token"]
+            self._issued = [*self._issued[-3:], body["access_token"]]
+            self._unproven += 1
+
+
+def _has_token(body: Any) -> bool:
+    token = body.get("access_token") if isinstance(body, dict) else None
+    return isinstance(token, str) and re.fullmatch(r"[!-~]+", token) is not None
+
+
+def _list(client: Client, scope: str, params: Params, expect: Check) -> Reply:
+    auth = client.session.auth
+    assert isinstance(auth, TokenAuth)
+    auth.prepare(client)
+    if auth.scopes and scope not in auth.scopes:
+        raise auth.lacks(scope, f"it has: {' '.join(sorted(auth.scopes))[:200]}")
+    try:
+        return client.get(f"/{scope}", params, expect)
+    except RefusedError as error:
+        # When the token names the scope, a refusal has another cause, and must not pass for a skipped stream.
+        if not auth.scopes and _is_about_scope(error):
+            raise auth.lacks(scope, str(error).rstrip(".")) from None
+        raise
+
+
+def _is_about_scope(error: RefusedError) -> bool:
+    return error.status in (400, 401, 403) and bool(_ABOUT_THE_SCOPE.search(str(error)) or "FORBIDDEN" in str(error))
+
+
+def _total(body: Any) -> float | None:
+    pagination = body.get("pagination")
+    return number(pagination.get("count")) if isinstance(pagination, dict) else None
+
+
+def ping(client: Client) -> Reply:
+    return _list(client, "products", {"page_number": 1, "page_size": 1}, has_data)
+
+
+def list_products(client: Client) -> Listing:
+    def read(position: Position) -> Page:
+        body = _list(client, "products", {"page_number": position.number, "page_size": position.size}, has_data).body
+        return Page(body["data"], _total(body))
+
+    return list_all(read)
+
+
+def fetch_product(
+    client: Client, product_id: str, listed: dict[str, Any] | None, price_ids: Collection[str]
+) -> Document | None:
+    payload = client.find(path("products", product_id))
+    if listed is not None and listed.get("status") == "deleted":
+        return Document("product", payload or listed)  # still listed, so it only changed status
+    if payload is None or (listed is None and payload.get("status") == "deleted"):
+        return None
+    # Older details leave the currency out, and the default must not overrule the list.
+    if listed is not None and not payload.get("currency") and listed.get("currency"):
+        payload["currency"] = listed["currency"]
+    return Document("product", payload)
+
+
+def sales_page(client: Client, created: Span, updated: Span | None, page: int, size: int) -> SalesPage:
+    params: dict[str, str | int] = {
+        "start_date": _instant(created[0]),
+        "end_date": _instant(created[1]),
+        "view_full_sale_details": "true",
+        "page_number": page,
+        "page_size": size,
+    }
+    if updated:
+        params |= {"updated_at_start_date": _instant(updated[0]), "updated_at_end_date": _instant(updated[1])}
+    body = _list(client, "sales", params, lambda body: has_data(body) and _total(body) is not None).body
+    return SalesPage(body["data"], int(_total(body) or 0))
+
+
+def _instant(moment: datetime) -> str:
+    # A bare date would mean midnight UTC, and drop the last day.
+    return moment.astimezone(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")

@@ -1,0 +1,117 @@
+"""What native and normalised deliveries share: their secrets, their wrapping and their place in time."""
+
+import hashlib
+import hmac
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Any
+
+from kiwisync import jsontext
+from kiwisync.mapping.fields import Context, Notes
+from kiwisync.platforms.kiwify import sales
+from kiwisync.records import ChildList, Document, Record, Row, Version
+
+TEST_PRODUCT = "Example product"
+
+_STATES = {
+    "cancelled": "canceled",
+    "waiting_payment": "late",
+    "past_due": "late",
+    "overdue": "late",
+}
+_STATE_RANK = {"active": 1, "late": 2, "canceled": 3}
+_RISING = frozenset({"next_payment", "last_paid_at", "updated_at"})
+
+
+def is_signed(secret: str, body: bytes, query: Mapping[str, str], headers: Mapping[str, str]) -> bool:
+    expected = hmac.new(secret.encode(), body, hashlib.sha1).hexdigest()
+    return hmac.compare_digest(expected.encode(), query.get("signature", "").lower().encode())
+
+
+def has_token(secret: str, body: bytes, query: Mapping[str, str], headers: Mapping[str, str]) -> bool:
+    scheme, _, bearer = headers.get("authorization", "").partition(" ")
+    offered = (bearer.strip() if scheme.lower() == "bearer" else "", query.get("token", ""))
+    return any(hmac.compare_digest(secret.encode(), token.encode()) for token in offered)
+
+
+def unwrap(payload: Any) -> Any:
+    """The delivery without its wrapper, whose `url` may hold a secret."""
+    if not isinstance(payload, dict):
+        return payload
+    for key in ("order", "cart"):
+        inner = payload.get(key)
+        if isinstance(inner, dict) and "products" not in payload and "lead_tracking" not in payload:
+            native = inner.keys() & {"order_id", "webhook_event_type"} or inner.get("status") == "abandoned"
+            if native:
+                return inner
+    return {key: value for key, value in payload.items() if key not in ("url", "signature")}
+
+
+def carried(row: Row) -> Row:
+    """Deliveries fill what they do not know with null or "", which must not blank what is known."""
+    return {column: value for column, value in row.items() if value is not None and value != ""}
+
+
+def slot(document: Document, *parts: Any) -> str:
+    """Deliveries that carry the same fields share a slot, where the newest makes the others needless."""
+    return f"{document.kind}-{jsontext.digest(parts)[:12]}"
+
+
+def happened_at(sale: Row) -> datetime | None:
+    if "updated_at" in sale:
+        updated: datetime = sale["updated_at"]
+        return max(updated, sale.get("refunded_at", updated))
+    return max((sale[key] for key in ("created_at", "approved_date", "refunded_at") if key in sale), default=None)
+
+
+def sale_record(
+    document: Document,
+    sale_id: str,
+    sale: Row,
+    buyer: Row,
+    splits: list[ChildList],
+    weak: frozenset[str],
+    notes: Notes,
+    context: Context,
+) -> Record:
+    at = happened_at(sale)
+    assert at is not None
+    row: Row = {**sale, "confirmed": False}
+    if "created_at" in row:
+        row["sale_date"] = row["created_at"].astimezone(context.zone).date()
+    children = [*splits, ChildList("buyers", [buyer | {"id": sale_id}], None)] if buyer else splits
+    dated = "updated_at" in sale or "refunded_at" in sale
+    shape = slot(document, sale.get("status"), sorted(sale), sorted(buyer), [child.covers for child in splits])
+    stamp = sales.version(at, sale.get("status"), exact=False, dated=dated)
+    weak |= {"confirmed"}
+    creates = "created_at" in row
+    return Record("sales", sale_id, row, children, document, shape, stamp, weak, creates=creates, notes=tuple(notes))
+
+
+def subscription_record(
+    document: Document,
+    subscription_id: str,
+    row: Row,
+    sale: Row,
+    at: datetime,
+    weak: frozenset[str],
+    context: Context,
+) -> Record:
+    row = row | {key: sale[key] for key in ("product_id", "product_name", "customer_key") if key in sale}
+    if "status" not in row and "raw_status" in row:
+        row["status"] = _STATES.get(row["raw_status"].lower(), row["raw_status"].lower())
+    if sale.get("status") in sales.PAID:
+        row["last_paid_at"] = sale.get("approved_date") or sale.get("created_at") or at
+        # The plan's price, not the charge, which also holds the interest on instalments.
+        if "product_base_price_cents" in sale:
+            row["amount_cents"] = sale["product_base_price_cents"]
+            row["currency"] = sale.get("product_base_currency") or sale.get("currency") or "BRL"
+    if "start_date" in row:
+        row["start_day"] = row["start_date"].astimezone(context.zone).date()
+    if row.get("status") == "canceled":
+        row["canceled_day"] = row.get("canceled_at", at).astimezone(context.zone).date()
+    row["updated_at"] = row.get("updated_at", at)
+    stamp = Version(at, _STATE_RANK.get(row.get("status", ""), 0), exact=False)
+    # A later event can carry an older next payment, so it must not displace the payload with the newer one.
+    shape = slot(document, row.get("status"), sorted(row), row.get("next_payment"))
+    return Record("customer_subscriptions", subscription_id, row, [], document, shape, stamp, weak, _RISING)

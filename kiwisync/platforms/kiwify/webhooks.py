@@ -1,0 +1,239 @@
+"""Map Kiwify's own webhooks: orders, subscriptions and abandoned carts."""
+
+import re
+from datetime import UTC, datetime
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from kiwisync.mapping import billing, personal, values
+from kiwisync.mapping.fields import (
+    Context,
+    Field,
+    Notes,
+    Shape,
+    Unreadable,
+    currency,
+    decimal,
+    flag,
+    id_of,
+    instant,
+    money,
+    objects,
+    reference,
+    require_id,
+    text,
+    upper,
+    whole,
+)
+from kiwisync.platforms.base import Envelope
+from kiwisync.platforms.kiwify import deliveries, sales
+from kiwisync.platforms.kiwify.deliveries import carried
+from kiwisync.records import ChildList, Document, Record, Row, Version
+
+_BRASILIA = ZoneInfo("America/Sao_Paulo")
+_DAY_FIRST = re.compile(r"^(\d\d)/(\d\d)/(\d{4})")
+_STATE_EVENTS = {"subscription_late": "late", "subscription_canceled": "canceled"}
+_ROLES = {"coproducer": "partner", "affiliate": "affiliate"}
+# These come without seconds, so the API's values are kept where there are any.
+_COARSE = frozenset({"created_at", "sale_date", "approved_date", "refunded_at"})
+
+
+def _local(path: str, vital: bool = False) -> Field:
+    """Brasília time, whatever the business time zone is."""
+
+    def convert(value: Any) -> datetime | None:
+        iso = _DAY_FIRST.sub(r"\3-\2-\1", value) if isinstance(value, str) else value
+        return None if value == "" else values.instant(iso, _BRASILIA)
+
+    return Field(path, convert, vital=vital)
+
+
+_SALE = Shape(
+    reference=text("order_ref"),
+    status=text("order_status"),
+    sale_type=text("sale_type"),
+    store_id=text("store_id"),
+    created_at=_local("created_at", vital=True),
+    updated_at=_local("updated_at", vital=True),
+    approved_date=_local("approved_date"),
+    refunded_at=_local("refunded_at"),
+    product_id=reference("Product.product_id"),
+    product_name=text("Product.product_name"),
+    product_type=text("product_type"),
+    plan_id=reference("Subscription.plan.id"),
+    plan_name=text("Subscription.plan.name"),
+    payment_method=text("payment_method"),
+    payment_merchant_id=text("payment_merchant_id"),
+    installments=whole("installments"),
+    card_type=text("card_type"),
+    card_rejection_reason=text("card_rejection_reason"),
+    boleto_expiry_date=_local("boleto_expiry_date"),
+    pix_expiration=_local("pix_expiration"),
+    net_amount_cents=money("Commissions.my_commission"),
+    currency=currency("Commissions.currency"),
+    charge_amount_cents=money("Commissions.charge_amount"),
+    product_base_price_cents=money("Commissions.product_base_price"),
+    product_base_currency=currency("Commissions.product_base_price_currency"),
+    settlement_amount_cents=money("Commissions.settlement_amount"),
+    settlement_currency=currency("Commissions.settlement_amount_currency"),
+    fee_cents=money("Commissions.kiwify_fee"),
+    fee_currency=currency("Commissions.kiwify_fee_currency"),
+    sale_tax_rate=decimal("Commissions.sale_tax_rate"),
+    sale_tax_amount_cents=money("Commissions.sale_tax_amount"),
+    funds_status=text("Commissions.funds_status"),
+    estimated_deposit_date=_local("Commissions.estimated_deposit_date"),
+    deposit_date=_local("Commissions.deposit_date"),
+    **{name: text(f"TrackingParameters.{name}") for name in (*sales.TRACKING, "s1", "s2", "s3")},
+)
+_BUYER = Shape(
+    name=text("Customer.full_name"),
+    first_name=text("Customer.first_name"),
+    cpf=text("Customer.CPF"),
+    country=upper("Customer.country"),
+    **{name: text(f"Customer.{name}") for name in ("email", "cnpj", "mobile", "instagram", "ip")},
+    **{name: text(f"Customer.{name}") for name in (*sales.ADDRESS, "zipcode")},
+    card_last_digits=text("card_last4digits"),
+    boleto_url=text("boleto_URL"),
+    boleto_barcode=text("boleto_barcode"),
+    pix_code=text("pix_code"),
+    access_url=text("access_url"),
+)
+_STORE = Shape(
+    "Commissions.commissioned_stores",
+    partner_account_id=reference("id"),
+    affiliate_id=reference("affiliate_id"),
+    name=text("custom_name"),
+    email=text("email"),
+    amount_cents=money("value"),
+)
+_SUBSCRIPTION = Shape(
+    raw_status=text("Subscription.status"),
+    start_date=instant("Subscription.start_date"),
+    next_payment=instant("Subscription.next_payment"),
+    plan_id=reference("Subscription.plan.id"),
+    plan_name=text("Subscription.plan.name"),
+    frequency=text("Subscription.plan.frequency"),
+    qty_charges=whole("Subscription.plan.qty_charges"),
+    has_access=flag("Subscription.customer_access.has_access"),
+    active_period=flag("Subscription.customer_access.active_period"),
+    access_until=instant("Subscription.customer_access.access_until"),
+)
+_CART = Shape(
+    status=text("status"),
+    store_id=text("store_id"),
+    created_at=_local("created_at", vital=True),
+    product_id=reference("product_id"),
+    product_name=text("product_name"),
+    offer_name=text("offer_name"),
+    subscription_plan=text("subscription_plan"),
+    checkout_link=text("checkout_link"),
+    country=upper("country"),
+    **{name: text(name) for name in ("name", "email", "phone", "cpf", "cnpj")},
+)
+
+
+def _is_cart(payload: dict[str, Any]) -> bool:
+    return payload.get("status") == "abandoned" and "order_id" not in payload
+
+
+def _subscription_id(payload: dict[str, Any]) -> str | None:
+    return id_of(payload, "subscription_id") or id_of(payload.get("Subscription"))
+
+
+def _event(payload: dict[str, Any]) -> str:
+    return "abandoned_cart" if _is_cart(payload) else str(payload.get("webhook_event_type") or "")
+
+
+def envelope(payload: dict[str, Any]) -> Envelope:
+    product = payload if _is_cart(payload) else payload.get("Product")
+    return Envelope(
+        event=_event(payload)[:100] or None,
+        store_id=id_of(payload, "store_id"),
+        sale_id=id_of(payload, "order_id"),
+        looks_like_test=isinstance(product, dict) and product.get("product_name") == deliveries.TEST_PRODUCT,
+        lacks_subscription=_event(payload) in _STATE_EVENTS and _subscription_id(payload) is None,
+    )
+
+
+def with_subscription(document: Document, subscription_id: str) -> Document:
+    return Document(document.kind, {**document.payload, "subscription_id": subscription_id})
+
+
+def map_webhook(payload: dict[str, Any], context: Context) -> list[Record]:
+    document = Document("webhook", payload)
+    notes: Notes = []
+    if _is_cart(payload):
+        return [_cart(document, notes)]
+    sale = carried(_SALE.read(payload, notes))
+    state = _STATE_EVENTS.get(_event(payload))
+    if (subscription_id := _subscription_id(payload)) is not None:
+        sale["subscription_id"] = subscription_id
+    elif state:
+        raise Unreadable("it does not say which subscription it is about")
+    subscription = carried(_SUBSCRIPTION.read(payload, notes))
+    buyer = carried(_BUYER.read(payload, notes))
+    if key := personal.key_of(payload, buyer.get("email")):
+        sale["customer_key"] = key
+    records = []
+    if state:
+        records += _latest_order(document, sale, buyer, notes, context)
+    else:
+        records.append(_order(document, sale, buyer, notes, context))
+    if subscription_id is not None:
+        records.append(_subscription(document, subscription_id, subscription, sale, state, context))
+    return records
+
+
+def _order(document: Document, sale: Row, buyer: Row, notes: Notes, context: Context) -> Record:
+    sale_id = require_id(document.payload, "order_id")
+    if deliveries.happened_at(sale) is None or "status" not in sale:
+        raise Unreadable("order_status or created_at is missing")
+    weak = _COARSE
+    if "currency" not in sale and "net_amount_cents" in sale:
+        sale, weak = sale | {"currency": "BRL"}, weak | {"currency", "net_amount_cents"}
+    # A delivery names one currency for the charge and the net; only the API tells them apart.
+    if "charge_amount_cents" in sale:
+        sale = sale | {"charge_currency": sale.get("product_base_currency") or sale.get("currency") or "BRL"}
+        weak |= {"charge_currency", "charge_amount_cents"}
+    commissions = document.payload.get("Commissions")
+    stores = objects(commissions, "commissioned_stores") if isinstance(commissions, dict) else None
+    splits: list[ChildList] = []
+    for given, role in _ROLES.items() if stores is not None else ():
+        rows = [_STORE.read(store, notes) for store in stores or () if store.get("type") == given]
+        splits.append(sales.splits(role, rows, sale))
+    return deliveries.sale_record(document, sale_id, sale, buyer, splits, weak, notes, context)
+
+
+def _latest_order(document: Document, sale: Row, buyer: Row, notes: Notes, context: Context) -> list[Record]:
+    """A late or cancelled subscription repeats its latest order, which must not become a new payment."""
+    if (sale_id := id_of(document.payload, "order_id")) is None:
+        return []
+    if sale.get("status") not in (None, *sales.PAID) and "created_at" in sale:
+        return [_order(document, sale, buyer, notes, context)]
+    link = {"subscription_id": sale["subscription_id"]}
+    stamp = Version(datetime.fromtimestamp(0, UTC), 0, exact=False)
+    return [Record("sales", sale_id, link, [], document, "webhook-link", stamp, frozenset(link), creates=False)]
+
+
+def _subscription(
+    document: Document, subscription_id: str, row: Row, sale: Row, state: str | None, context: Context
+) -> Record:
+    at = deliveries.happened_at(sale)
+    # With no time of its own, the event came before the next payment was due, and after the last one.
+    at = at or row.get("next_payment") or row.get("access_until") or row.get("start_date")
+    if at is None:
+        raise Unreadable("it has no time by which to order it")
+    if "frequency" in row:
+        row |= billing.interval("billing", row["frequency"])
+    if state:
+        row["status"] = state
+    return deliveries.subscription_record(document, subscription_id, row, sale, at, frozenset(), context)
+
+
+def _cart(document: Document, notes: Notes) -> Record:
+    cart_id = require_id(document.payload)
+    row = carried(_CART.read(document.payload, notes))
+    if key := personal.key_of(document.payload, row.get("email")):
+        row["customer_key"] = key
+    stamp = Version(row.get("created_at") or datetime.fromtimestamp(0, UTC), 0, exact=False)
+    return Record("abandoned_carts", cart_id, row, [], document, "webhook", stamp, notes=tuple(notes))

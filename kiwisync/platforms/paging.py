@@ -1,0 +1,116 @@
+"""Page through a list without trusting it: pages can be short, repeat, or shift under the reader."""
+
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+from kiwisync import jsontext
+from kiwisync.fetch.client import Client
+from kiwisync.mapping.fields import id_of
+from kiwisync.platforms.base import Listing, path
+
+# Each new pass cuts its pages elsewhere, so what fell between two pages once does not again.
+_PASS_SIZES = (1.0, 0.73, 0.89, 0.61)
+_MAX_REPEATS = 2
+
+
+class Position(NamedTuple):
+    """Where the next page starts, in each of the ways that APIs ask for it."""
+
+    size: int
+    number: int = 1
+    offset: int = 0
+    after: str | None = None
+
+
+class Page(NamedTuple):
+    items: list[Any]
+    total: float | None = None
+    more: bool | None = None
+
+
+def list_all(read: Callable[[Position], Page], size: int = 100) -> Listing:
+    found: dict[str, Any] = {}
+    counted: set[str] = set()
+    before: set[float | None] = set()
+    complete = False
+    for share in _PASS_SIZES:
+        items, totals, rows, ended = _one_pass(read, int(size * share))
+        found |= items
+        # Passes add up only while the total stands still: a deletion shifts rows past the reader.
+        counted = counted | set(items) if totals == before else set(items)
+        before = totals
+        if len(totals) == 1:
+            total = next(iter(totals))
+            # An id that the API itself lists twice is one row, yet it counts twice in the total.
+            complete = ended if total is None else max(len(counted), rows) >= total
+        if complete:
+            break
+    listing = Listing(complete=complete)
+    for item in found.values():
+        if (item_id := id_of(item)) is None:
+            listing.without_id.append(item)
+        else:
+            listing.items[item_id] = item
+    return listing
+
+
+def _one_pass(read: Callable[[Position], Page], size: int) -> tuple[dict[str, Any], set[float | None], int, bool]:
+    """The items, the totals that were stated, the rows that no earlier page had, and whether the end came."""
+    items: dict[str, Any] = {}
+    totals: set[float | None] = set()
+    position, rows, repeats, was_short = Position(size), 0, 0, False
+    while repeats <= _MAX_REPEATS:
+        page = read(position)
+        totals.add(page.total)
+        keys = [id_of(item) or jsontext.digest(item) for item in page.items]
+        fresh = [key for key in keys if key not in items]
+        items.update(zip(keys, page.items, strict=True))
+        rows += len(fresh)
+        short = len(page.items) < size
+        if page.more is None:
+            counted_all = page.total is not None and rows >= page.total
+            if not page.items or (short and counted_all) or (not fresh and (was_short or counted_all)):
+                return items, totals, rows, True
+        elif not page.more:
+            return items, totals, rows, bool(fresh) or not page.items
+        repeats, was_short = (0, short) if fresh else (repeats + 1, was_short)
+        after = fresh[-1] if fresh else position.after
+        position = Position(size, position.number + 1, position.offset + len(page.items) * bool(fresh), after)
+    return items, totals, rows, False
+
+
+def attach(
+    products: Listing, children: Listing, key: str, parent: str, find: Callable[[str], dict[str, Any] | None]
+) -> Listing:
+    """Put separately listed children into their products' `key`. They win over nested copies."""
+    by_product: dict[str | None, list[dict[str, Any]]] = {}
+    for child in children.items.values():
+        by_product.setdefault(id_of(child, parent), []).append(child)
+    products.without_id += children.without_id + by_product.pop(None, [])
+    products.complete &= children.complete
+    for product_id, own in by_product.items():
+        assert product_id is not None
+        if product := products.items.get(product_id) or find(product_id):
+            products.items[product_id] = with_children(product, key, own)
+    return products
+
+
+def with_children(product: dict[str, Any], key: str, children: list[dict[str, Any]]) -> dict[str, Any]:
+    nested = product.get(key) or []
+    if not children or not isinstance(nested, list):
+        return product
+    replaced = {id_of(child) for child in children}
+    merged = [child for child in nested if id_of(child) not in replaced] + children
+    return {**product, key: sorted(merged, key=lambda child: id_of(child) or "")}
+
+
+def with_vanished(
+    client: Client, product: dict[str, Any], key: str, parent: str, known: Collection[str]
+) -> dict[str, Any]:
+    """Ask by id for each known child that the product no longer shows, so that only proof deletes one."""
+    nested = product.get(key)
+    shown = {id_of(child) for child in nested} if isinstance(nested, list) else set()
+    vanished = sorted(set(known) - shown)
+    found = [client.find(path(key, child_id)) for child_id in vanished]
+    own = [child for child in found if child and id_of(child, parent) in (id_of(product), None)]
+    return with_children({**product, key: []} if vanished and nested is None else product, key, own)

@@ -1,0 +1,75 @@
+"""What the platforms hand to the store: the only vocabulary that the two share."""
+
+from datetime import datetime
+from typing import Any
+
+from msgspec import Struct
+
+Row = dict[str, Any]
+"""The columns that a source carries. A column that is left out keeps its stored value."""
+
+WHOLE = "whole"
+"""The slot of a payload that describes all of its record."""
+
+
+class Document(Struct, frozen=True):
+    """A payload, and the platform's name for its shape."""
+
+    kind: str
+    payload: Any
+
+
+class ChildList(Struct, frozen=True):
+    table: str
+    rows: list[Row]
+    covers: str | None = ""
+    """Stored rows whose id starts with this, and that the list lacks, are gone. None proves nothing."""
+    spares: tuple[str, ...] = ()
+    """Id prefixes about which the list says nothing, although `covers` includes them."""
+
+    def speaks_for(self, row_id: str) -> bool:
+        return self.covers is not None and row_id.startswith(self.covers) and not row_id.startswith(self.spares)
+
+
+class Version(Struct, frozen=True):
+    """Where a payload stands in its record's life."""
+
+    at: datetime
+    rank: int
+    """How far along the status is. It settles ties."""
+    stage: int = 0
+    """A delivery never takes a record back to an earlier stage, whatever its time says."""
+    exact: bool = True
+    """True for the API. Deliveries are only compared to the minute."""
+    dated: bool = True
+    """False when the payload has no update time, so that `at` is only a lower bound."""
+
+
+class Record(Struct, frozen=True):
+    """One root row with its children, as one payload describes them."""
+
+    table: str
+    id: str
+    row: Row
+    children: list[ChildList]
+    document: Document
+    slot: str = WHOLE
+    """One payload is kept per record and slot: the newest."""
+    version: Version | None = None
+    """Without a version, the payload that was read last wins."""
+    weak: frozenset[str] = frozenset()
+    """Columns that only fill gaps, because other sources know them better."""
+    rising: frozenset[str] = frozenset()
+    """Columns that take the greatest value of any source."""
+    creates: bool = True
+    """False when the payload only adds to a record that another source must bring."""
+    notes: tuple[str, ...] = ()
+    """Fields that could not be read and became null."""
+
+
+class Rejected(Struct, frozen=True):
+    """A payload whose id, money or ordering time cannot be read."""
+
+    id: str | None
+    reason: str
+    document: Document

@@ -1,0 +1,135 @@
+"""The webhook routes."""
+
+import asyncio
+import logging
+import socket
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass
+
+import uvicorn
+from starlette.applications import Starlette
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import JSONResponse, Response
+from starlette.routing import Route as HttpRoute
+
+from kiwisync.errors import DatabaseError, KiwisyncError, UsageError
+from kiwisync.jsontext import LimitError
+from kiwisync.pipeline.receiver import Receiver
+from kiwisync.pipeline.run import Runtime
+from kiwisync.pipeline.runner import open_job
+from kiwisync.platforms import PLATFORMS
+from kiwisync.platforms.base import Route
+from kiwisync.settings import Account, Settings, unknown
+
+log = logging.getLogger(__name__)
+
+MAX_BODY = 2**20
+_BODY_SECONDS = 30
+_COMMIT_SECONDS = 4.5  # Kiwify gives up near five, and a 503 is clearer than its time-out
+
+
+@dataclass(frozen=True, repr=False)
+class Door:
+    account: Account
+    route: Route
+    secrets: list[str]
+
+
+def open_doors(settings: Settings, names: Sequence[str] | None = None) -> dict[str, Door]:
+    """By path. A route without a secret is closed, because anyone can sign with an empty key."""
+    by_name = {account.name: account for account in settings.accounts}
+    doors = {}
+    for name in names or by_name:
+        if name not in by_name:
+            raise unknown("account", name, by_name)
+        account = by_name[name]
+        webhooks = PLATFORMS[account.platform].webhooks
+        for route in webhooks.routes if webhooks else ():
+            if secrets := list(filter(None, map(str.strip, account.options.get(route.setting, "").split(",")))):
+                doors[f"/webhooks/{name}{route.suffix}"] = Door(account, route, secrets)
+    if not doors:
+        raise UsageError("No webhook route has a secret. Set KIWIFY_WEBHOOK_TOKEN or KIWIFY_NORMALIZED_TOKEN.")
+    return doors
+
+
+def create_app(doors: dict[str, Door], receiver: Receiver) -> Starlette:
+    async def receive(request: Request) -> Response:
+        path = request.scope["path"].rstrip("/")
+        status, detail = await _answer(request, doors[path], receiver) if path in doors else (404, "no such route")
+        # Only a known path is logged: the query holds the secret, and a mistyped path might.
+        line = f"POST {path if path in doors else '(unknown route)'} {status} {detail}"
+        log.log(logging.INFO if status == 200 else logging.WARNING, line, extra={"action": "delivery"})
+        headers = {413: {"Connection": "close"}, 408: {"Connection": "close"}, 503: {"Retry-After": "5"}}.get(status)
+        return JSONResponse({"detail": detail}, status, headers)
+
+    def healthz(request: Request) -> Response:
+        healthy = receiver.is_healthy()
+        return JSONResponse({"status": "ok" if healthy else "database unavailable"}, 200 if healthy else 503)
+
+    return Starlette(
+        routes=[HttpRoute("/webhooks/{rest:path}", receive, methods=["POST"]), HttpRoute("/healthz", healthz)]
+    )
+
+
+async def _answer(request: Request, door: Door, receiver: Receiver) -> tuple[int, str]:
+    try:
+        async with asyncio.timeout(_BODY_SECONDS):
+            body = await _read_body(request)
+    except (TimeoutError, ClientDisconnect):
+        return 408, "the body did not arrive"
+    if body is None:
+        return 413, "the body is larger than 1 MiB"
+    if not any(door.route.is_authentic(secret, body, request.query_params, request.headers) for secret in door.secrets):
+        return 401, "wrong signature or token"
+    try:
+        await asyncio.wait_for(
+            asyncio.wrap_future(receiver.offer(door.account, door.route.kind, body)), _COMMIT_SECONDS
+        )
+    except LimitError as error:
+        return 400, str(error)
+    except (DatabaseError, TimeoutError):
+        return 503, "not stored; send it again"
+    return 200, "stored"
+
+
+async def _read_body(request: Request) -> bytes | None:
+    if int(request.headers.get("content-length", 0)) > MAX_BODY:
+        return None
+    body = bytearray()
+    async for chunk in request.stream():
+        body += chunk
+        if len(body) > MAX_BODY:
+            return None
+    return bytes(body)
+
+
+def serve(settings: Settings, names: Sequence[str] | None, host: str, port: int) -> None:
+    doors = open_doors(settings, names)
+    with open_job("serve", settings, Runtime()) as job, _listen(host, port) as listener:
+        receiver = Receiver(job, list({door.account.name: door.account for door in doors.values()}.values()))
+        receiver.start()
+        with closing(receiver):
+            for path in doors:
+                log.info(f"Receiving at http://{host}:{listener.getsockname()[1]}{path}", extra={"action": "serve"})
+            config = uvicorn.Config(
+                create_app(doors, receiver),
+                log_config=None,
+                access_log=False,
+                server_header=False,
+                lifespan="off",
+                ws="none",
+                timeout_graceful_shutdown=10,
+            )
+            uvicorn.Server(config).run([listener])
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    try:
+        listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except OSError as error:
+        raise KiwisyncError(
+            f"Cannot listen on {host}:{port}: {error.strerror}. Choose another --port or --host."
+        ) from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener

@@ -1,0 +1,135 @@
+"""The settings, checked. Where they come from is in `settings_files`."""
+
+import difflib
+import ipaddress
+import re
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Self
+from urllib.parse import urlsplit
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from kiwisync.durations import moment
+from kiwisync.errors import UsageError
+from kiwisync.platforms import PLATFORMS
+
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,62}")
+_SCHEMA = re.compile(r"[A-Za-z_][A-Za-z0-9_-]{0,62}")
+
+
+def unknown(what: str, given: str, known: Iterable[str]) -> UsageError:
+    options = sorted(known)
+    close = difflib.get_close_matches(given.lower(), options, 1) or difflib.get_close_matches(given, options, 1)
+    hint = f"Did you mean `{close[0]}`?" if close else f"Use one of: {', '.join(options) or '(there is none)'}."
+    return UsageError(f"Unknown {what} `{given}`. {hint}")
+
+
+def account_keys(platform: str) -> tuple[str, ...]:
+    return (*PLATFORMS[platform].required, *PLATFORMS[platform].optional, "base_url", "requests_per_minute")
+
+
+def check_account_name(name: str) -> str:
+    if not _NAME.fullmatch(name):
+        raise UsageError(f"The account name {name!r} may only have letters, digits, `_`, `.` and `-`. Rename it.")
+    return name
+
+
+@dataclass(frozen=True)
+class Account:
+    """One account. `options` holds the keys of its table in kiwisync.toml, such as `client_id`."""
+
+    name: str
+    platform: str
+    options: Mapping[str, str] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        check_account_name(self.name)
+        if self.platform not in PLATFORMS:
+            raise unknown(f"platform of account {self.name}:", self.platform, PLATFORMS)
+        options = {key: text for key, value in self.options.items() if (text := str(value).strip())}
+        object.__setattr__(self, "options", options)
+        for key, value in options.items():
+            if key not in account_keys(self.platform):
+                raise unknown(f"key in account {self.name}:", key, account_keys(self.platform))
+            if not key.endswith("_token") and not (value.isascii() and value.isprintable()):
+                raise UsageError(
+                    f"{describe(self, key)} has a curly quote, an accent or a hidden character. Retype it."
+                )
+        _check_base_url(self)
+        if "sales_since" in options:
+            moment(options["sales_since"], ZoneInfo("UTC"), describe(self, "sales_since"))
+        rate = options.get("requests_per_minute", "1")
+        if not re.fullmatch(r"\d{1,12}(\.\d{1,2})?", rate) or float(rate) == 0:
+            raise UsageError(f"{describe(self, 'requests_per_minute')} must be a number above 0, such as 100.")
+
+
+def describe(account: Account, key: str) -> str:
+    """One of an account's settings, named as the user wrote it."""
+    if account.name == account.platform:
+        return f"{account.platform}_{key}".upper()
+    return f"`{key}` of [accounts.{account.name}]"
+
+
+def _check_base_url(account: Account) -> None:
+    if (url := account.options.get("base_url")) is None:
+        return
+    try:
+        parts = urlsplit(url)
+        host, _ = parts.hostname or "", parts.port
+        plain_is_safe = parts.scheme == "http" and (host == "localhost" or ipaddress.ip_address(host).is_loopback)
+        if host and (parts.scheme == "https" or plain_is_safe) and not (parts.username or parts.query):
+            return
+    except ValueError:
+        pass
+    raise UsageError(
+        f"{describe(account, 'base_url')} must be an https:// URL such as {PLATFORMS[account.platform].base_url}. "
+        "Plain HTTP is only for loopback."
+    )
+
+
+@dataclass(frozen=True)
+class Settings:
+    database_url: str = field(default="sqlite:///kiwisync.db", repr=False)
+    schema: str | None = None
+    timezone: str = "America/Sao_Paulo"
+    max_attempts: int = 8
+    personal_data: bool = True
+    keep_runs_days: int = 30
+    accounts: tuple[Account, ...] = ()
+
+    def __post_init__(self) -> None:
+        try:
+            ZoneInfo(self.timezone)
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            raise UsageError(
+                f"KIWISYNC_TIMEZONE is {self.timezone!r}, which is not a time zone. Use a name like America/Manaus."
+            ) from None
+        if self.schema is not None and not _SCHEMA.fullmatch(self.schema):
+            raise UsageError("KIWISYNC_SCHEMA may only have letters, digits, `_` and `-`. Choose a plain name.")
+        for name, top in (("max_attempts", 1000), ("keep_runs_days", 36500)):
+            if not 1 <= getattr(self, name) <= top:
+                raise UsageError(f"KIWISYNC_{name.upper()} must be between 1 and {top}.")
+        _check_distinct(self.accounts)
+
+    @classmethod
+    def load(cls, config: str | Path | None = None, *, database_url: str | None = None) -> Self:
+        """From the environment, `.env` and kiwisync.toml (or `config`), in that order of precedence."""
+        from kiwisync.settings_files import read_settings
+
+        return cls(**read_settings(config, database_url))
+
+
+def _check_distinct(accounts: Collection[Account]) -> None:
+    seen: dict[tuple[str, str], str] = {}
+    for account in accounts:
+        marks = {("name", account.name.lower())}
+        if (key := PLATFORMS[account.platform].identity) and key in account.options:
+            marks.add((key, account.options[key]))
+        for mark in marks:
+            if mark in seen:
+                raise UsageError(
+                    f"The accounts {seen[mark]} and {account.name} have the same {mark[0]}, "
+                    "so their rows would count twice. Remove one."
+                )
+            seen[mark] = account.name

@@ -1,0 +1,77 @@
+"""The demo's seller: four accounts, a year of sales and subscribers, and one eventful afternoon."""
+
+from datetime import datetime, timedelta
+
+from kiwisync.simulator import invent, orders
+from kiwisync.simulator.chargefy import Chargefy
+from kiwisync.simulator.kiwify import Kiwify
+from kiwisync.simulator.recurrente import Recurrente
+from kiwisync.simulator.selectwin import Selectwin
+from kiwisync.simulator.server import Simulator
+from kiwisync.simulator.upstream import Payload
+
+_DAYS = {"monthly": 30, "quarterly": 91, "annually": 365}
+_CHURN = {"monthly": 0.07, "quarterly": 0.15, "annually": 0.3}
+
+
+class Story:
+    def __init__(self, simulator: Simulator) -> None:
+        self._kiwify, self._chargefy = simulator.add(Kiwify), simulator.add(Chargefy)
+        self._recurrente, self._selectwin = simulator.add(Recurrente), simulator.add(Selectwin)
+        self.upstreams = simulator.upstreams
+        self.deliveries: list[Payload] = []
+        self._random, self._now = self._kiwify.random, simulator.clock.now()
+        self._products = self._kiwify.add_products(10)
+        for other in (self._chargefy, self._recurrente, self._selectwin):
+            other.add_products(3)
+        self._sell()
+        for buyer in range(120):
+            self._subscribe(buyer)
+
+    def move_on(self) -> str:
+        """Change a few things, and say which."""
+        course = self._products[0]
+        course["price"] += 3000
+        course["offers"].pop()
+        del self._kiwify.products[self._products[-1]["id"]]
+        next(iter(self._selectwin.products.values()))["variants"][0]["pricing"]["unitPrice"] += 500
+        self._kiwify.set_status(self._old_sale, "refunded")
+        for _ in range(3):
+            self._kiwify.add_sale(product=course, status="paid")
+        return "two prices rise, an offer and a product go, an old sale is refunded and three come in"
+
+    def _sell(self) -> None:
+        one_time = [product for product in self._products if product["price"]]
+        for back in range(1, 366):
+            day = self._now - timedelta(days=back)
+            launch = {40: 3.5, 39: 2.6, 38: 1.7, 12: 2.2, 11: 1.5}.get(back, 1)
+            demand = (10 - back / 60) * launch * (0.7 if day.weekday() >= 5 else 1) * self._random.uniform(0.7, 1.3)
+            for product in self._random.choices(one_time, range(len(one_time), 0, -1), k=round(demand)):
+                created = day + timedelta(hours=self._random.uniform(0, 21))
+                self._kiwify.add_sale(created, product, buyer=self._random.randrange(2500))
+        self._old_sale = self._kiwify.add_sale(self._now - timedelta(days=200), one_time[0], status="paid")["id"]
+        for buyer in range(3000, 3020):
+            at = self._now - timedelta(days=self._random.uniform(0, 30))
+            self.deliveries.append(orders.abandoned_cart(self._random, one_time[0], self._kiwify.store_id, at, buyer))
+
+    def _subscribe(self, buyer: int) -> None:
+        club = self._random.choice([product for product in self._products if product["subscriptions"]])
+        (plan,) = self._random.choices(club["subscriptions"], (7, 2, 1))
+        subscription_id, period = invent.uuid(self._random), timedelta(days=_DAYS[plan["frequency"]])
+        due = start = self._now - timedelta(days=self._random.triangular(1, 365, 1))
+
+        def tell(sale: Payload, status: str, next_payment: datetime, *events: str) -> None:
+            state = orders.subscription(subscription_id, plan, start, next_payment, status)
+            self.deliveries += [orders.webhook(sale, self._kiwify.store_id, event, state) for event in events]
+
+        while due < self._now:
+            fails = due > start and self._random.random() < 0.04
+            sale = self._kiwify.add_sale(due, club, status="refused" if fails else "paid", plan=plan, buyer=buyer)
+            if fails:
+                tell(sale, "waiting_payment", due, "order_rejected", "subscription_late")
+            else:
+                tell(sale, "active", due + period, "order_approved", *["subscription_renewed"] * (due > start))
+            due += period
+            if due < self._now and (fails or self._random.random() < _CHURN[plan["frequency"]]):
+                tell(sale, "canceled", due, "subscription_canceled")
+                return

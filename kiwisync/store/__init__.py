@@ -1,0 +1,1 @@
+"""Store: compare records with the tables and write the difference. It knows no vendor."""

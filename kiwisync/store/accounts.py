@@ -1,0 +1,60 @@
+"""Which account a name stands for, and which run may write to it."""
+
+import uuid
+from typing import Any
+
+import sqlalchemy as sa
+
+from kiwisync.errors import BusyError, UsageError
+from kiwisync.store import bulk
+from kiwisync.store.schema.bookkeeping import accounts, runs
+
+
+def known(connection: sa.Connection) -> dict[str, sa.Row[*tuple[Any, ...]]]:
+    return {row.account: row for row in connection.execute(accounts.select().order_by(accounts.c.account))}
+
+
+def check(connection: sa.Connection, name: str, platform: str, external_id: str | None) -> None:
+    for row in known(connection).values():
+        if row.account == name and row.platform != platform:
+            raise UsageError(f"In this database the account {name} is on {row.platform}. Give this one a new name.")
+        if external_id is None or row.external_id is None or row.platform != platform:
+            continue
+        if row.account == name and row.external_id != external_id:
+            raise UsageError(
+                f"In this database the account {name} stands for the account id {row.external_id}, not "
+                f"{external_id}. Put the old id back, or give the new account a name of its own in kiwisync.toml."
+            )
+        if row.account != name and row.external_id == external_id:
+            raise UsageError(
+                f"This database already has the account id {external_id} under the name {row.account}. "
+                f"Rename {name} to {row.account}, or its rows would count twice."
+            )
+
+
+def register(connection: sa.Connection, name: str, platform: str, external_id: str | None, timezone: str) -> None:
+    bulk.insert_new(connection, accounts, [{"account": name, "platform": platform, "timezone": timezone}])
+    check(connection, name, platform, external_id)
+
+
+def change(connection: sa.Connection, name: str, **values: str) -> None:
+    connection.execute(accounts.update().where(accounts.c.account == name).values(values))
+
+
+def take(connection: sa.Connection, name: str) -> str:
+    """For the holder of the account's lock: whatever still looks as if it were running has died."""
+    holder = uuid.uuid4().hex
+    change(connection, name, holder=holder)
+    stale = runs.update().where(runs.c.account == name, runs.c.outcome == "running", runs.c.command != "serve")
+    connection.execute(stale.values(outcome="killed"))
+    return holder
+
+
+def enter(connection: sa.Connection, name: str, holder: str | None = None) -> None:
+    """Be the account's only writer until this transaction ends.
+
+    A run loses its lock unawares when PostgreSQL restarts; `holder` stops it once another run has taken over.
+    """
+    current = connection.scalar(sa.select(accounts.c.holder).where(accounts.c.account == name).with_for_update())
+    if holder is not None and current != holder:
+        raise BusyError(f"Another run took over the account {name}. It goes on from where this one stopped.")

@@ -1,0 +1,145 @@
+"""Compare records with the tables themselves, so that a re-read also repairs what someone edited."""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Literal
+
+import sqlalchemy as sa
+
+from kiwisync.records import Record, Row
+from kiwisync.store import bulk
+from kiwisync.store.schema import metadata
+from kiwisync.summary import Change
+
+_Stored = dict[str, dict[str, dict[str, Row]]]
+"""Children by record id, table and row id."""
+
+
+@dataclass
+class Diff:
+    now: datetime
+    inserts: dict[str, list[tuple[str, Row]]] = field(default_factory=lambda: defaultdict(list))
+    """Each new row with its record's id, by table."""
+    updates: dict[tuple[str, tuple[str, ...]], list[Row]] = field(default_factory=lambda: defaultdict(list))
+    """Changed rows, by table and by the columns to set."""
+    history: list[Change] = field(default_factory=list)
+    counts: Counter[str] = field(default_factory=Counter)
+
+    def changes(self) -> Iterator[Change]:
+        for table, rows in self.inserts.items():
+            yield from (Change(table, record_id, row.get("id", record_id), "insert") for record_id, row in rows)
+        yield from self.history
+
+
+def children_of(root: str) -> list[sa.Table]:
+    return [table for table in metadata.tables.values() if table.info.get("parent") == root]
+
+
+def compare(
+    connection: sa.Connection,
+    account: str,
+    root: str,
+    records: Sequence[Record],
+    diff: Diff,
+    revive: bool = True,
+) -> None:
+    """Add to `diff` what makes the tables equal to the records. Each id may come once."""
+    table = metadata.tables[root]
+    roots = {row["id"]: row for row in bulk.select(connection, table, account, "id", [item.id for item in records])}
+    returning = any(row["deleted_at"] for row in roots.values())
+    carried = {child.table for record in records for child in record.children}
+    tables = [child for child in children_of(root) if returning or child.name in carried]
+    children = _stored_children(connection, account, tables, [item.id for item in records])
+    inserts, before = diff.inserts, sum(map(len, diff.inserts.values()))
+    for record in records:
+        stored = roots.get(record.id)
+        if stored is None:
+            if not record.creates:
+                continue
+            inserts[root].append((record.id, record.row))
+        elif stored["deleted_at"] and not revive:
+            continue
+        else:
+            _update(diff, table, record.id, stored, record.row)
+        if record.id in children:
+            _compare_children(diff, record, children[record.id], stored and stored["deleted_at"])
+        else:
+            for child in record.children:
+                for row in child.rows:
+                    inserts[child.table].append((record.id, row))
+    diff.counts["inserted"] += sum(map(len, inserts.values())) - before
+
+
+def remove(connection: sa.Connection, account: str, root: str, ids: Collection[str], diff: Diff) -> None:
+    """Add to `diff` the deletion of these records, with their children."""
+    for table in [metadata.tables[root], *children_of(root)]:
+        by = table.info.get("parent_key", "id")
+        for row in bulk.select(connection, table, account, by, ids):
+            _delete(diff, table, row[by], row)
+
+
+def _stored_children(connection: sa.Connection, account: str, tables: list[sa.Table], ids: list[str]) -> _Stored:
+    stored: _Stored = {}
+    for table in tables:
+        by = table.info["parent_key"]
+        for row in bulk.select(connection, table, account, by, ids):
+            stored.setdefault(row[by], {}).setdefault(table.name, {})[row["id"]] = row
+    return stored
+
+
+def _compare_children(diff: Diff, record: Record, stored: dict[str, dict[str, Row]], was_deleted: object) -> None:
+    for child in record.children:
+        for row in child.rows:
+            if (old := stored.get(child.table, {}).pop(row["id"], None)) is None:
+                diff.inserts[child.table].append((record.id, row))
+            else:
+                _update(diff, metadata.tables[child.table], record.id, old, row)
+    for name, unlisted in stored.items():
+        for row_id, old in unlisted.items():
+            if any(child.table == name and child.speaks_for(row_id) for child in record.children):
+                _delete(diff, metadata.tables[name], record.id, old)
+            elif was_deleted and old["deleted_at"] == was_deleted:
+                _update(diff, metadata.tables[name], record.id, old, {})  # it only left with its parent
+
+
+def _update(diff: Diff, table: sa.Table, record_id: str, stored: Row, row: Row) -> None:
+    if row.items() <= stored.items() and stored["deleted_at"] is None:
+        diff.counts["unchanged"] += 1
+        return
+    changed = {column: value for column, value in row.items() if stored[column] != value}
+    if stored["deleted_at"] is not None:
+        changed["deleted_at"] = None
+    _write(diff, table, record_id, stored, changed, "restore" if "deleted_at" in changed else "update")
+    diff.counts["updated"] += 1
+
+
+def _delete(diff: Diff, table: sa.Table, record_id: str, stored: Row) -> None:
+    if stored["deleted_at"] is None:
+        _write(diff, table, record_id, stored, {"deleted_at": diff.now}, "delete")
+        diff.counts["deleted"] += 1
+
+
+def _write(
+    diff: Diff,
+    table: sa.Table,
+    record_id: str,
+    stored: Row,
+    changed: Row,
+    action: Literal["update", "delete", "restore"],
+) -> None:
+    diff.updates[table.name, (*sorted(changed), "changed_at")].append(stored | changed | {"changed_at": diff.now})
+    diff.history += [
+        Change(
+            table.name,
+            record_id,
+            stored["id"],
+            action,
+            column,
+            bulk.as_text(stored[column]),
+            bulk.as_text(value),
+        )
+        for column, value in sorted(changed.items())
+        if not table.c[column].info.get("quiet")
+    ]

@@ -1,0 +1,91 @@
+"""Find and erase one buyer's personal data, and remember never to store it again."""
+
+from collections.abc import Collection, Iterator
+from datetime import datetime
+
+import sqlalchemy as sa
+
+from kiwisync.records import Row
+from kiwisync.store import bulk
+from kiwisync.store.database import Database
+from kiwisync.store.locks import advisory_key
+from kiwisync.store.schema import metadata
+from kiwisync.store.schema.bookkeeping import changes, deliveries, erasures, payloads, problems
+from kiwisync.store.schema.recurring import abandoned_carts, customer_subscriptions
+from kiwisync.store.schema.sales import buyers, sales
+
+Place = tuple[str, str, str]
+"""The account, the root table and the record's id."""
+
+HOLDERS = (payloads, deliveries, problems)
+"""The tables that keep payloads."""
+
+
+def record_key(table: str, record_id: str) -> str:
+    return f"{table}:{record_id}"
+
+
+def erased_keys(connection: sa.Connection, exclusive: bool = False) -> set[str]:
+    """Writers share a lock that an erasure takes alone, so that no write in progress can bring data back."""
+    if connection.dialect.name == "postgresql":
+        lock = "pg_advisory_xact_lock" if exclusive else "pg_advisory_xact_lock_shared"
+        connection.exec_driver_sql(f"SELECT {lock}({advisory_key('erasure')})")
+    return set(connection.scalars(sa.select(erasures.c.key)))
+
+
+def remember(connection: sa.Connection, keys: Collection[str], now: datetime) -> None:
+    bulk.insert_new(connection, erasures, [{"key": key, "erased_at": now} for key in keys])
+
+
+def records_of(connection: sa.Connection, customer_key: str) -> set[Place]:
+    """The records that are this buyer's, or were before their e-mail was corrected."""
+    places: set[Place] = set()
+    for table in (sales, customer_subscriptions, abandoned_carts):
+        rows = connection.execute(sa.select(*table.c["account", "id"]).where(table.c.customer_key == customer_key))
+        places |= {(row.account, table.name, row.id) for row in rows}
+    former = changes.select().where(changes.c.field == "customer_key", changes.c.old_value == customer_key)
+    return places | {(row.account, row.table_name, row.record_id) for row in connection.execute(former)}
+
+
+def mentioning(connection: sa.Connection, table: sa.Table, needles: Collection[str]) -> Iterator[Row]:
+    """The rows whose payload has one of the needles, in any letter case."""
+    # Only ASCII folds alike everywhere, so other letters match anything; the caller checks what is found.
+    patterns = ["".join(c if c.isascii() and c != "\\" else "%" for c in needle.lower()) for needle in needles]
+    found = sa.or_(*(sa.func.lower(table.c.payload).like(f"%{pattern}%") for pattern in patterns))
+    yield from (dict(row) for row in connection.execute(table.select().where(found)).mappings().all())
+
+
+def about(connection: sa.Connection, table: sa.Table, place: Place) -> list[Row]:
+    account, root, record_id = place
+    by = table.c.sale_id if table is deliveries else table.c.record_id
+    query = table.select().where(table.c.account == account, by == record_id)
+    rows = connection.execute(query.where(table.c.payload.is_not(None))).mappings()
+    return [dict(row) for row in rows if row.get("table_name", root) == root]
+
+
+def rewrite(connection: sa.Connection, table: sa.Table, row: Row, payload: str) -> None:
+    key = {column.name: row[column.name] for column in table.primary_key}
+    connection.execute(table.update().filter_by(**key).values(payload=payload))
+
+
+def erase(connection: sa.Connection, place: Place, masked: Row, now: datetime) -> None:
+    """Remove a record's buyer, and overwrite the `masked` columns, into which their details had been copied."""
+    account, name, record_id = place
+    table = metadata.tables[name]
+    values = {column.name: None for column in table.c if column.info.get("personal")} | {"customer_key": None} | masked
+    differs = sa.or_(*(table.c[column].is_distinct_from(value) for column, value in values.items()))
+    connection.execute(
+        table.update().filter_by(account=account, id=record_id).where(differs).values({**values, "changed_at": now})
+    )
+    history = changes.delete().filter_by(account=account, record_id=record_id)
+    connection.execute(history.where(changes.c.table_name == name, changes.c.field.in_(values)))
+    if table is sales:
+        connection.execute(buyers.delete().filter_by(account=account, sale_id=record_id))
+        connection.execute(history.where(changes.c.table_name == buyers.name))
+
+
+def purge_file(database: Database) -> bool:
+    """Rewrite a SQLite file, whose free pages and log still hold erased bytes. False if a reader is in the way."""
+    with database.translated(), database.engine.connect() as connection:
+        connection.exec_driver_sql("VACUUM")
+        return not connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").scalar()

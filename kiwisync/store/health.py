@@ -1,0 +1,39 @@
+"""The figures behind `status`."""
+
+from datetime import datetime
+
+import sqlalchemy as sa
+
+from kiwisync.store.diff import children_of
+from kiwisync.store.schema import metadata
+from kiwisync.store.schema.bookkeeping import deliveries, runs
+
+
+def live_rows(connection: sa.Connection, account: str, *roots: str) -> dict[str, int]:
+    """Of these tables, and of those of their children that have any."""
+    counts = {}
+    for table in [table for root in roots for table in (metadata.tables[root], *children_of(root))]:
+        live = sa.select(sa.func.count()).where(table.c.account == account, table.c.deleted_at.is_(None))
+        if (number := connection.execute(live).scalar_one()) or table.name in roots:
+            counts[table.name] = number
+    return counts
+
+
+def last_runs(
+    connection: sa.Connection, account: str, stream: str, command: str
+) -> tuple[str | None, datetime | None, datetime | None]:
+    """The latest outcome, when a run last reached its end, and when one last stopped early."""
+    own = (runs.c.account == account) & (runs.c.stream == stream) & (runs.c.command == command)
+    finished = sa.select(sa.func.max(runs.c.finished_at)).where(own)
+    return (
+        connection.scalar(sa.select(runs.c.outcome).where(own).order_by(runs.c.id.desc()).limit(1)),
+        connection.scalar(finished.where(runs.c.outcome.in_(("ok", "attention")))),
+        connection.scalar(finished.where(runs.c.outcome == "stopped")),
+    )
+
+
+def deliveries_by_state(connection: sa.Connection, account: str) -> tuple[dict[str, int], datetime | None]:
+    """Also returns when the last one came."""
+    figures = sa.select(deliveries.c.state, sa.func.count(), sa.func.max(deliveries.c.received_at))
+    rows = connection.execute(figures.where(deliveries.c.account == account).group_by(deliveries.c.state)).all()
+    return {row[0]: row[1] for row in sorted(rows)}, max((row[2] for row in rows), default=None)

@@ -1,0 +1,57 @@
+"""Webhook deliveries: committed first, booked afterwards."""
+
+from collections.abc import Collection, Mapping, Sequence
+from datetime import datetime
+from typing import Any, Literal
+
+import sqlalchemy as sa
+
+from kiwisync.records import Row
+from kiwisync.store import bulk
+from kiwisync.store.schema.bookkeeping import WAITING, deliveries
+from kiwisync.store.schema.sales import sales
+
+Delivery = sa.Row[*tuple[Any, ...]]
+
+
+def add(connection: sa.Connection, rows: Sequence[Row]) -> None:
+    # In key order, so that two receivers with the same deliveries cannot deadlock.
+    bulk.insert_new(connection, deliveries, sorted(rows, key=lambda row: (row["account"], row["digest"])))
+
+
+def pending(connection: sa.Connection, account: str, limit: int) -> Sequence[Delivery]:
+    query = deliveries.select().where(WAITING, deliveries.c.account == account, deliveries.c.state == "pending")
+    return connection.execute(query.order_by(deliveries.c.id).limit(limit)).all()
+
+
+def accounts_with_pending(connection: sa.Connection) -> list[str]:
+    query = sa.select(deliveries.c.account).where(WAITING, deliveries.c.state == "pending").distinct()
+    return list(connection.scalars(query))
+
+
+def mark(connection: sa.Connection, states: Mapping[int, str], now: datetime) -> None:
+    if states:
+        update = deliveries.update().where(deliveries.c.id == sa.bindparam("delivery"))
+        rows = [{"delivery": key, "state": state, "processed_at": now} for key, state in states.items()]
+        connection.execute(update, rows)
+
+
+def release(connection: sa.Connection, account: str, state: Literal["held", "unlinked"]) -> None:
+    """Queue again the deliveries whose sale now has what they were waiting for."""
+    awaited = sales.c.confirmed if state == "held" else sales.c.subscription_id.is_not(None)
+    arrived = sa.exists().where(sales.c.account == deliveries.c.account, sales.c.id == deliveries.c.sale_id, awaited)
+    waiting = deliveries.update().where(WAITING, deliveries.c.account == account, deliveries.c.state == state)
+    connection.execute(waiting.where(arrived).values(state="pending"))
+
+
+def requeue(connection: sa.Connection, account: str) -> None:
+    unbooked = deliveries.c.state.in_(("held", "unlinked", "test", "set_aside"))
+    connection.execute(deliveries.update().where(deliveries.c.account == account, unbooked).values(state="pending"))
+
+
+def stored_sales(connection: sa.Connection, account: str, ids: Collection[str]) -> dict[str, Row]:
+    return {row["id"]: row for row in bulk.select(connection, sales, account, "id", ids)}
+
+
+def states(connection: sa.Connection, account: str, digests: Collection[str]) -> list[str]:
+    return [row["state"] for row in bulk.select(connection, deliveries, account, "digest", digests)]

@@ -1,0 +1,113 @@
+"""Make one record of all the payloads that describe it.
+
+A versioned record is a function of the *set* of its payloads, so the order and repetition of pages, webhooks
+and imports cannot matter.
+"""
+
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any
+
+from msgspec.structs import replace
+
+from kiwisync import jsontext
+from kiwisync.records import ChildList, Record, Row, Version
+
+
+def supersedes(new: Record, old: Record) -> bool:
+    """Within one slot. Of two API reads with the same version, the later one is right."""
+    if _version(new).exact:
+        return _exact_key(new)[:2] >= _exact_key(old)[:2]
+    return _delivery_key(new) >= _delivery_key(old)
+
+
+def merge_in_order(records: Sequence[Record]) -> Record:
+    """Without versions: each payload overwrites what it carries."""
+    if len(records) == 1:
+        return records[0]
+    row: Row = {}
+    for record in records:
+        row |= record.row
+    lists = [child for record in records for child in record.children]
+    return replace(records[-1], row=row, children=_merge_children(lists, nulls_win=True))
+
+
+def merge_versions(records: Sequence[Record]) -> Record:
+    """Each column comes from the newest payload that has a value for it."""
+    if len(records) == 1:
+        return records[0]
+    ordered = _oldest_first(records)
+    row: Row = {}
+    for record in ordered:
+        _fill(row, {column: value for column, value in record.row.items() if column in record.weak})
+    for record in ordered:
+        _fill(row, {column: value for column, value in record.row.items() if column not in record.weak})
+    for column in row.keys() & frozenset().union(*(record.rising for record in ordered)):
+        row[column] = max(filter(None, (record.row.get(column) for record in ordered)), default=None)
+    # Children never change with the status, and the API describes them best.
+    lists = [child for record in sorted(ordered, key=lambda item: _version(item).exact) for child in record.children]
+    creates = any(record.creates for record in ordered)
+    return replace(ordered[-1], row=row, children=_merge_children(lists, nulls_win=False), creates=creates)
+
+
+def _oldest_first(records: Sequence[Record]) -> list[Record]:
+    reads = sorted((record for record in records if _version(record).exact), key=_exact_key)
+    deliveries = sorted((record for record in records if not _version(record).exact), key=_delivery_key)
+    if not reads:
+        return deliveries
+    newer = [record for record in deliveries if _overtakes(_version(record), _version(reads[-1]))]
+    return [record for record in deliveries if record not in newer] + reads + newer
+
+
+def _overtakes(delivery: Version, read: Version) -> bool:
+    if delivery.stage < read.stage:
+        return False
+    if not delivery.dated and delivery.rank > read.rank:
+        return True
+    return (_minute(delivery.at), delivery.rank) > (_minute(read.at), read.rank)
+
+
+def _exact_key(record: Record) -> tuple[Any, ...]:
+    return _version(record).at, _version(record).rank, len(record.row), record.slot
+
+
+def _delivery_key(record: Record) -> tuple[Any, ...]:
+    version = _version(record)
+    # The payload itself comes last, so that even a perfect tie has one winner.
+    return (
+        version.stage,
+        _minute(version.at),
+        version.rank,
+        version.at,
+        jsontext.dumps(record.document.payload),
+    )
+
+
+def _minute(moment: datetime) -> datetime:
+    return moment.replace(second=0, microsecond=0)
+
+
+def _version(record: Record) -> Version:
+    assert record.version is not None
+    return record.version
+
+
+def _fill(row: Row, values: Row) -> None:
+    row.update({column: value for column, value in values.items() if value is not None or column not in row})
+
+
+def _merge_children(lists: Sequence[ChildList], nulls_win: bool) -> list[ChildList]:
+    tables: dict[str, dict[str, Row]] = {}
+    for child in lists:
+        rows = tables.setdefault(child.table, {})
+        listed = {row["id"] for row in child.rows}
+        for row_id in [row_id for row_id in rows if child.speaks_for(row_id) and row_id not in listed]:
+            del rows[row_id]
+        for row in child.rows:
+            target = rows.setdefault(row["id"], {})
+            if nulls_win or child.covers is not None:
+                target.update(row)
+            else:
+                _fill(target, row)
+    coverage = [replace(child, rows=[]) for child in lists if child.covers is not None]
+    return coverage + [ChildList(table, list(rows.values()), None) for table, rows in tables.items()]

@@ -1,0 +1,121 @@
+"""Keep the payloads that each record is made from, and merge new ones with them."""
+
+import json
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+
+import sqlalchemy as sa
+from msgspec.structs import replace
+
+from kiwisync import jsontext
+from kiwisync.records import WHOLE, Document, Record, Rejected, Row
+from kiwisync.store import bulk, merge
+from kiwisync.store.schema.bookkeeping import payloads
+
+Remap = Callable[[Document], Sequence[Record | Rejected]]
+"""The platform's mapper. It is handed in, because the store knows no vendor."""
+
+_COLUMNS = ("account", "table_name", "record_id", "slot", "kind", "payload", "stored_at")
+
+
+@dataclass
+class Settled:
+    records: list[Record] = field(default_factory=list)
+    """One for each id, merged from all of its payloads."""
+    current: list[Record] = field(default_factory=list)
+    """The incoming records that no stored payload outdates."""
+    keep: list[tuple[Record, str]] = field(default_factory=list)
+    drop: list[Row] = field(default_factory=list)
+
+
+def settle(connection: sa.Connection, account: str, table: str, records: Sequence[Record], remap: Remap) -> Settled:
+    incoming: dict[str, list[Record]] = {}
+    for record in records:
+        incoming.setdefault(record.id, []).append(record)
+    stored: dict[str, dict[str, Row]] = {}
+    for row in load(connection, account, table, incoming):
+        stored.setdefault(row["record_id"], {})[row["slot"]] = row
+    settled = Settled()
+    for record_id, group in incoming.items():
+        slots = stored.get(record_id)
+        if slots is None and len(group) == 1:  # nearly all of a first load
+            settled.records += group
+            settled.current += group
+            settled.keep.append((group[0], jsontext.dumps(group[0].document.payload)))
+        elif group[0].version is None:
+            _last_read_wins(settled, group, slots or {})
+        else:
+            _newest_wins(settled, group, slots or {}, remap)
+    return settled
+
+
+def save(connection: sa.Connection, account: str, settled: Settled, now: datetime) -> None:
+    bulk.delete(connection, payloads, settled.drop)
+    if settled.keep:
+        rows = (
+            # Payloads without a version are replayed by `stored_at`, so it keeps their order within a batch.
+            [account, record.table, record.id, record.slot, record.document.kind, text, at]
+            for index, (record, text) in enumerate(settled.keep)
+            for at in [now if record.version else now + timedelta(microseconds=index)]
+        )
+        bulk.insert(connection, payloads, _COLUMNS, rows)
+
+
+def load(connection: sa.Connection, account: str, table: str, ids: Collection[str]) -> list[Row]:
+    return bulk.select(connection, payloads, account, "record_id", ids, table_name=table)
+
+
+def record_of(row: Row, remap: Remap) -> Record | Rejected:
+    """What a stored payload says today about the record that it is kept for."""
+    try:
+        document = Document(row["kind"], json.loads(row["payload"]))
+    except ValueError:
+        document = Document(row["kind"], row["payload"])
+    for item in remap(document):
+        if isinstance(item, Rejected):
+            return replace(item, id=row["record_id"])
+        if item.table == row["table_name"]:
+            return replace(item, id=row["record_id"], slot=row["slot"])
+    return Rejected(row["record_id"], "its stored payload no longer describes it", document)
+
+
+def next_batch(connection: sa.Connection, account: str, after: str | None, size: int) -> list[Row]:
+    """All payloads of the next records, in the order of their ids."""
+    ids = sa.select(payloads.c.record_id).where(payloads.c.account == account, payloads.c.record_id > (after or ""))
+    found = set(connection.scalars(ids.order_by(payloads.c.record_id).limit(size)))
+    return bulk.select(connection, payloads, account, "record_id", found)
+
+
+def _last_read_wins(settled: Settled, group: list[Record], slots: dict[str, Row]) -> None:
+    latest: dict[str, Record] = {}
+    for record in group:
+        if record.slot == WHOLE:
+            latest.clear()
+        latest.pop(record.slot, None)
+        latest[record.slot] = record
+    texts = {slot: jsontext.dumps(record.document.payload) for slot, record in latest.items()}
+    if len(texts) > 1 or texts != {slot: row["payload"] for slot, row in slots.items()}:
+        settled.drop += [row for slot, row in slots.items() if WHOLE in latest or slot in latest]
+        settled.keep += [(record, texts[slot]) for slot, record in latest.items()]
+    settled.records.append(merge.merge_in_order(group))
+    settled.current.append(group[-1])
+
+
+def _newest_wins(settled: Settled, group: list[Record], slots: dict[str, Row], remap: Remap) -> None:
+    best: dict[str, Record] = {}
+    for record in group:
+        if record.slot not in best or merge.supersedes(record, best[record.slot]):
+            best[record.slot] = record
+    texts = {slot: jsontext.dumps(record.document.payload) for slot, record in best.items()}
+    for slot, row in slots.items():
+        old = None if texts.get(slot) == row["payload"] else record_of(row, remap)
+        if isinstance(old, Record) and (slot not in best or not merge.supersedes(best[slot], old)):
+            best[slot] = old
+            texts.pop(slot, None)
+    for slot, text in texts.items():
+        settled.current.append(best[slot])
+        if slot not in slots or slots[slot]["payload"] != text:
+            settled.keep.append((best[slot], text))
+            settled.drop += [slots[slot]] if slot in slots else []
+    settled.records.append(merge.merge_versions(list(best.values())))

@@ -1,0 +1,76 @@
+"""What could not be read or checked. A problem stays open until a good read closes it."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, Literal
+
+import sqlalchemy as sa
+
+from kiwisync import jsontext
+from kiwisync.records import Document
+from kiwisync.store.schema.bookkeeping import OPEN, problems
+
+Kind = Literal[
+    "set_aside",
+    "unreadable_field",
+    "fetch_failed",
+    "incomplete_listing",
+    "deletions_withheld",
+    "count_mismatch",
+]
+Key = tuple[str, str, str]
+"""The stream, the record's id and the kind."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    stream: str
+    record_id: str
+    kind: Kind
+    message: str
+    document: Document | None = None
+
+    @property
+    def key(self) -> Key:
+        return self.stream, self.record_id, self.kind
+
+
+def open_ones(connection: sa.Connection, account: str) -> dict[Key, sa.Row[*tuple[Any, ...]]]:
+    columns = problems.c["id", "stream", "record_id", "kind", "origin", "message"]
+    rows = connection.execute(sa.select(*columns).where(problems.c.account == account, OPEN).order_by(problems.c.id))
+    return {(row.stream, row.record_id, row.kind): row for row in rows}
+
+
+def note(
+    connection: sa.Connection, account: str, found: Sequence[Problem], origin: str, run_id: int, now: datetime
+) -> None:
+    for problem in found:
+        key = {
+            "account": account,
+            "stream": problem.stream,
+            "record_id": problem.record_id,
+            "kind": problem.kind,
+        }
+        document = problem.document
+        values = {
+            "origin": origin,
+            "message": problem.message,
+            "payload_kind": document and document.kind,
+            "payload": document and jsontext.dumps(document.payload),
+            "run_id": run_id,
+            "last_seen_at": now,
+        }
+        if not connection.execute(problems.update().filter_by(**key).where(OPEN).values(values)).rowcount:
+            connection.execute(problems.insert(), {**key, **values, "first_seen_at": now})
+
+
+def close(connection: sa.Connection, ids: Collection[int], now: datetime) -> None:
+    if ids:
+        closing = problems.update().where(problems.c.id == sa.bindparam("problem")).values(resolved_at=now)
+        connection.execute(closing, [{"problem": problem} for problem in ids])
+
+
+def document_of(connection: sa.Connection, problem_id: int) -> Document:
+    row = connection.execute(problems.select().where(problems.c.id == problem_id)).one()
+    return Document(row.payload_kind, jsontext.LENIENT.decode(row.payload))

@@ -1,0 +1,49 @@
+"""Run a user's query so that it cannot write, and stream its rows."""
+
+import re
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+
+from kiwisync.errors import UsageError
+from kiwisync.store.database import Database
+
+_READING = {sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ, sqlite3.SQLITE_FUNCTION, sqlite3.SQLITE_RECURSIVE}
+_DESCRIBING = {"table_info", "table_xinfo", "table_list", "index_list", "index_info", "foreign_key_list"}
+
+
+@contextmanager
+def stream(database: Database, sql: str) -> Iterator[tuple[list[str], Iterator[tuple[Any, ...]]]]:
+    """The column names and the rows."""
+    with database.read() as connection:
+        driver: Any = connection.connection.driver_connection
+        if database.is_sqlite:
+            # A read-only file could still ATTACH and VACUUM INTO other files.
+            driver.set_authorizer(_authorise)
+            cursor = driver.cursor()
+        elif re.match(r"\s*(explain|show)\b[^;]*;?\s*$", sql, re.IGNORECASE):
+            cursor = driver.cursor()
+        else:
+            # A server-side cursor streams, and takes only a single SELECT.
+            cursor = driver.cursor("kiwisync")
+            cursor.itersize = 2000
+        try:
+            with closing(cursor):
+                cursor.execute(sql)
+                if cursor.description is None:
+                    raise UsageError("The query is empty. Try: SELECT * FROM bi_catalog")
+                yield [column[0] for column in cursor.description], iter(cursor)
+        except connection.dialect.loaded_dbapi.Error as error:
+            what = str(error).splitlines()[0].rstrip(".")
+            raise UsageError(f"The query failed: {what}. `sql` runs one read-only SELECT.") from None
+        finally:
+            if database.is_sqlite:
+                driver.set_authorizer(None)
+
+
+def _authorise(action: int, first: str | None, *rest: str | None) -> int:
+    describes = action == sqlite3.SQLITE_PRAGMA and first in _DESCRIBING
+    # Table-valued functions such as json_each announce themselves as an update of the catalogue.
+    declares = action == sqlite3.SQLITE_UPDATE and first == "sqlite_master"
+    return sqlite3.SQLITE_OK if action in _READING or describes or declares else sqlite3.SQLITE_DENY

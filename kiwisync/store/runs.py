@@ -1,0 +1,53 @@
+"""The run log."""
+
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Any
+
+import sqlalchemy as sa
+
+from kiwisync import jsontext
+from kiwisync.store.schema.bookkeeping import problems, runs
+
+
+def start(connection: sa.Connection, account: str, stream: str, command: str, now: datetime) -> int:
+    if command == "serve":  # receivers take no lock; one that is still alive says so with its next write
+        others = runs.update().where(runs.c.account == account, runs.c.command == command, runs.c.outcome == "running")
+        connection.execute(others.values(outcome="killed"))
+    row = {"account": account, "stream": stream, "command": command, "outcome": "running", "started_at": now}
+    return int(connection.execute(runs.insert().returning(runs.c.id), row).scalar_one())
+
+
+def record(
+    connection: sa.Connection,
+    run_id: int,
+    counts: Mapping[str, int],
+    traffic: Mapping[str, Any],
+    **ending: Any,
+) -> None:
+    values = {f"rows_{name}": counts[name] for name in ("inserted", "updated", "deleted", "unchanged")}
+    statuses = {"requests_by_status": jsontext.dumps(traffic["requests_by_status"])}
+    connection.execute(
+        runs.update().where(runs.c.id == run_id),
+        {**values, **traffic, **statuses, "outcome": "running", **ending},
+    )
+
+
+def last_outcome(connection: sa.Connection, account: str, stream: str, before: int) -> str | None:
+    earlier = (runs.c.account == account) & (runs.c.stream == stream) & (runs.c.id < before)
+    query = sa.select(runs.c.outcome).where(earlier, runs.c.command == "sync").order_by(runs.c.id.desc()).limit(1)
+    outcome: str | None = connection.scalar(query)
+    return outcome
+
+
+def ever_succeeded(connection: sa.Connection, account: str, stream: str) -> bool:
+    query = sa.select(runs.c.id).filter_by(account=account, stream=stream, outcome="ok").limit(1)
+    return connection.scalar(query) is not None
+
+
+def prune(connection: sa.Connection, account: str, before: datetime) -> None:
+    """Drop old runs and closed problems, but never the last run of each outcome, which `status` shows."""
+    own = runs.c.account == account
+    last = sa.select(sa.func.max(runs.c.id)).where(own).group_by(runs.c.stream, runs.c.command, runs.c.outcome)
+    connection.execute(runs.delete().where(own, runs.c.started_at < before, runs.c.id.not_in(last)))
+    connection.execute(problems.delete().where(problems.c.account == account, problems.c.resolved_at < before))

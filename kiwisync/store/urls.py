@@ -1,0 +1,44 @@
+"""Database URLs, as hosting providers print them and as people paste them."""
+
+import re
+from pathlib import Path
+from urllib.parse import quote
+
+import sqlalchemy as sa
+
+from kiwisync.errors import UsageError
+
+# Hints for other drivers, which libpq would refuse.
+_FOREIGN_OPTIONS = ("pgbouncer", "supa", "schema", "connection_limit", "pool_timeout", "pool_mode")
+_ADVICE = "Use sqlite:///kiwisync.db or postgresql://user:password@host/database."
+
+
+def parse_url(text: str) -> sa.URL:
+    """Errors never quote the URL, because it holds a password."""
+    scheme, separator, rest = text.strip().partition("://")
+    family = scheme.lower().partition("+")[0]
+    if not separator or not family.isalnum():
+        raise UsageError(f"KIWISYNC_DATABASE_URL is not a URL. {_ADVICE}")
+    if family not in ("sqlite", "postgres", "postgresql"):
+        raise UsageError(f"KIWISYNC_DATABASE_URL is for {family}; only SQLite and PostgreSQL work. {_ADVICE}")
+    if family == "sqlite":
+        file = rest[1:].partition("?")[0] if rest.startswith("/") else ""
+        if file in ("", ":memory:"):
+            raise UsageError(f"KIWISYNC_DATABASE_URL names no SQLite file (it takes three slashes). {_ADVICE}")
+        return sa.URL.create("sqlite", database=str(Path(file).expanduser().resolve()))
+    try:
+        url = sa.make_url(f"postgresql+psycopg://{_with_escaped_password(rest)}")
+    except (sa.exc.ArgumentError, ValueError):
+        raise UsageError(f"KIWISYNC_DATABASE_URL has a malformed host or port. {_ADVICE}") from None
+    return url.difference_update_query(_FOREIGN_OPTIONS)
+
+
+def _with_escaped_password(rest: str) -> str:
+    query = re.search(r"\?\w+=", rest)
+    end = rest.rfind("@", 0, query.start() if query else len(rest))
+    end = rest.rfind("@") if end < 0 and re.match(r"[^/?:]*:(?!\d+[/?])", rest) else end
+    user, colon, password = rest[: max(end, 0)].partition(":")
+    if not colon:
+        return rest[: end + 1] + rest[end + 1 :].replace("@", "%40")
+    already_escaped = not re.search(r"%(?![0-9A-Fa-f]{2})|@", password)
+    return f"{quote(user, safe='%')}:{quote(password, safe='%' if already_escaped else '')}{rest[end:]}"
