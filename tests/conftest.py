@@ -1,0 +1,135 @@
+import contextlib
+import json
+import logging
+import os
+import shutil
+import signal
+import tempfile
+from pathlib import Path
+from types import SimpleNamespace
+
+import hypothesis
+import pytest
+
+from kiwisync.cli import app
+from kiwisync.simulator import Simulator
+from kiwisync.simulator.kiwify import Kiwify
+from kiwisync.store.database import Database
+from kiwisync.store.migrate import migrate
+from tests.support import postgres
+from tests.support.site import PREFIXES, FastClock, Site
+
+hypothesis.settings.register_profile(
+    "seeded",
+    phases=[hypothesis.Phase.explicit, hypothesis.Phase.generate],
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _away_from_real_settings(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in list(os.environ):
+        if name.startswith(PREFIXES) and name != "KIWISYNC_TEST_DATABASE_URL":
+            monkeypatch.delenv(name)
+
+
+@pytest.fixture(scope="session")
+def server():
+    with postgres.any_server() as url:
+        yield url
+
+
+@pytest.fixture(scope="session")
+def postgresql_template(server):
+    with postgres.new_database(server) as url:
+        with Database(url) as database:
+            migrate(database)
+        yield url
+
+
+@pytest.fixture(scope="session")
+def sqlite_template(tmp_path_factory):
+    file = tmp_path_factory.mktemp("template") / "template.db"
+    with Database(f"sqlite:///{file}") as database:
+        migrate(database)
+    return file
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def engine(request):
+    return request.param
+
+
+@pytest.fixture
+def new_site(request, tmp_path):
+    @contextlib.contextmanager
+    def make(engine, migrated=True):
+        folder = Path(tempfile.mkdtemp(dir=tmp_path))
+        template = request.getfixturevalue(f"{engine}_template") if migrated else None
+        with contextlib.ExitStack() as stack:
+            if engine == "sqlite":
+                url = f"sqlite:///{folder}/kiwisync.db"
+                if template:
+                    shutil.copy(template, folder / "kiwisync.db")
+            else:
+                url = stack.enter_context(postgres.new_database(request.getfixturevalue("server"), template))
+            simulator = stack.enter_context(Simulator(FastClock()))
+            yield stack.enter_context(contextlib.closing(Site(url, simulator, folder)))
+
+    return make
+
+
+@pytest.fixture
+def site(new_site, engine):
+    """A migrated database, once on each engine."""
+    with new_site(engine) as made:
+        yield made
+
+
+@pytest.fixture
+def empty_site(new_site, engine):
+    with new_site(engine, migrated=False) as made:
+        yield made
+
+
+@pytest.fixture
+def lite(new_site):
+    """For behaviour in which the database plays no part."""
+    with new_site("sqlite") as made:
+        yield made
+
+
+@pytest.fixture
+def kiwify(site):
+    return site.add(Kiwify, 5)
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """Run the command line in this process. Pass a site first to use its settings."""
+
+    def run(*arguments):
+        handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+        with monkeypatch.context() as patch:
+            patch.setattr(logging.root, "handlers", [])
+            if isinstance(arguments[0], Site):
+                site, *arguments = arguments
+                patch.chdir(site.folder)
+                for name, value in site.environment().items():
+                    patch.setenv(name, value)
+            with pytest.raises(SystemExit) as ended:
+                app(list(map(str, arguments)), prog_name="kiwisync")
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        logging.root.setLevel(logging.WARNING)
+        for name in ("kiwisync", "kiwisync.fetch"):
+            logging.getLogger(name).setLevel(logging.NOTSET)
+        out, err = capsys.readouterr()
+        return SimpleNamespace(code=ended.value.code, out=out, err=err, json=lambda: json.loads(out))
+
+    return run

@@ -1,0 +1,146 @@
+"""Where Chargefy, Recurrente and Selectwin each go their own way."""
+
+import pytest
+import selectwin
+
+from kiwisync.errors import PlatformError
+from kiwisync.simulator.chargefy import Chargefy
+from kiwisync.simulator.kiwify import Kiwify
+from kiwisync.simulator.recurrente import Recurrente
+from kiwisync.simulator.selectwin import Selectwin
+from tests.support.truth import differences
+
+BILLING = "billing_interval, billing_interval_count, trial_interval, trial_interval_count"
+
+
+def first(upstream):
+    return next(iter(upstream.products.values()))
+
+
+@pytest.mark.parametrize(("kind", "requests"), [(Chargefy, 30), (Recurrente, 10), (Selectwin, 12)])
+def test_a_complete_list_needs_no_details(lite, kind, requests):
+    lite.add(kind, 1000)
+    assert (lite.sync().runs[0].requests, lite.count("products")) == (requests, 1000)
+
+
+@pytest.mark.parametrize("takes_all", [True, False])
+def test_chargefys_inactive_and_unnested_prices_are_synced(site, takes_all):
+    chargefy = site.add(Chargefy)
+    site.sync()
+    chargefy.takes_all, chargefy.nests_prices = takes_all, False
+    first(chargefy)["is_active"] = first(chargefy)["prices"][1]["is_active"] = False
+    assert (site.sync().deleted, differences(site)) == (0, [])
+    assert site.run("backfill_products", [first(chargefy)["id"]]).deleted == 0
+    assert site.load(first(chargefy) | {"prices": []}).deleted == 0
+    assert site.count("products", "price_cents IS NULL") == 0
+
+
+def test_chargefys_default_pace_stays_inside_both_of_its_limits(lite):
+    chargefy = lite.add(Chargefy, 50, requests_per_minute="")
+    chargefy.quotas, chargefy.page_cap = [(120, 60), (40, 10)], 1
+    lite.sync()
+    assert [request.status for request in chargefy.requests] == [200] * 150
+
+
+@pytest.mark.parametrize("archived", [True, False])
+def test_recurrentes_deleted_status_is_a_deletion(site, archived):
+    recurrente = site.add(Recurrente)
+    site.sync()
+    product = first(recurrente)
+    product["status"] = "deleted"
+    recurrente.fail(404, times=not archived, path=product["id"])
+    assert (site.sync().deleted, differences(site)) == (4, [])
+
+
+def test_recurrentes_detail_is_read_when_the_list_lacks_custom_fields(site):
+    site.add(Recurrente).lists_custom_fields = False
+    assert (site.sync().runs[0].requests, differences(site)) == (4, [])
+
+
+@pytest.mark.parametrize(
+    ("fields", "billing"),
+    [
+        ({"charge_type": "one_time", "free_trial_interval": "string"}, (None, None, None, None)),
+        ({"free_trial_interval": "string", "amount_in_cents": "500"}, ("month", 1, None, None)),
+        ({"billing_interval": "fortnight"}, (None, None, "week", 1)),
+        ({"billing_interval": "", "billing_interval_count": 0}, (None, None, "week", 1)),
+    ],
+)
+def test_billing_is_null_where_it_is_unused_or_unknown(lite, fields, billing):
+    product = first(lite.add(Recurrente, 1))
+    assert not lite.load(product | {"prices": [product["prices"][0] | fields]}).needs_attention
+    assert lite.one(f"SELECT {BILLING} FROM prices") == billing
+
+
+def test_kiwifys_plans_get_the_same_billing_columns(lite):
+    words = ["weekly", "bimonthly", "semiannual", "yearly", "lunar"]
+    plans = [{"id": str(index), "frequency": word} for index, word in enumerate(words)]
+    lite.load(first(lite.add(Kiwify, 1)) | {"subscriptions": plans})
+    expected = [("week", 1), ("month", 2), ("month", 6), ("year", 1), (None, None)]
+    assert lite.rows("SELECT billing_interval, billing_interval_count FROM subscriptions ORDER BY id") == expected
+
+
+@pytest.mark.parametrize("listed", [True, False])
+def test_a_disabled_variant_is_inactive_and_not_deleted(site, listed):
+    shop = site.add(Selectwin)
+    site.sync()
+    shop.nests_disabled, shop.lists_disabled = False, listed
+    first(shop)["variants"][1]["enabled"] = False
+    assert (site.sync().deleted, differences(site)) == (0, [])
+
+
+def test_units_sold_are_updated_but_stay_out_of_the_history(site):
+    shop = site.add(Selectwin)
+    site.sync()
+    first(shop)["salesQty"] = 9
+    assert (site.sync().updated, differences(site), site.count("sync_changes")) == (1, [], 0)
+
+
+def test_tiers_go_when_a_price_stops_being_tiered_but_not_when_they_are_left_out(site):
+    shop = site.add(Selectwin, 1)
+    site.sync()
+    pricing = first(shop)["variants"][1]["pricing"]
+    pricing["tiers"] = None
+    assert site.sync().deleted == 0
+    pricing |= {"schema": "package", "unitPrice": 100, "transformQuantity": {"divideBy": 12, "round": "up"}}
+    assert site.sync().deleted == 2
+    assert site.one("SELECT package_size, package_round FROM prices WHERE amount_cents = 100") == (12, "up")
+
+
+@pytest.mark.parametrize(("kind", "children"), [(Selectwin, "variants"), (Chargefy, "prices")])
+def test_a_lone_price_is_visible_until_a_sync_fills_its_product_in(site, kind, children):
+    product = first(site.add(kind))
+    site.load(product[children][0])
+    assert site.one("SELECT product_id, product_name FROM bi_catalog") == (product["id"], None)
+    site.sync()
+    site.load(product[children][0])
+    assert differences(site) == []
+
+
+def test_backfill_takes_a_variant_id(site, cli):
+    product = first(site.add(Selectwin))
+    site.add(Kiwify)
+    result = cli(site, "backfill", "products", product["variants"][1]["id"], "var_unknown")
+    assert (result.code, site.column("SELECT id FROM products")) == (3, [product["id"]])
+    assert "var_unknown" in result.err
+
+
+def test_selectwins_wait_in_the_body_is_obeyed(lite):
+    shop = lite.add(Selectwin)
+    shop.fail(shop.too_many(120))
+    lite.sync()
+    assert max(lite.clock.sleeps) == 120
+    shop.fail(shop.too_many(3600))
+    with pytest.raises(PlatformError, match="wait 60 minutes"):
+        lite.sync()
+
+
+def test_the_official_selectwin_sdk_understands_the_simulator(lite):
+    shop = lite.add(Selectwin, 25)
+    variant = first(shop)["variants"][1]
+    with selectwin.Selectwin(api_key=shop.options["api_key"], base_url=shop.base_url.removesuffix("/v1")) as client:
+        assert [product.id for product in client.products.list(limit=10)] == list(shop.products)
+        assert client.products.retrieve(first(shop)["id"]).variants[1].id == variant["id"]
+        assert len(client.variants.list_all(limit=2000).first()) == 50
+        with pytest.raises(selectwin.NotFoundError):
+            client.products.retrieve("prd_unknown")

@@ -1,0 +1,102 @@
+"""Personal data, looked for in the whole database."""
+
+import json
+from datetime import timedelta
+
+from kiwisync.clock import Clock
+from kiwisync.pipeline import deliveries
+from kiwisync.pipeline.privacy import forget
+from kiwisync.platforms import PLATFORMS
+from kiwisync.simulator import orders
+
+EMAIL = "cliente424242@example.com"
+MARK = "424242"
+"""It is in the buyer's name, e-mail, CPF, phone, Instagram handle and street."""
+
+
+def traces(site):
+    text = site.everything()
+    return [text[max(index - 40, 0) : index + 20] for index in [text.find(MARK)] if index >= 0]
+
+
+def scatter(site, kiwify):
+    """Put the buyer in every place that can hold them. Returns their deliveries."""
+    club, now = list(kiwify.products.values())[1], site.clock.now()
+    sale = kiwify.add_sale(now - timedelta(days=3), club, status="paid", plan=club["subscriptions"][0], buyer=424242)
+    sale["tracking"]["sck"] = f"lead|{EMAIL}"
+    kiwify.sales.put(sale | {"unknown_field": {"copy": sale["customer"]["cpf"]}})
+    kiwify.add_sale(status="paid", buyer=7)
+    site.sync()
+    sale["customer"] |= {"email": EMAIL.upper(), "mobile": f"+5511{MARK}000"}
+    kiwify.sales.put(sale)
+    site.sync()
+    state = orders.subscription("sub-1", club["subscriptions"][0], now, now, "active")
+    hook, other = orders.webhook(sale, kiwify.store_id, None, state), kiwify.add_sale(buyer=424242)
+    kiwify.sales.remove(other["id"])
+    payloads = [
+        hook,
+        hook | {"Customer": {"full_name": sale["customer"]["name"]}, "TrackingParameters": None},
+        hook | {"order_id": "held-1", "store_id": "another"},
+        hook | {"order_id": "bad-1", "created_at": "never"},
+        orders.normalized(sale, state),
+        orders.abandoned_cart(kiwify.random, club, kiwify.store_id, now, 424242),
+        other | {"net_amount": "unreadable"},
+    ]
+    site.load(*payloads)
+    webhooks = PLATFORMS["kiwify"].webhooks
+    broken = deliveries.parse(webhooks, "webhook", json.dumps(hook).encode()[:-9])
+    with site.database.write() as connection:
+        deliveries.accept(
+            connection, [deliveries.Arrival("kiwify", webhooks, broken)], site.settings.personal_data, now
+        )
+    site.run("replay")
+    return payloads
+
+
+def test_forget_erases_the_buyer_everywhere_and_for_good_and_the_figures_stay(site, kiwify, cli):
+    scatter(site, kiwify)
+    assert (traces(site) != [], site.count("sync_changes", "table_name = 'buyers'") > 0) == (True, True)
+    figures = site.snapshot(["bi_daily_sales", "bi_recurring_revenue", "sale_splits"])
+    result = cli(site, "forget", f" {EMAIL.title()} ", "--json")
+    assert (result.code, result.json(), MARK in result.err) == (0, {"records": 3}, False)
+    assert (traces(site), site.snapshot(figures)) == ([], figures)
+    assert site.column("SELECT email FROM buyers") == ["cliente000007@example.com"]
+
+    assert (site.run("backfill_sales").updated, site.run("replay").updated) == (0, 0)
+    scatter(site, kiwify)
+    assert (traces(site), site.count("sales"), site.count("buyers")) == ([], 4, 2)
+    assert site.count("sales", "customer_key IS NULL") == 2
+
+
+def test_forget_finds_a_buyer_whose_email_was_corrected_since(site, kiwify):
+    sale = kiwify.add_sale(buyer=424242)
+    site.load(sale)
+    site.load(sale | {"customer": {"email": "corrected@example.com"}})
+    assert (forget(site.database, EMAIL, Clock().now()), traces(site)) == (1, [])
+
+
+def test_forget_leaves_alone_an_address_that_only_contains_the_given_one(site, kiwify):
+    site.load(kiwify.add_sale(buyer=424242))
+    assert (forget(site.database, EMAIL[1:], Clock().now()), site.count("buyers")) == (0, 1)
+    assert site.count("sync_payloads", f"payload LIKE '%{EMAIL}%'") == 1
+
+
+def test_with_personal_data_off_none_is_ever_stored_and_repeat_buyers_still_count(site, kiwify):
+    site.general["personal_data"] = False
+    scatter(site, kiwify)
+    assert (traces(site), site.count("buyers"), "192.0.2.77" in site.everything()) == ([], 0, False)
+    keys = [set(site.column(f"SELECT customer_key FROM {table}")) for table in ("sales", "abandoned_carts")]
+    assert (len(keys[0]), keys[1] < keys[0], None in keys[0]) == (2, True, False)
+    assert site.run("backfill_sales").updated == 0
+
+
+def test_personal_data_stays_out_of_what_is_printed(site, kiwify, cli):
+    sale = kiwify.add_sale(buyer=424242)
+    site.sync()
+    kiwify.sales.put(sale | {"customer": sale["customer"] | {"name": f"Outro {MARK}"}})
+    kiwify.sales.put(sale | {"id": "bad", "net_amount": EMAIL})
+    commands = ["sync --dry-run", "verify --full --json", "sync -v --json", "status --problems", "check", "report"]
+    results = [cli(site, *command.split()) for command in commands]
+    assert "name: (personal)" in results[0].out
+    printed = "".join(result.out + result.err for result in results)
+    assert MARK not in printed + (site.folder / "kiwisync-report.html").read_text()

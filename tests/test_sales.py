@@ -1,0 +1,352 @@
+"""Each way in which a sales integration loses money silently."""
+
+import json
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from kiwisync.errors import ScopeError
+from kiwisync.pipeline.sales.stream import POSITION
+from kiwisync.simulator import invent
+from kiwisync.simulator.kiwify import Kiwify
+from tests.support.site import FastClock
+from tests.support.truth import differences
+
+DIRECTIONS = pytest.mark.parametrize("descending", [False, True], ids=["ascending", "descending"])
+FILTERS = pytest.mark.parametrize("reading", ["narrows", "replaces", "ignored"])
+
+
+def shop(site, sales=0, days=300, **behaviour):
+    """History starts 400 days ago, so that the tests cost the same in any year."""
+    kiwify = site.add(Kiwify, 5, sales_since=f"{site.clock.now() - timedelta(days=400):%Y-%m-%d}")
+    kiwify.add_sales(sales, days)
+    vars(kiwify.sales).update(behaviour)
+    return kiwify
+
+
+def sync(site, **options):
+    return site.sync(only="sales", **options).runs[0]
+
+
+def wrong(site):
+    return differences(site, streams=["sales"])[:5]
+
+
+def oldest_first(kiwify):
+    return sorted(kiwify.sales.entries, key=lambda sale_id: kiwify.sales.entries[sale_id].created)
+
+
+def test_the_first_sync_reads_all_history_newest_first_and_the_next_writes_nothing(site, kiwify):
+    kiwify.add_sales(400, days=2000)
+    kiwify.add_sale(datetime(2020, 1, 1, 3, tzinfo=UTC))
+    assert (sync(site).outcome, wrong(site)) == ("ok", [])
+    days = site.column("SELECT max(sale_date) FROM sales GROUP BY first_seen_at ORDER BY first_seen_at")
+    assert days == sorted(days, reverse=True)
+    before, idle = site.snapshot(), sync(site)
+    windows = json.loads(site.one(f"SELECT value FROM sync_state WHERE name = '{POSITION}'"))["windows"]
+    assert (site.snapshot(), idle.requests <= windows + 3) == (before, True)
+
+
+@DIRECTIONS
+@FILTERS
+@pytest.mark.parametrize("changes", [2, 700])
+def test_refunds_of_any_age_are_caught_under_any_reading_of_the_filter(lite, descending, reading, changes):
+    kiwify = shop(lite, 2000, descending=descending, update_filter=reading)
+    sync(lite)
+    lite.clock.advance(hours=5)
+    for sale_id in oldest_first(kiwify)[:changes]:
+        kiwify.set_status(sale_id, "chargedback")
+    kiwify.add_sale()
+    run = sync(lite)
+    assert (run.outcome, wrong(lite)) == ("ok", [])
+    assert any("ignored the update filter" in message for message in run.messages) == (reading == "ignored")
+    assert run.requests <= 14 + changes // 40
+
+
+@FILTERS
+def test_changes_are_caught_even_if_the_list_is_not_sorted_by_update_time(lite, reading):
+    kiwify = shop(lite, 1200, sorted_by="created", update_filter=reading)
+    sync(lite)
+    lite.clock.advance(hours=5)
+    kiwify.set_status(oldest_first(kiwify)[0], "chargedback")
+    assert (sync(lite).updated, wrong(lite)) == (1, [])
+
+
+def test_changes_are_caught_when_the_sort_direction_flips_between_runs(lite):
+    kiwify = shop(lite, 1200)
+    sync(lite)
+    for descending, sale_id in zip([True, False], oldest_first(kiwify), strict=False):
+        kiwify.sales.descending = descending
+        kiwify.set_status(sale_id, "pending_refund")
+        assert (sync(lite).updated, wrong(lite)) == (1, [])
+
+
+@pytest.mark.parametrize("inclusive", [True, False])
+def test_sales_on_a_windows_edge_are_neither_lost_nor_miscounted(site, inclusive):
+    kiwify = shop(site, inclusive=inclusive)
+    sync(site)
+    starts = sorted({request.query["start_date"] for request in kiwify.requests if request.path == "/sales"})
+    for start in starts[1:]:
+        for step in range(-2, 3):
+            kiwify.add_sale(datetime.fromisoformat(start) + timedelta(milliseconds=step), status="refused")
+    for _ in range(2):
+        run = sync(site)
+        assert (run.outcome, wrong(site)) == ("ok", [])
+    assert run.requests <= len(starts) + 2
+    site.execute("DELETE FROM sales")
+    site.execute("DELETE FROM sync_state")
+    assert (sync(site).outcome, wrong(site)) == ("ok", [])
+
+
+@pytest.mark.parametrize("inclusive", [True, False])
+def test_hundreds_of_sales_with_one_timestamp_in_no_fixed_order(lite, inclusive):
+    kiwify = shop(lite, 200, days=30, shuffle_ties=True, inclusive=inclusive)
+    moment = lite.clock.now() - timedelta(days=9)
+    tied = [kiwify.add_sale(moment, status="waiting_payment") for _ in range(450)]
+    assert (sync(lite).outcome, wrong(lite)) == ("ok", [])
+    for sale in tied:
+        kiwify.sales.put(sale | {"status": "refused", "updated_at": invent.iso(lite.clock.now())[:17] + "00.000Z"})
+    assert (sync(lite).outcome, wrong(lite)) == ("ok", [])
+
+
+@DIRECTIONS
+def test_sales_that_change_between_pages_hide_no_other(site, descending):
+    kiwify = shop(site, 1500, days=40, descending=descending)
+    known = list(kiwify.sales.entries)
+
+    def churn(request):
+        if request.path == "/sales":
+            kiwify.set_status(kiwify.random.choice(known), "refunded")
+
+    kiwify.intercept = churn
+    sync(site)
+    assert site.count("sales") == 1500
+    sync(site)
+    kiwify.intercept = lambda request: None
+    assert (sync(site).outcome, wrong(site)) == ("ok", [])
+
+
+@DIRECTIONS
+@pytest.mark.parametrize("hours", [-1, 1, -30, 30])
+def test_this_machines_clock_may_be_off(lite, hours, descending):
+    kiwify = shop(lite, 600, days=20, descending=descending)
+    lite.clock = FastClock()
+    lite.clock.advance(hours=hours)
+    for sale_id in oldest_first(kiwify)[:3]:
+        kiwify.add_sale()
+        sync(lite)
+        kiwify.set_status(sale_id, "refunded")
+        for _ in range(110):  # pushes the refund off the page that is read anyway
+            kiwify.add_sale()
+    assert (sync(lite).outcome, wrong(lite)) == ("ok", [])
+
+
+@pytest.mark.parametrize("reading", ["narrows", "ignored"])
+def test_windows_shrink_around_a_launch_day_and_never_reach_page_101(lite, reading):
+    kiwify = shop(lite, 100, update_filter=reading)
+    kiwify.add_sales(10_400, days=0.5, ending=timedelta(days=20))
+    assert (sync(lite).requests < 170, lite.count("sales")) == (True, 10_500)
+    kiwify.set_status(list(kiwify.sales.entries)[5000], "pending_refund")
+    run = sync(lite)
+    assert (run.outcome, run.updated, run.requests <= 14) == ("ok", 1, True)
+    assert {request.status for request in kiwify.requests} == {200}
+
+
+def test_the_first_load_can_be_stopped_again_and_again_and_keeps_picking_up_changes(site):
+    kiwify = shop(site, 2500, days=200)
+    kiwify.latency = (0.005, 0.01)
+    site.options["kiwify"]["requests_per_minute"] = "600"
+    newest, runs = oldest_first(kiwify)[-1], 0
+    while site.count("sales") < 2500:
+        site.sync_until(kiwify, 8, only="sales")
+        runs += 1
+        assert runs < 16
+        if runs == 2:
+            kiwify.set_status(newest, "pending_refund")
+    assert runs > 3
+    assert site.one(f"SELECT status FROM sales WHERE id = '{newest}'") == "pending_refund"
+    assert (sync(site).outcome, wrong(site)) == ("ok", [])
+
+
+@DIRECTIONS
+def test_a_job_that_was_off_for_more_than_90_days_catches_up(lite, descending):
+    kiwify = shop(lite, 500, days=60, descending=descending)
+    sync(lite)
+    lite.clock.advance(days=20)
+    for sale_id in oldest_first(kiwify)[::3]:
+        kiwify.set_status(sale_id, "refunded")
+    lite.clock.advance(days=200)
+    kiwify.add_sales(500, days=219)
+    assert (sync(lite).outcome, wrong(lite)) == ("ok", [])
+    assert {request.status for request in kiwify.requests} == {200}
+
+
+def test_a_sale_that_appears_late_or_was_removed_is_back_after_the_next_run(site):
+    kiwify = shop(site, 3000, days=50)
+    sync(site)
+    kiwify.add_sale(site.clock.now() - timedelta(days=30), status="refused")
+    kiwify.add_sale(site.clock.now() - timedelta(days=350), status="refused")
+    site.execute(f"DELETE FROM sales WHERE id = '{oldest_first(kiwify)[700]}'")
+    site.execute(f"UPDATE sales SET deleted_at = changed_at WHERE id = '{oldest_first(kiwify)[2000]}'")
+    assert (sync(site).outcome, wrong(site)) == ("ok", [])
+
+
+def test_a_difference_that_cannot_be_mended_is_reported_and_not_re_read_forever(site):
+    kiwify = shop(site, 600, days=30, overcount=1)
+    assert sync(site).outcome == "attention"
+    again = sync(site)
+    assert (again.outcome, again.requests <= 12, wrong(site)) == ("attention", True, [])
+    assert "The API counts 1 more" in again.messages[0]
+    kiwify.sales.overcount = 0
+    assert (sync(site).outcome, site.open_problems()) == ("ok", [])
+
+
+def test_a_sale_that_the_api_no_longer_lists_is_named_and_kept(site):
+    kiwify = shop(site, 300)
+    sync(site)
+    gone = oldest_first(kiwify)[50]
+    kiwify.sales.remove(gone)
+    run = sync(site)
+    assert (run.outcome, gone in run.messages[0], site.count("sales", "deleted_at IS NULL")) == ("attention", True, 300)
+    site.execute(f"UPDATE sales SET deleted_at = changed_at WHERE id = '{gone}'")
+    assert sync(site).outcome == "ok"
+
+
+def test_an_unreadable_sale_keeps_the_run_from_reporting_success(site):
+    kiwify = shop(site, 250, days=10)
+    sale = kiwify.sales.get(oldest_first(kiwify)[0])
+    kiwify.sales.put(sale | {"net_amount": 12.5})
+    for _ in range(2):
+        assert (sync(site).outcome, site.count("sales")) == ("attention", 249)
+    kiwify.sales.put(sale | {"updated_at": invent.iso(site.clock.now())})
+    assert (sync(site).outcome, site.open_problems(), wrong(site)) == ("ok", [], [])
+
+
+def test_pages_smaller_than_asked_lose_no_sale(lite):
+    kiwify = shop(lite, 500, days=30)
+    kiwify.page_cap = 40
+    sync(lite)
+    kiwify.set_status(oldest_first(kiwify)[0], "pending_refund")
+    assert (sync(lite).outcome, wrong(lite)) == ("ok", [])
+
+
+def test_an_earlier_sales_since_extends_the_history(lite):
+    shop(lite, 200, days=800)
+    sync(lite)
+    assert 0 < lite.count("sales") < 200
+    lite.options["kiwify"] = {}
+    assert (sync(lite).outcome, wrong(lite)) == ("ok", [])
+
+
+def test_a_key_without_the_sales_scope_syncs_the_catalogue_and_says_so_once(site, kiwify, cli):
+    kiwify.scope = "products"
+    first, second = cli(site, "sync"), cli(site, "sync")
+    assert (first.code, first.err.count("lacks the `sales` scope"), site.count("products")) == (0, 1, 5)
+    assert (second.code, second.err, "sales: skipped" in second.out) == (0, "", True)
+    with pytest.raises(ScopeError):
+        sync(site)
+
+
+def test_losing_the_sales_scope_does_not_pass_for_success(lite):
+    kiwify = shop(lite, 5)
+    lite.sync()
+    kiwify.scope = "products"
+    assert lite.sync().needs_attention
+
+
+def test_sale_date_is_the_business_day_and_replay_applies_a_new_zone(site, kiwify):
+    kiwify.add_sale(datetime(2025, 3, 2, 2, 59, tzinfo=UTC))
+    sync(site)
+    assert str(site.one("SELECT sale_date FROM bi_daily_sales")) == "2025-03-01"
+    site.general["timezone"] = "Europe/Lisbon"
+    assert "Run `kiwisync replay`" in sync(site).messages[0]
+    site.run("replay")
+    assert (str(site.one("SELECT sale_date FROM bi_daily_sales")), sync(site).outcome) == ("2025-03-02", "ok")
+
+
+def test_customer_key_ignores_letter_case_and_sales_holds_no_personal_data(site, kiwify):
+    one, other, third = (kiwify.add_sale(buyer=number) for number in (1, 1, 2))
+    other["customer"]["email"] = f" {one['customer']['email'].upper()}"
+    site.load(one, other, third)
+    assert sorted(site.column("SELECT count(*) FROM sales GROUP BY customer_key")) == [1, 2]
+    assert "000001" not in repr(site.rows("SELECT * FROM sales")).replace(".000001", "")
+
+
+@pytest.mark.parametrize("affiliate", [None, {}, [], [{"amount": "7"}, {"amount": 9}], {"amount": 7}])
+def test_every_shape_of_a_sale_is_mapped(site, kiwify, affiliate):
+    sale = kiwify.add_sale(status="paid") | {"currency": "usd", "affiliate_commission": affiliate, "type": "bump"}
+    sale["product"] |= {"offer_id": "o1", "offer_name": "Oferta"}
+    sale["customer"] = {"cnpj": "00000000000100"}
+    sale["payment"] |= {"fee_currency": "USD", "sale_tax_rate": 4.5}
+    sale["scheduled_installment"] = {
+        "id": "s1",
+        "status": "active",
+        "installment_number": 2,
+        "installment_quantity": 3,
+        "due_date": "2026-01-10",
+        "next_charge_date": "2026-02-10",
+        "installment_amount": 50,
+        "total_amount": 150,
+        "customer_access": {"has_access": True},
+        "charges": {"future": [{"amount": 50.0}], "completed": []},
+    }
+    site.load(sale)
+    names = "currency, charge_currency, fee_currency, sale_tax_rate, offer_name, installment_total_amount_cents"
+    assert site.one(f"SELECT {names} FROM sales") == ("USD", "BRL", "USD", 4.5, "Oferta", 150)
+    assert site.one("SELECT cnpj FROM buyers") == "00000000000100"
+    amounts = site.column("SELECT amount_cents FROM sale_splits WHERE role = 'affiliate' ORDER BY id")
+    assert amounts == ([9, 7] if affiliate and isinstance(affiliate, list) else [7] if affiliate else [])
+    assert site.load(sale).updated == 0
+
+
+def test_a_short_item_blanks_nothing_and_an_old_file_undoes_nothing(site, kiwify):
+    paid = kiwify.add_sale(status="paid")
+    refunded = kiwify.set_status(paid["id"], "refunded")
+    short = {key: refunded[key] for key in ("id", "status", "created_at", "updated_at", "net_amount", "currency")}
+    for payload in (paid, {"pagination": {"count": 1}, "data": [short]}, paid):
+        site.load(payload)
+    assert site.one("SELECT status, fee_cents FROM sales") == ("refunded", paid["payment"]["fee"])
+
+
+def test_a_first_sync_refreshes_sales_that_were_imported_before(site):
+    kiwify = shop(site, 250, days=20)
+    site.load(*map(kiwify.sales.get, kiwify.sales.entries))
+    kiwify.set_status(oldest_first(kiwify)[0], "pending_refund")
+    site.clock.advance(days=2)
+    assert (sync(site).updated, wrong(site)) == (1, [])
+
+
+@pytest.mark.parametrize(
+    ("since", "until", "days"),
+    [
+        ("2025-03-01", "2025-03-02", ["2025-03-01", "2025-03-02"]),
+        ("01/03/2025", "1/3/2025", ["2025-03-01"]),
+        ("2025-03-02T00:00:00-03:00", "2025-03-03T12:00:00Z", ["2025-03-02", "2025-03-03"]),
+    ],
+)
+def test_backfill_reads_whole_business_days_and_says_how_it_read_them(site, kiwify, cli, since, until, days):
+    for created in ("02-28T23:59:58", "03-01T00:00:00", "03-02T23:59:59.999", "03-03T00:00:01"):
+        kiwify.add_sale(datetime.fromisoformat(f"2025-{created}-03:00"))
+    result = cli(site, "backfill", "sales", "--since", since, "--until", until)
+    assert (result.code, f"from {days[0]} 00:00:00 (0{days[0][-1]} March)" in result.err) == (0, True)
+    assert list(map(str, site.column("SELECT sale_date FROM sales ORDER BY 1"))) == days
+
+
+@pytest.mark.parametrize("dates", [["--since", "03/25/2025"], ["--since", "2025-03-02", "--until", "2025-03-01"]])
+def test_backfill_refuses_impossible_dates(lite, cli, dates):
+    kiwify = shop(lite)
+    result = cli(lite, "backfill", "sales", *dates)
+    assert (result.code, "day first" in result.err, kiwify.requests) == (2, True, [])
+
+
+def test_backfill_repairs_resumes_and_leaves_the_incremental_position_alone(site):
+    kiwify = shop(site, 3000, days=60)
+    sync(site)
+    position = site.snapshot(["sync_state"])
+    site.execute("UPDATE sales SET net_amount_cents = 0")
+    assert site.run("backfill_sales", dry_run=True).updated == site.count("sales", "net_amount_cents = 0") == 3000
+    stopped = site.sync_until(kiwify, 12, "backfill_sales").runs[0]
+    resumed = site.run("backfill_sales").runs[0]
+    assert (stopped.outcome, resumed.outcome, stopped.updated + resumed.updated) == ("stopped", "ok", 3000)
+    assert (resumed.unchanged < 2 * 3000 - stopped.unchanged / 2, wrong(site)) == (True, [])
+    assert site.snapshot(["sync_state"]) == position
