@@ -1,8 +1,10 @@
 """What the platforms hand to the store: the only vocabulary that the two share."""
 
+import json
 from datetime import datetime
 from typing import Any
 
+import msgspec
 from msgspec import Struct
 
 Row = dict[str, Any]
@@ -17,6 +19,19 @@ class Document(Struct, frozen=True):
 
     kind: str
     payload: Any
+
+    def packed(self) -> "Packed":
+        return Packed(self.kind, msgspec.json.encode(self.payload).decode())
+
+
+class Packed(Struct, frozen=True):
+    """A document as it is stored. As text it takes a fifth of the memory while a batch waits for the writer."""
+
+    kind: str
+    text: str
+
+    def unpacked(self) -> Document:
+        return Document(self.kind, json.loads(self.text))
 
 
 class ChildList(Struct, frozen=True):
@@ -52,7 +67,7 @@ class Record(Struct, frozen=True):
     id: str
     row: Row
     children: list[ChildList]
-    document: Document
+    source: Packed
     slot: str = WHOLE
     """One payload is kept per record and slot: the newest."""
     version: Version | None = None

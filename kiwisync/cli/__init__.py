@@ -1,5 +1,8 @@
 """The command line. Commands import what they need when they run, so that `--help` is instant."""
 
+import gc
+import sys
+
 from kiwisync.cli import inspecting, syncing, upkeep
 from kiwisync.cli.shell import app
 
@@ -7,4 +10,11 @@ __all__ = ["app", "inspecting", "main", "syncing", "upkeep"]
 
 
 def main() -> None:
-    app(prog_name="kiwisync")
+    # httpx would load its own command line, with rich and pygments, which is a seventh of the start-up.
+    sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
+    # Imports and loads make many objects and few cycles; by default the collector would run all the time.
+    gc.set_threshold(200_000, 10, 10)
+    try:
+        app(prog_name="kiwisync")
+    finally:
+        gc.freeze()  # nothing is gained by collecting on the way out

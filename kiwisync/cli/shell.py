@@ -1,7 +1,6 @@
 """What every command shares: options, logging, signals and exit codes."""
 
 import functools
-import gc
 import inspect
 import io
 import os
@@ -89,8 +88,6 @@ def _guarded(shell: Shell, body: Callable[[], int | None]) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     output.configure_logging(shell.quiet, shell.verbose, shell.log_format == "json")
-    # A load allocates millions of short-lived dicts and few cycles; the default would collect all the time.
-    gc.set_threshold(50_000, 20, 20)
     try:
         code = body() or 0
         sys.stdout.flush()

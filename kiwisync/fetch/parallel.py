@@ -13,7 +13,7 @@ from kiwisync.fetch.client import Client
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_GATHER_SECONDS = 0.25
+_GATHER_SECONDS = 0.3
 
 
 def fetch_all(
@@ -30,7 +30,7 @@ def fetch_all(
 def _batches(
     client: Client, fetch: Callable[[Item], Result], items: Iterable[Item], batch: int
 ) -> Generator[list[tuple[Item, Result]], None, None]:
-    ahead = max(batch, 2 * client.session.width)
+    ahead = max(batch, client.session.width)
     pending: dict[Future[Result], Item] = {}
     errors: deque[BaseException] = deque()
     pool = ThreadPoolExecutor(client.session.width)

@@ -86,7 +86,7 @@ class Session:
         self.account, self.auth, self.clock = account, auth, clock
         self.max_attempts, self.wait_in_body = max_attempts, wait_in_body
         self.pacer = Pacer(per_minute, clock)
-        self.width = int(min(max(per_minute / 60 * 4, 4), 16))
+        self.width = int(min(max(per_minute / 60 * 4, 4), 12))
         """Requests to keep in flight, so that replies of a few seconds still fill the quota."""
         self.round_seconds = 60 / per_minute * 4 * self.width
         """Time enough for every waiting thread to have its turn."""

@@ -90,15 +90,14 @@ class Shape:
         self._label = f"{label}." if label else ""
         self._nulls = dict.fromkeys(columns)
         self._vital = any(field.vital for field in columns.values())
-        self._own = [
-            (field.path, column, field.native, field) for column, field in columns.items() if "." not in field.path
-        ]
+        self._fields = columns
+        self._own = [(field.path, column, field.native) for column, field in columns.items() if "." not in field.path]
         groups: dict[str, dict[str, Field]] = {}
         for column, field in columns.items():
             head, dot, rest = field.path.partition(".")
             if dot:
                 groups.setdefault(head, {})[column] = Field(rest, field.convert, field.native, field.vital)
-        self._nested = {key: Shape(self._label + key, **group) for key, group in groups.items()}
+        self._nested = [(key, Shape(self._label + key, **group)) for key, group in groups.items()]
 
     def read(self, payload: Any, notes: Notes, into: Row | None = None) -> Row:
         row: Row = {} if into is None else into
@@ -108,25 +107,27 @@ class Shape:
             row.update(self._nulls)
             return row
         get = payload.get
-        for key, column, native, field in self._own:
+        for key, column, native in self._own:
             value = get(key, _MISSING)
+            # The common cases first, with no call: this loop is most of the cost of a large load.
             if value is None or type(value) is native:
                 row[column] = value
             elif value is not _MISSING:
+                field = self._fields[column]
                 try:
                     row[column] = field.convert(value)
                 except ValueError as error:
                     row[column] = None
                     if field.vital or value != "":
                         self._complain(self._label + key, str(error), field.vital, notes)
-        for key, shape in self._nested.items():
-            if (value := get(key, _MISSING)) is not _MISSING:
-                shape.read(value, notes, row)
+        for key, shape in self._nested:
+            if key in payload:
+                shape.read(payload[key], notes, row)
         return row
 
     def paths(self) -> set[str]:
         own = {self._label + key for key, *_ in self._own}
-        return own.union(*(shape.paths() for shape in self._nested.values()))
+        return own.union(*(shape.paths() for _, shape in self._nested))
 
     @staticmethod
     def _complain(path: str, what: str, vital: bool, notes: Notes) -> None:

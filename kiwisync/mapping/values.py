@@ -33,24 +33,22 @@ def identifier(value: Any) -> str:
 
 
 def upper(value: Any) -> str:
-    return text(value).strip().upper()
+    return (value if type(value) is str else text(value)).strip().upper()
 
 
 def whole(value: Any) -> int:
-    if type(value) is not int:
-        # "1.000" is one in English and a thousand in Portuguese, so it is neither here.
-        exact = value.is_integer() and abs(value) < 2**53 if type(value) is float else False
-        if not exact and not (type(value) is str and _WHOLE_TEXT.fullmatch(value)):
-            raise ValueError("is not a whole number")
-        value = int(Decimal(value))
-    if not -_INT64 <= value < _INT64:
-        raise ValueError("is too large")
-    return int(value)
+    if type(value) is int and -_INT64 <= value < _INT64:
+        return value
+    # "1.000" is one in English and a thousand in Portuguese, so it is neither here.
+    exact = value.is_integer() and abs(value) < 2**53 if type(value) is float else False
+    if exact or (type(value) is str and _WHOLE_TEXT.fullmatch(value)):
+        return whole(int(Decimal(value)))
+    raise ValueError("is too large" if type(value) is int else "is not a whole number")
 
 
 def decimal(value: Any) -> Decimal:
     """To 15 significant digits, which SQLite keeps exactly."""
-    return Decimal(f"{real(value):.15g}")
+    return Decimal(value if type(value) is int and abs(value) < 10**15 else f"{real(value):.15g}")
 
 
 def real(value: Any) -> float:

@@ -17,7 +17,7 @@ from kiwisync.pipeline.run import Job, Run, Runtime
 from kiwisync.pipeline.runner import choose, only_receives, open_session
 from kiwisync.pipeline.sales.feed import HOUR, Feed, FilterUnusable, Query
 from kiwisync.platforms import PLATFORMS
-from kiwisync.records import Document
+from kiwisync.records import Document, Record
 from kiwisync.settings import Account, Settings
 from kiwisync.store import accounts
 from kiwisync.store.database import Database
@@ -125,7 +125,7 @@ def _sales(run: Run) -> Iterator[str]:
         if not sheet.updated:
             yield "update filter: unknown (no sale in the last 90 days)"
             return
-        yield _unmapped(run, [item.document for item in sheet.mapped])
+        yield _unmapped(run, [item.source.unpacked() for item in sheet.mapped if isinstance(item, Record)])
         yield f"update filter: {_filter(feed, span, min(sheet.updated))}"
         sale_id, created = next((key, at) for key, at in sheet.created.items() if at is not None)
         bounds = {"start": (created + 1, created + 2), "end": (created - 1, created)}

@@ -30,31 +30,36 @@ class Guard:
         if self._personal_data and not self._erased:
             return document
         place = [erasure.record_key("sales", sale_id)] if sale_id else []
-        return self._scrubbed(document, personal.buyer_keys(document.payload), place)
+        forgotten = self._is_forgotten(personal.buyer_keys(document.payload), place)
+        return document if self._personal_data and not forgotten else _without_buyer(document, forgotten)
 
     def records(self, records: Sequence[Record], remap: payloads.Remap) -> Sequence[Record]:
         if self._personal_data and not self._erased:
             return records
         allowed = []
         for record in records:
-            buyers, place = [record.row.get("customer_key")], [erasure.record_key(record.table, record.id)]
-            document = record.document if record.table == "products" else self._scrubbed(record.document, buyers, place)
-            again = [record] if document is record.document else remap(document)
-            allowed += [item for item in again if isinstance(item, Record) and item.table == record.table]
+            place = [erasure.record_key(record.table, record.id)]
+            forgotten = self._is_forgotten([record.row.get("customer_key")], place)
+            if record.table == "products" or (self._personal_data and not forgotten):
+                allowed.append(record)
+            else:
+                again = remap(_without_buyer(record.source.unpacked(), forgotten))
+                allowed += [item for item in again if isinstance(item, Record) and item.table == record.table]
         return allowed
 
     def save(self, now: datetime) -> None:
         """Remember a forgotten buyer's new records, whose later payloads may name them without an e-mail."""
         erasure.remember(self._connection, sorted(self._learned), now)
 
-    def _scrubbed(self, document: Document, buyers: Iterable[str | None], place: list[str]) -> Document:
-        forgotten = not self._erased.isdisjoint([*buyers, *place])
-        if forgotten:
+    def _is_forgotten(self, buyers: Iterable[str | None], place: list[str]) -> bool:
+        if forgotten := not self._erased.isdisjoint([*buyers, *place]):
             self._learned.update(key for key in place if key not in self._erased)
             self._erased.update(place)
-        elif self._personal_data:
-            return document
-        return Document(document.kind, personal.scrub(document.payload, keep_key=not forgotten))
+        return forgotten
+
+
+def _without_buyer(document: Document, forgotten: bool) -> Document:
+    return Document(document.kind, personal.scrub(document.payload, keep_key=not forgotten))
 
 
 def forget(database: Database, email: str, now: datetime) -> int:

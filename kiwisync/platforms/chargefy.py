@@ -125,7 +125,7 @@ def _map_product(payload: dict[str, Any], all_prices: bool) -> list[Record]:
             product |= headline_price(prices, default)
     document = Document("product-with-all-prices" if all_prices else "product", payload)
     slot = WHOLE if all_prices else "product"
-    return [Record("products", product_id, product, children, document, slot, notes=tuple(notes))]
+    return [Record("products", product_id, product, children, document.packed(), slot, notes=tuple(notes))]
 
 
 def _map_lone_price(payload: dict[str, Any], context: Context) -> list[Record]:

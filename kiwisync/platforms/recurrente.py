@@ -126,7 +126,11 @@ def _map_product(payload: dict[str, Any], context: Context) -> list[Record]:
     if (fields := objects(payload, "custom_fields")) is not None:
         children.append(child_list("custom_fields", [_custom_field(item, notes) for item in fields]))
     slot = WHOLE if "custom_fields" in payload else "list"
-    return [Record("products", product_id, product, children, Document("product", payload), slot, notes=tuple(notes))]
+    return [
+        Record(
+            "products", product_id, product, children, Document("product", payload).packed(), slot, notes=tuple(notes)
+        )
+    ]
 
 
 def _recognise(payload: dict[str, Any]) -> str | None:

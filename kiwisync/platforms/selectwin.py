@@ -183,7 +183,7 @@ def _map_product(payload: dict[str, Any], all_variants: bool) -> list[Record]:
             product |= headline_price(children[1].rows, primary)
     document = Document("product-with-all-variants" if all_variants else "product", payload)
     slot = WHOLE if all_variants else "product"
-    return [Record("products", product_id, product, children, document, slot, notes=tuple(notes))]
+    return [Record("products", product_id, product, children, document.packed(), slot, notes=tuple(notes))]
 
 
 def _map_lone_variant(payload: dict[str, Any], context: Context) -> list[Record]:
@@ -191,7 +191,9 @@ def _map_lone_variant(payload: dict[str, Any], context: Context) -> list[Record]
     children = _variants([payload], notes, None)
     product_id, document = require_id(payload, "productId"), Document("variant", payload)
     slot = require_id(payload)
-    return [Record("products", product_id, {"platform": "selectwin"}, children, document, slot, notes=tuple(notes))]
+    return [
+        Record("products", product_id, {"platform": "selectwin"}, children, document.packed(), slot, notes=tuple(notes))
+    ]
 
 
 def _recognise(payload: dict[str, Any]) -> str | None:

@@ -52,10 +52,10 @@ def sales(connection: sa.Connection, accounts: Sequence[str], today: date) -> li
     sections = []
     for account in accounts:
         # An account that has stopped selling shows its last days, not an empty chart.
-        dated = "SELECT sale_date FROM sales WHERE account = :account AND sale_date IS NOT NULL"
-        if not _rows(connection, "SELECT 1 FROM sales WHERE account = :account LIMIT 1", account=account):
+        dated = "SELECT max(sale_date) AS day FROM sales WHERE account = :account AND deleted_at IS NULL"
+        if (newest := _rows(connection, dated, account=account)[0]["day"]) is None:
             continue
-        latest = _day(_rows(connection, f"{dated} ORDER BY sale_date DESC LIMIT 1", account=account)[0]["sale_date"])
+        latest = _day(newest)
         last = max(today, latest) if (today - latest).days < DAYS else latest
         period = {"account": account, "first": last - timedelta(days=DAYS - 1)}
         where = "account = :account AND sale_date >= :first"

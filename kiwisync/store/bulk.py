@@ -1,15 +1,19 @@
 """Read and write many rows at once, straight through the drivers.
 
-A statement's parameters never grow with the batch, so neither database's limit on them can be reached.
+A statement's parameters do not grow with the batch, so neither database's limit on them can be reached.
 """
 
 import json
+import math
+import re
+import sqlite3
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from datetime import UTC, date, datetime
 from decimal import Decimal
 from typing import Any
 
+import msgspec
 import sqlalchemy as sa
 
 from kiwisync import jsontext
@@ -17,10 +21,15 @@ from kiwisync.records import Row
 
 _Convert = Callable[[Any], Any]
 
+_GROUP = 100
+_encode = msgspec.json.Encoder().encode
+_OTHER_ESCAPE = re.compile(rb'\\[^"]')
+
 _TO_SQLITE: dict[str, _Convert] = {
     "timestamp": lambda value: value.isoformat(" ", "microseconds")[:26],
     "date": date.isoformat,
     "decimal": float,
+    "boolean": int,
 }
 _FROM_SQLITE: dict[str, _Convert] = {
     "timestamp": lambda value: datetime.fromisoformat(f"{value}Z"),
@@ -49,18 +58,18 @@ def select(
     if not values:
         return []
     names, filters = list(table.c.keys()), {"account": account, **equal}
-    sqlite = _is_sqlite(connection)
+    sqlite, wanted = _is_sqlite(connection), _encode(list(values)).decode()
     where = " AND ".join(f"{name} = {'?' if sqlite else '%s'}" for name in filters)
     with closing(_cursor(connection)) as cursor:
         if sqlite:
             listed = f"{by} IN (SELECT value FROM json_each(?))"
             sql = f"SELECT {_list(names)} FROM {table.name} WHERE {where} AND {listed}"
-            cursor.execute(sql, [*filters.values(), json.dumps(list(values))])
+            cursor.execute(sql, [*filters.values(), wanted])
         else:
             # One index probe a value. Left free, a planner with stale statistics scans the growing table.
             probe = f"SELECT {_list(names)} FROM {table.name} WHERE {where} AND {by} = wanted.value OFFSET 0"
-            sql = f"SELECT found.* FROM unnest(%b::text[]) AS wanted (value), LATERAL ({probe}) AS found"
-            cursor.execute(sql, [list(values), *filters.values()])
+            sql = f"SELECT found.* FROM json_array_elements_text(%s::json) AS wanted, LATERAL ({probe}) AS found"
+            cursor.execute(sql, [wanted, *filters.values()])
         return _decoded(table, cursor.fetchall(), sqlite)
 
 
@@ -87,12 +96,38 @@ def _decoded(table: sa.Table, raw: list[tuple[Any, ...]], sqlite: bool) -> list[
 def insert(connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: Iterable[list[Any]]) -> None:
     with closing(_cursor(connection)) as cursor:
         if _is_sqlite(connection):
-            sql = f"INSERT INTO {table.name} ({_list(names)}) VALUES ({', '.join('?' * len(names))})"
-            cursor.executemany(sql, _for_sqlite(table, names, rows))
+            _insert_in_groups(cursor, table, names, _for_sqlite(table, names, rows))
         else:
-            with cursor.copy(f"COPY {table.name} ({_list(names)}) FROM STDIN") as copy:
-                for row in rows:
-                    copy.write_row(row)
+            _copy(cursor, f"COPY {table.name} ({_list(names)}) FROM STDIN", list(rows))
+
+
+def _insert_in_groups(cursor: Any, table: sa.Table, names: Sequence[str], rows: list[list[Any]]) -> None:
+    """The driver lets go of the interpreter for each statement, and may wait long to get it back."""
+    size = min(_GROUP, cursor.connection.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER) // len(names))
+    marks = f"({', '.join('?' * len(names))})"
+    statement, grouped = f"INSERT INTO {table.name} ({_list(names)}) VALUES ", len(rows) // size * size
+    for start in range(0, grouped, size):
+        # SQLite stores NaN as NULL, and the driver binds it several times faster than None.
+        values = [math.nan if value is None else value for row in rows[start : start + size] for value in row]
+        cursor.execute(statement + ", ".join([marks] * size), values)
+    cursor.executemany(statement + marks, rows[grouped:])
+
+
+def _copy(cursor: Any, statement: str, rows: list[list[Any]]) -> None:
+    """A JSON array that escapes nothing but quotes is CSV in brackets, and msgspec writes it fastest."""
+    plain, escaped = [], []
+    for row, line in zip(rows, map(_encode, rows), strict=True):
+        if _OTHER_ESCAPE.search(line):
+            escaped.append(row)
+        else:
+            plain.append(line[1:-1])
+    if plain:
+        with cursor.copy(f"{statement} (FORMAT csv, NULL 'null', ESCAPE E'\\\\')") as copy:
+            copy.write(b"\n".join(plain))
+    if escaped:
+        with cursor.copy(statement) as copy:
+            for row in escaped:
+                copy.write_row(row)
 
 
 def update(connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: Sequence[Row]) -> None:

@@ -79,7 +79,7 @@ def _delivery_key(record: Record) -> tuple[Any, ...]:
         _minute(version.at),
         version.rank,
         version.at,
-        jsontext.dumps(record.document.payload),
+        jsontext.dumps(record.source.unpacked().payload),
     )
 
 

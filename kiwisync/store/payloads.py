@@ -8,7 +8,6 @@ from datetime import datetime, timedelta
 import sqlalchemy as sa
 from msgspec.structs import replace
 
-from kiwisync import jsontext
 from kiwisync.records import WHOLE, Document, Record, Rejected, Row
 from kiwisync.store import bulk, merge
 from kiwisync.store.schema.bookkeeping import payloads
@@ -25,7 +24,7 @@ class Settled:
     """One for each id, merged from all of its payloads."""
     current: list[Record] = field(default_factory=list)
     """The incoming records that no stored payload outdates."""
-    keep: list[tuple[Record, str]] = field(default_factory=list)
+    keep: list[Record] = field(default_factory=list)
     drop: list[Row] = field(default_factory=list)
 
 
@@ -42,7 +41,7 @@ def settle(connection: sa.Connection, account: str, table: str, records: Sequenc
         if slots is None and len(group) == 1:  # nearly all of a first load
             settled.records += group
             settled.current += group
-            settled.keep.append((group[0], jsontext.dumps(group[0].document.payload)))
+            settled.keep += group
         elif group[0].version is None:
             _last_read_wins(settled, group, slots or {})
         else:
@@ -55,8 +54,8 @@ def save(connection: sa.Connection, account: str, settled: Settled, now: datetim
     if settled.keep:
         rows = (
             # Payloads without a version are replayed by `stored_at`, so it keeps their order within a batch.
-            [account, record.table, record.id, record.slot, record.document.kind, text, at]
-            for index, (record, text) in enumerate(settled.keep)
+            [account, record.table, record.id, record.slot, record.source.kind, record.source.text, at]
+            for index, record in enumerate(settled.keep)
             for at in [now if record.version else now + timedelta(microseconds=index)]
         )
         bulk.insert(connection, payloads, _COLUMNS, rows)
@@ -94,10 +93,10 @@ def _last_read_wins(settled: Settled, group: list[Record], slots: dict[str, Row]
             latest.clear()
         latest.pop(record.slot, None)
         latest[record.slot] = record
-    texts = {slot: jsontext.dumps(record.document.payload) for slot, record in latest.items()}
+    texts = {slot: record.source.text for slot, record in latest.items()}
     if len(texts) > 1 or texts != {slot: row["payload"] for slot, row in slots.items()}:
         settled.drop += [row for slot, row in slots.items() if WHOLE in latest or slot in latest]
-        settled.keep += [(record, texts[slot]) for slot, record in latest.items()]
+        settled.keep += latest.values()
     settled.records.append(merge.merge_in_order(group))
     settled.current.append(group[-1])
 
@@ -107,7 +106,7 @@ def _newest_wins(settled: Settled, group: list[Record], slots: dict[str, Row], r
     for record in group:
         if record.slot not in best or merge.supersedes(record, best[record.slot]):
             best[record.slot] = record
-    texts = {slot: jsontext.dumps(record.document.payload) for slot, record in best.items()}
+    texts = {slot: record.source.text for slot, record in best.items()}
     for slot, row in slots.items():
         old = None if texts.get(slot) == row["payload"] else record_of(row, remap)
         if isinstance(old, Record) and (slot not in best or not merge.supersedes(best[slot], old)):
@@ -116,6 +115,6 @@ def _newest_wins(settled: Settled, group: list[Record], slots: dict[str, Row], r
     for slot, text in texts.items():
         settled.current.append(best[slot])
         if slot not in slots or slots[slot]["payload"] != text:
-            settled.keep.append((best[slot], text))
+            settled.keep.append(best[slot])
             settled.drop += [slots[slot]] if slot in slots else []
     settled.records.append(merge.merge_versions(list(best.values())))

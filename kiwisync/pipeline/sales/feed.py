@@ -1,6 +1,7 @@
 """Pages of sales. Times here are Unix milliseconds, and a span includes its start but not its end."""
 
 import operator
+import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
@@ -8,6 +9,7 @@ from typing import Literal, NamedTuple
 
 from kiwisync import jsontext
 from kiwisync.pipeline.run import Run
+from kiwisync.platforms.base import SalesPage
 from kiwisync.records import Document, Record, Rejected
 from kiwisync.store import positions
 
@@ -19,6 +21,8 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
 # How far past "now" to ask, in case this machine's clock and the API's Date header are both behind.
 _HORIZON = 3 * HOUR
+# Threads cannot map in parallel anyway, and when they all try, the writer waits behind each for the interpreter.
+_mapping = threading.Lock()
 
 
 def ms(moment: datetime) -> int:
@@ -91,6 +95,12 @@ class Feed:
         start, end = query.span[0] - 1, query.span[1]
         changed = None if query.changed_since is None else (when(query.changed_since - 1), when(self.horizon()))
         page = self.api.page(self.run.client, (when(start), when(end)), changed, query.page, query.size)
+        with _mapping:
+            sheet = self._map(page)
+        self._learn(query, sheet)
+        return sheet
+
+    def _map(self, page: SalesPage) -> Sheet:
         sheet = Sheet([], page.total, {}, [])
         for payload in page.items:
             (item,) = self.run.map(Document("sale", payload))
@@ -100,7 +110,6 @@ class Feed:
                 sheet.updated.append(ms(item.version.at))
             else:
                 sheet.created[item.id or jsontext.digest(payload)] = None
-        self._learn(query, sheet)
         return sheet
 
     def held(self, span: Span) -> int:

@@ -18,7 +18,7 @@ from kiwisync.pipeline.run import Checkpoint
 from kiwisync.pipeline.sales.feed import Feed, FilterUnusable, Query, Sheet, Span, cut, when
 from kiwisync.store import positions
 
-_PAGES_A_BATCH = 10
+_PAGES_A_BATCH = 20
 _PARTS = 4
 _REQUESTS_TO_FIND_ONE = 12
 _NARROWEST = 3

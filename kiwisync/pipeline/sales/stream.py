@@ -141,7 +141,10 @@ class _Stream:
             except FilterUnusable:
                 self._windows[span].scan = Scan([span])
                 total = self._finish_scan(span, upcoming)
-            self._check_count(span, total)
+            # A dry run stored none of what it has just read, so there is nothing to count.
+            self._check_count(
+                span, 0 if self._run.job.dry_run else None if total is None else total - self._feed.held(span)
+            )
 
     def _finish_scan(self, span: Span, upcoming: Sequence[Span] = ()) -> int | None:
         """Returns the API's count of the whole window, if the scan met it."""
@@ -166,7 +169,7 @@ class _Stream:
 
     def _refresh(self, spans: list[Span]) -> None:
         feed, order = self._feed, self._position.order
-        heads = {span: feed.countable(span) for span in spans}
+        heads, written = {span: feed.countable(span) for span in spans}, self._run.written
         queries = [changes.head(feed, *heads[span], order) for span in spans]
         if busiest := next((span for span in spans if heads[span][1]), None):
             self._try_filter(busiest)
@@ -174,7 +177,8 @@ class _Stream:
             for query in queries[index : index + self._run.client.session.width]:
                 feed.prefetch(query)
             total = self._catch_up(span, queries[index])
-            self._check_count(span, total, queries[index].span)
+            counted, held = heads[span]
+            self._check_count(span, total - (held if self._run.written == written else feed.held(counted)))
 
     def _try_filter(self, span: Span) -> None:
         """A second look at the newest sales, which also shows what the API makes of the update filter."""
@@ -214,12 +218,11 @@ class _Stream:
         heads = (changes.head(feed, piece, feed.held(piece), feed.order) for piece in pieces)
         return all(changes.walk(feed, query, mark, 30)[1] for query in heads)
 
-    def _check_count(self, span: Span, total: int | None, counted: Span | None = None) -> None:
+    def _check_count(self, span: Span, gap: int | None) -> None:
+        """`gap` is the API's count less ours, where that is known without asking."""
         run, window = self._run, self._windows[span]
         problem = None
-        # A dry run stored none of what it has just loaded, so there is nothing to count.
-        if window.scan is None and (counted or not run.job.dry_run):
-            gap = None if total is None else total - self._feed.held(counted or span)
+        if window.scan is None:
             if gap not in (0, window.gap):
                 gap = self._recount(span)  # the count may be older than the rows that were read since
             if gap == 0:

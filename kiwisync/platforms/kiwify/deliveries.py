@@ -85,7 +85,9 @@ def sale_record(
     stamp = sales.version(at, sale.get("status"), exact=False, dated=dated)
     weak |= {"confirmed"}
     creates = "created_at" in row
-    return Record("sales", sale_id, row, children, document, shape, stamp, weak, creates=creates, notes=tuple(notes))
+    return Record(
+        "sales", sale_id, row, children, document.packed(), shape, stamp, weak, creates=creates, notes=tuple(notes)
+    )
 
 
 def subscription_record(
@@ -114,4 +116,4 @@ def subscription_record(
     stamp = Version(at, _STATE_RANK.get(row.get("status", ""), 0), exact=False)
     # A later event can carry an older next payment, so it must not displace the payload with the newer one.
     shape = slot(document, row.get("status"), sorted(row), row.get("next_payment"))
-    return Record("customer_subscriptions", subscription_id, row, [], document, shape, stamp, weak, _RISING)
+    return Record("customer_subscriptions", subscription_id, row, [], document.packed(), shape, stamp, weak, _RISING)

@@ -177,5 +177,5 @@ def _cart(document: Document, purchase: Row, person: Row, notes: Notes) -> Recor
         row["phone"] = row.pop("mobile")
     stamp = Version(datetime.fromtimestamp(0, UTC), 0, exact=False)
     return Record(
-        "abandoned_carts", cart_id, row, [], document, "normalized", stamp, frozenset(row), notes=tuple(notes)
+        "abandoned_carts", cart_id, row, [], document.packed(), "normalized", stamp, frozenset(row), notes=tuple(notes)
     )

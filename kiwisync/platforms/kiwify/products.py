@@ -167,7 +167,11 @@ def map_product(payload: dict[str, Any], context: Context) -> list[Record]:
         rows = [_EVENT.read(event, notes, {"id": product_id})] if event else []
         children.append(ChildList("event_settings", rows))
     slot = WHOLE if is_detail else "list"
-    return [Record("products", product_id, product, children, Document("product", payload), slot, notes=tuple(notes))]
+    return [
+        Record(
+            "products", product_id, product, children, Document("product", payload).packed(), slot, notes=tuple(notes)
+        )
+    ]
 
 
 def _with_partner_ids(rows: list[Row]) -> list[Row]:

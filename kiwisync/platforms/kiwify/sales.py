@@ -151,7 +151,17 @@ def map_sale(payload: dict[str, Any], context: Context) -> list[Record]:
     slot = "api" if "payment" in payload else "api-short"
     stamp = version(sale.get("updated_at") or created, sale.get("status"))
     return [
-        Record("sales", sale_id, sale, children, Document("sale", payload), slot, stamp, assumed, notes=tuple(notes))
+        Record(
+            "sales",
+            sale_id,
+            sale,
+            children,
+            Document("sale", payload).packed(),
+            slot,
+            stamp,
+            assumed,
+            notes=tuple(notes),
+        )
     ]
 
 
@@ -161,6 +171,8 @@ def version(at: datetime, status: str | None, exact: bool = True, dated: bool = 
 
 def splits(role: str, rows: list[Row], sale: Row) -> ChildList:
     """The API and the webhooks share no id for a split, so its place by amount stands in for one."""
+    if not rows:
+        return ChildList("sale_splits", rows, role)
     if len(rows) > 1:
         unique = {jsontext.dumps(row): row for row in rows}
         rows = [unique[key] for key in sorted(unique, key=lambda key: (-(unique[key].get("amount_cents") or 0), key))]

@@ -212,7 +212,9 @@ def _latest_order(document: Document, sale: Row, buyer: Row, notes: Notes, conte
         return [_order(document, sale, buyer, notes, context)]
     link = {"subscription_id": sale["subscription_id"]}
     stamp = Version(datetime.fromtimestamp(0, UTC), 0, exact=False)
-    return [Record("sales", sale_id, link, [], document, "webhook-link", stamp, frozenset(link), creates=False)]
+    return [
+        Record("sales", sale_id, link, [], document.packed(), "webhook-link", stamp, frozenset(link), creates=False)
+    ]
 
 
 def _subscription(
@@ -236,4 +238,4 @@ def _cart(document: Document, notes: Notes) -> Record:
     if key := personal.key_of(document.payload, row.get("email")):
         row["customer_key"] = key
     stamp = Version(row.get("created_at") or datetime.fromtimestamp(0, UTC), 0, exact=False)
-    return Record("abandoned_carts", cart_id, row, [], document, "webhook", stamp, notes=tuple(notes))
+    return Record("abandoned_carts", cart_id, row, [], document.packed(), "webhook", stamp, notes=tuple(notes))

@@ -21,6 +21,7 @@ from kiwisync.store.schema.columns import (
     whole,
 )
 
+_LIVE = sa.text("deleted_at IS NULL")
 COUNTED = sa.text("confirmed AND deleted_at IS NULL")
 """The sales that the API's counts should match."""
 
@@ -90,8 +91,10 @@ sales = root(
     flag("installment_has_access", "Whether the buyer has access under the schedule."),
     json("installment_charges", "The schedule's `completed` and `future` charges."),
     *line_item(),
-    sa.Index("sales_counted", "created_at", "account", postgresql_where=COUNTED, sqlite_where=COUNTED),
-    sa.Index("sales_by_day", "sale_date"),
+    # Partial, so that no planner can mistake one for a way to look a sale up by its account and id.
+    sa.Index("sales_counted", "account", "created_at", postgresql_where=COUNTED, sqlite_where=COUNTED),
+    sa.Index("sales_by_day", "sale_date", postgresql_where=_LIVE, sqlite_where=_LIVE),
+    sa.Index("sales_by_account_and_day", "account", "sale_date", postgresql_where=_LIVE, sqlite_where=_LIVE),
 )
 sale_splits = child(
     sales,

@@ -1,0 +1,1 @@
+"""Whole processes against the simulator and a throwaway PostgreSQL, all on loopback."""
