@@ -26,7 +26,7 @@ _GENERAL: dict[str, type] = {
     "personal_data": bool,
     "keep_runs_days": int,
 }
-_VARIABLES = [f"KIWISYNC_{key}".upper() for key in _GENERAL] + [
+VARIABLES = [f"KIWISYNC_{key}".upper() for key in _GENERAL] + [
     f"{platform}_{key}".upper() for platform in PLATFORMS for key in account_keys(platform)
 ]
 _WORDS = {"yes": "true", "on": "true", "no": "false", "off": "false"}
@@ -87,7 +87,7 @@ def _read_dotenv(path: Path) -> dict[str, str]:
             line = binding.original.line + text[: len(text) - len(text.lstrip())].count("\n")
             raise UsageError(f"{path}, line {line} is not NAME=value. Look for a missing `=` or an unclosed quote.")
         # The file may be shared with other programs, so only a near miss counts as a typo.
-        close = [] if name in _VARIABLES else difflib.get_close_matches(name.upper(), _VARIABLES, 1, 0.92)
+        close = [] if name in VARIABLES else difflib.get_close_matches(name.upper(), VARIABLES, 1, 0.92)
         if close and not re.fullmatch(rf"\w+_{close[0]}|{close[0]}(_\w+|\d+)", name):
             raise unknown(f"setting in {path}:", name, close)
         if name and (value := _tidy(binding.value or "")):

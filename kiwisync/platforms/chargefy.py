@@ -132,7 +132,7 @@ def _map_lone_price(payload: dict[str, Any], context: Context) -> list[Record]:
     notes: Notes = []
     price = _price(payload, notes)
     children = [child_list("prices", [price], None)]
-    product_id, document = require_id(payload, "product"), Document("price", payload)
+    product_id, document = require_id(payload, "product"), Document("price", payload).packed()
     return [
         Record(
             "products",

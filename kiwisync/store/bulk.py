@@ -22,7 +22,7 @@ from kiwisync.records import Row
 _Convert = Callable[[Any], Any]
 
 _GROUP = 100
-_encode = msgspec.json.Encoder().encode
+_encode = msgspec.json.Encoder(enc_hook=str).encode  # SQLAlchemy's names are a subclass of str
 _OTHER_ESCAPE = re.compile(rb'\\[^"]')
 
 _TO_SQLITE: dict[str, _Convert] = {

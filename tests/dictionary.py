@@ -1,0 +1,71 @@
+"""Print docs/data-dictionary.md. `make docs` writes it, and a test keeps it current."""
+
+import tempfile
+
+import sqlalchemy as sa
+
+from kiwisync.store.database import Database
+from kiwisync.store.migrate import migrate
+from kiwisync.store.schema import AREAS, VIEWS, metadata
+from kiwisync.store.schema.columns import AUDIT
+
+INTRODUCTION = """\
+# Data dictionary
+
+Generated from the declared schema by `make docs`. PostgreSQL shows the same text as comments.
+
+Columns named `…_cents` are 64-bit integers in hundredths of the currency. Times are UTC: `timestamptz` on
+PostgreSQL, and text such as `2026-03-01 12:00:00.000000` on SQLite. On SQLite a boolean is 0 or 1, JSON is text,
+and a decimal is a number that is exact to 15 digits. Statuses and other enums are open: a new value is stored as sent.
+
+Solid lines are foreign keys. Dotted lines are joins, always together with `account`."""
+
+JOINS = [
+    ("products", "sales", "product_id"),
+    ("customer_subscriptions", "sales", "subscription_id"),
+    ("subscriptions", "customer_subscriptions", "plan_id"),
+    ("products", "abandoned_carts", "product_id"),
+    ("prices", "price_tiers", "price_id"),
+]
+
+
+def _columns(table, names):
+    lines = ["| Column | Type | Meaning |", "|---|---|---|"]
+    for column in (table.c[name] for name in names):
+        personal = " Personal data." if column.info.get("personal") and table.name != "buyers" else ""
+        lines.append(f"| `{column.name}` | {column.info['kind']} | {column.comment}{personal} |")
+    return "\n".join(lines)
+
+
+def _diagram():
+    lines = ["```mermaid", "erDiagram"]
+    for table in metadata.tables.values():
+        if parent := table.info.get("parent"):
+            line = "--" if table.foreign_keys else ".."
+            lines.append(f"    {parent} ||{line}o{{ {table.name} : {table.info['parent_key']}")
+    return "\n".join([*lines, *(f"    {one} |o..o{{ {many} : {key}" for one, many, key in JOINS), "```"])
+
+
+def _views():
+    with tempfile.TemporaryDirectory() as folder, Database(f"sqlite:///{folder}/empty.db") as database:
+        migrate(database)
+        with database.read() as connection:
+            found = {view: connection.exec_driver_sql(f"SELECT * FROM {view}").keys() for view in VIEWS}
+    rows = (f"| `{view}` | {', '.join(f'`{name}`' for name in names)} |" for view, names in found.items())
+    return "\n".join(["| View | Columns |", "|---|---|", *rows])
+
+
+def render():
+    common = ("account", *AUDIT)
+    parts = [INTRODUCTION, _diagram(), "## In every data table", _columns(metadata.tables["products"], common)]
+    for area, module in AREAS.items():
+        parts.append(f"## {area}")
+        for table in (value for value in vars(module).values() if isinstance(value, sa.Table)):
+            key = ", ".join(f"`{column.name}`" for column in table.primary_key)
+            own = [column.name for column in table.c if not (table.info.get("data") and column.name in common)]
+            parts += [f"### `{table.name}`", f"{table.comment} Key: {key}.", _columns(table, own)]
+    return "\n\n".join([*parts, "## Views", "[BI](bi.md) says what they mean.", _views()]) + "\n"
+
+
+if __name__ == "__main__":
+    print(render(), end="")

@@ -1,0 +1,109 @@
+"""The docs say what the product does."""
+
+import re
+import shlex
+import uuid
+from pathlib import Path
+
+import psycopg
+import pytest
+import typer.main
+
+from kiwisync import Settings
+from kiwisync.cli import app
+from kiwisync.settings_files import VARIABLES
+from kiwisync.simulator.story import Story
+from kiwisync.store.schema import VIEWS
+from tests import dictionary
+from tests.support import postgres
+from tests.support.truth import plain
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
+ALL = "\n".join(PAGES.values())
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", PAGES[ROOT / "docs" / page], re.DOTALL)
+
+
+def commands(group=None, prefix=()):
+    for name, command in (group or typer.main.get_command(app)).commands.items():
+        yield from commands(command, (*prefix, name)) if hasattr(command, "commands") else [((*prefix, name), command)]
+
+
+def test_the_data_dictionary_is_current():
+    assert PAGES[ROOT / "docs/data-dictionary.md"] == dictionary.render(), "run `make docs`"
+
+
+def test_every_command_flag_and_setting_is_documented():
+    wanted = [f"kiwisync {' '.join(words)}" for words, _ in commands()]
+    wanted += [option.opts[0] for _, command in commands() for option in command.params if "--" in option.opts[0]]
+    wanted += [re.sub(r"^\w+?(_BASE_URL|_REQUESTS_PER_MINUTE)", r"<PLATFORM>\1", name) for name in VARIABLES]
+    assert [item for item in wanted if item not in ALL] == []
+
+
+def test_every_command_line_in_an_example_parses():
+    code = "\n".join(re.findall(r"```\w+\n(.*?)```", ALL, re.DOTALL))
+    lines = re.findall(r"(?:^ *|bin/|run: )kiwisync ([^#>\n]+)", code, re.MULTILINE)
+    lines += [arguments.replace(",", "") for arguments in re.findall(r"args: \[(.+)\]", code)]
+    assert len(lines) > 15
+    for words in map(shlex.split, lines):
+        ((name, command),) = (item for item in commands() if tuple(words[: len(item[0])]) == item[0])
+        command.make_context("kiwisync", words[len(name) :])
+
+
+def test_every_link_leads_somewhere():
+    for page, text in PAGES.items():
+        for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+            target = (page.parent / file).resolve() if file else page
+            assert target.exists(), file
+            headings = re.findall(r"^#+ (.+)", PAGES.get(target, ""), re.MULTILINE)
+            assert not anchor or anchor in [heading.lower().replace(" ", "-") for heading in headings], anchor
+
+
+def test_the_example_configuration_loads(monkeypatch):
+    (text,) = blocks("configuration.md", "toml")
+    Path("kiwisync.toml").write_text(text)
+    for name in re.findall(r"\$\{(\w+)\}", text):
+        monkeypatch.setenv(name, "value")
+    assert [account.name for account in Settings.load().accounts] == ["escola", "loja"]
+
+
+def comparable(rows):
+    values = ([plain(value) for value in row] for row in rows)
+    return sorted(repr([round(float(v), 4) if isinstance(v, int | float) else v for v in row]) for row in values)
+
+
+def test_every_query_and_view_gives_the_same_rows_on_both_databases(new_site):
+    queries = [query for block in blocks("bi.md", "sql") for query in block.split(";\n") if query.strip()]
+    with new_site("sqlite") as one, new_site("postgresql") as other:
+        story = Story(one.simulator)
+        frozen = one.clock.now()
+        for site in (one, other):
+            site.upstreams = {upstream.platform: upstream for upstream in story.upstreams}
+            site.options = {name: {} for name in site.upstreams}
+            site.clock.now = lambda: frozen
+            site.sync()
+            site.load(*story.deliveries)
+        for query in [*queries, *(f"SELECT * FROM {view}" for view in VIEWS)]:
+            query = query.replace("2030-", f"{frozen.year + 1}-")
+            assert comparable(one.rows(query)) == comparable(other.rows(query)) != [], query
+
+
+def test_the_read_only_role_sees_every_view_and_no_personal_data(new_site, server):
+    role = f"reader_{uuid.uuid4().hex[:8]}"
+    with new_site("postgresql") as site:
+        site.execute(blocks("bi.md", "pgsql")[0].replace("bi_reader", role))
+        with postgres.connect(postgres.changed(site.url, username=role, password="choose-one")) as reader:
+            for view in VIEWS:
+                reader.execute(f"SELECT * FROM {view}")
+            private = "buyers abandoned_carts sale_splits revenue_partners sync_payloads sync_changes sync_deliveries"
+            for statement in [
+                "DELETE FROM products",
+                *(f"TABLE {table}" for table in [*private.split(), "sync_problems"]),
+            ]:
+                with pytest.raises(psycopg.errors.InsufficientPrivilege):
+                    reader.execute(statement)
+    with postgres.connect(server) as admin:
+        admin.execute(f"DROP ROLE {role}")
