@@ -57,8 +57,11 @@ class Account:
                     f"{describe(self, key)} has a curly quote, an accent or a hidden character. Retype it."
                 )
         _check_base_url(self)
-        if "sales_since" in options:
-            moment(options["sales_since"], ZoneInfo("UTC"), describe(self, "sales_since"))
+        if since := options.get("sales_since"):
+            # Nobody sees how a setting was read, so a day and a month must not be able to swap.
+            if not since[:4].isdigit():
+                raise UsageError(f"{describe(self, 'sales_since')} is {since!r}. Write the year first: 2026-03-01.")
+            moment(since, ZoneInfo("UTC"), describe(self, "sales_since"))
         rate = options.get("requests_per_minute", "1")
         if not re.fullmatch(r"\d{1,12}(\.\d{1,2})?", rate) or float(rate) == 0:
             raise UsageError(f"{describe(self, 'requests_per_minute')} must be a number above 0, such as 100.")

@@ -119,6 +119,12 @@ def test_a_bad_file_names_the_cause_and_nothing_is_written(lite, cli, text, caus
     assert (result.code, "bad.json" in result.err, cause in result.err, lite.count("products")) == (2, True, True, 0)
 
 
+def test_a_guessed_code_page_is_said_aloud(lite, cli):
+    for encoding in ("cp1252", "utf-8"):
+        (lite.folder / "saved.json").write_text(json.dumps(PRODUCTS, ensure_ascii=False), encoding)
+        assert ("read as Windows-1252" in cli(lite, "import", "saved.json").err) == (encoding == "cp1252")
+
+
 def test_a_record_past_32_mib_is_refused(lite):
     with pytest.raises(UsageError, match="32 MiB"):
         lite.load(PRODUCTS[0] | {"name": "x" * 2**25})

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import logging
 import shutil
 import sys
 import tempfile
@@ -11,6 +12,8 @@ from pathlib import Path
 from typing import IO
 
 from kiwisync.errors import UsageError
+
+log = logging.getLogger(__name__)
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -56,6 +59,9 @@ def open_text(path: str | Path) -> Iterator[IO[str]]:
             if head.startswith(magic):
                 raise UsageError(f"{label(path)} is {what}. Unpack it, or save it as plain text or CSV.")
         encoding = _encoding(head)
+        if encoding == "utf-8-sig" and not _is_utf8(raw):
+            # Any bytes are valid in a code page, so the guess is said aloud.
+            log.info(f"{label(path)} is not UTF-8, so it is read as Windows-1252.", extra={"action": "decode"})
         errors = "kiwisync-cp1252" if encoding == "utf-8-sig" else "replace"
         yield stack.enter_context(io.TextIOWrapper(raw, encoding, errors))
 
@@ -64,6 +70,17 @@ def read_text(path: str | Path) -> str:
     with open_text(path) as file:
         # Joined files carry a BOM in the middle, and DOS tools end theirs with Ctrl-Z.
         return file.read().replace("\ufeff", "").rstrip("\x1a")
+
+
+def _is_utf8(raw: IO[bytes]) -> bool:
+    try:
+        for _ in codecs.iterdecode(iter(lambda: raw.read(2**20), b""), "utf-8"):
+            pass
+    except UnicodeDecodeError:
+        return False
+    finally:
+        raw.seek(0)
+    return True
 
 
 def _encoding(head: bytes) -> str:

@@ -186,7 +186,7 @@ def _delete(run: Run, gone: set[str], unread: int, live: int, allowed: bool) -> 
     def is_mass(number: int) -> bool:
         return not allowed and number > 0 and (number == live or number > max(live / 2, 5))
 
-    if unread and is_mass(len(gone) + unread):
+    if is_mass(len(gone) + unread) and not is_mass(len(gone)):
         return  # stopped before it was known whether this is a mass deletion
     with run.transaction() as connection:
         if is_mass(len(gone)):

@@ -15,7 +15,7 @@ from kiwisync.store.schema.catalogue import products
 
 DAYS = 90
 _TOP = 6
-_TOTALS = ("net_revenue", "gross_revenue", "fees", "paid_sales", "refunds", "chargebacks", "refused_sales")
+_TOTALS = ("net_revenue", "gross_revenue", "fees", "paid_sales", "refunds", "chargebacks", "paid_sales_without_net")
 
 Rows = Sequence[sa.RowMapping]
 
