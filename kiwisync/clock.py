@@ -19,9 +19,12 @@ class Halt:
     def set(self) -> None:
         self._set = True  # a plain flag, because a signal handler must not take a lock
 
+    @property
+    def expired(self) -> bool:
+        return self._deadline is not None and time.monotonic() >= self._deadline
+
     def is_set(self) -> bool:
-        expired = self._deadline is not None and time.monotonic() >= self._deadline
-        return self._set or expired or (self._parent is not None and self._parent.is_set())
+        return self._set or self.expired or (self._parent is not None and self._parent.is_set())
 
     def check(self) -> None:
         if self.is_set():

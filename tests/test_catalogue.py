@@ -141,6 +141,20 @@ def test_stopping_early_does_not_let_a_mass_deletion_through_in_pieces(site):
     assert site.count("products", LIVE) == 60
 
 
+def test_withheld_deletions_are_reported_and_starve_no_live_product_when_runs_stop_early(lite):
+    kiwify = lite.add(Kiwify, 60)
+    sync(lite)
+    for _ in range(40):
+        kiwify.products.popitem()
+    first(kiwify)["offers"][0]["price"] = 1
+    runs = [lite.sync_until(kiwify, 22, only="products") for _ in range(4)]
+    assert (runs[-1].needs_attention, lite.count("offers", "price_cents = 1"), lite.count("products", LIVE)) == (
+        True,
+        1,
+        60,
+    )
+
+
 def test_pages_smaller_than_asked_lose_nothing(site):
     site.add(Kiwify, 23).page_cap = 5
     assert sync(site).outcome == "ok"

@@ -137,6 +137,28 @@ def test_a_subscription_goes_from_active_to_late_to_active_to_cancelled(site, me
         assert site.one("SELECT status FROM customer_subscriptions") == status
 
 
+def test_a_cancellation_without_an_update_time_still_comes_after_its_order(site, member):
+    sale = member.at(member.charge(), "paid", 200)
+    cancelled = member.hook(sale, "subscription_canceled", status="canceled") | {
+        "updated_at": None,
+        "approved_date": None,
+    }
+    site.load(member.hook(sale), cancelled)
+    assert site.one("SELECT status FROM customer_subscriptions") == "canceled"
+
+
+def test_waiting_for_a_first_payment_is_not_being_late(site, member):
+    for month, status in enumerate(["waiting_payment", "late"]):
+        site.load(member.hook(member.charge(month, "waiting_payment"), status="waiting_payment"))
+        assert site.one("SELECT status FROM customer_subscriptions") == status
+
+
+def test_a_file_that_holds_both_an_order_and_its_bare_cancellation_needs_no_attention(site, member):
+    sale = member.charge()
+    bare = {"order_id": sale["id"], "webhook_event_type": "subscription_canceled", "updated_at": "2025-03-20 10:00"}
+    assert (site.load(bare, member.hook(sale)).needs_attention, states(site)) == (False, ["booked"] * 2)
+
+
 def test_a_cancellation_is_not_a_payment(site, member):
     sale = member.charge()
     site.load(member.hook(sale, "subscription_canceled", status="canceled"))

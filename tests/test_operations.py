@@ -126,6 +126,27 @@ def test_verify_names_extra_records(site, kiwify, cli, flags):
     assert (result.code, roots) == (3, {("extra", product), ("extra", sale)})
 
 
+def test_verify_says_where_a_webhook_overrules_the_api(site, kiwify, cli):
+    sale = kiwify.add_sale(status="paid")
+    site.sync()
+    site.load(orders.webhook(sale | {"status": "refunded"}, kiwify.store_id))
+    result = cli(site, "verify", "--full")
+    assert (result.code, f"{sale['id']} is paid in the API" in result.err) == (3, True)
+
+
+def test_a_delivery_that_nobody_books_makes_webhooks_stale(site, cli):
+    kiwify = site.add(Kiwify, client_id="", client_secret="", webhook_token="t")
+    site.clock.advance(hours=-2)
+    site.load(orders.webhook(kiwify.add_sale(), kiwify.store_id))
+    assert cli(site, "status", "--max-age", "1h").code == 0
+    site.execute("UPDATE sync_deliveries SET state = 'pending'")
+    assert cli(site, "status", "--max-age", "1h").code == 3
+
+
+def test_the_report_never_overwrites_the_database(lite, cli):
+    assert (cli(lite, "report", "--output", "kiwisync.db").code, lite.count("sales")) == (2, 0)
+
+
 def test_sql_cannot_write(site, kiwify, cli):
     site.sync(only="products")
     before = site.snapshot()

@@ -144,3 +144,29 @@ def test_the_official_selectwin_sdk_understands_the_simulator(lite):
         assert len(client.variants.list_all(limit=2000).first()) == 50
         with pytest.raises(selectwin.NotFoundError):
             client.products.retrieve("prd_unknown")
+
+
+def test_a_backfill_by_id_also_stores_what_the_product_does_not_nest(site):
+    shop, chargefy = site.add(Selectwin, 1), site.add(Chargefy, 1)
+    shop.nests_disabled = shop.lists_disabled = chargefy.nests_prices = False
+    variant = first(shop)["variants"][1]
+    variant["enabled"] = False
+    site.run("backfill_products", [variant["id"], first(chargefy)["id"]])
+    assert differences(site) == []
+
+
+def test_a_product_that_only_its_prices_name_is_read_by_id_and_may_fail_alone(lite):
+    chargefy = lite.add(Chargefy)
+    hidden, answer = first(chargefy)["id"], chargefy.answer
+
+    def without_it(request):
+        response = answer(request)
+        if request.path == "/products":
+            response.body["data"] = [item for item in response.body["data"] if item["id"] != hidden]
+        return response
+
+    chargefy.answer = without_it
+    chargefy.fail(500, times=99, path=hidden)
+    assert (lite.sync().needs_attention, lite.count("products")) == (True, 2)
+    chargefy.heal()
+    assert (lite.sync().needs_attention, differences(lite)) == (False, [])

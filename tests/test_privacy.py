@@ -2,6 +2,7 @@
 
 import json
 from datetime import timedelta
+from urllib.parse import urlencode
 
 from kiwisync.clock import Clock
 from kiwisync.pipeline import deliveries
@@ -24,6 +25,7 @@ def scatter(site, kiwify):
     club, now = list(kiwify.products.values())[1], site.clock.now()
     sale = kiwify.add_sale(now - timedelta(days=3), club, status="paid", plan=club["subscriptions"][0], buyer=424242)
     sale["tracking"]["sck"] = f"lead|{EMAIL}"
+    sale["tracking"]["src"] = urlencode({"n": sale["customer"]["name"], "e": EMAIL, "cpf": f"000.{MARK}-00"})
     kiwify.sales.put(sale | {"unknown_field": {"copy": sale["customer"]["cpf"]}})
     kiwify.add_sale(status="paid", buyer=7)
     site.sync()
@@ -33,22 +35,22 @@ def scatter(site, kiwify):
     state = orders.subscription("sub-1", club["subscriptions"][0], now, now, "active")
     hook, other = orders.webhook(sale, kiwify.store_id, None, state), kiwify.add_sale(buyer=424242)
     kiwify.sales.remove(other["id"])
+    cart = orders.abandoned_cart(kiwify.random, club, kiwify.store_id, now, 424242)
     payloads = [
         hook,
         hook | {"Customer": {"full_name": sale["customer"]["name"]}, "TrackingParameters": None},
         hook | {"order_id": "held-1", "store_id": "another"},
         hook | {"order_id": "bad-1", "created_at": "never"},
         orders.normalized(sale, state),
-        orders.abandoned_cart(kiwify.random, club, kiwify.store_id, now, 424242),
+        {"url": f"https://hooks.example/?token={MARK}", "order": cart},
         other | {"net_amount": "unreadable"},
     ]
     site.load(*payloads)
     webhooks = PLATFORMS["kiwify"].webhooks
-    broken = deliveries.parse(webhooks, "webhook", json.dumps(hook).encode()[:-9])
+    bodies = [json.dumps(hook)[:-9], json.dumps({"data": cart}), urlencode({"email": EMAIL})]
+    odd = [deliveries.Arrival("kiwify", webhooks, deliveries.parse(webhooks, "webhook", it.encode())) for it in bodies]
     with site.database.write() as connection:
-        deliveries.accept(
-            connection, [deliveries.Arrival("kiwify", webhooks, broken)], site.settings.personal_data, now
-        )
+        deliveries.accept(connection, odd, site.settings.personal_data, now)
     site.run("replay")
     return payloads
 
@@ -100,3 +102,27 @@ def test_personal_data_stays_out_of_what_is_printed(site, kiwify, cli):
     assert "name: (personal)" in results[0].out
     printed = "".join(result.out + result.err for result in results)
     assert MARK not in printed + (site.folder / "kiwisync-report.html").read_text()
+
+
+def test_a_renewal_without_an_email_does_not_bring_a_forgotten_subscriber_back(site, kiwify):
+    club, now = list(kiwify.products.values())[1], site.clock.now()
+    state = orders.subscription("sub-1", club["subscriptions"][0], now, now, "active")
+    first, renewal = (orders.webhook(kiwify.add_sale(buyer=424242), kiwify.store_id, None, state) for _ in range(2))
+    cart = orders.normalized(kiwify.add_sale(buyer=424242)) | {"order": None}
+    site.load(first, cart)
+    forget(site.database, EMAIL, now)
+    renewal["Customer"]["email"] = None
+    site.load(renewal)
+    site.run("replay")
+    assert (traces(site), site.count("sales"), site.count("abandoned_carts")) == ([], 2, 1)
+
+
+def test_a_buyers_name_cannot_erase_a_sales_status(site, kiwify):
+    site.general["personal_data"] = False
+    site.load(kiwify.add_sale(status="refunded") | {"customer": {"name": "Refunded"}})
+    assert site.one("SELECT status FROM sales") == "refunded"
+
+
+def test_forget_refuses_a_database_without_tables(empty_site, cli):
+    result = cli(empty_site, "forget", EMAIL)
+    assert (result.code, "no kiwisync tables" in result.err) == (1, True)

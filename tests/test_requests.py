@@ -210,3 +210,11 @@ def test_nothing_is_sent_but_the_token_call_and_gets(lite, api):
     api.add_sales(5, days=5)
     lite.sync()
     assert {request.path for request in api.requests if request.method != "GET"} == {"/oauth/token"}
+
+
+@pytest.mark.parametrize(("status", "attention"), [(500, True), (429, False)])
+def test_max_time_does_not_turn_a_dead_api_into_success(lite, api, status, attention, monkeypatch):
+    lite.general["max_attempts"] = 1000
+    api.fail(status, times=1000, path="/products")
+    monkeypatch.setattr(Halt, "expired", property(lambda halt: len(api.requests) > 3))
+    assert lite.sync(only="products", max_time="1m").needs_attention == attention

@@ -208,8 +208,50 @@ def test_a_sale_that_the_api_no_longer_lists_is_named_and_kept(site):
     kiwify.sales.remove(gone)
     run = sync(site)
     assert (run.outcome, gone in run.messages[0], site.count("sales", "deleted_at IS NULL")) == ("attention", True, 300)
+    kiwify.add_sale(kiwify.sales.entries[oldest_first(kiwify)[50]].created, status="refused")
+    # The counts now agree again, which must hide neither.
+    assert (sync(site).outcome, site.count("sales")) == ("attention", 301)
     site.execute(f"UPDATE sales SET deleted_at = changed_at WHERE id = '{gone}'")
-    assert sync(site).outcome == "ok"
+    assert (sync(site).outcome, site.open_problems()) == ("ok", [])
+
+
+def test_mending_goes_on_across_stopped_runs_and_starves_no_other_window(lite):
+    kiwify = shop(lite, 20, days=390)
+    kiwify.add_sales(3000, days=1)
+    sync(lite)
+    lite.clock.advance(hours=6)
+    for sale_id in oldest_first(kiwify)[-900::90]:
+        lite.execute(f"DELETE FROM sales WHERE id = '{sale_id}'")
+    kiwify.set_status(oldest_first(kiwify)[0], "pending_refund")
+    lite.options["kiwify"]["requests_per_minute"] = "600"
+    for _ in range(5):
+        lite.sync_until(kiwify, 16, only="sales")
+    assert wrong(lite) == []
+
+
+@DIRECTIONS
+def test_a_run_that_finishes_an_interrupted_load_also_reads_what_changed_meanwhile(lite, descending):
+    kiwify = shop(lite, descending=descending)
+    kiwify.add_sales(3000, days=1)
+    lite.sync_until(kiwify, 22, only="sales")
+    lite.clock.advance(hours=6)
+    for sale_id in lite.column("SELECT id FROM sales LIMIT 700"):
+        kiwify.set_status(sale_id, "pending_refund")
+    assert (sync(lite).outcome, wrong(lite)) == ("ok", [])
+
+
+def test_sales_that_keep_arriving_neither_raise_an_alarm_nor_hide_one(lite):
+    kiwify = shop(lite, 300, days=1)
+    sync(lite)
+
+    def sell(request):
+        lite.clock.advance(seconds=3)
+        kiwify.add_sale()
+
+    kiwify.intercept = sell
+    for overcount, outcome in ((0, "ok"), (6, "attention"), (6, "attention"), (0, "ok")):
+        kiwify.sales.overcount = overcount
+        assert sync(lite).outcome == outcome
 
 
 def test_an_unreadable_sale_keeps_the_run_from_reporting_success(site):
@@ -249,7 +291,7 @@ def test_a_key_without_the_sales_scope_syncs_the_catalogue_and_says_so_once(site
 
 def test_losing_the_sales_scope_does_not_pass_for_success(lite):
     kiwify = shop(lite, 5)
-    lite.sync()
+    lite.sync_until(kiwify, 4, only="sales")
     kiwify.scope = "products"
     assert lite.sync().needs_attention
 
@@ -350,3 +392,12 @@ def test_backfill_repairs_resumes_and_leaves_the_incremental_position_alone(site
     assert (stopped.outcome, resumed.outcome, stopped.updated + resumed.updated) == ("stopped", "ok", 3000)
     assert (resumed.unchanged < 2 * 3000 - stopped.unchanged / 2, wrong(site)) == (True, [])
     assert site.snapshot(["sync_state"]) == position
+
+
+@pytest.mark.parametrize("days", [1, 30])
+def test_a_resumed_backfill_reads_up_to_the_new_now(lite, days):
+    kiwify = shop(lite, 1500)
+    lite.sync_until(kiwify, 10, "backfill_sales")
+    lite.clock.advance(days=days)
+    kiwify.add_sales(50, days=0.5)
+    assert (lite.run("backfill_sales").runs[0].outcome, wrong(lite)) == ("ok", [])

@@ -13,15 +13,15 @@ def forget(shell: Shell, email: Annotated[str, typer.Argument(metavar="EMAIL", h
     """Erase a buyer's personal data for good. The figures stay."""
     from kiwisync.pipeline import privacy
     from kiwisync.store.database import Database
-    from kiwisync.store.migrate import migrate, require_current
+    from kiwisync.store.migrate import current_version, migrate, require_current
 
     settings = shell.settings()
     with Database(settings.database_url, settings.schema) as database:
-        # A mistyped path must not pass for a database in which the buyer was never stored.
-        (migrate if database.exists else require_current)(database)
+        # A mistyped path or schema must not pass for a database in which the buyer was never stored.
+        (migrate if current_version(database) else require_current)(database)
         records = privacy.forget(database, email, Clock().now())
     found = f"Erased the buyer from {records} records" if records else "No record has that e-mail; check the spelling"
-    shell.tell(f"{found}. Their personal data will not be stored from now on.", records=records)
+    shell.tell(f"{database.label}: {found}. Their personal data will not be stored from now on.", records=records)
 
 
 @command("migrate")

@@ -12,7 +12,7 @@ from typing import Any
 import httpx
 import tenacity
 
-from kiwisync.clock import Halt
+from kiwisync.clock import Halt, Stopped
 from kiwisync.errors import CredentialsError, PlatformError, RefusedError, UnavailableError
 from kiwisync.fetch.reply import Reply
 from kiwisync.fetch.session import Session
@@ -40,6 +40,8 @@ class Traffic:
     def __init__(self) -> None:
         self.statuses: Counter[str] = Counter()
         self.retries = 0
+        self.cut_short: str | None = None
+        """A request that had failed more than once when the run was stopped."""
         self._latencies: list[float] = []
         self._lock = threading.Lock()
 
@@ -110,11 +112,17 @@ class Client:
         accept: Callable[[Reply], bool] = lambda reply: False,
     ) -> Reply:
         what = f"{method} {path}"
+        failures: list[_Transient] = []
+
+        def before_sleep(state: tenacity.RetryCallState) -> None:
+            failures.append(_failure(state))
+            self._before_sleep(what, state)
+
         retrying = tenacity.Retrying(
             retry=tenacity.retry_if_exception_type(_Transient),
             stop=tenacity.stop_after_attempt(self.max_attempts),
             wait=_wait,
-            before_sleep=lambda state: self._before_sleep(what, state),
+            before_sleep=before_sleep,
             sleep=lambda seconds: self.session.clock.sleep(seconds, self.halt),
             reraise=True,
         )
@@ -124,6 +132,10 @@ class Client:
             message = f"{what} failed {self.max_attempts} times, last with {error}. Try again later."
             # Being throttled is about the account, so it never counts against one record.
             raise (PlatformError if error.throttled else UnavailableError)(message) from None
+        except Stopped:
+            if len(failures) > 1 and not failures[-1].throttled:
+                self.traffic.cut_short = f"{what} had failed {len(failures)} times, last with {failures[-1]}"
+            raise
         except CredentialsError as error:
             raise type(error)(self.session.redact(str(error))) from None
 

@@ -21,6 +21,8 @@ from kiwisync.store.problems import Problem
 
 _BATCH = 200
 _WHOLE_CATALOGUE = "catalogue"
+# In place of a list digest. After a read that was tried in vain there is none, and no --max-age skips it.
+_GONE = "gone"
 
 
 @dataclass(frozen=True)
@@ -40,15 +42,17 @@ def sync_catalogue(run: Run, max_age: timedelta | None = None, allow_mass_delete
     _note_listing(run, listing, live)
 
     def priority(product_id: str) -> tuple[int, float]:
-        if product_id not in listing.items:
-            return 1, checks[product_id].checked_at.timestamp() if product_id in checks else 0
+        """New and changed list rows, then products that have just left the list, then the longest unchecked."""
         check = checks.get(product_id)
-        if check is None or check.list_digest not in (None, reader.digests[product_id]):
+        if check is None:
             return 0, 0
-        return 2, check.checked_at.timestamp()
+        if product_id in listing.items:
+            changed = check.list_digest not in (None, reader.digests[product_id])
+            return (0, 0) if changed else (2, check.checked_at.timestamp())
+        return 1 + (check.list_digest in (None, _GONE)), check.checked_at.timestamp()
 
     def is_due(product_id: str) -> bool:
-        if max_age is None or product_id not in live or priority(product_id)[0] < 2:
+        if max_age is None or product_id not in live or product_id not in listing.items or priority(product_id)[0] < 2:
             return True
         check = checks[product_id]
         return check.list_digest is None or not timedelta() <= run.clock.now() - check.checked_at < max_age
@@ -57,11 +61,13 @@ def sync_catalogue(run: Run, max_age: timedelta | None = None, allow_mass_delete
 
     def conclude() -> None:
         if listing.complete:
-            _delete(run, reader.gone, len(vanished - reader.answered), len(live), allow_mass_delete)
+            unread = vanished - reader.answered
+            earlier = {key for key in unread if key in checks and checks[key].list_digest == _GONE}
+            _delete(run, reader.gone & vanished, len(earlier), len(unread), len(live), allow_mass_delete)
         run.flag_open_problems()
 
     try:
-        reader.read(sorted(filter(is_due, [*listing.items, *sorted(vanished)]), key=priority))
+        reader.read(sorted(filter(is_due, [*listing.items, *sorted(vanished | listing.strays.keys())]), key=priority))
     except Stopped:
         _save_freshness(run, listing)
         conclude()
@@ -73,11 +79,12 @@ def backfill_ids(run: Run, given: Sequence[str]) -> None:
     """Re-read these products. Without a listing there is no proof, so no product is deleted."""
     run.platform.catalogue.ping(run.client)
     run.save_identity()
-    located = {item: run.platform.catalogue.locate(run.client, identifier(item)) for item in given}
+    located = run.platform.catalogue.locate(run.client, list(dict.fromkeys(map(identifier, given))))
     with run.database.read() as connection:
-        reader = _Reader(run, Listing(), positions.live_products(connection, run.name))
-    reader.read(list(dict.fromkeys(filter(None, located.values()))))
-    if unknown := [item for item, found in located.items() if found is None or found in reader.gone]:
+        reader = _Reader(run, Listing(strays=located), positions.live_products(connection, run.name))
+    reader.read(list(located))
+    found = {key for product_id in located.keys() - reader.gone for key in (product_id, *located[product_id])}
+    if unknown := [item for item in given if identifier(item) not in found]:
         run.flag(f"Not found in the account {run.name}: {', '.join(unknown)}. Check the ids and the account.")
 
 
@@ -100,7 +107,8 @@ class _Reader:
 
     def _document(self, client: Client, product_id: str) -> Document | None:
         listed = self._listing.items.get(product_id)
-        return self._run.platform.catalogue.fetch(client, product_id, listed, self._live.get(product_id, ()))
+        price_ids = {*self._live.get(product_id, ()), *self._listing.strays.get(product_id, ())}
+        return self._run.platform.catalogue.fetch(client, product_id, listed, price_ids)
 
     def _fetch(self, product_id: str) -> Mapped | _Failed | None:
         self._run.client.halt.check()
@@ -144,8 +152,7 @@ class _Reader:
         failures: list[Problem] = []
         checked: dict[str, str | None] = {}
         for product_id, result in batch:
-            # No digest means "tried in vain": it waits its turn again, and no --max-age skips it.
-            checked[product_id] = None
+            checked[product_id] = _GONE if result is None else None
             if result is None:
                 self.gone.add(product_id)
             elif isinstance(result, _Failed):
@@ -165,7 +172,7 @@ class _Reader:
 
 def _note_listing(run: Run, listing: Listing, live: Iterable[str]) -> None:
     nameless = [Rejected(None, "a list item has no id", Document("product", item)) for item in listing.without_id]
-    present = {*listing.items, *live, _WHOLE_CATALOGUE}
+    present = {*listing.items, *listing.strays, *live, _WHOLE_CATALOGUE}
     with run.transaction() as connection:
         if listing.complete:
             run.close_problems(
@@ -182,16 +189,17 @@ def _note_listing(run: Run, listing: Listing, live: Iterable[str]) -> None:
             run.store(connection, nameless, "api")
 
 
-def _delete(run: Run, gone: set[str], unread: int, live: int, allowed: bool) -> None:
+def _delete(run: Run, gone: set[str], proven_earlier: int, unread: int, live: int, allowed: bool) -> None:
     def is_mass(number: int) -> bool:
         return not allowed and number > 0 and (number == live or number > max(live / 2, 5))
 
-    if is_mass(len(gone) + unread) and not is_mass(len(gone)):
+    proven = len(gone) + proven_earlier
+    if is_mass(len(gone) + unread) and not is_mass(proven):
         return  # stopped before it was known whether this is a mass deletion
     with run.transaction() as connection:
-        if is_mass(len(gone)):
+        if is_mass(proven):
             message = (
-                f"{len(gone)} of {live} products are gone upstream, and none was deleted. "
+                f"{proven} of {live} products are gone upstream, and none was deleted. "
                 "If that is right, run `kiwisync sync --allow-mass-delete`."
             )
             run.report(connection, [Problem("products", _WHOLE_CATALOGUE, "deletions_withheld", message)])

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import logging
 from collections.abc import Sequence
 from datetime import datetime
 from typing import NamedTuple
@@ -14,6 +15,8 @@ from kiwisync.pipeline.run import Run
 from kiwisync.platforms.base import Envelope, Webhooks
 from kiwisync.records import Document, Record, Rejected, Row
 from kiwisync.store import accounts, inbox
+
+log = logging.getLogger(__name__)
 
 _BATCH = 250
 _OPAQUE = Envelope(None, None, None, False)
@@ -47,7 +50,7 @@ def accept(connection: sa.Connection, arrivals: Sequence[Arrival], personal_data
 def _inbox_row(account: str, webhooks: Webhooks, document: Document, guard: Guard, now: datetime) -> Row:
     envelope = _envelope(webhooks, document)
     text = jsontext.dumps(document.payload)
-    allowed = guard.document(document, envelope.sale_id)
+    allowed = guard.document(document, envelope.sale_id, envelope.subscription_id)
     return {
         "account": account,
         "kind": document.kind,
@@ -96,6 +99,8 @@ def _book(run: Run, connection: sa.Connection, batch: Sequence[inbox.Delivery]) 
             states[row.id] = "test"
         elif foreign and not sale.get("confirmed"):
             states[row.id] = "held"
+            message = f"Holding a delivery of the store {envelope.store_id}, which is not the account id {store_id}."
+            log.info(message, extra={"action": "hold", "account": run.name})
         else:
             if envelope.lacks_subscription and sale.get("subscription_id"):
                 document = webhooks.with_subscription(document, sale["subscription_id"])

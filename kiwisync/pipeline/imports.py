@@ -75,24 +75,25 @@ def default_account(settings: Settings, name: str | None, platform: str) -> Acco
 
 def import_sources(run: Run, sources: Sequence[Source]) -> None:
     webhooks = run.platform.webhooks
-    outcomes: Counter[str] = Counter()
+    unbooked: set[str] = set()
     for batch in _batches(payload for source in sources for payload in read_payloads(source.file, source.name)):
         if run.job.runtime.halt.is_set():
             run.flag("Stopped before the end of the files. Import them again; that is safe.")
             return
-        documents = [Document(_kind(run, payload), payload) for payload in batch]
+        documents = [_document(run, payload) for payload in batch]
         delivered = [item for item in documents if run.platform.stream_of(item.kind) == "webhooks"]
         others = [item for item in documents if run.platform.stream_of(item.kind) != "webhooks"]
         run.write([item for document in others for item in run.map(document)], origin="file")
         if webhooks and delivered:
-            unwrapped = (Document(item.kind, webhooks.unwrap(item.payload)) for item in delivered)
-            arrivals = [deliveries.Arrival(run.name, webhooks, document) for document in unwrapped]
+            arrivals = [deliveries.Arrival(run.name, webhooks, document) for document in delivered]
             with run.transaction() as connection:
                 digests = deliveries.accept(connection, arrivals, run.job.settings.personal_data, run.clock.now())
             deliveries.book_pending(run)
             with run.database.read() as connection:
-                outcomes.update(inbox.states(connection, run.name, digests))
+                unbooked.update(inbox.unbooked(connection, run.name, digests))
     deliveries.book_confirmed(run)
+    with run.database.read() as connection:
+        outcomes = Counter(inbox.unbooked(connection, run.name, unbooked).values())
     for state, what in _UNBOOKED.items():
         if outcomes[state]:
             run.say(f"{outcomes[state]} of the deliveries {what}.")
@@ -100,8 +101,11 @@ def import_sources(run: Run, sources: Sequence[Source]) -> None:
         run.flag(f"{unreadable} of the deliveries could not be booked: see sync_problems.")
 
 
-def _kind(run: Run, payload: Any) -> str:
-    return (run.platform.recognise(payload) if isinstance(payload, dict) else None) or "unknown"
+def _document(run: Run, payload: Any) -> Document:
+    platform = run.platform
+    kind = (platform.recognise(payload) if isinstance(payload, dict) else None) or "unknown"
+    wrapped = platform.webhooks and platform.stream_of(kind) in ("webhooks", "files")
+    return Document(kind, platform.webhooks.unwrap(payload) if platform.webhooks and wrapped else payload)
 
 
 def _batches(payloads: Iterable[Any]) -> Iterator[list[Any]]:

@@ -4,9 +4,11 @@ import json
 from collections.abc import Iterable, Sequence
 from datetime import datetime
 from functools import partial
+from urllib.parse import quote
 from zoneinfo import ZoneInfo
 
 import sqlalchemy as sa
+from msgspec.structs import replace
 
 from kiwisync import jsontext
 from kiwisync.errors import DatabaseError, UsageError
@@ -26,10 +28,10 @@ class Guard:
         self._erased = erasure.erased_keys(connection)
         self._learned: set[str] = set()
 
-    def document(self, document: Document, sale_id: str | None) -> Document:
+    def document(self, document: Document, sale_id: str | None, subscription_id: str | None = None) -> Document:
         if self._personal_data and not self._erased:
             return document
-        place = [erasure.record_key("sales", sale_id)] if sale_id else []
+        place = _places(sales=sale_id, customer_subscriptions=subscription_id)
         forgotten = self._is_forgotten(personal.buyer_keys(document.payload), place)
         return document if self._personal_data and not forgotten else _without_buyer(document, forgotten)
 
@@ -38,13 +40,17 @@ class Guard:
             return records
         allowed = []
         for record in records:
-            place = [erasure.record_key(record.table, record.id)]
+            place = _places(**{"customer_subscriptions": record.row.get("subscription_id"), record.table: record.id})
             forgotten = self._is_forgotten([record.row.get("customer_key")], place)
             if record.table == "products" or (self._personal_data and not forgotten):
                 allowed.append(record)
             else:
                 again = remap(_without_buyer(record.source.unpacked(), forgotten))
-                allowed += [item for item in again if isinstance(item, Record) and item.table == record.table]
+                allowed += [
+                    replace(item, id=record.id)  # a cart's id can depend on its buyer
+                    for item in again
+                    if isinstance(item, Record) and item.table == record.table
+                ]
         return allowed
 
     def save(self, now: datetime) -> None:
@@ -56,6 +62,10 @@ class Guard:
             self._learned.update(key for key in place if key not in self._erased)
             self._erased.update(place)
         return forgotten
+
+
+def _places(**ids: str | None) -> list[str]:
+    return [erasure.record_key(table, record_id) for table, record_id in ids.items() if record_id]
 
 
 def _without_buyer(document: Document, forgotten: bool) -> Document:
@@ -70,7 +80,7 @@ def forget(database: Database, email: str, now: datetime) -> int:
         erasure.erased_keys(connection, exclusive=True)
         places = erasure.records_of(connection, key)
         for table in erasure.HOLDERS:
-            for row in erasure.mentioning(connection, table, [email.strip(), key]):
+            for row in erasure.mentioning(connection, table, [email.strip(), quote(email.strip(), safe=""), key]):
                 if row.get("table_name", row.get("stream")) != "products" and key in _buyers(row):
                     _scrub(connection, table, row)
                     if "table_name" in row:

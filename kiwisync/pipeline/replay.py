@@ -30,6 +30,7 @@ def replay(run: Run) -> None:
         inbox.requeue(connection, run.name)
     if run.platform.webhooks:
         deliveries.book_pending(run)
+        run.flag_open_problems("webhooks", origin="webhook")
 
 
 def _retry_set_aside(run: Run) -> None:

@@ -158,6 +158,11 @@ class Run:
         if self.job.dry_run:
             for change in plan.diff.changes():
                 self.list_change(change)
+            for read, merged in plan.overruled() if self.job.command == "verify" else ():
+                self.flag(
+                    f"Sale {read.id} is {read.row['status']} in the API, but a later webhook made it "
+                    f"{merged.row['status']}. Look it up on the platform; the API's next change settles it."
+                )
         else:
             writer.apply(connection, plan, self.id)
             guard.save(now)
@@ -166,7 +171,10 @@ class Run:
 
     def report(self, connection: sa.Connection, found: Sequence[Problem], origin: str = "api") -> None:
         for problem in found:
-            (self.say if problem.kind == "unreadable_field" else self.flag)(problem.message)
+            if problem.kind == "unreadable_field":
+                self.say(problem.message)
+            elif origin != "webhook":  # a later delivery of the same run may still mend it
+                self.flag(problem.message)
             # A receiver has no summary to wait for.
             level = logging.WARNING if self.job.command == "serve" else logging.DEBUG
             log.log(level, problem.message, extra={"action": "problem", "account": self.name})
@@ -180,13 +188,13 @@ class Run:
             closed = [row.id for key, row in still_open.items() if matching(key, row.origin)]
             problems.close(connection, closed, self.clock.now())
 
-    def flag_open_problems(self) -> None:
+    def flag_open_problems(self, of: str | None = None, origin: str = "api") -> None:
         """A run that did not meet a standing problem again must still not report success over it."""
         if self.job.dry_run:
             return
         with self.database.read() as connection:
             for (stream, _, kind), row in problems.open_ones(connection, self.name).items():
-                if stream == self.stream and row.origin == "api" and kind != "unreadable_field":
+                if stream == (of or self.stream) and row.origin == origin and kind != "unreadable_field":
                     self.flag(row.message)
 
     def finish(self, outcome: Outcome | None = None, message: str | None = None) -> RunSummary:

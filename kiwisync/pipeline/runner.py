@@ -127,6 +127,9 @@ def _stream(run: Run, body: Callable[[Run], None]) -> _Ended:
         try:
             body(run)
         except Stopped:
+            # With --max-time shorter than a round of retries, a dead API would otherwise always exit 0.
+            if run.job.runtime.halt.expired and (failing := run.client.traffic.cut_short):
+                run.flag(f"When --max-time ran out, {failing}.")
             return run.finish("stopped", "Stopped before the end. The next run goes on from here."), None
         return run.finish(), None
     except KiwisyncError as error:

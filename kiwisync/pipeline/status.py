@@ -71,10 +71,12 @@ def read_status(
                 rows = health.live_rows(connection, name, "customer_subscriptions", "abandoned_carts")
                 rows |= {f"deliveries_{state}": number for state, number in states.items()}
                 outcome = health.last_runs(connection, name, "webhooks", "serve")[0]
-                # Silence may only mean that nobody bought, so webhooks are never stale.
+                # Silence may only mean that nobody bought. A delivery that nobody books is another matter.
+                waiting = health.oldest_pending(connection, name)
+                stale = max_age is not None and waiting is not None and now - waiting > max_age
                 age = _age(last, now)
                 status.streams.append(
-                    StreamStatus(name, "webhooks", outcome, last, age, False, rows, None, troubles["webhooks"])
+                    StreamStatus(name, "webhooks", outcome, last, age, stale, rows, None, troubles["webhooks"])
                 )
     return status
 

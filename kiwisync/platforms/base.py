@@ -1,6 +1,6 @@
 """What a platform gives the pipeline."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
@@ -21,6 +21,8 @@ class Listing:
     items: dict[str, dict[str, Any]] = field(default_factory=dict)
     without_id: list[Any] = field(default_factory=list)
     complete: bool = False
+    strays: dict[str, set[str]] = field(default_factory=dict)
+    """Listed prices of products that are not among the items, by product id."""
 
 
 @dataclass(frozen=True)
@@ -31,8 +33,8 @@ class Catalogue:
     ping: Callable[[Client], Reply]
     """The cheapest list request."""
     is_id: Callable[[str], bool]
-    locate: Callable[[Client, str], str | None] = lambda client, given: given
-    """The product that an id from the user belongs to."""
+    locate: Callable[[Client, Sequence[str]], dict[str, set[str]]] = lambda client, ids: {key: set() for key in ids}
+    """The products that a user's ids stand for, each with the price ids that reading it may not show."""
 
 
 class SalesPage(NamedTuple):
@@ -57,6 +59,7 @@ class Envelope(NamedTuple):
     store_id: str | None
     sale_id: str | None
     looks_like_test: bool
+    subscription_id: str | None = None
     lacks_subscription: bool = False
 
 

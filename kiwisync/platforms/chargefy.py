@@ -1,7 +1,7 @@
 """Chargefy: products and prices, each from its own list."""
 
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from kiwisync.errors import RefusedError
@@ -27,7 +27,7 @@ from kiwisync.mapping.fields import (
     whole,
 )
 from kiwisync.platforms.base import Catalogue, Listing, Platform, has_data, path
-from kiwisync.platforms.paging import Page, Position, attach, list_all, with_vanished
+from kiwisync.platforms.paging import Page, Position, attach, by_product, list_all, with_vanished
 from kiwisync.records import WHOLE, Document, Record, Row
 
 _PRODUCT = Shape(
@@ -89,8 +89,12 @@ def _list(client: Client, collection: str) -> Listing:
 
 
 def _list_products(client: Client) -> Listing:
-    products, prices = _list(client, "products"), _list(client, "prices")
-    return attach(products, prices, "prices", "product", lambda found: client.find(path("products", found)))
+    return attach(_list(client, "products"), _list(client, "prices"), "prices", "product")
+
+
+def _locate(client: Client, ids: Sequence[str]) -> dict[str, set[str]]:
+    prices = by_product(_list(client, "prices"), "product")
+    return {product_id: prices.get(product_id, set()) for product_id in ids}
 
 
 def _fetch(
@@ -159,6 +163,7 @@ CHARGEFY = Platform(
         fetch=_fetch,
         ping=lambda client: client.get("/products", {"limit": 1}, has_data),
         is_id=lambda given: re.fullmatch(r"prod_[\w-]+", given, re.ASCII) is not None,
+        locate=_locate,
     ),
     recognise=lambda payload: payload["object"] if payload.get("object") in ("product", "price") else None,
     mappers={

@@ -79,20 +79,24 @@ def _one_pass(read: Callable[[Position], Page], size: int) -> tuple[dict[str, An
     return items, totals, rows, False
 
 
-def attach(
-    products: Listing, children: Listing, key: str, parent: str, find: Callable[[str], dict[str, Any] | None]
-) -> Listing:
+def attach(products: Listing, children: Listing, key: str, parent: str) -> Listing:
     """Put separately listed children into their products' `key`. They win over nested copies."""
-    by_product: dict[str | None, list[dict[str, Any]]] = {}
-    for child in children.items.values():
-        by_product.setdefault(id_of(child, parent), []).append(child)
-    products.without_id += children.without_id + by_product.pop(None, [])
+    products.without_id += children.without_id + [item for item in children.items.values() if not id_of(item, parent)]
     products.complete &= children.complete
-    for product_id, own in by_product.items():
-        assert product_id is not None
-        if product := products.items.get(product_id) or find(product_id):
-            products.items[product_id] = with_children(product, key, own)
+    for product_id, own in by_product(children, parent).items():
+        if product := products.items.get(product_id):
+            products.items[product_id] = with_children(product, key, [children.items[child] for child in own])
+        else:
+            products.strays[product_id] = own
     return products
+
+
+def by_product(children: Listing, parent: str) -> dict[str, set[str]]:
+    found: dict[str, set[str]] = {}
+    for child_id, child in children.items.items():
+        if product_id := id_of(child, parent):
+            found.setdefault(product_id, set()).add(child_id)
+    return found
 
 
 def with_children(product: dict[str, Any], key: str, children: list[dict[str, Any]]) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Selectwin: products and their variants. Each variant has one price, which takes the variant's id."""
 
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from kiwisync.fetch.client import Client
@@ -26,7 +26,7 @@ from kiwisync.mapping.fields import (
     whole,
 )
 from kiwisync.platforms.base import Catalogue, Listing, Platform, has_data, is_array, path
-from kiwisync.platforms.paging import Page, Position, attach, list_all, with_vanished
+from kiwisync.platforms.paging import Page, Position, attach, by_product, list_all, with_vanished
 from kiwisync.records import WHOLE, ChildList, Document, Record, Row
 
 _SHARED = {
@@ -105,12 +105,16 @@ def _list_products(client: Client) -> Listing:
         more = body.get("hasMore")  # `page.offset.next` never becomes null
         return Page(body["data"], number(body.get("total")), more if isinstance(more, bool) else None)
 
-    def variants(position: Position) -> Page:
+    return attach(list_all(products), _list_variants(client), "variants", "productId")
+
+
+def _list_variants(client: Client) -> Listing:
+    """Whether a product nests its disabled variants is unconfirmed, so they are listed too."""
+
+    def read(position: Position) -> Page:
         return Page(client.get("/variants", {"offset": position.offset, "limit": position.size}, is_array).body)
 
-    # Whether a product nests its disabled variants is unconfirmed, so they are listed too.
-    listings = list_all(products), list_all(variants, size=2000)
-    return attach(*listings, "variants", "productId", lambda found: client.find(path("products", found)))
+    return list_all(read, size=2000)
 
 
 def _fetch(
@@ -121,8 +125,15 @@ def _fetch(
     return Document("product-with-all-variants", with_vanished(client, product, "variants", "productId", price_ids))
 
 
-def _locate(client: Client, given: str) -> str | None:
-    return id_of(client.find(path("variants", given)), "productId") if given.startswith("var_") else given
+def _locate(client: Client, ids: Sequence[str]) -> dict[str, set[str]]:
+    variants = by_product(_list_variants(client), "productId")
+    located: dict[str, set[str]] = {}
+    for given in ids:
+        if not given.startswith("var_"):
+            located.setdefault(given, variants.get(given, set()))
+        elif product_id := id_of(client.find(path("variants", given)), "productId"):
+            located.setdefault(product_id, variants.get(product_id, set())).add(given)
+    return located
 
 
 def _price(variant: Row, pricing: Any, notes: Notes) -> Row:

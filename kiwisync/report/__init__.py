@@ -19,6 +19,8 @@ from kiwisync.store.database import Database
 def write_report(settings: Settings, file: Path, names: Sequence[str] | None, now: datetime) -> None:
     zone = ZoneInfo(settings.timezone)
     with Database(settings.database_url, settings.schema, read_only=True) as database:
+        if database.is_sqlite and file.resolve() == database.path:
+            raise UsageError(f"{file} is the database itself. Choose another --output.")
         status = read_status(database, settings, names, None, now)
         accounts = list(dict.fromkeys(stream.account for stream in status.streams))
         with database.read(snapshot=True) as connection:

@@ -6,7 +6,7 @@ import sqlalchemy as sa
 
 from kiwisync.store.diff import children_of
 from kiwisync.store.schema import metadata
-from kiwisync.store.schema.bookkeeping import deliveries, runs
+from kiwisync.store.schema.bookkeeping import WAITING, deliveries, runs
 
 
 def live_rows(connection: sa.Connection, account: str, *roots: str) -> dict[str, int]:
@@ -37,3 +37,9 @@ def deliveries_by_state(connection: sa.Connection, account: str) -> tuple[dict[s
     figures = sa.select(deliveries.c.state, sa.func.count(), sa.func.max(deliveries.c.received_at))
     rows = connection.execute(figures.where(deliveries.c.account == account).group_by(deliveries.c.state)).all()
     return {row[0]: row[1] for row in sorted(rows)}, max((row[2] for row in rows), default=None)
+
+
+def oldest_pending(connection: sa.Connection, account: str) -> datetime | None:
+    query = sa.select(sa.func.min(deliveries.c.received_at)).where(deliveries.c.account == account)
+    oldest: datetime | None = connection.scalar(query.where(WAITING, deliveries.c.state == "pending"))
+    return oldest

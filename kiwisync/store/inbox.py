@@ -53,5 +53,7 @@ def stored_sales(connection: sa.Connection, account: str, ids: Collection[str]) 
     return {row["id"]: row for row in bulk.select(connection, sales, account, "id", ids)}
 
 
-def states(connection: sa.Connection, account: str, digests: Collection[str]) -> list[str]:
-    return [row["state"] for row in bulk.select(connection, deliveries, account, "digest", digests)]
+def unbooked(connection: sa.Connection, account: str, digests: Collection[str]) -> dict[str, str]:
+    """The state of each of these deliveries that is not booked."""
+    rows = bulk.select(connection, deliveries, account, "digest", digests)
+    return {row["digest"]: row["state"] for row in rows if row["state"] != "booked"}

@@ -1,6 +1,6 @@
 """Where the streams stand. Positions are saved in the transaction of the rows that they cover."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from datetime import datetime
 from typing import NamedTuple
 
@@ -68,12 +68,13 @@ def count_sales(connection: sa.Connection, account: str, start: datetime, end: d
     return connection.execute(sa.select(sa.func.count()).where(_counted(account, start, end))).scalar_one()
 
 
-def sale_ids(connection: sa.Connection, account: str, start: datetime, end: datetime) -> set[str]:
-    return set(connection.scalars(sa.select(sales.c.id).where(_counted(account, start, end))))
+def sale_times(connection: sa.Connection, account: str, start: datetime, end: datetime) -> dict[str, datetime]:
+    query = sa.select(sales.c.id, sales.c.created_at).where(_counted(account, start, end))
+    return {row.id: row.created_at for row in connection.execute(query)}
 
 
-def sale_times(connection: sa.Connection, account: str, start: datetime, end: datetime) -> list[datetime]:
-    return list(connection.scalars(sa.select(sales.c.created_at).where(_counted(account, start, end))))
+def live_sales(connection: sa.Connection, account: str, ids: Collection[str]) -> set[str]:
+    return {row["id"] for row in bulk.select(connection, sales, account, "id", ids) if row["deleted_at"] is None}
 
 
 def has_sales(connection: sa.Connection, account: str) -> bool:

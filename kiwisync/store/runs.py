@@ -40,11 +40,6 @@ def last_outcome(connection: sa.Connection, account: str, stream: str, before: i
     return outcome
 
 
-def ever_succeeded(connection: sa.Connection, account: str, stream: str) -> bool:
-    query = sa.select(runs.c.id).filter_by(account=account, stream=stream, outcome="ok").limit(1)
-    return connection.scalar(query) is not None
-
-
 def prune(connection: sa.Connection, account: str, before: datetime) -> None:
     """Drop old runs and closed problems, but never the last run of each outcome, which `status` shows."""
     own = runs.c.account == account

@@ -25,6 +25,12 @@ class Plan:
     def current(self) -> list[Record]:
         return [record for settled in self.settled for record in settled.current]
 
+    def overruled(self) -> list[tuple[Record, Record]]:
+        """Each incoming record whose status loses to another source's, with the merged record."""
+        merged = {(record.table, record.id): record for settled in self.settled for record in settled.records}
+        pairs = ((record, merged[record.table, record.id]) for record in self.current if record.row.get("status"))
+        return [(record, winner) for record, winner in pairs if record.row["status"] != winner.row["status"]]
+
 
 def plan(
     connection: sa.Connection,

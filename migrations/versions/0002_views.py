@@ -211,7 +211,7 @@ def recurring_revenue(month: str) -> str:
         FROM customer_subscriptions WHERE deleted_at IS NULL
         UNION ALL
         SELECT {plan}, product_name, amount_cents, {month.format("canceled_day")}, 0, 0, 0, 1
-        FROM customer_subscriptions WHERE deleted_at IS NULL AND status = 'canceled'
+        FROM customer_subscriptions WHERE deleted_at IS NULL AND status = 'canceled' AND last_paid_at IS NOT NULL
     ) AS movements
     WHERE active + late + began + ended > 0
     GROUP BY {plan}, month"""

@@ -8,13 +8,19 @@ import sqlalchemy as sa
 
 from kiwisync.pipeline import deliveries
 from kiwisync.pipeline.run import Run
-from kiwisync.pipeline.sales.feed import Feed, Span, ms, when
+from kiwisync.pipeline.sales.feed import HOUR, Feed, Span, ms, when
 from kiwisync.pipeline.sales.scan import Scan, Scanner
 from kiwisync.pipeline.sales.stream import first_instant
 from kiwisync.store import positions
 from kiwisync.summary import Change
 
 BACKFILL = "sales:backfill:"
+_RESUME_WITHIN = 72 * HOUR
+
+
+class _Checkpoint(msgspec.Struct):
+    began: int
+    scan: Scan
 
 
 def backfill_sales(run: Run, since: datetime | None, until: datetime | None) -> None:
@@ -24,12 +30,16 @@ def backfill_sales(run: Run, since: datetime | None, until: datetime | None) -> 
         name = f"{BACKFILL}{when(start).isoformat()} to {until.isoformat() if until else 'now'}"
         with run.database.read() as connection:
             stored = None if run.job.dry_run else positions.load(connection, run.name).get(name)
-        scan = msgspec.json.decode(stored, type=Scan) if stored else Scan(_pieces(feed, start, end))
-        if stored:
+        scan = Scan(_pieces(feed, start, end))
+        if stored and feed.began - (earlier := msgspec.json.decode(stored, type=_Checkpoint)).began < _RESUME_WITHIN:
             run.say("Went on with the backfill of this period that was interrupted.")
+            # The sales made since then are read last.
+            scan = earlier.scan
+            scan.pieces[:0] = _pieces(feed, max(start, earlier.began), end)
 
         def save(connection: sa.Connection) -> None:
-            positions.save(connection, run.name, {name: msgspec.json.encode(scan).decode() if scan.pieces else None})
+            text = msgspec.json.encode(_Checkpoint(feed.began, scan)).decode()
+            positions.save(connection, run.name, {name: text if scan.pieces else None})
 
         def progress(share: float) -> None:
             piece = scan.pieces[-1]
@@ -39,15 +49,16 @@ def backfill_sales(run: Run, since: datetime | None, until: datetime | None) -> 
         run.write([], save)
         deliveries.book_confirmed(run)
         _flag_if_short(run, scan)
+        if stored:
+            run.flag_open_problems()  # the earlier part may have set sales aside
 
 
 def verify_sales(run: Run, full: bool) -> None:
     """In a dry run: by counts, reading only where they differ, or with `full` field by field."""
     with closing(Feed(run)) as feed:
-        scan = Scan(_pieces(feed, first_instant(run), feed.horizon()))
-        scanner = Scanner(feed, scan, trust_counts=not full, find_extras=True)
-        scanner.run()
-    for sale_id in sorted(scanner.extras):
+        scan = Scan(_pieces(feed, first_instant(run), feed.horizon()), trust_counts=not full)
+        Scanner(feed, scan, find_extras=True).run()
+    for sale_id in sorted(feed.unlisted):
         run.list_change(Change("sales", sale_id, sale_id, "delete"))
     _flag_if_short(run, scan)
 

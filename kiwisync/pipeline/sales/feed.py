@@ -66,6 +66,8 @@ class Feed:
         """How this run's pages were sorted by update time."""
         self.filter_works = True
         self.newest = 0
+        self.unlisted: dict[str, int] = {}
+        """Stored sales that the API does not list, by creation time. Counted, each would hide a missing one."""
         self._pool = ThreadPoolExecutor(run.client.session.width)
         self._ahead: dict[Query, Future[Sheet]] = {}
         session = run.client.session
@@ -114,11 +116,16 @@ class Feed:
 
     def held(self, span: Span) -> int:
         with self.run.database.read() as connection:
-            return positions.count_sales(connection, self.run.name, when(span[0]), when(span[1]))
+            stored = positions.count_sales(connection, self.run.name, when(span[0]), when(span[1]))
+        return stored - len(self.unlisted_in(span))
 
-    def held_times(self, span: Span) -> list[int]:
+    def held_times(self, span: Span) -> dict[str, int]:
         with self.run.database.read() as connection:
-            return sorted(map(ms, positions.sale_times(connection, self.run.name, when(span[0]), when(span[1]))))
+            times = positions.sale_times(connection, self.run.name, when(span[0]), when(span[1]))
+        return {sale_id: ms(moment) for sale_id, moment in times.items()}
+
+    def unlisted_in(self, span: Span) -> list[str]:
+        return sorted(sale_id for sale_id, at in self.unlisted.copy().items() if span[0] <= at < span[1])
 
     def countable(self, span: Span) -> tuple[Span, int]:
         """The span, widened until no stored sale lies on a query bound, and the number of sales stored in it.
@@ -135,9 +142,11 @@ class Feed:
                 start -= 1
             while count(end, end + 1):
                 end += 1
-            return (start, end), count(start, end)
+            return (start, end), count(start, end) - len(self.unlisted_in((start, end)))
 
     def _learn(self, query: Query, sheet: Sheet) -> None:
+        for sale_id in self.unlisted.copy().keys() & sheet.created.keys():
+            self.unlisted.pop(sale_id, None)
         times = sheet.updated
         self.newest = max(self.newest, *times, 0)
         rising, falling = all(map(operator.le, times, times[1:])), all(map(operator.ge, times, times[1:]))

@@ -15,8 +15,7 @@ import msgspec
 from kiwisync.clock import Stopped
 from kiwisync.fetch.parallel import fetch_all
 from kiwisync.pipeline.run import Checkpoint
-from kiwisync.pipeline.sales.feed import Feed, FilterUnusable, Query, Sheet, Span, cut, when
-from kiwisync.store import positions
+from kiwisync.pipeline.sales.feed import Feed, FilterUnusable, Query, Sheet, Span, cut
 
 _PAGES_A_BATCH = 20
 _PARTS = 4
@@ -35,6 +34,8 @@ class Scan(msgspec.Struct, omit_defaults=True):
     pieces: list[Span]
     """What is left to read. The last piece, the newest, is the current one."""
     changed_since: int | None = None
+    trust_counts: bool = False
+    """Skip each piece of which the database holds as many sales as the API."""
     seen: dict[str, int] = {}
     pages_left: list[int] = []
     total: int = 0
@@ -49,19 +50,15 @@ class Scanner:
         scan: Scan,
         checkpoint: Checkpoint | None = None,
         *,
-        trust_counts: bool = False,
         find_extras: bool = False,
         upcoming: Sequence[Span] = (),
         on_progress: Callable[[float], None] = lambda share: None,
     ) -> None:
-        """With `trust_counts`, a piece of which the database holds as many sales as the API is not read."""
         self._feed, self._run, self._scan, self._checkpoint = feed, feed.run, scan, checkpoint
-        self._trust_counts, self._find_extras = trust_counts, find_extras or trust_counts
+        self._trust_counts, self._find_extras = scan.trust_counts, find_extras or scan.trust_counts
         self._upcoming, self._on_progress = upcoming, on_progress
         self._saved_at = -math.inf
         self.first_total: int | None = None
-        self.extras: set[str] = set()
-        """Stored sales that the API does not list."""
 
     def run(self) -> None:
         scan = self._scan
@@ -167,9 +164,8 @@ class Scanner:
 
     def _done(self, span: Span) -> list[Span]:
         if self._find_extras:
-            with self._run.database.read() as connection:
-                stored = positions.sale_ids(connection, self._run.name, when(span[0]), when(span[1]))
-            self.extras |= stored - self._scan.seen.keys()
+            stored = self._feed.held_times(span)
+            self._feed.unlisted.update({key: at for key, at in stored.items() if key not in self._scan.seen})
         return []
 
     def _look_ahead(self) -> None:
@@ -182,5 +178,5 @@ class Scanner:
 
     def _times(self, span: Span) -> list[int]:
         if self._trust_counts:
-            return self._feed.held_times(span)
+            return sorted(self._feed.held_times(span).values())
         return sorted(at for at in self._scan.seen.values() if at >= span[0])

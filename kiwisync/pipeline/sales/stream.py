@@ -15,14 +15,15 @@ from kiwisync.pipeline.run import Run
 from kiwisync.pipeline.sales import changes
 from kiwisync.pipeline.sales.feed import HOUR, MINUTE, Feed, FilterUnusable, Order, Query, Span, cut, ms, when
 from kiwisync.pipeline.sales.scan import Scan, Scanner
-from kiwisync.store import accounts, positions, runs
+from kiwisync.store import accounts, positions, problems, runs
 from kiwisync.store.problems import Problem
 
 POSITION = "sales:position"
 _WINDOW = "sales:window:"
 _CLOCK_MARGIN = 2 * HOUR
 _VISIBILITY_MARGIN = 10 * MINUTE
-_MENDING_ROUNDS = 3
+_MENDING_ROUNDS = 6
+_SECOND = 1000  # the API's Date header is cut to this
 
 
 class Window(msgspec.Struct, omit_defaults=True):
@@ -32,6 +33,8 @@ class Window(msgspec.Struct, omit_defaults=True):
     scan: Scan | None = None
     gap: int = 0
     """The API's count less ours, where re-reading did not mend it."""
+    mended_at: list[int] = []
+    """How many sales were stored before each round of the mending that is under way."""
 
 
 class Position(msgspec.Struct, omit_defaults=True):
@@ -40,6 +43,7 @@ class Position(msgspec.Struct, omit_defaults=True):
     """The latest update time that any earlier run saw."""
     history_waits: bool = False
     """The last run ended before it got to the history, so the next begins with it."""
+    unlisted: dict[str, int] = {}
     windows: int = 0
     loaded: int = 0
 
@@ -73,7 +77,7 @@ def _wrap_up(run: Run) -> None:
 
 def _skip(run: Run, error: ScopeError) -> None:
     with run.database.read() as connection:
-        worked_before = runs.ever_succeeded(connection, run.name, run.stream)
+        worked_before = POSITION in positions.load(connection, run.name)
         said_before = runs.last_outcome(connection, run.name, run.stream, run.id) == "skipped"
     if worked_before:
         run.flag(f"The stored sales are going stale. {error} To sync the catalogue alone, use --only products.")
@@ -100,7 +104,9 @@ class _Stream:
         self._feed, self._run = feed, feed.run
         with self._run.database.read() as connection:
             stored = positions.load(connection, self._run.name)
-        self._position = msgspec.json.decode(stored.get(POSITION, "{}"), type=Position)
+            self._position = msgspec.json.decode(stored.get(POSITION, "{}"), type=Position)
+            live = positions.live_sales(connection, self._run.name, self._position.unlisted)
+        feed.unlisted.update({sale_id: self._position.unlisted[sale_id] for sale_id in live})
         self._spans = _grid(feed, first_instant(self._run))
         self._windows = {
             span: msgspec.json.decode(text, type=Window)
@@ -120,8 +126,10 @@ class _Stream:
         if self._position.history_waits:
             self._load()
         self._position.history_waits = bool(self._unloaded())
-        self._refresh(begun)
-        self._load()
+        # A window with an unfinished scan may have to put its changes off until the scan is done.
+        for _ in range(2):
+            begun = self._refresh(begun)
+            self._load()
         if not any(window.gap for window in self._windows.values()):
             with self._run.transaction() as connection:
                 self._close_outdated_problems(connection)
@@ -130,21 +138,20 @@ class _Stream:
         return [span for span in self._spans if span not in self._windows or self._windows[span].scan]
 
     def _load(self) -> None:
-        self._position.history_waits = False
         unloaded = self._unloaded()
         for index, span in enumerate(unloaded):
             if span not in self._windows:
                 self._windows[span] = Window(self._mark, self._feed.began, Scan([span]))
             upcoming = [later for later in unloaded[index + 1 :] if later not in self._windows]
-            try:
-                total = self._finish_scan(span, upcoming)
-            except FilterUnusable:
-                self._windows[span].scan = Scan([span])
-                total = self._finish_scan(span, upcoming)
-            # A dry run stored none of what it has just read, so there is nothing to count.
-            self._check_count(
-                span, 0 if self._run.job.dry_run else None if total is None else total - self._feed.held(span)
-            )
+            while self._windows[span].scan:
+                self._position.history_waits = False
+                try:
+                    total = self._finish_scan(span, upcoming)
+                except FilterUnusable:
+                    self._windows[span].scan = Scan([span])
+                    continue
+                if not self._run.job.dry_run:  # which stored nothing that could be counted
+                    self._check_count(span, None if total is None else total - self._feed.held(span))
 
     def _finish_scan(self, span: Span, upcoming: Sequence[Span] = ()) -> int | None:
         """Returns the API's count of the whole window, if the scan met it."""
@@ -152,7 +159,7 @@ class _Stream:
         while scan := window.scan:
             if scan.changed_since is not None and not self._filter_from(scan.changed_since):
                 raise FilterUnusable
-            whole = scan.pieces == [span] and scan.changed_since is None and not scan.pages_left
+            whole = scan.pieces == [span] and not (scan.changed_since or scan.trust_counts or scan.pages_left)
             scanner = Scanner(
                 self._feed,
                 scan,
@@ -167,7 +174,8 @@ class _Stream:
             window.scan = Scan([span]) if missed_changes else None
         return total
 
-    def _refresh(self, spans: list[Span]) -> None:
+    def _refresh(self, spans: list[Span]) -> list[Span]:
+        """Returns the windows that could not be caught up yet."""
         feed, order = self._feed, self._position.order
         heads, written = {span: feed.countable(span) for span in spans}, self._run.written
         queries = [changes.head(feed, *heads[span], order) for span in spans]
@@ -179,6 +187,7 @@ class _Stream:
             total = self._catch_up(span, queries[index])
             counted, held = heads[span]
             self._check_count(span, total - (held if self._run.written == written else feed.held(counted)))
+        return [span for span in spans if self._windows[span].checked_at != feed.began]
 
     def _try_filter(self, span: Span) -> None:
         """A second look at the newest sales, which also shows what the API makes of the update filter."""
@@ -214,59 +223,56 @@ class _Stream:
         parts = math.ceil(total / (feed.size * feed.api.max_pages * 0.9))
         if feed.order == "none":
             return False
-        pieces = cut(span, parts, feed.held_times(span)) if parts > 1 else [span]
+        pieces = cut(span, parts, sorted(feed.held_times(span).values())) if parts > 1 else [span]
         heads = (changes.head(feed, piece, feed.held(piece), feed.order) for piece in pieces)
         return all(changes.walk(feed, query, mark, 30)[1] for query in heads)
 
     def _check_count(self, span: Span, gap: int | None) -> None:
         """`gap` is the API's count less ours, where that is known without asking."""
         run, window = self._run, self._windows[span]
-        problem = None
         if window.scan is None:
-            if gap not in (0, window.gap):
-                gap = self._recount(span)  # the count may be older than the rows that were read since
-            if gap == 0:
-                window.gap = 0
-            elif gap != window.gap:
-                problem = self._mend(span)
-        name = f"{when(span[0]):%Y-%m-%d}"
+            self._judge(span, gap if gap in (0, window.gap) else self._recount(span))
+        name, unlisted = f"{when(span[0]):%Y-%m-%d}", self._feed.unlisted_in(span)
         with run.transaction() as connection:
-            if problem:
-                run.report(connection, [Problem("sales", name, "count_mismatch", problem)])
-            elif not window.gap:
+            if window.scan is None and (window.gap or unlisted):
+                run.report(
+                    connection, [Problem("sales", name, "count_mismatch", _mismatch(span, window.gap, unlisted))]
+                )
+            elif window.scan is None:
                 run.close_problems(connection, lambda key, origin: key == ("sales", name, "count_mismatch"))
             if not run.job.dry_run:
                 self._save(connection, span)
         self._steps += 1
         self._progress(0)
 
-    def _mend(self, span: Span) -> str | None:
-        """Re-read where the counts differ. Returns what is still wrong."""
+    def _judge(self, span: Span, gap: int) -> None:
+        """Plan a round of mending, unless the counts agree or mending has stopped helping."""
         window = self._windows[span]
-        window.gap = 0
-        for _ in range(_MENDING_ROUNDS):
-            written = self._run.written
-            scanner = Scanner(self._feed, Scan([span]), trust_counts=True)
-            scanner.run()
-            if self._run.job.dry_run or (gap := self._recount(span)) == 0:
-                break
-            if self._run.written == written:
-                window.gap = gap
-                return _mismatch(span, gap, scanner.extras)
-        return None  # mended, or sales are arriving right now and the next run counts again
+        held = self._feed.countable(self._settled(span))[1] if gap not in (0, window.gap) else None
+        if held is None or held in window.mended_at or len(window.mended_at) == _MENDING_ROUNDS:
+            window.gap, window.mended_at = gap, []
+        else:
+            window.mended_at = [*window.mended_at, held]
+            window.scan = Scan([self._settled(span)], trust_counts=True)
+            self._position.history_waits = True
+
+    def _settled(self, span: Span) -> Span:
+        """Without the sales made since this run began, which would make a busy window never add up."""
+        return span[0], max(min(span[1], self._feed.began + _SECOND), span[0] + 1)
 
     def _recount(self, span: Span) -> int:
-        counted, held = self._feed.countable(span)
+        counted, held = self._feed.countable(self._settled(span))
         return self._feed.get(Query(counted, 1, 1)).total - held
 
     def _close_outdated_problems(self, connection: sa.Connection) -> None:
-        """With every count right, no sale without an id is left, and no window is short."""
-        self._run.close_problems(
-            connection,
-            lambda key, origin: (
-                (key[0], origin) == ("sales", "api") and (key[2] == "count_mismatch" or key[1].startswith("no-id-"))
-            ),
-        )
+        """With every count right, no sale without an id is left, and a window outside the grid is no concern."""
+        names = {f"{when(span[0]):%Y-%m-%d}" for span in self._spans}
+
+        def is_outdated(key: problems.Key, origin: str) -> bool:
+            stray = key[2] == "count_mismatch" and key[1] not in names
+            return (key[0], origin) == ("sales", "api") and (stray or key[1].startswith("no-id-"))
+
+        self._run.close_problems(connection, is_outdated)
 
     def _progress(self, share: float) -> None:
         self._run.progress(round((min(self._steps + share, len(self._spans))) * 100), len(self._spans) * 100)
@@ -275,6 +281,7 @@ class _Stream:
         position, name = self._position, self._run.name
         position.order = self._feed.order or position.order
         position.newest = max(position.newest, min(self._feed.newest, self._feed.horizon()))
+        position.unlisted = self._feed.unlisted.copy()
         position.windows = len(self._spans)
         position.loaded = position.windows - len(self._unloaded())
         values = {POSITION: position, f"{_WINDOW}{span[0]}": self._windows[span]}
@@ -291,15 +298,15 @@ def _grid(feed: Feed, first: int) -> list[Span]:
     return [(max(start, first), min(start + width, end)) for start in reversed(starts) if first < end]
 
 
-def _mismatch(span: Span, gap: int, extras: set[str]) -> str:
-    period = f"{when(span[0]):%Y-%m-%d} to {when(span[1]):%Y-%m-%d}"
-    if gap > 0:
-        return (
-            f"The API counts {gap} more sales from {period} than could be read. Look for set-aside sales in "
-            f"sync_problems; `kiwisync backfill sales --since {when(span[0]):%Y-%m-%d}` tries again."
-        )
-    names = f" ({', '.join(sorted(extras)[:10])})" if extras else ""
-    return (
-        f"The database holds {-gap} more sales from {period} than the API lists{names}. "
+def _mismatch(span: Span, gap: int, unlisted: list[str]) -> str:
+    since = f"{when(span[0]):%Y-%m-%d}"
+    period = f"from {since} to {when(span[1]):%Y-%m-%d}"
+    counts = (
+        f"The API counts {abs(gap)} {'more' if gap > 0 else 'fewer'} sales {period} than could be read. Look for "
+        f"set-aside sales in sync_problems; `kiwisync backfill sales --since {since}` tries again."
+    )
+    extra = (
+        f"The API no longer lists {len(unlisted)} stored sales {period} ({', '.join(unlisted[:10])}). "
         "If they are really gone, set their deleted_at."
     )
+    return " ".join([counts] * bool(gap) + [extra] * bool(unlisted))

@@ -10,7 +10,8 @@ from kiwisync.records import Document
 
 
 def _recognise(payload: dict[str, Any]) -> str | None:
-    keys = deliveries.unwrap(payload).keys()
+    payload = deliveries.unwrap(payload)
+    keys = payload.keys()
     if keys & {"order_id", "webhook_event_type"} or payload.get("status") == "abandoned":
         return "webhook"
     if "lead_tracking" in keys or ("products" in keys and keys & {"transaction", "order", "checkout"}):

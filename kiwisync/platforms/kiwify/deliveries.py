@@ -3,7 +3,7 @@
 import hashlib
 import hmac
 from collections.abc import Mapping
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 from kiwisync import jsontext
@@ -15,11 +15,11 @@ TEST_PRODUCT = "Example product"
 
 _STATES = {
     "cancelled": "canceled",
-    "waiting_payment": "late",
     "past_due": "late",
     "overdue": "late",
 }
 _STATE_RANK = {"active": 1, "late": 2, "canceled": 3}
+_SHORTEST_PERIOD = timedelta(days=6)
 _RISING = frozenset({"next_payment", "last_paid_at", "updated_at"})
 
 
@@ -102,6 +102,9 @@ def subscription_record(
     row = row | {key: sale[key] for key in ("product_id", "product_name", "customer_key") if key in sale}
     if "status" not in row and "raw_status" in row:
         row["status"] = _STATES.get(row["raw_status"].lower(), row["raw_status"].lower())
+    # Waiting for a first payment is not being late.
+    if row.get("status") == "waiting_payment" and at - row.get("start_date", at) > _SHORTEST_PERIOD:
+        row["status"] = "late"
     if sale.get("status") in sales.PAID:
         row["last_paid_at"] = sale.get("approved_date") or sale.get("created_at") or at
         # The plan's price, not the charge, which also holds the interest on instalments.
@@ -113,6 +116,8 @@ def subscription_record(
     if row.get("status") == "canceled":
         row["canceled_day"] = row.get("canceled_at", at).astimezone(context.zone).date()
     row["updated_at"] = row.get("updated_at", at)
+    if row.get("status") == "canceled" and "updated_at" not in sale:
+        at = max(at, row.get("next_payment", at))  # it came after all else that is known of the paid period
     stamp = Version(at, _STATE_RANK.get(row.get("status", ""), 0), exact=False)
     # A later event can carry an older next payment, so it must not displace the payload with the newer one.
     shape = slot(document, row.get("status"), sorted(row), row.get("next_payment"))

@@ -119,7 +119,7 @@ def envelope(payload: dict[str, Any]) -> Envelope:
         event = f"{prefix}.{order.get('status')}"[:100]
     items = payload.get("products")
     names = [item.get("name") for item in items if isinstance(item, dict)] if isinstance(items, list) else []
-    return Envelope(event, None, id_of(order), deliveries.TEST_PRODUCT in names)
+    return Envelope(event, None, id_of(order), deliveries.TEST_PRODUCT in names, id_of(payload.get("subscription")))
 
 
 def map_event(payload: dict[str, Any], context: Context) -> list[Record]:

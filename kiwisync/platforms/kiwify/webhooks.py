@@ -151,6 +151,7 @@ def envelope(payload: dict[str, Any]) -> Envelope:
         store_id=id_of(payload, "store_id"),
         sale_id=id_of(payload, "order_id"),
         looks_like_test=isinstance(product, dict) and product.get("product_name") == deliveries.TEST_PRODUCT,
+        subscription_id=_subscription_id(payload),
         lacks_subscription=_event(payload) in _STATE_EVENTS and _subscription_id(payload) is None,
     )
 

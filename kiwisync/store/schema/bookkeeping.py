@@ -131,7 +131,7 @@ checks = sa.Table(
     metadata,
     account(),
     key("product_id", "The product.", required=True),
-    text("list_digest", "A hash of its list item at that time."),
+    text("list_digest", "A hash of its list item at that time, or `gone`. Null if the read failed."),
     instant("checked_at", "When it was last read in full, or that was tried.", required=True),
     sa.PrimaryKeyConstraint("account", "product_id"),
     comment="When each product was last checked, which orders the next run.",

@@ -19,7 +19,7 @@ from kiwisync.store.schema.columns import (
 customer_subscriptions = root(
     "customer_subscriptions",
     "One buyer's subscription, as its latest event left it.",
-    text("status", "`active`, `late`, `canceled`, or the sender's own word."),
+    text("status", "`active`, `late`, `canceled`, or the sender's own word, such as `waiting_payment`."),
     text("raw_status", "The status as sent."),
     customer_key(),
     key("product_id", "The product. All of its plans share it."),
