@@ -198,3 +198,10 @@ def test_no_view_shows_personal_data(site, kiwify):
         rows = site.dicts(f"SELECT * FROM {view}")
         assert not any(private & row.keys() for row in rows)
         assert "Fictíci" not in repr(rows)
+
+
+@pytest.mark.parametrize("view", ["bi_daily_sales", "bi_product_sales", "bi_campaign_sales"])
+@pytest.mark.parametrize("account", ["", "account = 'kiwify' AND"])
+def test_on_sqlite_a_filter_on_the_day_reaches_an_index(lite, view, account):
+    plan = lite.rows(f"EXPLAIN QUERY PLAN SELECT * FROM {view} WHERE {account} sale_date BETWEEN '2026' AND '2027'")
+    assert [step for *_, step in plan if step.startswith("SEARCH sales") and "sale_date>" in step]

@@ -1,5 +1,6 @@
 """The command line. Commands import what they need when they run, so that `--help` is instant."""
 
+import ctypes
 import gc
 import sys
 
@@ -8,13 +9,22 @@ from kiwisync.cli.shell import app
 
 __all__ = ["app", "inspecting", "main", "syncing", "upkeep"]
 
+_M_ARENA_MAX = -8
+
 
 def main() -> None:
-    # httpx would load its own command line, with rich and pygments, which is a seventh of the start-up.
-    sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
-    # Imports and loads make many objects and few cycles; by default the collector would run all the time.
-    gc.set_threshold(200_000, 10, 10)
+    _tune_process()
     try:
         app(prog_name="kiwisync")
     finally:
         gc.freeze()  # nothing is gained by collecting on the way out
+
+
+def _tune_process() -> None:
+    """Only the command line does this: a program that calls the Python API owns its process."""
+    # httpx would load its own command line, with rich and pygments, which is a seventh of the start-up.
+    sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
+    # Imports and loads make many objects and few cycles; by default the collector would run all the time.
+    gc.set_threshold(200_000, 10, 10)
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_ARENA_MAX, 1)  # with a heap for each thread, memory creeps up during a long load

@@ -30,13 +30,17 @@ def of_live_products(table: str) -> str:
         WHERE c.deleted_at IS NULL AND p.deleted_at IS NULL"""
 
 
-def ledger(*keys: str, extra: dict[str, tuple[str, str]] | None = None, where: str = "") -> str:
+def part_of(amount: str) -> str:
+    return f"CASE WHEN {amount}_currency <> coalesce(currency, '') THEN '{amount}' ELSE 'sale' END"
+
+
+def ledger(*keys: str, extra: tuple[str, ...] = (), where: str = "") -> str:
     """Sales figures by `keys` and currency.
 
-    A sale's net, charge and fee can each be in another currency. So the sales are summed once, and each sum
-    is then dealt to the row of its own currency. Counts go with the net.
+    A sale's charge and fee can each be in another currency than its net. Such an amount becomes a part of its
+    own, in the row of that currency. There is one level of grouping, because SQLite would not push a filter on
+    the date through two.
     """
-    by = ", ".join(("account", *keys))
     counts = {
         "orders": "1 = 1",
         "paid_sales": PAID,
@@ -48,35 +52,34 @@ def ledger(*keys: str, extra: dict[str, tuple[str, str]] | None = None, where: s
         "chargebacks": "status = 'chargedback'",
     }
     amounts = {
-        "net_revenue": (1, "net_amount_cents", PAID),
-        "gross_revenue": (2, "charge_amount_cents", PAID),
-        "fees": (3, "fee_cents", PAID),
-        "refunded_amount": (1, "net_amount_cents", counts["refunds"]),
-        "chargeback_amount": (1, "net_amount_cents", counts["chargebacks"]),
+        "net_revenue": ("net_amount_cents", f"{PAID} AND part = 'sale'"),
+        "gross_revenue": ("charge_amount_cents", f"{PAID} AND part = {part_of('charge')}"),
+        "fees": ("fee_cents", f"{PAID} AND part = {part_of('fee')}"),
+        "refunded_amount": ("net_amount_cents", counts["refunds"]),
+        "chargeback_amount": ("net_amount_cents", counts["chargebacks"]),
     }
-    inner = [f"count(CASE WHEN {when} THEN 1 END) AS {name}" for name, when in counts.items()]
-    inner += [f"sum(CASE WHEN {when} THEN {cents} END) AS {name}" for name, (_, cents, when) in amounts.items()]
-    inner += [f"{function}({value}) AS {name}" for name, (function, value) in (extra or {}).items()]
 
-    def dealt(part: int, name: str) -> str:
-        return total(f"CASE WHEN part = {part} THEN coalesce({name}, 0) ELSE 0 END")
+    def count(when: str) -> str:
+        return f"count(CASE WHEN part = 'sale' AND ({when}) THEN 1 END)"
 
-    approved = dealt(1, "paid_sales + refund_requests + refunds + chargebacks")
-    decided = f"nullif({approved} + {dealt(1, 'refused_sales')}, 0)"
-    outer = [f"{dealt(1, name)} AS {name}" for name in counts]
-    outer += [f"{units(dealt(part, name))} AS {name}" for name, (part, _, _) in amounts.items()]
-    outer += [f"round(({approved} * 20000 + {decided}) / (2 * {decided}) / 10000.0, 4) AS approval_rate"]
-    outer += [f"{function}({name}) AS {name}" for name, (function, _) in (extra or {}).items()]
-    currency = """CASE part WHEN 1 THEN currency WHEN 2 THEN coalesce(charge_currency, currency)
-        ELSE coalesce(fee_currency, currency) END"""
+    def amount(cents: str, when: str) -> str:
+        return units(f"coalesce({total(f'CASE WHEN {when} THEN {cents} END')}, 0)")
+
+    approved = count(f"{PAID} OR {CONTESTED} OR status IN ('refunded', 'chargedback')")
+    decided = f"nullif({approved} + {count(counts['refused_sales'])}, 0)"
+    figures = [
+        *(f"{count(when)} AS {name}" for name, when in counts.items()),
+        *(f"{amount(*source)} AS {name}" for name, source in amounts.items()),
+        f"round(({approved} * 20000 + {decided}) / (2 * {decided}) / 10000.0, 4) AS approval_rate",
+        *extra,
+    ]
+    by = ", ".join(("account", *keys))
+    currency = "CASE part WHEN 'sale' THEN currency WHEN 'charge' THEN charge_currency ELSE fee_currency END"
     return f"""
-        SELECT {by}, {currency} AS currency, {", ".join(outer)}
-        FROM (
-            SELECT {by}, currency, charge_currency, fee_currency, {", ".join(inner)}
-            FROM sales WHERE deleted_at IS NULL {where}
-            GROUP BY {by}, currency, charge_currency, fee_currency
-        ) AS sums CROSS JOIN (SELECT 1 AS part UNION ALL SELECT 2 UNION ALL SELECT 3) AS parts
-        WHERE part = 1 OR (part = 2 AND gross_revenue IS NOT NULL) OR (part = 3 AND fees IS NOT NULL)
+        SELECT {by}, {currency} AS currency, {", ".join(figures)}
+        FROM sales CROSS JOIN (SELECT 'sale' AS part UNION ALL SELECT 'charge' UNION ALL SELECT 'fee') AS parts
+        WHERE deleted_at IS NULL {where}
+            AND (part = 'sale' OR ({PAID} AND part IN ({part_of("charge")}, {part_of("fee")})))
         GROUP BY {by}, {currency}"""
 
 
@@ -222,8 +225,8 @@ def upgrade() -> None:
     now = "now()" if postgres else "strftime('%Y-%m-%d %H:%M:%f', 'now')"
     month = "CAST(date_trunc('month', CAST({} AS timestamp)) AS date)" if postgres else "date({}, 'start of month')"
     paid_day = f"CASE WHEN {PAID} THEN sale_date END"
-    days = {"first_purchase": ("min", paid_day), "last_purchase": ("max", paid_day)}
-    named = ledger("sale_date", "product_id", extra={"name_at_sale": ("max", "product_name")})
+    days = (f"min({paid_day}) AS first_purchase", f"max({paid_day}) AS last_purchase")
+    named = ledger("sale_date", "product_id", extra=("max(product_name) AS name_at_sale",))
     views = {
         "subscription_transactions": ("One row per subscription charge.", TRANSACTIONS),
         "bi_catalog": ("One row per live price on any platform.", CATALOG),

@@ -70,6 +70,10 @@ def first_instant(run: Run) -> int:
     return ms(moment(since, run.context.zone, "sales_since") if since else run.platform.sales.first_day)
 
 
+def _position(stored: dict[str, str]) -> Position:
+    return msgspec.json.decode(stored.get(POSITION, "{}"), type=Position)
+
+
 def _wrap_up(run: Run) -> None:
     deliveries.book_confirmed(run)
     run.flag_open_problems()
@@ -77,7 +81,7 @@ def _wrap_up(run: Run) -> None:
 
 def _skip(run: Run, error: ScopeError) -> None:
     with run.database.read() as connection:
-        worked_before = POSITION in positions.load(connection, run.name)
+        worked_before = _position(positions.load(connection, run.name)).newest > 0
         said_before = runs.last_outcome(connection, run.name, run.stream, run.id) == "skipped"
     if worked_before:
         run.flag(f"The stored sales are going stale. {error} To sync the catalogue alone, use --only products.")
@@ -104,7 +108,8 @@ class _Stream:
         self._feed, self._run = feed, feed.run
         with self._run.database.read() as connection:
             stored = positions.load(connection, self._run.name)
-            self._position = msgspec.json.decode(stored.get(POSITION, "{}"), type=Position)
+            self._position = _position(stored)
+            self._reported = {key[1] for key in problems.open_ones(connection, self._run.name)}
             live = positions.live_sales(connection, self._run.name, self._position.unlisted)
         feed.unlisted.update({sale_id: self._position.unlisted[sale_id] for sale_id in live})
         self._spans = _grid(feed, first_instant(self._run))
@@ -119,8 +124,18 @@ class _Stream:
         if self._position.order == "none":
             feed.order = "none"
         self._steps = 0
+        self._saved = stored
 
     def sync(self) -> None:
+        # A window's position is saved with the next scan's checkpoint, or here: a late one only repeats work.
+        try:
+            self._bring_up_to_date()
+        except Stopped:
+            self._run.write([], self._save)
+            raise
+        self._run.write([], self._save)
+
+    def _bring_up_to_date(self) -> None:
         begun = [span for span in self._spans if span in self._windows]
         begun[1:] = sorted(begun[1:], key=lambda span: self._windows[span].checked_at)
         if self._position.history_waits:
@@ -130,7 +145,7 @@ class _Stream:
         for _ in range(2):
             begun = self._refresh(begun)
             self._load()
-        if not any(window.gap for window in self._windows.values()):
+        if self._reported and not any(window.gap for window in self._windows.values()):
             with self._run.transaction() as connection:
                 self._close_outdated_problems(connection)
 
@@ -163,7 +178,7 @@ class _Stream:
             scanner = Scanner(
                 self._feed,
                 scan,
-                lambda connection: self._save(connection, span),
+                self._save,
                 upcoming=upcoming,
                 on_progress=self._progress,
             )
@@ -233,15 +248,13 @@ class _Stream:
         if window.scan is None:
             self._judge(span, gap if gap in (0, window.gap) else self._recount(span))
         name, unlisted = f"{when(span[0]):%Y-%m-%d}", self._feed.unlisted_in(span)
-        with run.transaction() as connection:
-            if window.scan is None and (window.gap or unlisted):
-                run.report(
-                    connection, [Problem("sales", name, "count_mismatch", _mismatch(span, window.gap, unlisted))]
-                )
-            elif window.scan is None:
-                run.close_problems(connection, lambda key, origin: key == ("sales", name, "count_mismatch"))
-            if not run.job.dry_run:
-                self._save(connection, span)
+        if window.scan is None and (window.gap or unlisted or name in self._reported):
+            with run.transaction() as connection:
+                if window.gap or unlisted:
+                    message = _mismatch(span, window.gap, unlisted)
+                    run.report(connection, [Problem("sales", name, "count_mismatch", message)])
+                else:
+                    run.close_problems(connection, lambda key, origin: key == ("sales", name, "count_mismatch"))
         self._steps += 1
         self._progress(0)
 
@@ -277,16 +290,18 @@ class _Stream:
     def _progress(self, share: float) -> None:
         self._run.progress(round((min(self._steps + share, len(self._spans))) * 100), len(self._spans) * 100)
 
-    def _save(self, connection: sa.Connection, span: Span) -> None:
+    def _save(self, connection: sa.Connection) -> None:
         position, name = self._position, self._run.name
         position.order = self._feed.order or position.order
         position.newest = max(position.newest, min(self._feed.newest, self._feed.horizon()))
         position.unlisted = self._feed.unlisted.copy()
         position.windows = len(self._spans)
         position.loaded = position.windows - len(self._unloaded())
-        values = {POSITION: position, f"{_WINDOW}{span[0]}": self._windows[span]}
-        positions.save(connection, name, {key: msgspec.json.encode(value).decode() for key, value in values.items()})
-        if position.loaded == position.windows:
+        values = {POSITION: position, **{f"{_WINDOW}{span[0]}": window for span, window in self._windows.items()}}
+        texts = {key: msgspec.json.encode(value).decode() for key, value in values.items()}
+        positions.save(connection, name, {key: text for key, text in texts.items() if self._saved.get(key) != text})
+        self._saved |= texts
+        if self._windows and position.loaded == position.windows:
             oldest = min(window.checked_at for window in self._windows.values())
             positions.save_freshness(connection, name, "sales", when(oldest))
 
