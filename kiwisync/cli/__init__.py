@@ -3,11 +3,12 @@
 import ctypes
 import gc
 import sys
+from importlib import import_module
 
-from kiwisync.cli import inspecting, syncing, upkeep
 from kiwisync.cli.shell import app
 
-__all__ = ["app", "inspecting", "main", "syncing", "upkeep"]
+for _module in ("syncing", "inspecting", "upkeep"):  # each registers its commands, in the order of --help
+    import_module(f"kiwisync.cli.{_module}")
 
 _M_ARENA_MAX = -8
 
