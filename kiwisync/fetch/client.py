@@ -34,6 +34,9 @@ class _Transient(Exception):
         self.wait, self.throttled = wait, throttled
 
 
+_IS_TRANSIENT = tenacity.retry_if_exception_type(_Transient)
+
+
 class Traffic:
     """Requests by status (`error` where no reply came), retries and latency."""
 
@@ -119,7 +122,7 @@ class Client:
             self._before_sleep(what, state)
 
         retrying = tenacity.Retrying(
-            retry=tenacity.retry_if_exception_type(_Transient),
+            retry=_IS_TRANSIENT,
             stop=tenacity.stop_after_attempt(self.max_attempts),
             wait=_wait,
             before_sleep=before_sleep,

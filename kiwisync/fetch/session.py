@@ -122,6 +122,8 @@ class Session:
         try:
             with self._http.stream(method, path, extensions={"trace": self._trace}, **parts) as response:
                 reply = read_reply(response, BODY_SECONDS)
+            # A response and its stream refer to each other, and would pile up until the collector runs.
+            response.stream = httpx.ByteStream(b"")
         finally:
             self._in_flight.discard(threading.get_ident())
         self.server_time = reply.date or self.server_time
