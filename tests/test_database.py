@@ -17,6 +17,7 @@ from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.selectwin import Selectwin
 from kiwisync.store.migrate import HEAD, VERSION_TABLE, current_version, migrate, scripts
 from kiwisync.store.schema import VIEWS, metadata
+from kiwisync.store.schema.sales import COUNTED
 from kiwisync.store.urls import parse_url
 from tests.support import postgres
 from tests.support.truth import differences, plain
@@ -188,3 +189,16 @@ def test_moving_to_postgresql_keeps_every_row_and_the_position(new_site, cli):
         next(iter(kiwify.products.values()))["price"] = 2
         summary = new.sync()
         assert (summary.inserted, summary.updated) == (0, 1)
+
+
+def test_counts_use_their_own_index_before_postgresql_has_any_statistics(new_site):
+    with new_site("postgresql") as site:
+        site.execute(
+            "INSERT INTO sales (account, id, confirmed, created_at, sale_date, first_seen_at, changed_at) "
+            "SELECT 'a', n, true, now() - n * interval '15 min', current_date - n / 96, now(), now() "
+            "FROM generate_series(1, 100000) AS n"
+        )
+        span = "created_at >= '2025-01-01' AND created_at < '2025-04-01'"
+        plan = site.column(f"EXPLAIN SELECT count(*) FROM sales WHERE {span} AND account = 'a' AND {COUNTED}")
+        assert "sales_counted" in str(plan)
+        assert "_day" not in str(plan)

@@ -52,7 +52,8 @@ def sales(connection: sa.Connection, accounts: Sequence[str], today: date) -> li
     sections = []
     for account in accounts:
         # An account that has stopped selling shows its last days, not an empty chart.
-        dated = "SELECT max(sale_date) AS day FROM sales WHERE account = :account AND deleted_at IS NULL"
+        dated = """SELECT max(sale_date) AS day FROM sales
+            WHERE account = :account AND deleted_at IS NULL AND sale_date IS NOT NULL"""
         if (newest := _rows(connection, dated, account=account)[0]["day"]) is None:
             continue
         latest = _day(newest)

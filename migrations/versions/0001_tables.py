@@ -642,8 +642,8 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("account", "id"),
         comment="One order, paid or not. An order bump is a sale of its own. The buyer is in `buyers`.",
     )
-    index("sales_by_account_and_day", "sales", ["account", "sale_date"], "deleted_at IS NULL")
-    index("sales_by_day", "sales", ["sale_date"], "deleted_at IS NULL")
+    index("sales_by_account_and_day", "sales", ["account", "sale_date"], "deleted_at IS NULL AND sale_date IS NOT NULL")
+    index("sales_by_day", "sales", ["sale_date"], "deleted_at IS NULL AND sale_date IS NOT NULL")
     index("sales_counted", "sales", ["account", "created_at"], "confirmed AND deleted_at IS NULL")
     op.create_table(
         "sale_splits",

@@ -21,7 +21,7 @@ from kiwisync.store.schema.columns import (
     whole,
 )
 
-_LIVE = sa.text("deleted_at IS NULL")
+_DATED = sa.text("deleted_at IS NULL AND sale_date IS NOT NULL")
 COUNTED = sa.text("confirmed AND deleted_at IS NULL")
 """The sales that the API's counts should match."""
 
@@ -91,10 +91,10 @@ sales = root(
     flag("installment_has_access", "Whether the buyer has access under the schedule."),
     json("installment_charges", "The schedule's `completed` and `future` charges."),
     *line_item(),
-    # Partial, so that no planner can mistake one for a way to look a sale up by its account and id.
+    # Partial, so that a planner without statistics cannot pick one for a query that only shares its account.
     sa.Index("sales_counted", "account", "created_at", postgresql_where=COUNTED, sqlite_where=COUNTED),
-    sa.Index("sales_by_day", "sale_date", postgresql_where=_LIVE, sqlite_where=_LIVE),
-    sa.Index("sales_by_account_and_day", "account", "sale_date", postgresql_where=_LIVE, sqlite_where=_LIVE),
+    sa.Index("sales_by_day", "sale_date", postgresql_where=_DATED, sqlite_where=_DATED),
+    sa.Index("sales_by_account_and_day", "account", "sale_date", postgresql_where=_DATED, sqlite_where=_DATED),
 )
 sale_splits = child(
     sales,
