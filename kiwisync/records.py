@@ -25,7 +25,7 @@ class Document(Struct, frozen=True):
 
 
 class Packed(Struct, frozen=True):
-    """A document as it is stored. As text it takes a fifth of the memory while a batch waits for the writer."""
+    """A document as it is stored. As text it takes less memory while a batch waits for the writer."""
 
     kind: str
     text: str

@@ -104,8 +104,9 @@ def import_sources(run: Run, sources: Sequence[Source]) -> None:
 def _document(run: Run, payload: Any) -> Document:
     platform = run.platform
     kind = (platform.recognise(payload) if isinstance(payload, dict) else None) or "unknown"
-    wrapped = platform.webhooks and platform.stream_of(kind) in ("webhooks", "files")
-    return Document(kind, platform.webhooks.unwrap(payload) if platform.webhooks and wrapped else payload)
+    if platform.webhooks and platform.stream_of(kind) in ("webhooks", "files"):
+        payload = platform.webhooks.unwrap(payload)
+    return Document(kind, payload)
 
 
 def _batches(payloads: Iterable[Any]) -> Iterator[list[Any]]:

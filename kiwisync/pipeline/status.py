@@ -1,6 +1,5 @@
 """How fresh and how sound each stream is, from the database alone."""
 
-import json
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +9,7 @@ import sqlalchemy as sa
 
 from kiwisync.pipeline.runner import only_receives
 from kiwisync.pipeline.sales.backfill import BACKFILL
-from kiwisync.pipeline.sales.stream import POSITION
+from kiwisync.pipeline.sales.stream import position_of
 from kiwisync.platforms import PLATFORMS
 from kiwisync.settings import Settings, unknown
 from kiwisync.store import accounts, health, positions, problems
@@ -103,8 +102,8 @@ def _synced(
 
 
 def _backfill(stored: dict[str, str]) -> str | None:
-    position = json.loads(stored.get(POSITION, "{}"))
-    loaded, windows = position.get("loaded", 0), position.get("windows", 0)
+    position = position_of(stored)
+    loaded, windows = position.loaded, position.windows
     parts = [f"history: {loaded} of {windows} windows loaded"] if loaded < windows else []
     parts += [f"unfinished backfill of {name.removeprefix(BACKFILL)}" for name in stored if name.startswith(BACKFILL)]
     return "; ".join(parts) or None

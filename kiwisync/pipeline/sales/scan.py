@@ -55,7 +55,7 @@ class Scanner:
         on_progress: Callable[[float], None] = lambda share: None,
     ) -> None:
         self._feed, self._run, self._scan, self._checkpoint = feed, feed.run, scan, checkpoint
-        self._trust_counts, self._find_extras = scan.trust_counts, find_extras or scan.trust_counts
+        self._find_extras = find_extras or scan.trust_counts
         self._upcoming, self._on_progress = upcoming, on_progress
         self._saved_at = -math.inf
         self.first_total: int | None = None
@@ -80,13 +80,13 @@ class Scanner:
         if not scan.pages_left:
             scan.seen = {key: at for key, at in scan.seen.items() if 0 <= at < span[1] and at != span[0] - 1}
             before = self._seen_in(span)
-            asked = feed.countable(span)[0] if self._trust_counts else span
+            asked = feed.countable(span)[0] if self._scan.trust_counts else span
             first = feed.get(Query(asked, 1, size, scan.changed_since))
             self._look_ahead()
             scan.total = first.total
             self.first_total = first.total if self.first_total is None else self.first_total
             self._absorb(span, [first])
-            have = feed.held(asked) if self._trust_counts else self._seen_in(span)
+            have = feed.held(asked) if self._scan.trust_counts else self._seen_in(span)
             if self._seen_in(span) >= scan.total:
                 return self._done(span)
             if have == scan.total:
@@ -169,7 +169,7 @@ class Scanner:
         return []
 
     def _look_ahead(self) -> None:
-        if not self._trust_counts and self._scan.changed_since is None:
+        if not self._scan.trust_counts and self._scan.changed_since is None:
             for span in [*reversed(self._scan.pieces[:-1]), *self._upcoming][:3]:
                 self._feed.prefetch(Query(span, 1, self._feed.size))
 
@@ -177,6 +177,6 @@ class Scanner:
         return sum(at >= span[0] or at == _ELSEWHERE for at in self._scan.seen.values())
 
     def _times(self, span: Span) -> list[int]:
-        if self._trust_counts:
+        if self._scan.trust_counts:
             return sorted(self._feed.held_times(span).values())
         return sorted(at for at in self._scan.seen.values() if at >= span[0])

@@ -70,7 +70,7 @@ def first_instant(run: Run) -> int:
     return ms(moment(since, run.context.zone, "sales_since") if since else run.platform.sales.first_day)
 
 
-def _position(stored: dict[str, str]) -> Position:
+def position_of(stored: dict[str, str]) -> Position:
     return msgspec.json.decode(stored.get(POSITION, "{}"), type=Position)
 
 
@@ -81,7 +81,7 @@ def _wrap_up(run: Run) -> None:
 
 def _skip(run: Run, error: ScopeError) -> None:
     with run.database.read() as connection:
-        worked_before = _position(positions.load(connection, run.name)).newest > 0
+        worked_before = position_of(positions.load(connection, run.name)).newest > 0
         said_before = runs.last_outcome(connection, run.name, run.stream, run.id) == "skipped"
     if worked_before:
         run.flag(f"The stored sales are going stale. {error} To sync the catalogue alone, use --only products.")
@@ -108,7 +108,7 @@ class _Stream:
         self._feed, self._run = feed, feed.run
         with self._run.database.read() as connection:
             stored = positions.load(connection, self._run.name)
-            self._position = _position(stored)
+            self._position = position_of(stored)
             self._reported = {key[1] for key in problems.open_ones(connection, self._run.name)}
             live = positions.live_sales(connection, self._run.name, self._position.unlisted)
         feed.unlisted.update({sale_id: self._position.unlisted[sale_id] for sale_id in live})
