@@ -1,6 +1,5 @@
 """What the platforms hand to the store: the only vocabulary that the two share."""
 
-import json
 from datetime import datetime
 from typing import Any
 
@@ -21,17 +20,21 @@ class Document(Struct, frozen=True):
     payload: Any
 
     def packed(self) -> "Packed":
-        return Packed(self.kind, msgspec.json.encode(self.payload).decode())
+        return Packed(self.kind, msgspec.json.encode(self.payload))
 
 
 class Packed(Struct, frozen=True):
-    """A document as it is stored. As text it takes less memory while a batch waits for the writer."""
+    """A document as it is stored: JSON, which takes little memory while a batch waits for the writer."""
 
     kind: str
-    text: str
+    utf8: bytes
+
+    @property
+    def text(self) -> str:
+        return self.utf8.decode()
 
     def unpacked(self) -> Document:
-        return Document(self.kind, json.loads(self.text))
+        return Document(self.kind, msgspec.json.decode(self.utf8))
 
 
 class ChildList(Struct, frozen=True):
@@ -80,6 +83,17 @@ class Record(Struct, frozen=True):
     """False when the payload only adds to a record that another source must bring."""
     notes: tuple[str, ...] = ()
     """Fields that could not be read and became null."""
+
+
+class Draft(Struct, frozen=True):
+    """A record in a form that is cheap to hold, and to insert if it proves new. Otherwise it is mapped again."""
+
+    table: str
+    id: str
+    slot: str
+    source: Packed
+    lines: list[tuple[Any, bytes]]
+    """Each encoded row with its table. Empty if the record must be compared even when it is new."""
 
 
 class Rejected(Struct, frozen=True):

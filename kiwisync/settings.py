@@ -67,6 +67,11 @@ class Account:
             raise UsageError(f"{describe(self, 'requests_per_minute')} must be a number above 0, such as 100.")
 
 
+def external_id(account: Account) -> str | None:
+    """The platform's own id of the account, where it has one."""
+    return account.options.get(PLATFORMS[account.platform].identity or "")
+
+
 def describe(account: Account, key: str) -> str:
     """One of an account's settings, named as the user wrote it."""
     if account.name == account.platform:

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from kiwisync.errors import BusyError, CredentialsError, UsageError
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.upstream import Response
+from tests.support.shops import first
 from tests.support.site import wait_until
 from tests.support.truth import differences, repeated_history
 
@@ -26,10 +27,6 @@ def details(upstream):
     read = [request.path.split("/")[2] for request in upstream.requests if request.path.startswith("/products/")]
     upstream.requests.clear()
     return read
-
-
-def first(upstream):
-    return next(iter(upstream.products.values()))
 
 
 def test_only_the_changed_row_moves_and_its_history_has_both_values(site, kiwify):

@@ -8,13 +8,10 @@ from kiwisync.simulator.chargefy import Chargefy
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.recurrente import Recurrente
 from kiwisync.simulator.selectwin import Selectwin
+from tests.support.shops import first
 from tests.support.truth import differences
 
 BILLING = "billing_interval, billing_interval_count, trial_interval, trial_interval_count"
-
-
-def first(upstream):
-    return next(iter(upstream.products.values()))
 
 
 @pytest.mark.parametrize(("kind", "requests"), [(Chargefy, 30), (Recurrente, 10), (Selectwin, 12)])

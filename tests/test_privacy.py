@@ -6,7 +6,7 @@ from urllib.parse import urlencode
 
 from kiwisync.clock import Clock
 from kiwisync.pipeline import deliveries
-from kiwisync.pipeline.privacy import forget
+from kiwisync.pipeline.forget import forget_buyer
 from kiwisync.platforms import PLATFORMS
 from kiwisync.simulator import orders
 
@@ -74,12 +74,12 @@ def test_forget_finds_a_buyer_whose_email_was_corrected_since(site, kiwify):
     sale = kiwify.add_sale(buyer=424242)
     site.load(sale)
     site.load(sale | {"customer": {"email": "corrected@example.com"}})
-    assert (forget(site.database, EMAIL, Clock().now()), traces(site)) == (1, [])
+    assert (forget_buyer(site.database, EMAIL, Clock().now()), traces(site)) == (1, [])
 
 
 def test_forget_leaves_alone_an_address_that_only_contains_the_given_one(site, kiwify):
     site.load(kiwify.add_sale(buyer=424242))
-    assert (forget(site.database, EMAIL[1:], Clock().now()), site.count("buyers")) == (0, 1)
+    assert (forget_buyer(site.database, EMAIL[1:], Clock().now()), site.count("buyers")) == (0, 1)
     assert site.count("sync_payloads", f"payload LIKE '%{EMAIL}%'") == 1
 
 
@@ -110,7 +110,7 @@ def test_a_renewal_without_an_email_does_not_bring_a_forgotten_subscriber_back(s
     first, renewal = (orders.webhook(kiwify.add_sale(buyer=424242), kiwify.store_id, None, state) for _ in range(2))
     cart = orders.normalized(kiwify.add_sale(buyer=424242)) | {"order": None}
     site.load(first, cart)
-    forget(site.database, EMAIL, now)
+    forget_buyer(site.database, EMAIL, now)
     renewal["Customer"]["email"] = None
     site.load(renewal)
     site.run("replay")

@@ -8,32 +8,11 @@ import pytest
 from kiwisync.errors import ScopeError
 from kiwisync.pipeline.sales.stream import POSITION
 from kiwisync.simulator import invent
-from kiwisync.simulator.kiwify import Kiwify
+from tests.support.shops import oldest_first, shop, sync, wrong
 from tests.support.site import FastClock
-from tests.support.truth import differences
 
 DIRECTIONS = pytest.mark.parametrize("descending", [False, True], ids=["ascending", "descending"])
 FILTERS = pytest.mark.parametrize("reading", ["narrows", "replaces", "ignored"])
-
-
-def shop(site, sales=0, days=300, **behaviour):
-    """History starts 400 days ago, so that the tests cost the same in any year."""
-    kiwify = site.add(Kiwify, 5, sales_since=f"{site.clock.now() - timedelta(days=400):%Y-%m-%d}")
-    kiwify.add_sales(sales, days)
-    vars(kiwify.sales).update(behaviour)
-    return kiwify
-
-
-def sync(site, **options):
-    return site.sync(only="sales", **options).runs[0]
-
-
-def wrong(site):
-    return differences(site, streams=["sales"])[:5]
-
-
-def oldest_first(kiwify):
-    return sorted(kiwify.sales.entries, key=lambda sale_id: kiwify.sales.entries[sale_id].created)
 
 
 def test_the_first_sync_reads_all_history_newest_first_and_the_next_writes_nothing(site, kiwify):
@@ -50,35 +29,35 @@ def test_the_first_sync_reads_all_history_newest_first_and_the_next_writes_nothi
 @DIRECTIONS
 @FILTERS
 @pytest.mark.parametrize("changes", [2, 700])
-def test_refunds_of_any_age_are_caught_under_any_reading_of_the_filter(lite, descending, reading, changes):
-    kiwify = shop(lite, 2000, descending=descending, update_filter=reading)
-    sync(lite)
-    lite.clock.advance(hours=5)
+def test_refunds_of_any_age_are_caught_under_any_reading_of_the_filter(site, descending, reading, changes):
+    kiwify = shop(site, 2000, descending=descending, update_filter=reading)
+    sync(site)
+    site.clock.advance(hours=5)
     for sale_id in oldest_first(kiwify)[:changes]:
         kiwify.set_status(sale_id, "chargedback")
     kiwify.add_sale()
-    run = sync(lite)
-    assert (run.outcome, wrong(lite)) == ("ok", [])
+    run = sync(site)
+    assert (run.outcome, wrong(site)) == ("ok", [])
     assert any("ignored the update filter" in message for message in run.messages) == (reading == "ignored")
     assert run.requests <= 14 + changes // 40
 
 
 @FILTERS
-def test_changes_are_caught_even_if_the_list_is_not_sorted_by_update_time(lite, reading):
-    kiwify = shop(lite, 1200, sorted_by="created", update_filter=reading)
-    sync(lite)
-    lite.clock.advance(hours=5)
+def test_changes_are_caught_even_if_the_list_is_not_sorted_by_update_time(site, reading):
+    kiwify = shop(site, 1200, sorted_by="created", update_filter=reading)
+    sync(site)
+    site.clock.advance(hours=5)
     kiwify.set_status(oldest_first(kiwify)[0], "chargedback")
-    assert (sync(lite).updated, wrong(lite)) == (1, [])
+    assert (sync(site).updated, wrong(site)) == (1, [])
 
 
-def test_changes_are_caught_when_the_sort_direction_flips_between_runs(lite):
-    kiwify = shop(lite, 1200)
-    sync(lite)
+def test_changes_are_caught_when_the_sort_direction_flips_between_runs(site):
+    kiwify = shop(site, 1200)
+    sync(site)
     for descending, sale_id in zip([True, False], oldest_first(kiwify), strict=False):
         kiwify.sales.descending = descending
         kiwify.set_status(sale_id, "pending_refund")
-        assert (sync(lite).updated, wrong(lite)) == (1, [])
+        assert (sync(site).updated, wrong(site)) == (1, [])
 
 
 @pytest.mark.parametrize("inclusive", [True, False])
@@ -99,14 +78,14 @@ def test_sales_on_a_windows_edge_are_neither_lost_nor_miscounted(site, inclusive
 
 
 @pytest.mark.parametrize("inclusive", [True, False])
-def test_hundreds_of_sales_with_one_timestamp_in_no_fixed_order(lite, inclusive):
-    kiwify = shop(lite, 200, days=30, shuffle_ties=True, inclusive=inclusive)
-    moment = lite.clock.now() - timedelta(days=9)
+def test_hundreds_of_sales_with_one_timestamp_in_no_fixed_order(site, inclusive):
+    kiwify = shop(site, 200, days=30, shuffle_ties=True, inclusive=inclusive)
+    moment = site.clock.now() - timedelta(days=9)
     tied = [kiwify.add_sale(moment, status="waiting_payment") for _ in range(450)]
-    assert (sync(lite).outcome, wrong(lite)) == ("ok", [])
+    assert (sync(site).outcome, wrong(site)) == ("ok", [])
     for sale in tied:
-        kiwify.sales.put(sale | {"status": "refused", "updated_at": invent.iso(lite.clock.now())[:17] + "00.000Z"})
-    assert (sync(lite).outcome, wrong(lite)) == ("ok", [])
+        kiwify.sales.put(sale | {"status": "refused", "updated_at": invent.iso(site.clock.now())[:17] + "00.000Z"})
+    assert (sync(site).outcome, wrong(site)) == ("ok", [])
 
 
 @DIRECTIONS
@@ -128,26 +107,26 @@ def test_sales_that_change_between_pages_hide_no_other(site, descending):
 
 @DIRECTIONS
 @pytest.mark.parametrize("hours", [-1, 1, -30, 30])
-def test_this_machines_clock_may_be_off(lite, hours, descending):
-    kiwify = shop(lite, 600, days=20, descending=descending)
-    lite.clock = FastClock()
-    lite.clock.advance(hours=hours)
+def test_this_machines_clock_may_be_off(site, hours, descending):
+    kiwify = shop(site, 600, days=20, descending=descending)
+    site.clock = FastClock()
+    site.clock.advance(hours=hours)
     for sale_id in oldest_first(kiwify)[:3]:
         kiwify.add_sale()
-        sync(lite)
+        sync(site)
         kiwify.set_status(sale_id, "refunded")
         for _ in range(110):  # pushes the refund off the page that is read anyway
             kiwify.add_sale()
-    assert (sync(lite).outcome, wrong(lite)) == ("ok", [])
+    assert (sync(site).outcome, wrong(site)) == ("ok", [])
 
 
 @pytest.mark.parametrize("reading", ["narrows", "ignored"])
-def test_windows_shrink_around_a_launch_day_and_never_reach_page_101(lite, reading):
-    kiwify = shop(lite, 100, update_filter=reading)
+def test_windows_shrink_around_a_launch_day_and_never_reach_page_101(site, reading):
+    kiwify = shop(site, 100, update_filter=reading)
     kiwify.add_sales(10_400, days=0.5, ending=timedelta(days=20))
-    assert (sync(lite).requests < 170, lite.count("sales")) == (True, 10_500)
+    assert (sync(site).requests < 170, site.count("sales")) == (True, 10_500)
     kiwify.set_status(list(kiwify.sales.entries)[5000], "pending_refund")
-    run = sync(lite)
+    run = sync(site)
     assert (run.outcome, run.updated, run.requests <= 14) == ("ok", 1, True)
     assert {request.status for request in kiwify.requests} == {200}
 
@@ -169,15 +148,15 @@ def test_the_first_load_can_be_stopped_again_and_again_and_keeps_picking_up_chan
 
 
 @DIRECTIONS
-def test_a_job_that_was_off_for_more_than_90_days_catches_up(lite, descending):
-    kiwify = shop(lite, 500, days=60, descending=descending)
-    sync(lite)
-    lite.clock.advance(days=20)
+def test_a_job_that_was_off_for_more_than_90_days_catches_up(site, descending):
+    kiwify = shop(site, 500, days=60, descending=descending)
+    sync(site)
+    site.clock.advance(days=20)
     for sale_id in oldest_first(kiwify)[::3]:
         kiwify.set_status(sale_id, "refunded")
-    lite.clock.advance(days=200)
+    site.clock.advance(days=200)
     kiwify.add_sales(500, days=219)
-    assert (sync(lite).outcome, wrong(lite)) == ("ok", [])
+    assert (sync(site).outcome, wrong(site)) == ("ok", [])
     assert {request.status for request in kiwify.requests} == {200}
 
 
@@ -215,43 +194,43 @@ def test_a_sale_that_the_api_no_longer_lists_is_named_and_kept(site):
     assert (sync(site).outcome, site.open_problems()) == ("ok", [])
 
 
-def test_mending_goes_on_across_stopped_runs_and_starves_no_other_window(lite):
-    kiwify = shop(lite, 20, days=390)
+def test_mending_goes_on_across_stopped_runs_and_starves_no_other_window(site):
+    kiwify = shop(site, 20, days=390)
     kiwify.add_sales(3000, days=1)
-    sync(lite)
-    lite.clock.advance(hours=6)
+    sync(site)
+    site.clock.advance(hours=6)
     for sale_id in oldest_first(kiwify)[-900::90]:
-        lite.execute(f"DELETE FROM sales WHERE id = '{sale_id}'")
+        site.execute(f"DELETE FROM sales WHERE id = '{sale_id}'")
     kiwify.set_status(oldest_first(kiwify)[0], "pending_refund")
-    lite.options["kiwify"]["requests_per_minute"] = "600"
+    site.options["kiwify"]["requests_per_minute"] = "600"
     for _ in range(5):
-        lite.sync_until(kiwify, 16, only="sales")
-    assert wrong(lite) == []
+        site.sync_until(kiwify, 16, only="sales")
+    assert wrong(site) == []
 
 
 @DIRECTIONS
-def test_a_run_that_finishes_an_interrupted_load_also_reads_what_changed_meanwhile(lite, descending):
-    kiwify = shop(lite, descending=descending)
+def test_a_run_that_finishes_an_interrupted_load_also_reads_what_changed_meanwhile(site, descending):
+    kiwify = shop(site, descending=descending)
     kiwify.add_sales(3000, days=1)
-    lite.sync_until(kiwify, 22, only="sales")
-    lite.clock.advance(hours=6)
-    for sale_id in lite.column("SELECT id FROM sales LIMIT 700"):
+    site.sync_until(kiwify, 22, only="sales")
+    site.clock.advance(hours=6)
+    for sale_id in site.column("SELECT id FROM sales LIMIT 700"):
         kiwify.set_status(sale_id, "pending_refund")
-    assert (sync(lite).outcome, wrong(lite)) == ("ok", [])
+    assert (sync(site).outcome, wrong(site)) == ("ok", [])
 
 
-def test_sales_that_keep_arriving_neither_raise_an_alarm_nor_hide_one(lite):
-    kiwify = shop(lite, 300, days=1)
-    sync(lite)
+def test_sales_that_keep_arriving_neither_raise_an_alarm_nor_hide_one(site):
+    kiwify = shop(site, 300, days=1)
+    sync(site)
 
     def sell(request):
-        lite.clock.advance(seconds=3)
+        site.clock.advance(seconds=3)
         kiwify.add_sale()
 
     kiwify.intercept = sell
     for overcount, outcome in ((0, "ok"), (6, "attention"), (6, "attention"), (0, "ok")):
         kiwify.sales.overcount = overcount
-        assert sync(lite).outcome == outcome
+        assert sync(site).outcome == outcome
 
 
 def test_an_unreadable_sale_keeps_the_run_from_reporting_success(site):
@@ -264,20 +243,20 @@ def test_an_unreadable_sale_keeps_the_run_from_reporting_success(site):
     assert (sync(site).outcome, site.open_problems(), wrong(site)) == ("ok", [], [])
 
 
-def test_pages_smaller_than_asked_lose_no_sale(lite):
-    kiwify = shop(lite, 500, days=30)
+def test_pages_smaller_than_asked_lose_no_sale(site):
+    kiwify = shop(site, 500, days=30)
     kiwify.page_cap = 40
-    sync(lite)
+    sync(site)
     kiwify.set_status(oldest_first(kiwify)[0], "pending_refund")
-    assert (sync(lite).outcome, wrong(lite)) == ("ok", [])
+    assert (sync(site).outcome, wrong(site)) == ("ok", [])
 
 
-def test_an_earlier_sales_since_extends_the_history(lite):
-    shop(lite, 200, days=800)
-    sync(lite)
-    assert 0 < lite.count("sales") < 200
-    lite.options["kiwify"] = {}
-    assert (sync(lite).outcome, wrong(lite)) == ("ok", [])
+def test_an_earlier_sales_since_extends_the_history(site):
+    shop(site, 200, days=800)
+    sync(site)
+    assert 0 < site.count("sales") < 200
+    site.options["kiwify"] = {}
+    assert (sync(site).outcome, wrong(site)) == ("ok", [])
 
 
 def test_a_key_without_the_sales_scope_syncs_the_catalogue_and_says_so_once(site, kiwify, cli):
@@ -289,9 +268,9 @@ def test_a_key_without_the_sales_scope_syncs_the_catalogue_and_says_so_once(site
         sync(site)
 
 
-def test_losing_the_sales_scope_does_not_pass_for_success(lite):
-    kiwify = shop(lite)
+def test_losing_the_sales_scope_does_not_pass_for_success(site):
+    kiwify = shop(site)
     kiwify.add_sale()
-    lite.sync_until(kiwify, 4, only="sales")
+    site.sync_until(kiwify, 4, only="sales")
     kiwify.scope = "products"
-    assert lite.sync().needs_attention
+    assert site.sync().needs_attention

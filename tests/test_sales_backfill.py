@@ -4,7 +4,7 @@ from datetime import datetime
 
 import pytest
 
-from tests.test_sales import shop, sync, wrong
+from tests.support.shops import shop, sync, wrong
 
 
 @pytest.mark.parametrize(
@@ -35,11 +35,16 @@ def test_backfill_repairs_resumes_and_leaves_the_incremental_position_alone(site
     sync(site)
     position = site.snapshot(["sync_state"])
     site.execute("UPDATE sales SET net_amount_cents = 0")
-    assert site.run("backfill_sales", dry_run=True).updated == site.count("sales", "net_amount_cents = 0") == 3000
+    whole = site.run("backfill_sales", dry_run=True).runs[0]
+    assert whole.updated == site.count("sales", "net_amount_cents = 0") == 3000
     stopped = site.sync_until(kiwify, 12, "backfill_sales").runs[0]
     resumed = site.run("backfill_sales").runs[0]
     assert (stopped.outcome, resumed.outcome, stopped.updated + resumed.updated) == ("stopped", "ok", 3000)
-    assert (resumed.unchanged < 2 * 3000 - stopped.unchanged / 2, wrong(site)) == (True, [])
+    assert ("was interrupted" in resumed.messages[0], resumed.requests < whole.requests, wrong(site)) == (
+        True,
+        True,
+        [],
+    )
     assert site.snapshot(["sync_state"]) == position
 
 

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from tests.test_sales import oldest_first, shop, sync, wrong
+from tests.support.shops import oldest_first, shop, sync, wrong
 
 
 def test_sale_date_is_the_business_day_and_replay_applies_a_new_zone(site, kiwify):

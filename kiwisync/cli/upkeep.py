@@ -11,7 +11,7 @@ from kiwisync.clock import Clock
 @command("forget")
 def forget(shell: Shell, email: Annotated[str, typer.Argument(metavar="EMAIL", help="The buyer's e-mail.")]) -> None:
     """Erase a buyer's personal data for good. The figures stay."""
-    from kiwisync.pipeline import privacy
+    from kiwisync.pipeline.forget import forget_buyer
     from kiwisync.store.database import Database
     from kiwisync.store.migrate import current_version, migrate, require_current
 
@@ -19,7 +19,7 @@ def forget(shell: Shell, email: Annotated[str, typer.Argument(metavar="EMAIL", h
     with Database(settings.database_url, settings.schema) as database:
         # A mistyped path or schema must not pass for a database in which the buyer was never stored.
         (migrate if current_version(database) else require_current)(database)
-        records = privacy.forget(database, email, Clock().now())
+        records = forget_buyer(database, email, Clock().now())
     found = f"Erased the buyer from {records} records" if records else "No record has that e-mail; check the spelling"
     shell.tell(f"{database.label}: {found}. Their personal data will not be stored from now on.", records=records)
 

@@ -13,6 +13,7 @@ from kiwisync.fetch.client import Client
 from kiwisync.fetch.parallel import fetch_all
 from kiwisync.mapping.fields import id_of
 from kiwisync.mapping.values import identifier
+from kiwisync.pipeline import storing
 from kiwisync.pipeline.run import Mapped, Run
 from kiwisync.platforms.base import Listing
 from kiwisync.records import Document, Record, Rejected
@@ -163,7 +164,7 @@ class _Reader:
                 if not isinstance(result[0], Rejected):
                     checked[product_id] = self.digests.get(product_id)
         with run.transaction() as connection:
-            run.store(connection, mapped, "api")
+            storing.store(run, connection, mapped, "api")
             run.report(connection, failures)
             if not run.job.dry_run:
                 positions.save_checks(connection, run.name, checked, run.clock.now())
@@ -178,15 +179,15 @@ def _note_listing(run: Run, listing: Listing, live: Iterable[str]) -> None:
             run.close_problems(
                 connection,
                 lambda key, origin: (
-                    (key[0], origin) == ("products", "api")
-                    and (key[2] == "incomplete_listing" or key[1] not in present)
+                    (key.stream, origin) == ("products", "api")
+                    and (key.kind == "incomplete_listing" or key.record_id not in present)
                 ),
             )
         else:
             message = "The product list never added up, so a new product may be missing. No product was deleted."
             run.report(connection, [Problem("products", _WHOLE_CATALOGUE, "incomplete_listing", message)])
         if nameless:
-            run.store(connection, nameless, "api")
+            storing.store(run, connection, nameless, "api")
 
 
 def _delete(run: Run, gone: set[str], proven_earlier: int, unread: int, live: int, allowed: bool) -> None:
@@ -204,9 +205,9 @@ def _delete(run: Run, gone: set[str], proven_earlier: int, unread: int, live: in
             )
             run.report(connection, [Problem("products", _WHOLE_CATALOGUE, "deletions_withheld", message)])
         else:
-            run.store(connection, [], "api", gone)
+            storing.store(run, connection, [], "api", gone)
             settled = {_WHOLE_CATALOGUE, *gone}
-            run.close_problems(connection, lambda key, origin: key[0] == "products" and key[1] in settled)
+            run.close_problems(connection, lambda key, origin: key.stream == "products" and key.record_id in settled)
 
 
 def _save_freshness(run: Run, listing: Listing) -> None:
@@ -218,4 +219,4 @@ def _save_freshness(run: Run, listing: Listing) -> None:
             oldest = min(checks[product_id].checked_at for product_id in listing.items)
             positions.save_freshness(connection, run.name, "products", oldest)
 
-    run.write([], save)
+    run.save(save)

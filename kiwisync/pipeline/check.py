@@ -16,9 +16,8 @@ from kiwisync.mapping.fields import id_of
 from kiwisync.pipeline.run import Job, Run, Runtime
 from kiwisync.pipeline.runner import choose, only_receives, open_session
 from kiwisync.pipeline.sales.feed import HOUR, Feed, FilterUnusable, Query
-from kiwisync.platforms import PLATFORMS
-from kiwisync.records import Document, Record
-from kiwisync.settings import Account, Settings
+from kiwisync.records import Document, Draft
+from kiwisync.settings import Account, Settings, external_id
 from kiwisync.store import accounts
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import HEAD, current_version
@@ -70,8 +69,7 @@ def _database(database: Database, chosen: Sequence[Account]) -> Iterator[Finding
     yield Finding("schema", "ok", f"version {version}")
     with database.read() as connection:
         for account in chosen:
-            identity = account.options.get(PLATFORMS[account.platform].identity or "")
-            accounts.check(connection, account.name, account.platform, identity)
+            accounts.check(connection, account.name, account.platform, external_id(account))
 
 
 def _is_writable(database: Database, version: str | None) -> bool:
@@ -125,7 +123,7 @@ def _sales(run: Run) -> Iterator[str]:
         if not sheet.updated:
             yield "update filter: unknown (no sale in the last 90 days)"
             return
-        yield _unmapped(run, [item.source.unpacked() for item in sheet.mapped if isinstance(item, Record)])
+        yield _unmapped(run, [item.source.unpacked() for item in sheet.mapped if isinstance(item, Draft)])
         yield f"update filter: {_filter(feed, span, min(sheet.updated))}"
         sale_id, created = next((key, at) for key, at in sheet.created.items() if at is not None)
         bounds = {"start": (created + 1, created + 2), "end": (created - 1, created)}

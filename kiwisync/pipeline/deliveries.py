@@ -10,7 +10,8 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from kiwisync import jsontext
-from kiwisync.pipeline.privacy import Guard
+from kiwisync.pipeline import storing
+from kiwisync.pipeline.guard import Guard
 from kiwisync.pipeline.run import Run
 from kiwisync.platforms.base import Envelope, Webhooks
 from kiwisync.records import Document, Record, Rejected, Row
@@ -112,9 +113,9 @@ def _book(run: Run, connection: sa.Connection, batch: Sequence[inbox.Delivery]) 
             else:
                 states[row.id] = "booked"
             mapped += result
-    run.store(connection, mapped, "webhook")
+    storing.store(run, connection, mapped, "webhook")
     settled = {f"delivery-{key}" for key, state in states.items() if state not in ("unlinked", "set_aside")}
-    run.close_problems(connection, lambda key, origin: key[0] == "webhooks" and key[1] in settled)
+    run.close_problems(connection, lambda key, origin: key.stream == "webhooks" and key.record_id in settled)
     inbox.mark(connection, states, run.clock.now())
     inbox.release(connection, run.name, "unlinked")
 

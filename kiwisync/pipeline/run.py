@@ -3,22 +3,20 @@
 import logging
 import time
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from zoneinfo import ZoneInfo
 
 import sqlalchemy as sa
 
-from kiwisync import jsontext
 from kiwisync.clock import Clock, Halt
 from kiwisync.errors import DatabaseError
 from kiwisync.fetch.client import Client, Traffic
 from kiwisync.mapping.fields import Context
-from kiwisync.pipeline.privacy import Guard
 from kiwisync.platforms import PLATFORMS
-from kiwisync.records import WHOLE, Document, Record, Rejected
-from kiwisync.settings import Account, Settings
+from kiwisync.records import Document, Record, Rejected
+from kiwisync.settings import Account, Settings, external_id
 from kiwisync.store import accounts, problems, runs, writer
 from kiwisync.store.database import Database
 from kiwisync.store.problems import Problem
@@ -62,9 +60,13 @@ class Run:
         self.name, self.platform = account.name, PLATFORMS[account.platform]
         self.database, self.clock = job.database, job.runtime.clock
         self.context = Context(ZoneInfo(job.settings.timezone))
-        self.external_id = account.options.get(self.platform.identity or "")
+        self.external_id = external_id(account)
         self.id = 0
         self.outcome: Outcome = "ok"
+        self.compared: set[tuple[str, str]] = set()
+        """In a dry run, the tables and ids of the records seen so far."""
+        self.overruled: list[writer.Overruled] = []
+        """In a dry run, the reads whose status loses to another source's."""
         self._holder, self._client = holder, client
         self._traffic = client.traffic if client else Traffic()
         self._started = time.monotonic()
@@ -72,7 +74,6 @@ class Run:
         self._uncommitted: Counter[str] = Counter()
         self._messages: list[str] = []
         self._changes: list[Change] = []
-        self._compared: set[tuple[str, str]] = set()
         self._identity_saved = False
 
     @property
@@ -136,38 +137,14 @@ class Run:
                 runs.record(connection, self.id, self._counts + self._uncommitted, self._traffic.figures())
         self._counts += self._uncommitted
 
-    def write(self, mapped: Mapped, checkpoint: Checkpoint | None = None, origin: str = "api") -> None:
-        """Commit the records, their history and the checkpoint that covers them, together."""
-        with self.transaction() as connection:
-            if mapped:
-                self.store(connection, mapped, origin)
-            if checkpoint and not self.job.dry_run:
-                checkpoint(connection)
+    def count(self, rows: Mapping[str, int]) -> None:
+        """They are the run's once this transaction commits."""
+        self._uncommitted.update(rows)
 
-    def store(self, connection: sa.Connection, mapped: Mapped, origin: str, gone: Collection[str] = ()) -> None:
-        """`origin` is `api`, `file`, `webhook`, or `stored` for a replay, which brings no news."""
-        guard = Guard(connection, self.job.settings.personal_data)
-        records = guard.records([item for item in mapped if isinstance(item, Record)], self.map)
-        if self.job.dry_run:  # nothing is written, so a second read would count twice
-            fresh = {(record.table, record.id): record for record in records}
-            records = [record for key, record in fresh.items() if key not in self._compared]
-            self._compared.update(fresh)
-        now = self.clock.now()
-        plan = writer.plan(connection, self.name, records, self.map, now, gone_products=gone, revive=origin != "stored")
-        self._uncommitted += plan.diff.counts
-        if self.job.dry_run:
-            for change in plan.diff.changes():
-                self.list_change(change)
-            for read, merged in plan.overruled() if self.job.command == "verify" else ():
-                self.flag(
-                    f"Sale {read.id} is {read.row['status']} in the API, but a later webhook made it "
-                    f"{merged.row['status']}. Look it up on the platform; the API's next change settles it."
-                )
-        else:
-            writer.apply(connection, plan, self.id)
-            guard.save(now)
-        found = [self._set_aside(item, origin, guard) for item in mapped if isinstance(item, Rejected)]
-        self._settle_problems(connection, plan.current, found, origin)
+    def save(self, checkpoint: Checkpoint | None) -> None:
+        if checkpoint and not self.job.dry_run:
+            with self.transaction() as connection:
+                checkpoint(connection)
 
     def report(self, connection: sa.Connection, found: Sequence[Problem], origin: str = "api") -> None:
         for problem in found:
@@ -193,8 +170,8 @@ class Run:
         if self.job.dry_run:
             return
         with self.database.read() as connection:
-            for (stream, _, kind), row in problems.open_ones(connection, self.name).items():
-                if stream == (of or self.stream) and row.origin == origin and kind != "unreadable_field":
+            for key, row in problems.open_ones(connection, self.name).items():
+                if key.stream == (of or self.stream) and row.origin == origin and key.kind != "unreadable_field":
                     self.flag(row.message)
 
     def finish(self, outcome: Outcome | None = None, message: str | None = None) -> RunSummary:
@@ -204,13 +181,14 @@ class Run:
             self._messages.insert(0, message)
         traffic = self._traffic.figures()
         if self.id:
-            # If the database is what failed, that error is the one to show; the next run marks this one.
-            with (
-                suppress(*([DatabaseError] if outcome == "failed" else [])),
-                self.database.write() as connection,
-            ):
-                ending = {"outcome": outcome or self.outcome, "message": "\n".join(self._messages) or None}
-                runs.record(connection, self.id, self._counts, traffic, **ending, finished_at=self.clock.now())
+            ending = {"outcome": outcome or self.outcome, "message": "\n".join(self._messages) or None}
+            try:
+                with self.database.write() as connection:
+                    runs.record(connection, self.id, self._counts, traffic, **ending, finished_at=self.clock.now())
+            except DatabaseError:
+                # If the database is what failed, that error is the one to show; the next run marks this one.
+                if outcome != "failed":
+                    raise
         return RunSummary(
             self.name,
             self.stream,
@@ -225,32 +203,3 @@ class Run:
             messages=tuple(self._messages),
             changes=tuple(self._changes),
         )
-
-    def _set_aside(self, item: Rejected, origin: str, guard: Guard) -> Problem:
-        stream = "webhooks" if origin == "webhook" else self.platform.stream_of(item.document.kind)
-        document = item.document if stream == "products" else guard.document(item.document, item.id)
-        name = item.id or f"no-id-{jsontext.digest(item.document.payload)[:12]}"
-        message = f"Set aside {name}: {item.reason}. Its payload is in sync_problems."
-        return Problem(stream, name, "set_aside", message, document)
-
-    def _settle_problems(
-        self, connection: sa.Connection, current: Sequence[Record], found: list[Problem], origin: str
-    ) -> None:
-        def stream(record: Record) -> str:
-            return "webhooks" if origin == "webhook" else record.table
-
-        for record in current:
-            if record.notes:
-                message = f"Stored {record.id} with null where {'; '.join(dict.fromkeys(record.notes))}."
-                found.append(Problem(stream(record), record.id, "unreadable_field", message))
-        good = {(stream(item), item.id): item for item in current if item.slot == WHOLE or item.version}
-
-        def is_mended(key: problems.Key, met_in: str) -> bool:
-            record = good.get(key[:2])
-            if record is None or key[2] == "unreadable_field":
-                return record is not None and not record.notes
-            # An old file or a stored payload does not show that the API's record is readable again.
-            return origin == "api" or (origin == "file" and met_in == "file")
-
-        self.close_problems(connection, is_mended)
-        self.report(connection, found, origin)

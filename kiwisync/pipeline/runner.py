@@ -15,7 +15,7 @@ from kiwisync.fetch.client import Client
 from kiwisync.fetch.session import Session
 from kiwisync.pipeline.run import Job, Run, Runtime
 from kiwisync.platforms import PLATFORMS
-from kiwisync.settings import Account, Settings, describe, unknown
+from kiwisync.settings import Account, Settings, describe, external_id, unknown
 from kiwisync.store import accounts as stored_accounts
 from kiwisync.store import runs
 from kiwisync.store.database import Database
@@ -108,7 +108,7 @@ def _account(
 
 
 def _take(job: Job, locks: AccountLocks, account: Account, stack: ExitStack) -> str | None:
-    identity = account.options.get(PLATFORMS[account.platform].identity or "")
+    identity = external_id(account)
     if job.dry_run:
         with job.database.read() as connection:
             stored_accounts.check(connection, account.name, account.platform, identity)

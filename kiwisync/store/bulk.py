@@ -3,14 +3,14 @@
 A statement's parameters do not grow with the batch, so neither database's limit on them can be reached.
 """
 
-import json
-import math
-import re
 import sqlite3
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import closing, suppress
-from datetime import UTC, date, datetime
-from decimal import Decimal
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import closing
+from datetime import datetime
+from functools import reduce
+from itertools import islice
+from operator import iadd
 from typing import Any
 
 import msgspec
@@ -18,116 +18,100 @@ import sqlalchemy as sa
 
 from kiwisync import jsontext
 from kiwisync.records import Row
+from kiwisync.store import encoding
 
-_Convert = Callable[[Any], Any]
-
-_GROUP = 100
-_encode = msgspec.json.Encoder(enc_hook=str).encode  # SQLAlchemy's names are a subclass of str
-_OTHER_ESCAPE = re.compile(rb'\\[^"]')
-
-_TO_SQLITE: dict[str, _Convert] = {
-    "timestamp": lambda value: value.isoformat(" ", "microseconds")[:26],
-    "date": date.isoformat,
-    "decimal": float,
-    "boolean": int,
-}
-_FROM_SQLITE: dict[str, _Convert] = {
-    "timestamp": lambda value: datetime.fromisoformat(f"{value}Z"),
-    "date": date.fromisoformat,
-    "decimal": lambda value: Decimal(f"{value:.15g}"),
-    "boolean": {0: False, 1: True}.__getitem__,
-}
-_FROM_POSTGRES: dict[str, _Convert] = {"json": lambda value: jsontext.canonical(json.loads(value))}
-
-
-def as_text(value: Any) -> str | None:
-    """A value as the history shows it, the same on both databases."""
-    if isinstance(value, bool):
-        return str(value).lower()
-    if isinstance(value, datetime):
-        return value.astimezone(UTC).isoformat().replace("+00:00", "Z")
-    if isinstance(value, Decimal):
-        return f"{value.normalize():f}"
-    return None if value is None else str(value)
+_ROWS_A_STATEMENT = 256
+_LINES_A_WRITE = 1000
 
 
 def select(
     connection: sa.Connection, table: sa.Table, account: str, by: str, values: Collection[str], **equal: str
 ) -> list[Row]:
     """The account's rows whose column `by` has one of `values`."""
+    raw = _look_up(connection, table, table.c.keys(), by, values, {"account": account, **equal})
+    return encoding.decoded(table, raw, is_sqlite(connection))
+
+
+def present(connection: sa.Connection, table: sa.Table, account: str, by: str, values: Collection[str]) -> set[str]:
+    """Those of `values` that the column `by` has in some row of the account."""
+    return {value for (value,) in _look_up(connection, table, [by], by, values, {"account": account})}
+
+
+def _look_up(
+    connection: sa.Connection,
+    table: sa.Table,
+    names: Sequence[str],
+    by: str,
+    values: Collection[str],
+    filters: dict[str, str],
+) -> list[tuple[Any, ...]]:
     if not values:
         return []
-    names, filters = list(table.c.keys()), {"account": account, **equal}
-    sqlite, wanted = _is_sqlite(connection), _encode(list(values)).decode()
+    sqlite, wanted = is_sqlite(connection), jsontext.dumps(list(values))
     where = " AND ".join(f"{name} = {'?' if sqlite else '%s'}" for name in filters)
+    rows = f"SELECT {_list(names)} FROM {table.name} WHERE {where}"
     with closing(_cursor(connection)) as cursor:
         if sqlite:
-            listed = f"{by} IN (SELECT value FROM json_each(?))"
-            sql = f"SELECT {_list(names)} FROM {table.name} WHERE {where} AND {listed}"
-            cursor.execute(sql, [*filters.values(), wanted])
+            cursor.execute(f"{rows} AND {by} IN (SELECT value FROM json_each(?))", [*filters.values(), wanted])
         else:
             # One index probe a value. Left free, a planner with stale statistics scans the growing table.
-            probe = f"SELECT {_list(names)} FROM {table.name} WHERE {where} AND {by} = wanted.value OFFSET 0"
+            probe = f"{rows} AND {by} = wanted.value OFFSET 0"
             sql = f"SELECT found.* FROM json_array_elements_text(%s::json) AS wanted, LATERAL ({probe}) AS found"
             cursor.execute(sql, [wanted, *filters.values()])
-        return _decoded(table, cursor.fetchall(), sqlite)
+        return list(cursor.fetchall())
 
 
 def scan_sqlite(connection: sa.Connection, table: sa.Table, size: int) -> Iterator[list[Row]]:
     with closing(_cursor(connection)) as cursor:
         cursor.execute(f"SELECT {_list(table.c.keys())} FROM {table.name}")
         while raw := cursor.fetchmany(size):
-            yield _decoded(table, raw, sqlite=True)
+            yield encoding.decoded(table, raw, sqlite=True)
 
 
-def _decoded(table: sa.Table, raw: list[tuple[Any, ...]], sqlite: bool) -> list[Row]:
-    names = table.c.keys()
-    rows = [dict(zip(names, row, strict=True)) for row in raw]
-    for index, convert in _converters(table, names, _FROM_SQLITE if sqlite else _FROM_POSTGRES) if rows else ():
-        name = names[index]
-        for row in rows:
-            if (value := row[name]) is not None:
-                # What someone typed into the wrong column stays as it is, differs, and so is repaired.
-                with suppress(ValueError, TypeError, KeyError):
-                    row[name] = convert(value)
-    return rows
-
-
-def insert(connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: Iterable[list[Any]]) -> None:
+def insert(
+    connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: Iterable[list[Any]], **shared: Any
+) -> None:
+    """`shared` are the columns that have one value in every row."""
     with closing(_cursor(connection)) as cursor:
-        if _is_sqlite(connection):
-            _insert_in_groups(cursor, table, names, _for_sqlite(table, names, rows))
-        else:
-            _copy(cursor, f"COPY {table.name} ({_list(names)}) FROM STDIN", list(rows))
+        if is_sqlite(connection):
+            _insert_in_groups(cursor, table, names, map(encoding.for_sqlite(table, names), rows), shared)
+            return
+        every, head = [*shared, *names], list(shared.values())
+        # The server need not scan binary input, and psycopg tells these two types from the values.
+        binary = all(table.c[name].info["kind"] in ("text", "timestamp") for name in every)
+        with cursor.copy(f"COPY {table.name} ({_list(every)}) FROM STDIN{' (FORMAT binary)' * binary}") as copy:
+            for row in rows:
+                copy.write_row(head + row)
 
 
-def _insert_in_groups(cursor: Any, table: sa.Table, names: Sequence[str], rows: list[list[Any]]) -> None:
+def insert_data(
+    connection: sa.Connection, account: str, now: datetime, rows: Iterable[tuple[encoding.Layout, bytes]]
+) -> None:
+    """Takes what `encoding.new_row` makes. Parents must come before their children."""
+    groups: dict[encoding.Layout, list[bytes]] = defaultdict(list)
+    for layout, line in rows:
+        groups[layout].append(line)
+    shared = {"account": account, "first_seen_at": now, "changed_at": now}
+    with closing(_cursor(connection)) as cursor:
+        for layout, lines in groups.items():
+            if is_sqlite(connection):
+                _insert_in_groups(cursor, layout.table, layout.columns, map(msgspec.msgpack.decode, lines), shared)
+                continue
+            head, names = encoding.csv_line(list(shared.values())) + b",", _list([*shared, *layout.columns])
+            with cursor.copy(f"COPY {layout.table.name} ({names}) FROM STDIN ({encoding.CSV_OPTIONS})") as copy:
+                for start in range(0, len(lines), _LINES_A_WRITE):
+                    copy.write(head + (b"\n" + head).join(lines[start : start + _LINES_A_WRITE]) + b"\n")
+
+
+def _insert_in_groups(
+    cursor: Any, table: sa.Table, names: Sequence[str], rows: Iterator[list[Any]], shared: Row
+) -> None:
     """The driver lets go of the interpreter for each statement, and may wait long to get it back."""
-    size = min(_GROUP, cursor.connection.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER) // len(names))
-    marks = f"({', '.join('?' * len(names))})"
-    statement, grouped = f"INSERT INTO {table.name} ({_list(names)}) VALUES ", len(rows) // size * size
-    for start in range(0, grouped, size):
-        # SQLite stores NaN as NULL, and the driver binds it several times faster than None.
-        values = [math.nan if value is None else value for row in rows[start : start + size] for value in row]
-        cursor.execute(statement + ", ".join([marks] * size), values)
-    cursor.executemany(statement + marks, rows[grouped:])
-
-
-def _copy(cursor: Any, statement: str, rows: list[list[Any]]) -> None:
-    """A JSON array that escapes nothing but quotes is CSV in brackets, and msgspec writes it fastest."""
-    plain, escaped = [], []
-    for row, line in zip(rows, map(_encode, rows), strict=True):
-        if _OTHER_ESCAPE.search(line):
-            escaped.append(row)
-        else:
-            plain.append(line[1:-1])
-    if plain:
-        with cursor.copy(f"{statement} (FORMAT csv, NULL 'null', ESCAPE E'\\\\')") as copy:
-            copy.write(b"\n".join(plain))
-    if escaped:
-        with cursor.copy(statement) as copy:
-            for row in escaped:
-                copy.write_row(row)
+    room = cursor.connection.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER) - len(shared)
+    head, marks = encoding.for_sqlite(table, list(shared))(list(shared.values())), f"({', '.join('?' * len(names))})"
+    start = f"INSERT INTO {table.name} ({_list([*shared, *names])}) SELECT {'?, ' * len(shared)}* FROM"
+    while group := list(islice(rows, min(_ROWS_A_STATEMENT, room // len(names)))):
+        cursor.execute(f"{start} (VALUES {', '.join([marks] * len(group))})", reduce(iadd, group, head.copy()))
 
 
 def update(connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: Sequence[Row]) -> None:
@@ -135,16 +119,17 @@ def update(connection: sa.Connection, table: sa.Table, names: Sequence[str], row
     keys = table.primary_key.columns.keys()
     every = [*names, *keys]
     with closing(_cursor(connection)) as cursor:
-        if _is_sqlite(connection):
+        if is_sqlite(connection):
             assignments = ", ".join(f'"{name}" = ?' for name in names)
             sql = f"UPDATE {table.name} SET {assignments} WHERE {' AND '.join(f'{key} = ?' for key in keys)}"
-            cursor.executemany(sql, _for_sqlite(table, every, ([row[name] for name in every] for row in rows)))
+            convert = encoding.for_sqlite(table, every)
+            cursor.executemany(sql, (convert([row[name] for name in every]) for row in rows))
         else:
             types = {name: table.c[name].type.compile(connection.dialect).partition(" COLLATE")[0] for name in names}
             assignments = ", ".join(f'"{name}" = given."{name}"::{types[name]}' for name in names)
             cursor.execute(
                 f"UPDATE {table.name} SET {assignments} {_given(table, 'FROM', every)}",
-                [[as_text(row[name]) for row in rows] for name in every],
+                [[encoding.as_text(row[name]) for row in rows] for name in every],
             )
 
 
@@ -153,7 +138,7 @@ def delete(connection: sa.Connection, table: sa.Table, rows: Sequence[Row]) -> N
         return
     keys = table.primary_key.columns.keys()
     with closing(_cursor(connection)) as cursor:
-        if _is_sqlite(connection):
+        if is_sqlite(connection):
             sql = f"DELETE FROM {table.name} WHERE {' AND '.join(f'{key} = ?' for key in keys)}"
             cursor.executemany(sql, [[row[key] for key in keys] for row in rows])
         else:
@@ -165,13 +150,13 @@ def insert_new(connection: sa.Connection, table: sa.Table, rows: Sequence[Row]) 
     """Insert a few rows, leaving out those that a unique key already has."""
     if not rows:
         return
-    names, sqlite = list(rows[0]), _is_sqlite(connection)
+    names, sqlite = list(rows[0]), is_sqlite(connection)
     marks = ", ".join(["?" if sqlite else "%s"] * len(names))
     values = [[row[name] for name in names] for row in rows]
     with closing(_cursor(connection)) as cursor:
         cursor.executemany(
             f"INSERT INTO {table.name} ({_list(names)}) VALUES ({marks}) ON CONFLICT DO NOTHING",
-            _for_sqlite(table, names, values) if sqlite else values,
+            map(encoding.for_sqlite(table, names), values) if sqlite else values,
         )
 
 
@@ -182,28 +167,11 @@ def _given(table: sa.Table, word: str, names: Sequence[str]) -> str:
     return f"{word} unnest({arrays}) AS given ({_list(names)}) WHERE {match}"
 
 
-def _for_sqlite(table: sa.Table, names: Sequence[str], rows: Iterable[list[Any]]) -> list[list[Any]]:
-    converted = list(rows)
-    for index, convert in _converters(table, names, _TO_SQLITE):
-        last = encoded = None  # the audit times are one object throughout a batch
-        for row in converted:
-            if (value := row[index]) is not None:
-                if value is not last:
-                    last, encoded = value, convert(value)
-                row[index] = encoded
-    return converted
-
-
-def _converters(table: sa.Table, names: Sequence[str], by_kind: dict[str, _Convert]) -> list[tuple[int, _Convert]]:
-    kinds = [table.c[name].info["kind"] for name in names]
-    return [(index, by_kind[kind]) for index, kind in enumerate(kinds) if kind in by_kind]
-
-
 def _list(names: Iterable[str]) -> str:
     return ", ".join(f'"{name}"' for name in names)
 
 
-def _is_sqlite(connection: sa.Connection) -> bool:
+def is_sqlite(connection: sa.Connection) -> bool:
     return connection.dialect.name == "sqlite"
 
 

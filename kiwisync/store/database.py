@@ -13,6 +13,13 @@ from kiwisync.errors import DatabaseError
 from kiwisync.store.urls import parse_url
 
 _WAIT_SECONDS = 120
+# Ids are random, so a large batch touches most pages of every index: few large pages and a long log cost least.
+# The page size holds for new files only. Without `fullfsync`, macOS leaves a commit in the drive's cache.
+_SQLITE_SETTINGS = """
+    PRAGMA page_size = 16384; PRAGMA cache_size = -16000;
+    PRAGMA wal_autocheckpoint = 8000; PRAGMA journal_size_limit = 134217728;
+    PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON
+"""
 _ADVICE = {
     "disk is full": "Free some space and run again; what was committed is safe.",
     "no space left": "Free some space and run again; what was committed is safe.",
@@ -134,10 +141,7 @@ class Database:
                 check_same_thread=False,
             )
             try:
-                connection.executescript(
-                    "PRAGMA foreign_keys = ON; PRAGMA synchronous = FULL; PRAGMA cache_size = -16000;"
-                    "PRAGMA wal_autocheckpoint = 16000; PRAGMA journal_size_limit = 134217728"
-                )
+                connection.executescript(_SQLITE_SETTINGS)
             except sqlite3.Error:
                 connection.close()
                 raise

@@ -10,6 +10,7 @@ import sqlalchemy as sa
 
 from kiwisync.records import Record, Row
 from kiwisync.store import bulk
+from kiwisync.store.encoding import as_text
 from kiwisync.store.schema import metadata
 from kiwisync.summary import Change
 
@@ -137,8 +138,8 @@ def _write(
             stored["id"],
             action,
             column,
-            bulk.as_text(stored[column]),
-            bulk.as_text(value),
+            as_text(stored[column]),
+            as_text(value),
         )
         for column, value in sorted(changed.items())
         if not table.c[column].info.get("quiet")

@@ -1,21 +1,22 @@
 """Keep the payloads that each record is made from, and merge new ones with them."""
 
 import json
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from typing import Any
 
 import sqlalchemy as sa
 from msgspec.structs import replace
 
-from kiwisync.records import WHOLE, Document, Record, Rejected, Row
+from kiwisync.records import WHOLE, Document, Draft, Record, Rejected, Row
 from kiwisync.store import bulk, merge
 from kiwisync.store.schema.bookkeeping import payloads
 
 Remap = Callable[[Document], Sequence[Record | Rejected]]
 """The platform's mapper. It is handed in, because the store knows no vendor."""
 
-_COLUMNS = ("account", "table_name", "record_id", "slot", "kind", "payload", "stored_at")
+_COLUMNS = ("table_name", "record_id", "slot", "kind", "payload")
 
 
 @dataclass
@@ -54,11 +55,18 @@ def save(connection: sa.Connection, account: str, settled: Settled, now: datetim
     if settled.keep:
         rows = (
             # Payloads without a version are replayed by `stored_at`, so it keeps their order within a batch.
-            [account, record.table, record.id, record.slot, record.source.kind, record.source.text, at]
+            [*_values(record), now if record.version else now + timedelta(microseconds=index)]
             for index, record in enumerate(settled.keep)
-            for at in [now if record.version else now + timedelta(microseconds=index)]
         )
-        bulk.insert(connection, payloads, _COLUMNS, rows)
+        bulk.insert(connection, payloads, (*_COLUMNS, "stored_at"), rows, account=account)
+
+
+def save_first(connection: sa.Connection, account: str, drafts: Iterable[Draft], now: datetime) -> None:
+    bulk.insert(connection, payloads, _COLUMNS, map(_values, drafts), account=account, stored_at=now)
+
+
+def _values(item: Record | Draft) -> list[Any]:
+    return [item.table, item.id, item.slot, item.source.kind, item.source.text]
 
 
 def load(connection: sa.Connection, account: str, table: str, ids: Collection[str]) -> list[Row]:

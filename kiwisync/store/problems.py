@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import sqlalchemy as sa
 
@@ -19,8 +19,12 @@ Kind = Literal[
     "deletions_withheld",
     "count_mismatch",
 ]
-Key = tuple[str, str, str]
-"""The stream, the record's id and the kind."""
+
+
+class Key(NamedTuple):
+    stream: str
+    record_id: str
+    kind: str
 
 
 @dataclass(frozen=True)
@@ -31,15 +35,11 @@ class Problem:
     message: str
     document: Document | None = None
 
-    @property
-    def key(self) -> Key:
-        return self.stream, self.record_id, self.kind
-
 
 def open_ones(connection: sa.Connection, account: str) -> dict[Key, sa.Row[*tuple[Any, ...]]]:
     columns = problems.c["id", "stream", "record_id", "kind", "origin", "message"]
     rows = connection.execute(sa.select(*columns).where(problems.c.account == account, OPEN).order_by(problems.c.id))
-    return {(row.stream, row.record_id, row.kind): row for row in rows}
+    return {Key(row.stream, row.record_id, row.kind): row for row in rows}
 
 
 def note(

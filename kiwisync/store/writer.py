@@ -3,16 +3,26 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from kiwisync.records import Record, Row
+from kiwisync.records import Record
 from kiwisync.store import bulk, payloads
 from kiwisync.store.diff import Diff, compare, remove
+from kiwisync.store.encoding import new_row
 from kiwisync.store.schema import metadata
 from kiwisync.store.schema.bookkeeping import changes
 
-_HISTORY = ("run_id", "account", "changed_at", "table_name", "record_id", "row_id", "action", "field")
+_HISTORY = ("table_name", "record_id", "row_id", "action", "field", "old_value", "new_value")
+
+
+class Overruled(NamedTuple):
+    """An incoming record whose status loses to another source's."""
+
+    id: str
+    status: str | None
+    winner: str | None
 
 
 @dataclass
@@ -25,11 +35,10 @@ class Plan:
     def current(self) -> list[Record]:
         return [record for settled in self.settled for record in settled.current]
 
-    def overruled(self) -> list[tuple[Record, Record]]:
-        """Each incoming record whose status loses to another source's, with the merged record."""
-        merged = {(record.table, record.id): record for settled in self.settled for record in settled.records}
-        pairs = ((record, merged[record.table, record.id]) for record in self.current if record.row.get("status"))
-        return [(record, winner) for record, winner in pairs if record.row["status"] != winner.row["status"]]
+    def overruled(self) -> list[Overruled]:
+        merged = {(it.table, it.id): it.row.get("status") for settled in self.settled for it in settled.records}
+        given = (Overruled(it.id, it.row.get("status"), merged[it.table, it.id]) for it in self.current)
+        return [item for item in given if item.status not in (None, item.winner)]
 
 
 def plan(
@@ -53,37 +62,14 @@ def plan(
 
 def apply(connection: sa.Connection, planned: Plan, run_id: int) -> None:
     account, diff = planned.account, planned.diff
-    for name, table in metadata.tables.items():  # parents are declared before their children
-        if rows := diff.inserts.get(name):
-            _insert(connection, table, account, rows, diff.now)
+    sqlite = bulk.is_sqlite(connection)
+    # Parents are declared before their children.
+    rows = (new_row(name, *row, sqlite) for name in metadata.tables for row in diff.inserts.get(name, ()))
+    bulk.insert_data(connection, account, diff.now, rows)
     for (name, columns), changed in diff.updates.items():
         bulk.update(connection, metadata.tables[name], columns, changed)
     if diff.history:
-        history = (
-            [
-                run_id,
-                account,
-                diff.now,
-                it.table,
-                it.record_id,
-                it.row_id,
-                it.action,
-                it.field,
-                it.old,
-                it.new,
-            ]
-            for it in diff.history
-        )
-        bulk.insert(connection, changes, (*_HISTORY, "old_value", "new_value"), history)
+        history = ([it.table, it.record_id, it.row_id, it.action, it.field, it.old, it.new] for it in diff.history)
+        bulk.insert(connection, changes, _HISTORY, history, run_id=run_id, account=account, changed_at=diff.now)
     for settled in planned.settled:
         payloads.save(connection, account, settled, diff.now)
-
-
-def _insert(
-    connection: sa.Connection, table: sa.Table, account: str, rows: list[tuple[str, Row]], now: datetime
-) -> None:
-    carried: set[str] = set().union(*(row for _, row in rows))
-    columns = sorted(carried)
-    names = ["account", table.info.get("parent_key", "id"), "first_seen_at", "changed_at", *columns]
-    values = ([account, record_id, now, now, *map(row.get, columns)] for record_id, row in rows)
-    bulk.insert(connection, table, names, values)

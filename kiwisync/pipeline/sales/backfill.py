@@ -46,7 +46,7 @@ def backfill_sales(run: Run, since: datetime | None, until: datetime | None) -> 
             run.progress(round(end - piece[1] + share * (piece[1] - piece[0])), end - start)
 
         Scanner(feed, scan, save, on_progress=progress).run()
-        run.write([], save)
+        run.save(save)
         deliveries.book_confirmed(run)
         _flag_if_short(run, scan)
         if stored:
@@ -60,6 +60,11 @@ def verify_sales(run: Run, full: bool) -> None:
         Scanner(feed, scan, find_extras=True).run()
     for sale_id in sorted(feed.unlisted):
         run.list_change(Change("sales", sale_id, sale_id, "delete"))
+    for sale_id, status, winner in run.overruled:
+        run.flag(
+            f"Sale {sale_id} is {status} in the API, but a later webhook made it {winner}. "
+            "Look it up on the platform; the API's next change settles it."
+        )
     _flag_if_short(run, scan)
 
 

@@ -7,6 +7,7 @@ that are still to be read.
 
 import math
 
+from kiwisync.pipeline import storing
 from kiwisync.pipeline.sales.feed import Feed, Order, Query, Sheet, Span
 
 
@@ -25,7 +26,7 @@ def walk(feed: Feed, first: Query, mark: int, max_pages: int) -> tuple[int, bool
     else:
         complete = _reaches_mark(feed, first, sheets, mark, max_pages)
     if mapped := [item for sheet in sheets for item in sheet.mapped]:
-        feed.run.write(mapped)
+        storing.write_drafts(feed.run, mapped)
     return total, complete
 
 

@@ -1,7 +1,6 @@
 """Pages of sales. Times here are Unix milliseconds, and a span includes its start but not its end."""
 
 import operator
-import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
@@ -10,8 +9,8 @@ from typing import Literal, NamedTuple
 from kiwisync import jsontext
 from kiwisync.pipeline.run import Run
 from kiwisync.platforms.base import SalesPage
-from kiwisync.records import Document, Record, Rejected
-from kiwisync.store import positions
+from kiwisync.records import Document, Draft, Record, Rejected
+from kiwisync.store import drafts, positions
 
 Span = tuple[int, int]
 Order = Literal["ascending", "descending", "none"]
@@ -21,8 +20,6 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
 # How far past "now" to ask, in case this machine's clock and the API's Date header are both behind.
 _HORIZON = 3 * HOUR
-# Threads cannot map in parallel anyway, and when they all try, the writer waits behind each for the interpreter.
-_mapping = threading.Lock()
 
 
 def ms(moment: datetime) -> int:
@@ -47,7 +44,7 @@ class Query(NamedTuple):
 class Sheet(NamedTuple):
     """One page, mapped."""
 
-    mapped: list[Record | Rejected]
+    mapped: list[Draft | Rejected]
     total: int
     created: dict[str, int | None]
     """By sale id. None where the sale is unreadable."""
@@ -85,20 +82,28 @@ class Feed:
 
     def prefetch(self, query: Query) -> None:
         if query not in self._ahead:
-            self._ahead[query] = self._pool.submit(self.fetch, query)
+            self._ahead[query] = self._pool.submit(self._fetch, query)
+
+    def arrived(self, query: Query) -> Sheet | None:
+        """A prefetched page, if it is here."""
+        future = self._ahead.get(query)
+        return future.result() if future and future.done() and not future.exception() else None
 
     def get(self, query: Query) -> Sheet:
-        sheet = self._ahead.pop(query).result() if query in self._ahead else self.fetch(query)
+        sheet = self.take(query)
         self.run.save_identity()
         return sheet
 
-    def fetch(self, query: Query) -> Sheet:
+    def take(self, query: Query) -> Sheet:
+        """Like `get`, for any thread."""
+        return self._ahead.pop(query).result() if query in self._ahead else self._fetch(query)
+
+    def _fetch(self, query: Query) -> Sheet:
         # Whether a sale exactly on a bound is returned is unknown, so both bounds lie just outside the span.
         start, end = query.span[0] - 1, query.span[1]
         changed = None if query.changed_since is None else (when(query.changed_since - 1), when(self.horizon()))
         page = self.api.page(self.run.client, (when(start), when(end)), changed, query.page, query.size)
-        with _mapping:
-            sheet = self._map(page)
+        sheet = self._map(page)
         self._learn(query, sheet)
         return sheet
 
@@ -106,11 +111,13 @@ class Feed:
         sheet = Sheet([], page.total, {}, [])
         for payload in page.items:
             (item,) = self.run.map(Document("sale", payload))
-            sheet.mapped.append(item)
-            if isinstance(item, Record) and item.version:
+            if isinstance(item, Record):
+                assert item.version
+                sheet.mapped.append(drafts.draft(item, self.run.database.is_sqlite))
                 sheet.created[item.id] = ms(item.row["created_at"])
                 sheet.updated.append(ms(item.version.at))
             else:
+                sheet.mapped.append(item)
                 sheet.created[item.id or jsontext.digest(payload)] = None
         return sheet
 

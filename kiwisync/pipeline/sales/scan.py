@@ -14,10 +14,11 @@ import msgspec
 
 from kiwisync.clock import Stopped
 from kiwisync.fetch.parallel import fetch_all
+from kiwisync.pipeline import storing
 from kiwisync.pipeline.run import Checkpoint
 from kiwisync.pipeline.sales.feed import Feed, FilterUnusable, Query, Sheet, Span, cut
 
-_PAGES_A_BATCH = 20
+_PAGES_A_BATCH = 100
 _PARTS = 4
 _REQUESTS_TO_FIND_ONE = 12
 _NARROWEST = 3
@@ -68,7 +69,7 @@ class Scanner:
                 scan.pieces[-1:] = parts
                 scan.pages_left = []
         except Stopped:
-            self._run.write([], self._checkpoint)
+            self._run.save(self._checkpoint)
             raise
         scan.seen = {}
 
@@ -78,6 +79,7 @@ class Scanner:
         splittable = span[1] - span[0] > _NARROWEST
         before, asked, size = 0, span, feed.size
         if not scan.pages_left:
+            # Only what is left to read matters. A sale just before the span is in its query too, as _ELSEWHERE.
             scan.seen = {key: at for key, at in scan.seen.items() if 0 <= at < span[1] and at != span[0] - 1}
             before = self._seen_in(span)
             asked = feed.countable(span)[0] if self._scan.trust_counts else span
@@ -120,7 +122,7 @@ class Scanner:
         def fetch(page: int) -> Sheet | None:
             with suppress(FilterUnusable):  # raised from here, it would end the whole stream
                 if scan.changed_since is None or self._feed.filter_works:
-                    return self._feed.fetch(Query(asked, page, size, scan.changed_since))
+                    return self._feed.take(Query(asked, page, size, scan.changed_since))
             return None
 
         pages = list(scan.pages_left)
@@ -131,6 +133,8 @@ class Scanner:
                     scan.pages_left.remove(page)
                     repeats = repeats or not this_pass.isdisjoint(sheet.created)
                     this_pass.update(sheet.created)
+                if not scan.pages_left:
+                    self._begin_next(span)
                 self._absorb(span, list(sheets.values()))
                 self._on_progress(1 - len(scan.pages_left) / len(pages))
         if scan.pages_left:
@@ -158,7 +162,7 @@ class Scanner:
         # The checkpoint holds thousands of ids, so at full speed it is not rewritten with every batch.
         due = time.monotonic() - self._saved_at >= _CHECKPOINT_SECONDS
         if (mapped := [item for sheet in sheets for item in sheet.mapped]) or due:
-            self._run.write(mapped, self._checkpoint if due else None)
+            storing.write_drafts(self._run, mapped, self._checkpoint if due else None)
         if due:
             self._saved_at = time.monotonic()
 
@@ -168,12 +172,28 @@ class Scanner:
             self._feed.unlisted.update({key: at for key, at in stored.items() if key not in self._scan.seen})
         return []
 
+    def _next_pieces(self) -> list[Span]:
+        """Those that will be read from their first page, in full."""
+        scan = self._scan
+        in_full = not scan.trust_counts and scan.changed_since is None
+        return [*reversed(scan.pieces[:-1]), *self._upcoming] if in_full else []
+
     def _look_ahead(self) -> None:
-        if not self._scan.trust_counts and self._scan.changed_since is None:
-            for span in [*reversed(self._scan.pieces[:-1]), *self._upcoming][:3]:
-                self._feed.prefetch(Query(span, 1, self._feed.size))
+        for span in self._next_pieces()[:3]:
+            self._feed.prefetch(Query(span, 1, self._feed.size))
+
+    def _begin_next(self, span: Span) -> None:
+        """Fetch the next piece while the end of this one is written, unless it will be cut or is partly seen."""
+        feed = self._feed
+        for following in self._next_pieces()[:1]:
+            first = feed.arrived(Query(following, 1, feed.size))
+            pages = math.ceil(first.total / feed.size) if first else 0
+            if pages <= feed.api.max_pages and self._seen_in(following) == self._seen_in(span):
+                for page in range(2, pages + 1):
+                    feed.prefetch(Query(following, page, feed.size))
 
     def _seen_in(self, span: Span) -> int:
+        """Pieces are read newest first and later sales are dropped from `seen`, so only the start needs a test."""
         return sum(at >= span[0] or at == _ELSEWHERE for at in self._scan.seen.values())
 
     def _times(self, span: Span) -> list[int]:

@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from kiwisync.clock import Stopped
 from kiwisync.durations import moment
 from kiwisync.errors import ScopeError
-from kiwisync.pipeline import deliveries
+from kiwisync.pipeline import deliveries, storing
 from kiwisync.pipeline.run import Run
 from kiwisync.pipeline.sales import changes
 from kiwisync.pipeline.sales.feed import HOUR, MINUTE, Feed, FilterUnusable, Order, Query, Span, cut, ms, when
@@ -23,6 +23,8 @@ _WINDOW = "sales:window:"
 _CLOCK_MARGIN = 2 * HOUR
 _VISIBILITY_MARGIN = 10 * MINUTE
 _MENDING_ROUNDS = 6
+# Pages to walk before the update filter, or without it a whole scan, is the cheaper way to the changes.
+_SHORT_WALK, _LONG_WALK = 5, 30
 _SECOND = 1000  # the API's Date header is cut to this
 
 
@@ -109,7 +111,7 @@ class _Stream:
         with self._run.database.read() as connection:
             stored = positions.load(connection, self._run.name)
             self._position = position_of(stored)
-            self._reported = {key[1] for key in problems.open_ones(connection, self._run.name)}
+            self._reported = {key.record_id for key in problems.open_ones(connection, self._run.name)}
             live = positions.live_sales(connection, self._run.name, self._position.unlisted)
         feed.unlisted.update({sale_id: self._position.unlisted[sale_id] for sale_id in live})
         self._spans = _grid(feed, first_instant(self._run))
@@ -131,9 +133,9 @@ class _Stream:
         try:
             self._bring_up_to_date()
         except Stopped:
-            self._run.write([], self._save)
+            self._run.save(self._save)
             raise
-        self._run.write([], self._save)
+        self._run.save(self._save)
 
     def _bring_up_to_date(self) -> None:
         begun = [span for span in self._spans if span in self._windows]
@@ -208,7 +210,7 @@ class _Stream:
         """A second look at the newest sales, which also shows what the API makes of the update filter."""
         if (since := self._filter_from(self._windows[span].mark)) is not None:
             with suppress(FilterUnusable):
-                self._run.write(self._feed.get(Query(span, 1, self._feed.size, since)).mapped)
+                storing.write_drafts(self._run, self._feed.get(Query(span, 1, self._feed.size, since)).mapped)
 
     def _filter_from(self, mark: int) -> int | None:
         feed = self._feed
@@ -217,7 +219,7 @@ class _Stream:
     def _catch_up(self, span: Span, query: Query) -> int:
         feed, window = self._feed, self._windows[span]
         mark = window.mark
-        total, complete = changes.walk(feed, query, mark, 5 if self._filter_from(mark) else 30)
+        total, complete = changes.walk(feed, query, mark, _SHORT_WALK if self._filter_from(mark) else _LONG_WALK)
         if not complete and window.scan:
             return total  # the unfinished scan comes first, and the mark waits for it
         if not complete and self._filter_from(mark):
@@ -240,7 +242,7 @@ class _Stream:
             return False
         pieces = cut(span, parts, sorted(feed.held_times(span).values())) if parts > 1 else [span]
         heads = (changes.head(feed, piece, feed.held(piece), feed.order) for piece in pieces)
-        return all(changes.walk(feed, query, mark, 30)[1] for query in heads)
+        return all(changes.walk(feed, query, mark, _LONG_WALK)[1] for query in heads)
 
     def _check_count(self, span: Span, gap: int | None) -> None:
         """`gap` is the API's count less ours, where that is known without asking."""
@@ -282,8 +284,8 @@ class _Stream:
         names = {f"{when(span[0]):%Y-%m-%d}" for span in self._spans}
 
         def is_outdated(key: problems.Key, origin: str) -> bool:
-            stray = key[2] == "count_mismatch" and key[1] not in names
-            return (key[0], origin) == ("sales", "api") and (stray or key[1].startswith("no-id-"))
+            stray = key.kind == "count_mismatch" and key.record_id not in names
+            return (key.stream, origin) == ("sales", "api") and (stray or key.record_id.startswith("no-id-"))
 
         self._run.close_problems(connection, is_outdated)
 
@@ -324,4 +326,4 @@ def _mismatch(span: Span, gap: int, unlisted: list[str]) -> str:
         f"The API no longer lists {len(unlisted)} stored sales {period} ({', '.join(unlisted[:10])}). "
         "If they are really gone, set their deleted_at."
     )
-    return " ".join([counts] * bool(gap) + [extra] * bool(unlisted))
+    return " ".join(text for text, applies in ((counts, gap), (extra, unlisted)) if applies)
