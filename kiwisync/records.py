@@ -12,6 +12,9 @@ Row = dict[str, Any]
 WHOLE = "whole"
 """The slot of a payload that describes all of its record."""
 
+ALL, SOME = "", None
+"""What a child list `covers`: every row of its table, or only those that it has."""
+
 
 class Document(Struct, frozen=True):
     """A payload, and the platform's name for its shape."""
@@ -40,8 +43,8 @@ class Packed(Struct, frozen=True):
 class ChildList(Struct, frozen=True):
     table: str
     rows: list[Row]
-    covers: str | None = ""
-    """Stored rows whose id starts with this, and that the list lacks, are gone. None proves nothing."""
+    covers: str | None = ALL
+    """Stored rows whose id starts with this, and that the list lacks, are gone."""
     spares: tuple[str, ...] = ()
     """Id prefixes about which the list says nothing, although `covers` includes them."""
 
@@ -61,6 +64,8 @@ class Version(Struct, frozen=True):
     """True for the API. Deliveries are only compared to the minute."""
     dated: bool = True
     """False when the payload has no update time, so that `at` is only a lower bound."""
+    received: datetime | None = None
+    """The upper bound of an undated payload, once it is stored."""
 
 
 class Record(Struct, frozen=True):

@@ -15,12 +15,13 @@ from starlette.routing import Route as HttpRoute
 
 from kiwisync.errors import DatabaseError, KiwisyncError, UsageError
 from kiwisync.jsontext import LimitError
+from kiwisync.pipeline.choice import pick
 from kiwisync.pipeline.receiver import Receiver
 from kiwisync.pipeline.run import Runtime
 from kiwisync.pipeline.runner import open_job
 from kiwisync.platforms import PLATFORMS
 from kiwisync.platforms.base import Route
-from kiwisync.settings import Account, Settings, unknown
+from kiwisync.settings import Account, Settings
 
 log = logging.getLogger(__name__)
 
@@ -38,12 +39,8 @@ class Door:
 
 def open_doors(settings: Settings, names: Sequence[str] | None = None) -> dict[str, Door]:
     """By path. A route without a secret is closed, because anyone can sign with an empty key."""
-    by_name = {account.name: account for account in settings.accounts}
     doors = {}
-    for name in names or by_name:
-        if name not in by_name:
-            raise unknown("account", name, by_name)
-        account = by_name[name]
+    for name, account in pick({account.name: account for account in settings.accounts}, names).items():
         webhooks = PLATFORMS[account.platform].webhooks
         for route in webhooks.routes if webhooks else ():
             if secrets := list(filter(None, map(str.strip, account.options.get(route.setting, "").split(",")))):

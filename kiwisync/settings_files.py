@@ -41,8 +41,8 @@ def read_settings(config: str | Path | None, database_url: str | None) -> dict[s
     file = _read_toml(path) if config or path.exists() else {}
     if database_url is not None:
         variables["KIWISYNC_DATABASE_URL"] = database_url.strip()
-    for key in file.keys() - {*_GENERAL, "accounts"}:
-        raise unknown(f"key in {path}:", key, [*_GENERAL, "accounts"])
+    if strange := file.keys() - {*_GENERAL, "accounts"}:
+        raise unknown(f"key in {path}:", min(strange), [*_GENERAL, "accounts"])
 
     settings: dict[str, Any] = {}
     for key, kind in _GENERAL.items():
@@ -71,8 +71,8 @@ def _accounts(tables: Any, variables: Mapping[str, str], path: Path) -> tuple[Ac
             if key not in overrides.get(name, {})
         }
         if not (platform := options.pop("platform", name if name in PLATFORMS else "").lower()):
-            for key in difflib.get_close_matches("platform", list(options), 1):
-                raise unknown(f"key in account {name}:", key, ["platform"])
+            if misspelt := difflib.get_close_matches("platform", list(options), 1):
+                raise unknown(f"key in account {name}:", misspelt[0], ["platform"])
             raise UsageError(f'[accounts.{name}] in {path} has no platform. Add a line like platform = "kiwify".')
         accounts.append(Account(name, platform, options | (overrides.get(name, {}) if name == platform else {})))
     return tuple(accounts)

@@ -7,8 +7,8 @@ from alembic.util import CommandError
 from kiwisync.errors import KiwisyncError
 from kiwisync.settings import Settings
 from kiwisync.store.database import Database
-from kiwisync.store.migrate import VERSION_TABLE, prepare
-from kiwisync.store.schema import metadata
+from kiwisync.store.migrate import prepare
+from kiwisync.store.schema import VERSION_TABLE, metadata
 
 
 def run(connection: sa.Connection) -> None:

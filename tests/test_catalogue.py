@@ -260,11 +260,12 @@ def test_backfill_checks_ids_before_any_request(site, kiwify, cli):
 
 def test_the_run_log_has_the_counts_and_the_traffic(site, kiwify):
     kiwify.fail(503, path="/products/")
+    kiwify.latency = (0.02, 0.02)
     run = sync(site)
     (row,) = site.dicts("SELECT * FROM sync_runs")
     assert (row["outcome"], row["rows_inserted"], row["retries"]) == ("ok", run.inserted, 1)
     assert json.loads(row["requests_by_status"]) == {"200": 7, "503": 1}
-    assert row["latency_p95_ms"] >= row["latency_median_ms"] >= 0
+    assert row["latency_p95_ms"] >= row["latency_median_ms"] >= 20
 
 
 def test_one_accounts_failure_does_not_stop_the_others(site, cli):

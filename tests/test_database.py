@@ -1,5 +1,6 @@
 """Migrations, URLs, and living beside other people's tables."""
 
+import re
 import subprocess
 import sys
 import uuid
@@ -15,14 +16,19 @@ from kiwisync.errors import DatabaseError, UsageError
 from kiwisync.simulator import orders
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.selectwin import Selectwin
-from kiwisync.store.migrate import HEAD, VERSION_TABLE, current_version, migrate, scripts
-from kiwisync.store.schema import VIEWS, metadata
+from kiwisync.store.migrate import HEAD, current_version, migrate, scripts
+from kiwisync.store.schema import VERSION_TABLE, VIEWS, metadata
 from kiwisync.store.schema.sales import COUNTED
 from kiwisync.store.urls import parse_url
 from tests.support import postgres
 from tests.support.truth import differences, plain
 
 ROOT = Path(__file__).parents[1]
+
+
+def words(predicate):
+    """Without the casts, brackets and spelling of IN that PostgreSQL adds."""
+    return re.findall(r"\w+", re.sub(r"::text|= ANY \(ARRAY|\bIN\b", "", str(predicate)))
 
 
 def test_the_migrations_equal_the_declared_schema(site):
@@ -38,7 +44,7 @@ def test_the_migrations_equal_the_declared_schema(site):
             for index in inspector.get_indexes(name):
                 where = index.get("dialect_options", {}).get(f"{connection.dialect.name}_where")
                 declared = {item.name: item.dialect_options["sqlite"]["where"] for item in table.indexes}
-                assert (where is None) == (declared.get(index["name"]) is None)
+                assert words(where) == words(declared.get(index["name"]))
 
 
 def test_an_older_database_is_upgraded_with_its_rows_and_a_users_view(empty_site, cli):
@@ -125,6 +131,7 @@ def test_a_missing_schema_is_created(new_site):
         ("postgresql+psycopg2://u:100%@h/d?application_name=a@b", "100%", {"application_name": "a@b"}),
         ("postgresql://u:a?b=c@h/d", "a?b=c", {}),
         ("postgresql://h:5432/d?user=a@b", None, {"user": "a@b"}),
+        ("postgresql://h/d?password=a+b", None, {"password": "a+b"}),
     ],
 )
 def test_urls_work_as_they_are_printed_and_pasted(url, password, query):
@@ -132,7 +139,34 @@ def test_urls_work_as_they_are_printed_and_pasted(url, password, query):
     assert (parsed.password, parsed.host, parsed.database, dict(parsed.query)) == (password, "h", "d", query)
 
 
-@pytest.mark.parametrize("url", ["mysql://u:hunter2@h/d", "hunter2.db", "sqlite://", "postgres://u:hunter2@h:x/d"])
+@pytest.mark.parametrize(
+    ("url", "host", "port"),
+    [
+        ("postgresql://u:p@one:5432,two:5433/d?sslmode=require", "one,two", "5432,5433"),
+        ("postgresql://%2Fvar%2Frun%2Fpostgresql/d", "/var/run/postgresql", None),
+        ("postgresql://u@[::1]:5433/d", "::1", 5433),
+    ],
+)
+def test_several_hosts_and_socket_folders_reach_the_driver(url, host, port):
+    parsed = parse_url(url)
+    arguments = parsed.get_dialect()().create_connect_args(parsed)[1]
+    assert (arguments["host"], arguments.get("port"), arguments["dbname"]) == (host, port, "d")
+
+
+def test_a_file_name_may_start_with_a_tilde():
+    assert Path(parse_url("sqlite:///~kiwisync.db").database).name == "~kiwisync.db"
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "mysql://u:hunter2@h/d",
+        "hunter2.db",
+        "sqlite://",
+        "postgres://u:hunter2@h:x/d",
+        "postgres:///d?host=h&port=hunter2",
+    ],
+)
 def test_other_urls_are_refused_without_being_quoted(url):
     with pytest.raises(UsageError, match="KIWISYNC_DATABASE_URL") as caught:
         parse_url(url)

@@ -318,3 +318,69 @@ def test_any_order_and_repetition_gives_the_same_tables(new_site, engine, data):
             other.load(copy.deepcopy(payload))
         assert other.snapshot(DATA_TABLES, audit=False) == one.snapshot(DATA_TABLES, audit=False)
         assert other.run("replay").updated == 0
+
+
+def test_once_the_api_shows_the_same_status_its_amounts_win_over_a_later_delivery(site, member):
+    sale = member.charge() | {"currency": "USD", "net_amount": 1650}
+    theirs = member.hook(member.at(sale, "paid", 90) | {"currency": "BRL", "net_amount": 9000})
+    site.load(sale, theirs | {"store_id": "co-producer"})
+    assert site.one("SELECT net_amount_cents, currency, subscription_id FROM sales") == (1650, "USD", "sub-1")
+
+
+def test_a_dispute_won_after_an_undated_chargeback_arrived_is_paid_again(site, member):
+    sale = member.charge()
+    site.load(sale, member.hook(member.at(sale, "chargedback", 600)) | {"updated_at": None})
+    site.load(sale | {"updated_at": invent.iso(site.clock.now())})
+    assert site.one("SELECT status FROM sales") == "chargedback"
+    site.clock.advance(days=5)
+    site.load(sale | {"updated_at": invent.iso(site.clock.now())})
+    assert (site.one("SELECT status FROM sales"), site.run("replay").updated) == ("paid", 0)
+
+
+@pytest.mark.parametrize(("store", "rows"), [({}, 2), ({"id": "partner"}, 1)])
+def test_equal_shares_are_two_unless_they_name_the_same_partner(site, member, store, rows):
+    delivery = member.hook(member.charge())
+    delivery["Commissions"]["commissioned_stores"] = [{"type": "coproducer", "value": "800", **store}] * 2
+    site.load(delivery)
+    assert site.column("SELECT amount_cents FROM sale_splits") == [800] * rows
+
+
+def test_an_order_that_can_neither_create_nor_find_its_sale_is_reported_and_still_counts_later(site, member):
+    sale = member.charge()
+    refund = member.hook(member.at(sale, "refunded", 900)) | {"created_at": None}
+    assert (site.load(refund).needs_attention, site.count("sales"), states(site)) == (True, 0, ["set_aside"])
+    site.load(sale)
+    assert site.one("SELECT status FROM sales") == "refunded"
+    site.run("replay")
+    assert (states(site), site.open_problems()) == (["booked"], [])
+
+
+def test_an_unreadable_field_of_a_cancellation_is_noted(site, member):
+    delivery = member.hook(member.charge(), "subscription_canceled", status="canceled")
+    delivery["Subscription"]["customer_access"] = {"access_until": "em breve"}
+    site.load(delivery)
+    assert site.open_problems() == ["unreadable_field"]
+
+
+def test_relayed_carts_without_an_e_mail_stay_apart(site, member):
+    cart = orders.normalized(member.charge())
+    del cart["order"]
+    site.load(*(cart | {"customer": {"name": name, "email": None}} for name in ("Uma", "Outra", "Uma")))
+    assert site.column("SELECT name FROM abandoned_carts ORDER BY 1") == ["Outra", "Uma"]
+
+
+def test_a_relayed_event_may_come_wrapped(site, member):
+    site.load({"event": "order.paid", "data": orders.normalized(member.charge())})
+    assert site.one("SELECT status FROM sales") == "paid"
+
+
+def test_a_held_order_is_stale_until_a_sync_has_looked_for_it(site, member, cli):
+    sale = member.charge()
+    member.kiwify.sales.remove(sale["id"])
+    site.clock.advance(days=-2)
+    site.load(member.hook(sale) | {"store_id": "producer"})
+    site.clock.advance(days=2)
+    for stale in (True, False):
+        streams = cli(site, "status", "--max-age", "1d", "--json").json()["streams"]
+        assert (streams[-1]["stream"], streams[-1]["stale"]) == ("webhooks", stale)
+        site.sync()

@@ -15,6 +15,7 @@ from kiwisync.simulator import orders
 from kiwisync.simulator.chargefy import Chargefy
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.store.schema import metadata
+from tests.support.shops import behave
 
 
 def test_status_needs_no_credentials_and_exits_3_when_stale(site, kiwify, cli):
@@ -65,7 +66,7 @@ def test_old_runs_are_pruned_and_the_history_is_kept(site, kiwify):
 )
 def test_check_reports_how_the_api_behaves_and_writes_nothing(empty_site, cli, reading, descending, inclusive):
     kiwify = empty_site.add(Kiwify)
-    vars(kiwify.sales).update(update_filter=reading, descending=descending, inclusive=inclusive)
+    behave(kiwify.sales, update_filter=reading, descending=descending, inclusive=inclusive)
     kiwify.quotas, kiwify.rate_headers = [(6000, 60)], True
     kiwify.add_sales(30, days=30)
     kiwify.sales.put(kiwify.add_sale() | {"coupon": {"code": "PRIVATE"}, "a@example.com": 1})

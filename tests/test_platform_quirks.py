@@ -8,13 +8,14 @@ from kiwisync.simulator.chargefy import Chargefy
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.recurrente import Recurrente
 from kiwisync.simulator.selectwin import Selectwin
+from kiwisync.simulator.upstream import Response
 from tests.support.shops import first
 from tests.support.truth import differences
 
 BILLING = "billing_interval, billing_interval_count, trial_interval, trial_interval_count"
 
 
-@pytest.mark.parametrize(("kind", "requests"), [(Chargefy, 30), (Recurrente, 10), (Selectwin, 12)])
+@pytest.mark.parametrize(("kind", "requests"), [(Chargefy, 32), (Recurrente, 10), (Selectwin, 12)])
 def test_a_complete_list_needs_no_details(lite, kind, requests):
     lite.add(kind, 1000)
     assert (lite.sync().runs[0].requests, lite.count("products")) == (requests, 1000)
@@ -36,7 +37,7 @@ def test_chargefys_default_pace_stays_inside_both_of_its_limits(lite):
     chargefy = lite.add(Chargefy, 50, requests_per_minute="")
     chargefy.quotas, chargefy.page_cap = [(120, 60), (40, 10)], 1
     lite.sync()
-    assert [request.status for request in chargefy.requests] == [200] * 150
+    assert [request.status for request in chargefy.requests] == [200] * 152
 
 
 @pytest.mark.parametrize("archived", [True, False])
@@ -167,3 +168,83 @@ def test_a_product_that_only_its_prices_name_is_read_by_id_and_may_fail_alone(li
     assert (lite.sync().needs_attention, lite.count("products")) == (True, 2)
     chargefy.heal()
     assert (lite.sync().needs_attention, differences(lite)) == (False, [])
+
+
+@pytest.mark.parametrize("taken_for", ["true", "false"])
+def test_chargefy_may_misread_the_filter_for_all_rows(lite, taken_for):
+    chargefy = lite.add(Chargefy)
+    first(chargefy)["is_active"] = first(chargefy)["prices"][1]["is_active"] = False
+
+    def misread(request):
+        if request.query.get("is_active") == "all":
+            request.query["is_active"] = taken_for
+
+    chargefy.intercept = misread
+    assert (lite.sync().needs_attention, differences(lite)) == (False, [])
+
+
+def test_chargefy_may_have_no_filter_at_all(lite):
+    chargefy = lite.add(Chargefy)
+    chargefy.intercept = lambda request: 400 if "is_active" in request.query else None
+    assert (lite.sync().needs_attention, differences(lite)) == (False, [])
+
+
+def test_a_variant_listed_in_the_older_shape_keeps_what_its_nested_copy_has(site):
+    shop = site.add(Selectwin, 1)
+    newer = ("slug", "primary", "checkoutUrl", "tiers")
+
+    def older(value):
+        return {key: older(item) for key, item in value.items() if key not in newer} if type(value) is dict else value
+
+    shop.fail(Response(200, [older(variant) for variant in first(shop)["variants"]]), times=9, path="/variants")
+    assert (site.sync().needs_attention, site.count("price_tiers"), differences(site)) == (False, 2, [])
+
+
+@pytest.mark.parametrize("unsure", [{"custom_fields": None}, {"prices": None}])
+def test_recurrentes_detail_is_read_when_a_list_item_has_nulls_for_its_lists(lite, unsure):
+    recurrente = lite.add(Recurrente, 1)
+    recurrente.fail(Response(200, [first(recurrente) | unsure], {"Total-Pages": "1"}))
+    assert (lite.sync().needs_attention, differences(lite)) == (False, [])
+
+
+def test_recurrente_may_refuse_large_pages(lite):
+    recurrente = lite.add(Recurrente, 25)
+    recurrente.intercept = lambda request: 422 if int(request.query["items"]) > 20 else None
+    assert (lite.sync().needs_attention, differences(lite)) == (False, [])
+
+
+def test_recurrentes_list_of_errors_reaches_the_message(lite):
+    lite.add(Recurrente).fail(Response(403, {"errors": {"plan": ["vencido"]}}))
+    with pytest.raises(PlatformError, match="vencido"):
+        lite.sync()
+
+
+def test_a_kiwify_detail_without_a_currency_takes_the_lists_in_a_backfill_too(site, kiwify):
+    for product in kiwify.products.values():
+        product["currency"] = "USD"
+
+    def without_currency(request):
+        if product := kiwify.products.get(request.path.removeprefix("/products/")):
+            return Response(200, {key: value for key, value in product.items() if key != "currency"})
+        return None
+
+    kiwify.intercept = without_currency
+    site.sync(only="products")
+    run = site.run("backfill_products", list(kiwify.products)).runs[0]
+    assert (run.updated, run.requests, site.column("SELECT DISTINCT currency FROM products")) == (0, 8, ["USD"])
+
+
+def test_a_kiwify_product_that_left_the_list_but_still_answers_is_kept_and_named(site, kiwify):
+    site.sync()
+    product_id, product = kiwify.products.popitem()
+    kiwify.fail(Response(200, product), path=product_id)
+    run = site.sync(only="products").runs[0]
+    assert (run.outcome, run.deleted, product_id in run.messages[0]) == ("ok", 0, True)
+
+
+def test_a_null_in_a_child_list_is_passed_over(site, kiwify):
+    site.sync()
+    product = first(kiwify)
+    for offers in ([None], [None, *product["offers"]]):
+        summary = site.load(product | {"offers": offers})
+        assert (summary.needs_attention, summary.deleted, site.count("offers") > 0) == (False, 0, True)

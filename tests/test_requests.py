@@ -15,6 +15,7 @@ from kiwisync.fetch import session
 from kiwisync.fetch.pacer import Pacer
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.upstream import Response
+from tests.support.shops import first
 from tests.support.site import FastClock
 from tests.support.truth import differences
 
@@ -53,8 +54,8 @@ def test_idle_time_does_not_turn_into_a_burst_and_a_429_slows_the_pace_once():
     pacer = Pacer(100, clock)
     pacer.wait(Halt())
     clock.advance(hours=1)
-    first, second = departures(pacer, clock, 2)
-    assert second - first > 0.6
+    resumed, second = departures(pacer, clock, 2)
+    assert second - resumed > 0.6
     for _ in range(5):
         pacer.throttled()
     pacer.pause(30)
@@ -218,3 +219,23 @@ def test_max_time_does_not_turn_a_dead_api_into_success(lite, api, status, atten
     api.fail(status, times=1000, path="/products")
     monkeypatch.setattr(Halt, "expired", property(lambda halt: len(api.requests) > 3))
     assert lite.sync(only="products", max_time="1m").needs_attention == attention
+
+
+def test_a_gzipped_reply_without_its_checksum_is_retried(lite, api):
+    packed = gzip.compress(json.dumps(first(api) | {"name": "Damaged"}).encode())
+    api.fail(Response(200, packed[:-8], {"Content-Encoding": "gzip"}), path=first(api)["id"])
+    assert (sync(lite).retries, differences(lite, streams=["products"])) == (1, [])
+
+
+def test_what_follows_a_gzipped_body_counts_towards_the_limit(lite, api):
+    packed = gzip.compress(json.dumps(first(api)).encode())
+    api.fail(Response(200, packed + bytes(33 * 2**20), {"Content-Encoding": "gzip"}), path=first(api)["id"])
+    assert "32 MiB" in sync(lite).messages[0]
+
+
+@pytest.mark.parametrize("body", [b"", b"404 page not found", b"<HTML>Not found</HTML>"])
+def test_a_404_that_is_not_the_apis_own_proves_no_deletion(lite, api, body):
+    sync(lite)
+    api.fail(Response(404, body, {"Content-Type": "text/plain"}), path=api.products.popitem()[0])
+    run = sync(lite)
+    assert (run.outcome, run.deleted) == ("attention", 0)

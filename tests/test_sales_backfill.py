@@ -40,11 +40,8 @@ def test_backfill_repairs_resumes_and_leaves_the_incremental_position_alone(site
     stopped = site.sync_until(kiwify, 12, "backfill_sales").runs[0]
     resumed = site.run("backfill_sales").runs[0]
     assert (stopped.outcome, resumed.outcome, stopped.updated + resumed.updated) == ("stopped", "ok", 3000)
-    assert ("was interrupted" in resumed.messages[0], resumed.requests < whole.requests, wrong(site)) == (
-        True,
-        True,
-        [],
-    )
+    assert "was interrupted" in resumed.messages[0]
+    assert (resumed.requests < whole.requests, wrong(site)) == (True, [])
     assert site.snapshot(["sync_state"]) == position
 
 

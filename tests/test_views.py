@@ -1,4 +1,4 @@
-"""The views, against figures worked out by hand from a small ledger."""
+"""The views, against figures worked out from a small ledger."""
 
 from datetime import UTC, datetime, timedelta
 
@@ -9,6 +9,7 @@ from kiwisync.simulator.chargefy import Chargefy
 from kiwisync.simulator.recurrente import Recurrente
 from kiwisync.simulator.selectwin import Selectwin
 from kiwisync.store.schema import VIEWS, metadata
+from tests.support.shops import first
 from tests.support.truth import plain
 
 # Created (UTC), product, buyer, campaign, status, net, its currency, charge in BRL, fee, its currency.
@@ -190,13 +191,18 @@ def test_recurring_revenue(site, kiwify):
 
 
 def test_no_view_shows_personal_data(site, kiwify):
-    kiwify.add_sale(product=list(kiwify.products.values())[1], plan={"id": "p", "name": "P", "price": 1000})
+    club, now = list(kiwify.products.values())[1], site.clock.now()
+    sale = kiwify.add_sale(product=club, status="paid", plan=club["subscriptions"][0])
+    state = orders.subscription("sub-1", club["subscriptions"][0], now, now, "active")
+    site.load(orders.webhook(sale, kiwify.store_id, None, state))
     kiwify.add_sales(20, days=5)
+    site.sync()
+    first(kiwify)["price"] = 1
     site.sync()
     private = {*metadata.tables["buyers"].c.keys(), "legal_name", "document_id"} - {"account", "id", "city"}
     for view in VIEWS:
         rows = site.dicts(f"SELECT * FROM {view}")
-        assert not any(private & row.keys() for row in rows)
+        assert not private & rows[0].keys()
         assert "Fictíci" not in repr(rows)
 
 

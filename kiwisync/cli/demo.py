@@ -1,6 +1,7 @@
 """The whole product on the simulator, in a database of its own."""
 
 import json
+import sys
 import tempfile
 from collections.abc import Callable
 from dataclasses import asdict, replace
@@ -36,7 +37,7 @@ def run_demo(shell: Shell) -> int:
 
     def step(title: str, work: Callable[[Runtime], Summary]) -> None:
         if talk:
-            print(f"\n{len(steps) + 1}. {title}")
+            output.write(sys.stdout, f"\n{len(steps) + 1}. {title}\n")
         steps[title], code = runs.execute(shell, work)
         codes.append(code)
         if talk:
@@ -66,7 +67,7 @@ def run_demo(shell: Shell) -> int:
         query = "SELECT platform, product_name, price_name, amount, currency FROM bi_catalog"
         sqlite = settings.database_url.startswith("sqlite")
         where = f"--database-url {settings.database_url}" if sqlite else f"with KIWISYNC_SCHEMA={_SCHEMA}"
-        print(f'\nOpen {_REPORT} in a browser, then try:\n  kiwisync sql "{query}" {where}')
+        output.write(sys.stdout, f'\nOpen {_REPORT} in a browser, then try:\n  kiwisync sql "{query}" {where}\n')
     return max(codes)
 
 
@@ -87,6 +88,6 @@ def _show_detected(settings: Settings) -> None:
     ):
         names = [account.name for account in settings.accounts]
         changes = recent_changes(connection, names, with_sales=True)
-    print("\n   Detected, and kept in sync_changes:")
+    output.write(sys.stdout, "\n   Detected, and kept in sync_changes:\n")
     for change in reversed(changes):
         output.print_line(f"   - {change.subject}: {change.what}")

@@ -4,7 +4,7 @@ import shlex
 from dataclasses import asdict
 
 from kiwisync.cli import output
-from kiwisync.cli.runs import log_messages, shown
+from kiwisync.cli.runs import log_messages, place, shown
 from kiwisync.cli.shell import Shell
 from kiwisync.summary import Change, RunSummary, Summary
 
@@ -40,8 +40,7 @@ def _kind(change: Change) -> str:
 
 
 def _describe(change: Change) -> str:
-    row = change.record_id if change.row_id == change.record_id else f"{change.record_id}/{change.row_id}"
-    text = f"{_kind(change)} {change.table} {row}"
+    text = f"{_kind(change)} {place(change)}"
     if _kind(change) != "different":
         return text
     return f"{text} {change.field}: database {shown(change.old)}, API {shown(change.new)}"
@@ -52,8 +51,9 @@ def _repairs(run: RunSummary) -> list[str]:
     extra = [change for change in run.changes if change.action == "delete" and change.table == run.stream]
     ids = sorted({change.record_id for change in run.changes} - {change.record_id for change in extra})
     if run.stream == "sales":
-        advice = ["# kiwisync never deletes a sale: set deleted_at on the extra ones if they are really gone"]
-        return [f"kiwisync backfill sales {account}"] * bool(ids) + advice * bool(extra)
+        lines = [f"kiwisync backfill sales {account}"] if ids else []
+        advice = "# kiwisync never deletes a sale: set deleted_at on the extra ones if they are really gone"
+        return [*lines, advice] if extra else lines
     if extra or len(ids) > _MAX_IDS:
         return [f"kiwisync sync --only products {account}"]
-    return [f"kiwisync backfill products {shlex.join(ids)} {account}"] * bool(ids)
+    return [f"kiwisync backfill products {shlex.join(ids)} {account}"] if ids else []

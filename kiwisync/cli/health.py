@@ -9,7 +9,8 @@ from kiwisync.pipeline.status import Status, StreamStatus
 def show_status(shell: Shell, status: Status, list_problems: bool, prometheus: bool) -> int:
     code = 3 if any(stream.stale for stream in status.streams) else 0
     if prometheus:
-        print("\n".join(_metrics(status.streams)))
+        for line in _metrics(status.streams):
+            output.print_line(line)
     elif shell.json:
         output.print_json({"exit_code": code, "streams": status.streams, "problems": status.problems})
     else:
@@ -28,13 +29,13 @@ def _print_stream(stream: StreamStatus) -> None:
     event = "last delivery" if stream.stream == "webhooks" else "last success"
     at = f"{stream.last_success:%Y-%m-%d %H:%M} UTC ({ago(stream.age_seconds)})" if stream.last_success else "never"
     facts = [
-        *["STALE"] * stream.stale,
+        "STALE" if stream.stale else None,
         f"{event} {at}",
-        *[f"last run {stream.last_outcome}"] * (stream.last_outcome is not None),
+        stream.last_outcome and f"last run {stream.last_outcome}",
         f"{stream.open_problems} open problems",
-        *filter(None, [stream.backfill]),
+        stream.backfill,
     ]
-    output.print_line(f"{stream.account} {stream.stream}: {'; '.join(facts)}")
+    output.print_line(f"{stream.account} {stream.stream}: {'; '.join(filter(None, facts))}")
     output.print_line("  " + ", ".join(f"{name} {number:,}" for name, number in stream.rows.items()))
 
 

@@ -82,7 +82,7 @@ def sql(
     format_: Annotated[Format, typer.Option("--format", help="How to print the rows.")] = Format.table,
 ) -> None:
     """Run a read-only query."""
-    from kiwisync.cli.rows import WRITERS
+    from kiwisync.cli.rows import print_rows
     from kiwisync.store.database import Database
     from kiwisync.store.migrate import require_current
     from kiwisync.store.query import stream
@@ -92,7 +92,7 @@ def sql(
         if not database.exists:
             require_current(database)
         with stream(database, query) as (columns, rows):
-            WRITERS["json" if shell.json else format_](columns, rows)
+            print_rows("json" if shell.json else format_, columns, rows)
 
 
 @command("report")

@@ -2,12 +2,13 @@
 
 import json
 import logging
+import os
 import re
 import sys
 import traceback
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, TextIO
 
 log = logging.getLogger("kiwisync")
 
@@ -19,7 +20,20 @@ def printable(text: object) -> str:
 
 
 def print_line(text: str = "") -> None:
-    print(printable(text))
+    write(sys.stdout, f"{printable(text)}\n")
+
+
+def write(stream: TextIO, text: str) -> None:
+    """A reader that has left, as after `| head`, must neither end the work nor change its exit code."""
+    try:
+        stream.write(text)
+        stream.flush()
+    except BrokenPipeError:
+        discard(stream)
+
+
+def discard(stream: TextIO) -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def to_json(value: Any) -> str:
@@ -31,7 +45,7 @@ def to_json(value: Any) -> str:
 
 
 def print_json(value: Any) -> None:
-    print(to_json(value))
+    write(sys.stdout, f"{to_json(value)}\n")
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -66,11 +80,11 @@ class _Handler(logging.Handler):
             action = getattr(record, "action", record.name)
             line = to_json({"time": time, "level": level, "action": action, "account": account, "message": message})
         else:
-            stamp = [] if sys.stderr.isatty() else [f"{time:%Y-%m-%dT%H:%M:%SZ}"]
-            words = [*stamp, *[f"{level}:"] * (level != "info"), *[f"[{account}]"] * bool(account), message]
-            line = printable(" ".join(words))
+            stamp = None if sys.stderr.isatty() else f"{time:%Y-%m-%dT%H:%M:%SZ}"
+            words = [stamp, None if level == "info" else f"{level}:", account and f"[{account}]", message]
+            line = printable(" ".join(filter(None, words)))
         # Looked up each time, because the progress bar puts its own in place.
-        sys.stderr.write(f"{line}\n")
+        write(sys.stderr, f"{line}\n")
 
 
 def configure_logging(quiet: bool, verbose: bool, as_json: bool) -> None:

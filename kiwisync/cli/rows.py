@@ -8,7 +8,7 @@ from decimal import Decimal
 from itertools import chain, islice
 from typing import Any
 
-from kiwisync.cli.output import printable, to_json
+from kiwisync.cli.output import discard, printable, to_json
 
 Rows = Iterator[tuple[Any, ...]]
 
@@ -48,9 +48,19 @@ def _json(columns: list[str], rows: Rows) -> None:
     keys = [f"{name}_{index + 1}" if name in columns[:index] else name for index, name in enumerate(columns)]
     opening = "["
     for row in rows:
-        sys.stdout.write(opening + to_json(dict(zip(keys, row, strict=True))))
+        sys.stdout.write(opening + to_json(dict(zip(keys, map(_finite, row), strict=True))))
         opening = ",\n"
     print("[]" if opening == "[" else "]")
 
 
-WRITERS = {"table": _table, "csv": _csv, "json": _json}
+def _finite(value: Any) -> Any:
+    """JSON has no NaN and no infinity."""
+    return None if isinstance(value, Decimal) and not value.is_finite() else value
+
+
+def print_rows(format_: str, columns: list[str], rows: Rows) -> None:
+    try:
+        {"table": _table, "csv": _csv, "json": _json}[format_](columns, rows)
+        sys.stdout.flush()
+    except BrokenPipeError:  # as in `kiwisync sql … | head`, which wants no more
+        discard(sys.stdout)

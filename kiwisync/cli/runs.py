@@ -1,26 +1,23 @@
-"""Show a run: a progress bar and a table on a terminal, plain lines under cron."""
+"""Run a command, and show how it ended: a table on a terminal, plain lines under cron."""
 
 import logging
 import sys
-import threading
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import asdict
 
 from kiwisync.cli import output
+from kiwisync.cli.progress import show_progress
 from kiwisync.cli.shell import Shell, halt_on_signals
 from kiwisync.errors import KiwisyncError
 from kiwisync.pipeline.run import Runtime
 from kiwisync.summary import Change, RunSummary, Summary
 
 _COUNTS = ("inserted", "updated", "deleted", "unchanged", "requests")
-_LINE_EVERY = 30
 
 
 def execute(shell: Shell, work: Callable[[Runtime], Summary]) -> tuple[Summary, int]:
     """Returns the summary and the exit code."""
-    with _progress(shell) as progress:
+    with show_progress(shell) as progress:
         try:
             summary = work(Runtime(halt=halt_on_signals(), progress=progress))
         except KiwisyncError as error:
@@ -47,10 +44,14 @@ def run_and_show(shell: Shell, work: Callable[[Runtime], Summary], dry_run: bool
 
 
 def describe(change: Change) -> str:
-    row = change.record_id if change.row_id == change.record_id else f"{change.record_id}/{change.row_id}"
     if change.field in (None, "deleted_at"):
-        return f"{change.action} {change.table} {row}"
-    return f"update {change.table} {row} {change.field}: {shown(change.old)} -> {shown(change.new)}"
+        return f"{change.action} {place(change)}"
+    return f"update {place(change)} {change.field}: {shown(change.old)} -> {shown(change.new)}"
+
+
+def place(change: Change) -> str:
+    child = "" if change.row_id == change.record_id else f"/{change.row_id}"
+    return f"{change.table} {change.record_id}{child}"
 
 
 def shown(value: str | None) -> str:
@@ -81,31 +82,3 @@ def log_messages(summary: Summary) -> None:
 
 def _counts(run: RunSummary) -> list[int]:
     return [getattr(run, name) for name in _COUNTS]
-
-
-@contextmanager
-def _progress(shell: Shell) -> Iterator[Callable[[str, int, int], None]]:
-    if shell.quiet or shell.log_format == "json" or not sys.stderr.isatty():
-        logged: dict[str, float] = {}
-
-        def line(label: str, done: int, total: int) -> None:
-            if time.monotonic() - logged.setdefault(label, time.monotonic()) >= _LINE_EVERY:
-                logged[label] = time.monotonic()
-                output.log.info(f"{label}: {done / max(total, 1):.0%}", extra={"action": "progress"})
-
-        yield line
-        return
-    from rich.console import Console
-    from rich.progress import Progress, TaskID
-
-    tasks: dict[str, TaskID] = {}
-    lock = threading.Lock()
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bars:
-
-        def bar(label: str, done: int, total: int) -> None:
-            with lock:
-                if label not in tasks:
-                    tasks[label] = bars.add_task(label)
-                bars.update(tasks[label], completed=done, total=total)
-
-        yield bar

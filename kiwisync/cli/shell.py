@@ -3,7 +3,6 @@
 import functools
 import inspect
 import io
-import os
 import signal
 import sys
 from collections.abc import Callable
@@ -89,12 +88,7 @@ def _guarded(shell: Shell, body: Callable[[], int | None]) -> int:
             stream.reconfigure(errors="backslashreplace")
     output.configure_logging(shell.quiet, shell.verbose, shell.log_format == "json")
     try:
-        code = body() or 0
-        sys.stdout.flush()
-        return code
-    except BrokenPipeError:  # as in `kiwisync sql … | head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
+        return body() or 0
     except KiwisyncError as error:
         output.log.error(str(error), extra={"action": "error"})
         if shell.json:

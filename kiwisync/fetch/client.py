@@ -93,8 +93,8 @@ class Client:
         """One object, or None when the API itself says that there is none."""
 
         def gone(reply: Reply) -> bool:
-            # A proxy's HTML page says nothing about the object.
-            return reply.status in (404, 410) and "html" not in reply.headers.get("content-type", "")
+            # Every platform's errors are JSON. Anything else is a proxy's, and says nothing about the object.
+            return reply.status in (404, 410) and is_object(reply.body)
 
         reply = self._retry("GET", path, lambda: self._authorised(path, None), is_object, gone)
         return None if gone(reply) else dict(reply.body)

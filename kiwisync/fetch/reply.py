@@ -34,7 +34,7 @@ class Reply:
         return {**self.body, **inner} if isinstance(inner, dict) else {"code": inner, **self.body}
 
     def describe(self) -> str:
-        words = [str(self.error[key])[:200] for key in ("code", "message") if self.error.get(key)]
+        words = [str(self.error[key])[:200] for key in ("code", "message", "errors") if self.error.get(key)]
         request_id = self.headers.get("x-request-id") or self.error.get("request_id")
         text = " ".join([f"HTTP {self.status}", ": ".join(words)]).strip()
         return f"{text} (request id {str(request_id)[:80]})" if request_id else text
@@ -70,10 +70,12 @@ def read_reply(response: httpx.Response, seconds: float) -> Reply:
         except zlib.error:
             raise httpx.DecodingError("the compressed body is damaged") from None
         room -= len(chunks[-1])
-        if room < 0:
+        if room < len(inflate.unused_data if inflate else b""):
             raise jsontext.LimitError("it is larger than 32 MiB")
         if time.monotonic() > deadline:
             raise httpx.ReadTimeout(f"the body took more than {seconds:g} s")
+    if inflate and any(chunks) and not inflate.eof:
+        raise httpx.DecodingError("the compressed body is cut short")
     try:
         body = jsontext.loads(b"".join(chunks))
     except jsontext.LimitError:

@@ -15,7 +15,7 @@ import httpx
 
 from kiwisync import __version__
 from kiwisync.clock import Clock
-from kiwisync.errors import CredentialsError
+from kiwisync.errors import CredentialsError, UsageError
 from kiwisync.fetch.pacer import Pacer
 from kiwisync.fetch.reply import Reply, read_reply
 
@@ -71,6 +71,35 @@ def _tls() -> ssl.SSLContext:
     return httpx.create_ssl_context()
 
 
+def _http_client(base_url: str, width: int) -> httpx.Client:
+    secure = base_url.startswith("https:")
+    try:
+        with _tls_lock:
+            verify = _tls() if secure else False
+    except OSError:
+        raise UsageError("SSL_CERT_FILE or SSL_CERT_DIR names no readable certificates. Correct or unset it.") from None
+    try:
+        return httpx.Client(
+            base_url=base_url,
+            verify=verify,
+            trust_env=secure,  # plain HTTP is only for loopback, which must not be sent through a proxy either
+            timeout=TIMEOUT,
+            follow_redirects=False,
+            limits=httpx.Limits(max_connections=None, max_keepalive_connections=2 * width),
+            headers={
+                "User-Agent": f"kiwisync/{__version__}",
+                "Accept": "application/json",
+                "Accept-Encoding": "gzip",
+                "Cache-Control": "no-cache",
+            },
+        )
+    except (ImportError, ValueError, httpx.InvalidURL):  # their text may quote a proxy's password
+        raise UsageError(
+            "HTTPS_PROXY, HTTP_PROXY, ALL_PROXY or NO_PROXY cannot be used. Name an http:// proxy, list hosts in "
+            "NO_PROXY, and for socks5:// install httpx[socks]."
+        ) from None
+
+
 class Session:
     def __init__(
         self,
@@ -94,24 +123,7 @@ class Session:
         self._in_flight: set[int] = set()
         self._sockets: weakref.WeakSet[socket.socket] = weakref.WeakSet()
         self._lock = threading.Lock()
-        secure = base_url.startswith("https:")
-        with _tls_lock:
-            verify = _tls() if secure else False
-        # Plain HTTP is only for loopback, which must not be sent through a proxy either.
-        self._http = httpx.Client(
-            base_url=base_url,
-            verify=verify,
-            trust_env=secure,
-            timeout=TIMEOUT,
-            follow_redirects=False,
-            limits=httpx.Limits(max_connections=None, max_keepalive_connections=2 * self.width),
-            headers={
-                "User-Agent": f"kiwisync/{__version__}",
-                "Accept": "application/json",
-                "Accept-Encoding": "gzip",
-                "Cache-Control": "no-cache",
-            },
-        )
+        self._http = _http_client(base_url, self.width)
 
     @property
     def in_flight(self) -> int:

@@ -1,1 +1,1 @@
-"""Map: pure functions from a payload to rows. The vendors' own tables of fields are in `platforms`."""
+"""Map: the pure tools that turn a payload into rows. Each vendor's mappers, in `platforms`, are made of them."""

@@ -7,7 +7,7 @@ from typing import Any
 
 from kiwisync import jsontext
 from kiwisync.mapping import values
-from kiwisync.records import ChildList, Row
+from kiwisync.records import ALL, ChildList, Row
 
 _MISSING: Any = object()
 
@@ -151,18 +151,23 @@ def id_of(payload: Any, key: str = "id") -> str | None:
 
 
 def objects(payload: dict[str, Any], key: str) -> list[dict[str, Any]] | None:
-    """A child list, or None where it is missing or null and so says nothing."""
-    items = payload.get(key)
-    if items is not None and not (isinstance(items, list) and all(isinstance(item, dict) for item in items)):
+    """A child list without its nulls, or None where it is missing, null or all nulls, and so says nothing."""
+    if (items := payload.get(key)) is None or items == []:
+        return items
+    if not isinstance(items, list) or not all(item is None or isinstance(item, dict) for item in items):
         raise Unreadable(f"{key} is not a list of objects")
-    return items
+    return [item for item in items if item is not None] or None
 
 
-def child_list(table: str, rows: Iterable[Row], covers: str | None = "") -> ChildList:
-    """One row per id. Between repeats the choice is by content, because order means nothing."""
+def child_list(table: str, rows: Iterable[Row], covers: str | None = ALL) -> ChildList:
+    return ChildList(table, one_per_id(rows), covers)
+
+
+def one_per_id(rows: Iterable[Row]) -> list[Row]:
+    """Between repeats the choice is by content, because order means nothing."""
     unique: dict[str, Row] = {}
     for row in rows:
         twin = unique.setdefault(row["id"], row)
         if twin is not row and jsontext.dumps(row) > jsontext.dumps(twin):
             unique[row["id"]] = row
-    return ChildList(table, list(unique.values()), covers)
+    return list(unique.values())

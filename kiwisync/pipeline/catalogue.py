@@ -24,6 +24,8 @@ _BATCH = 200
 _WHOLE_CATALOGUE = "catalogue"
 # In place of a list digest. After a read that was tried in vain there is none, and no --max-age skips it.
 _GONE = "gone"
+# The order of reading: new and changed list rows, products that have just left the list, the longest unchecked.
+_CHANGED, _JUST_LEFT, _IN_TURN = range(3)
 
 
 @dataclass(frozen=True)
@@ -43,17 +45,19 @@ def sync_catalogue(run: Run, max_age: timedelta | None = None, allow_mass_delete
     _note_listing(run, listing, live)
 
     def priority(product_id: str) -> tuple[int, float]:
-        """New and changed list rows, then products that have just left the list, then the longest unchecked."""
         check = checks.get(product_id)
         if check is None:
-            return 0, 0
+            return _CHANGED, 0
         if product_id in listing.items:
-            changed = check.list_digest not in (None, reader.digests[product_id])
-            return (0, 0) if changed else (2, check.checked_at.timestamp())
-        return 1 + (check.list_digest in (None, _GONE)), check.checked_at.timestamp()
+            if check.list_digest not in (None, reader.digests[product_id]):
+                return _CHANGED, 0
+        elif check.list_digest not in (None, _GONE):
+            return _JUST_LEFT, check.checked_at.timestamp()
+        return _IN_TURN, check.checked_at.timestamp()
 
     def is_due(product_id: str) -> bool:
-        if max_age is None or product_id not in live or product_id not in listing.items or priority(product_id)[0] < 2:
+        familiar = product_id in live and product_id in listing.items and priority(product_id)[0] == _IN_TURN
+        if max_age is None or not familiar:
             return True
         check = checks[product_id]
         return check.list_digest is None or not timedelta() <= run.clock.now() - check.checked_at < max_age
@@ -65,6 +69,8 @@ def sync_catalogue(run: Run, max_age: timedelta | None = None, allow_mass_delete
             unread = vanished - reader.answered
             earlier = {key for key in unread if key in checks and checks[key].list_digest == _GONE}
             _delete(run, reader.gone & vanished, len(earlier), len(unread), len(live), allow_mass_delete)
+            if kept := sorted(vanished & reader.answered - reader.gone - listing.strays.keys()):
+                run.say(f"No longer listed, but not shown to be gone, and so kept: {', '.join(kept[:10])}.")
         run.flag_open_problems()
 
     try:

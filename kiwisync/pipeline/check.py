@@ -1,24 +1,22 @@
 """Try the database and the credentials without writing, and see how the live API behaves."""
 
-import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from typing import Literal
 
-import sqlalchemy as sa
-
 from kiwisync.clock import Halt
-from kiwisync.errors import DatabaseError, KiwisyncError, ScopeError, UsageError
+from kiwisync.errors import KiwisyncError, ScopeError, UsageError
 from kiwisync.fetch.client import Client
 from kiwisync.mapping.fields import id_of
+from kiwisync.pipeline.choice import choose, only_receives
 from kiwisync.pipeline.run import Job, Run, Runtime
-from kiwisync.pipeline.runner import choose, only_receives, open_session
+from kiwisync.pipeline.runner import open_session
 from kiwisync.pipeline.sales.feed import HOUR, Feed, FilterUnusable, Query
 from kiwisync.records import Document, Draft
 from kiwisync.settings import Account, Settings, external_id
-from kiwisync.store import accounts
+from kiwisync.store import accounts, health
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import HEAD, current_version
 
@@ -46,11 +44,12 @@ def check(settings: Settings, runtime: Runtime, names: Sequence[str] | None) -> 
         except KiwisyncError as error:
             yield _failed("database", error)
         for account in chosen:
-            with closing(open_session(account, settings, runtime)) as session:
-                client = Client(session, Halt(runtime.halt)).impatient()
-                yield from _account(
-                    Run(Job("check", settings, database, runtime, dry_run=True), account, "", None, client)
-                )
+            job = Job("check", settings, database, runtime, dry_run=True)
+            try:
+                with closing(open_session(account, settings, runtime)) as session:
+                    yield from _account(Run(job, account, "", None, Client(session, Halt(runtime.halt)).impatient()))
+            except UsageError as error:
+                yield _failed(account.name, error)
 
 
 def _failed(subject: str, error: KiwisyncError) -> Finding:
@@ -59,8 +58,7 @@ def _failed(subject: str, error: KiwisyncError) -> Finding:
 
 def _database(database: Database, chosen: Sequence[Account]) -> Iterator[Finding]:
     version = current_version(database)
-    if not _is_writable(database, version):
-        raise DatabaseError(f"{database.label} cannot be written. Check that it exists, and your rights on it.")
+    health.require_usable(database, has_tables=version is not None)
     yield Finding("database", "ok", database.label)
     if version != HEAD:
         now = "no tables yet" if version is None else f"version {version}"
@@ -72,24 +70,11 @@ def _database(database: Database, chosen: Sequence[Account]) -> Iterator[Finding
             accounts.check(connection, account.name, account.platform, external_id(account))
 
 
-def _is_writable(database: Database, version: str | None) -> bool:
-    if database.is_sqlite:
-        return all(os.access(path, os.W_OK) for path in [database.path.parent, *[database.path] * database.exists])
-    right = (
-        "has_table_privilege('sync_runs', 'INSERT')"
-        if version
-        else "coalesce(has_schema_privilege(current_schema(), 'CREATE'), "
-        "has_database_privilege(current_database(), 'CREATE'))"
-    )
-    with database.read() as connection:
-        return bool(connection.scalar(sa.text(f"SELECT {right} AND NOT pg_is_in_recovery()")))
-
-
 def _account(run: Run) -> Iterator[Finding]:
-    for stream, probe in (("products", _products), ("sales", _sales))[: 2 if run.platform.sales else 1]:
+    for stream in run.platform.streams:
         subject = f"{run.name} {stream}"
         try:
-            notes = list(probe(run))
+            notes = list((_sales if stream == "sales" else _products)(run))
         except ScopeError as error:
             yield (
                 Finding(subject, "note", f"Will be skipped. {error}") if stream == "sales" else _failed(subject, error)

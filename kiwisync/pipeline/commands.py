@@ -14,9 +14,10 @@ from kiwisync.files.ids import read_ids, tidy
 from kiwisync.files.text import label, open_text
 from kiwisync.pipeline import imports
 from kiwisync.pipeline.catalogue import backfill_ids, sync_catalogue
+from kiwisync.pipeline.choice import choose, pick
 from kiwisync.pipeline.replay import replay as replay_account
 from kiwisync.pipeline.run import Run, Runtime
-from kiwisync.pipeline.runner import Streams, choose, open_job, run_accounts
+from kiwisync.pipeline.runner import Streams, open_job, run_accounts
 from kiwisync.pipeline.sales import backfill
 from kiwisync.pipeline.sales.stream import sync_sales
 from kiwisync.platforms import PLATFORMS
@@ -145,12 +146,9 @@ def import_files(
 def replay(settings: Settings, runtime: Runtime, *, accounts: Sequence[str] | None = None) -> Summary:
     with open_job("replay", settings, runtime) as job:
         with job.database.read() as connection:
-            stored = stored_accounts.known(connection)
-        for name in accounts or ():
-            if name not in stored:
-                raise unknown("account", name, stored)
+            stored = pick(stored_accounts.known(connection), accounts)
         configured = {account.name: account for account in settings.accounts}
-        chosen = [configured.get(name) or Account(name, stored[name].platform) for name in accounts or stored]
+        chosen = [configured.get(name) or Account(name, stored[name].platform) for name in stored]
         return run_accounts(job, [(account, {"payloads": replay_account}) for account in chosen], online=False)
 
 
@@ -159,7 +157,7 @@ def _work(chosen: Sequence[Account], streams: Streams, only: str | None) -> list
         raise unknown("stream", str(only), streams)
     work: list[tuple[Account, Streams]] = []
     for account in chosen:
-        offered = ("products", "sales") if PLATFORMS[account.platform].sales else ("products",)
+        offered = PLATFORMS[account.platform].streams
         if own := {name: body for name, body in streams.items() if name in offered and only in (None, name)}:
             work.append((account, own))
     if not work:

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
@@ -91,6 +91,7 @@ def _book(run: Run, connection: sa.Connection, batch: Sequence[inbox.Delivery]) 
     sales = inbox.stored_sales(connection, run.name, {row.sale_id for row in batch if row.sale_id})
     mapped: list[Record | Rejected] = []
     states: dict[int, str] = {}
+    made: set[str] = set()
     for row in batch:
         document = Document(row.kind, json.loads(row.payload))
         envelope, sale = _envelope(webhooks, document), sales.get(row.sale_id, {})
@@ -110,14 +111,25 @@ def _book(run: Run, connection: sa.Connection, batch: Sequence[inbox.Delivery]) 
                 unlinked = envelope.lacks_subscription and not sale.get("subscription_id")
                 states[row.id] = "unlinked" if unlinked else "set_aside"
                 result = [Rejected(f"delivery-{row.id}", first.reason, document)]
+            elif _is_orphan(first, sales.keys() | made):
+                # It is stored all the same, so that it counts as soon as its sale comes.
+                states[row.id] = "set_aside"
+                reason = "it has no creation time, and its sale is not stored (sync, then replay)"
+                result = [*result, Rejected(f"delivery-{row.id}", reason, document)]
             else:
                 states[row.id] = "booked"
+                made.update(item.id for item in result if isinstance(item, Record) and item.creates)
             mapped += result
     storing.store(run, connection, mapped, "webhook")
     settled = {f"delivery-{key}" for key, state in states.items() if state not in ("unlinked", "set_aside")}
     run.close_problems(connection, lambda key, origin: key.stream == "webhooks" and key.record_id in settled)
     inbox.mark(connection, states, run.clock.now())
     inbox.release(connection, run.name, "unlinked")
+
+
+def _is_orphan(record: Record, known: Collection[str]) -> bool:
+    """Whether it tells of a sale's status, but can neither create that sale nor find it."""
+    return not record.creates and "status" in record.row and record.id not in known
 
 
 def _envelope(webhooks: Webhooks, document: Document) -> Envelope:

@@ -10,12 +10,12 @@ from datetime import timedelta
 from functools import partial
 
 from kiwisync.clock import Halt, Stopped
-from kiwisync.errors import BusyError, KiwisyncError, UsageError
+from kiwisync.errors import BusyError, KiwisyncError
 from kiwisync.fetch.client import Client
 from kiwisync.fetch.session import Session
 from kiwisync.pipeline.run import Job, Run, Runtime
 from kiwisync.platforms import PLATFORMS
-from kiwisync.settings import Account, Settings, describe, external_id, unknown
+from kiwisync.settings import Account, Settings, describe, external_id
 from kiwisync.store import accounts as stored_accounts
 from kiwisync.store import runs
 from kiwisync.store.database import Database
@@ -139,34 +139,3 @@ def _stream(run: Run, body: Callable[[Run], None]) -> _Ended:
         log.debug("Unexpected error", exc_info=True, extra={"action": "crash", "account": run.name})
         crash = KiwisyncError(f"Unexpected {type(error).__name__}. Run with --verbose, and report it as a bug.")
         return run.finish("failed", str(crash)), crash
-
-
-def choose(settings: Settings, names: str | Sequence[str] | None) -> list[Account]:
-    """The named accounts, or all that do not merely receive webhooks. Each has its credentials."""
-    by_name = {account.name: account for account in settings.accounts}
-    wanted = [names] if isinstance(names, str) else list(dict.fromkeys(names or ()))
-    for name in wanted:
-        if name not in by_name:
-            raise unknown("account", name, by_name)
-    chosen = [by_name[name] for name in wanted] or [item for item in by_name.values() if not only_receives(item)]
-    if not chosen:
-        raise UsageError(
-            "No account has credentials. Set KIWIFY_CLIENT_ID, KIWIFY_CLIENT_SECRET and KIWIFY_ACCOUNT_ID in .env, "
-            "or try `kiwisync demo`."
-        )
-    for account in chosen:
-        require_credentials(account)
-    return chosen
-
-
-def require_credentials(account: Account) -> None:
-    missing = [describe(account, key) for key in PLATFORMS[account.platform].required if key not in account.options]
-    if missing:
-        raise UsageError(f"The account {account.name} lacks {' and '.join(missing)}. Set what is missing.")
-
-
-def only_receives(account: Account) -> bool:
-    platform = PLATFORMS[account.platform]
-    routes = platform.webhooks.routes if platform.webhooks else ()
-    has_key = any(key in account.options for key in platform.required if key != platform.identity)
-    return not has_key and any(route.setting in account.options for route in routes)

@@ -7,11 +7,11 @@ from datetime import datetime, timedelta
 
 import sqlalchemy as sa
 
-from kiwisync.pipeline.runner import only_receives
+from kiwisync.pipeline.choice import only_receives, pick
 from kiwisync.pipeline.sales.backfill import BACKFILL
 from kiwisync.pipeline.sales.stream import position_of
 from kiwisync.platforms import PLATFORMS
-from kiwisync.settings import Settings, unknown
+from kiwisync.settings import Settings
 from kiwisync.store import accounts, health, positions, problems
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import require_current
@@ -57,13 +57,11 @@ def read_status(
     with database.read(snapshot=True) as connection:
         scheduled = {account.name: account.platform for account in settings.accounts if not only_receives(account)}
         platforms = {name: row.platform for name, row in accounts.known(connection).items()} | scheduled
-        for name in names or platforms:
-            if name not in platforms:
-                raise unknown("account", name, platforms)
+        for name in pick(platforms, names):
             found = [OpenProblem(name, *key, row.message) for key, row in problems.open_ones(connection, name).items()]
             status.problems.extend(found)
             troubles = Counter(problem.stream for problem in found)
-            for stream in ("products", "sales") if PLATFORMS[platforms[name]].sales else ("products",):
+            for stream in PLATFORMS[platforms[name]].streams:
                 status.streams.append(_synced(connection, name, stream, name in scheduled, troubles, max_age, now))
             states, last = health.deliveries_by_state(connection, name)
             if states:
@@ -71,7 +69,7 @@ def read_status(
                 rows |= {f"deliveries_{state}": number for state, number in states.items()}
                 outcome = health.last_runs(connection, name, "webhooks", "serve")[0]
                 # Silence may only mean that nobody bought. A delivery that nobody books is another matter.
-                waiting = health.oldest_pending(connection, name)
+                waiting = health.oldest_waiting(connection, name, status.streams[-1].last_success)
                 stale = max_age is not None and waiting is not None and now - waiting > max_age
                 age = _age(last, now)
                 status.streams.append(

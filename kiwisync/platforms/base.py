@@ -102,6 +102,10 @@ class Platform:
     unmapped: Callable[[Document], set[str]] | None = None
     """The fields of a payload that have no column."""
 
+    @property
+    def streams(self) -> tuple[str, ...]:
+        return ("products", "sales") if self.sales else ("products",)
+
     def stream_of(self, kind: str) -> str:
         if self.webhooks and any(route.kind == kind for route in self.webhooks.routes):
             return "webhooks"

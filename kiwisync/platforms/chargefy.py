@@ -28,7 +28,7 @@ from kiwisync.mapping.fields import (
 )
 from kiwisync.platforms.base import Catalogue, Listing, Platform, has_data, path
 from kiwisync.platforms.paging import Page, Position, attach, by_product, list_all, with_vanished
-from kiwisync.records import WHOLE, Document, Record, Row
+from kiwisync.records import ALL, SOME, WHOLE, Document, Record, Row
 
 _PRODUCT = Shape(
     name=text("name"),
@@ -71,21 +71,28 @@ def _auth(settings: Mapping[str, str], name: Callable[[str], str]) -> KeyAuth:
 def _list(client: Client, collection: str) -> Listing:
     """Inactive rows are hidden unless asked for, and which filter the API takes is unconfirmed."""
 
-    def listing(**filters: str) -> Listing:
+    def listing(**filters: str) -> Listing | None:
         def read(position: Position) -> Page:
             cursor = {"starting_after": position.after} if position.after else {}
             body = client.get(f"/{collection}", {"limit": position.size, **cursor, **filters}, has_data).body
             return Page(body["data"], more=more if isinstance(more := body.get("has_more"), bool) else None)
 
-        return list_all(read)
+        try:
+            return list_all(read)
+        except RefusedError as error:
+            if not filters or error.status not in (400, 422):
+                raise
+            return None
 
-    try:
-        return listing(is_active="all")
-    except RefusedError as error:
-        if error.status not in (400, 422):
-            raise
-    on, off = listing(is_active="true"), listing(is_active="false")
-    return Listing(on.items | off.items, on.without_id + off.without_id, on.complete and off.complete)
+    # `all` may be refused, or read as one of the other two, so each state that it does not show is asked for.
+    every = listing(is_active="all")
+    shown = [item.get("is_active") for item in every.items.values()] if every else []
+    others = [listing(is_active=str(state).lower()) for state in (True, False) if state not in shown]
+    if every is None and None in others:
+        others.append(listing())
+    parts = [part for part in (every, *others) if part]
+    items = {key: item for part in parts for key, item in part.items.items()}
+    return Listing(items, [item for part in parts for item in part.without_id], all(part.complete for part in parts))
 
 
 def _list_products(client: Client) -> Listing:
@@ -123,7 +130,7 @@ def _map_product(payload: dict[str, Any], all_prices: bool) -> list[Record]:
     children = []
     if (items := objects(payload, "prices")) is not None:
         # The nested list, as Chargefy gives it, may lack prices that exist.
-        children.append(child_list("prices", [_price(item, notes) for item in items], "" if all_prices else None))
+        children.append(child_list("prices", [_price(item, notes) for item in items], ALL if all_prices else SOME))
         prices, default = children[0].rows, product.get("default_price_id")
         if all_prices or any(price["id"] == default for price in prices):
             product |= headline_price(prices, default)
@@ -135,7 +142,7 @@ def _map_product(payload: dict[str, Any], all_prices: bool) -> list[Record]:
 def _map_lone_price(payload: dict[str, Any], context: Context) -> list[Record]:
     notes: Notes = []
     price = _price(payload, notes)
-    children = [child_list("prices", [price], None)]
+    children = [child_list("prices", [price], SOME)]
     product_id, document = require_id(payload, "product"), Document("price", payload).packed()
     return [
         Record(

@@ -74,13 +74,14 @@ def _one_pass(read: Callable[[Position], Page], size: int) -> tuple[dict[str, An
         elif not page.more:
             return items, totals, rows, bool(fresh) or not page.items
         repeats, was_short = (0, short) if fresh else (repeats + 1, was_short)
-        after = fresh[-1] if fresh else position.after
-        position = Position(size, position.number + 1, position.offset + len(page.items) * bool(fresh), after)
+        position = position._replace(number=position.number + 1)
+        if fresh:
+            position = position._replace(offset=position.offset + len(page.items), after=fresh[-1])
     return items, totals, rows, False
 
 
 def attach(products: Listing, children: Listing, key: str, parent: str) -> Listing:
-    """Put separately listed children into their products' `key`. They win over nested copies."""
+    """Put separately listed children into their products' `key`. Their fields win over a nested copy's."""
     products.without_id += children.without_id + [item for item in children.items.values() if not id_of(item, parent)]
     products.complete &= children.complete
     for product_id, own in by_product(children, parent).items():
@@ -103,9 +104,17 @@ def with_children(product: dict[str, Any], key: str, children: list[dict[str, An
     nested = product.get(key) or []
     if not children or not isinstance(nested, list):
         return product
-    replaced = {id_of(child) for child in children}
-    merged = [child for child in nested if id_of(child) not in replaced] + children
+    copies, replaced = {id_of(child): child for child in nested}, {id_of(child) for child in children}
+    merged = [child for child in nested if id_of(child) not in replaced]
+    merged += [_filled(child, copies.get(id_of(child))) for child in children]
     return {**product, key: sorted(merged, key=lambda child: id_of(child) or "")}
+
+
+def _filled(value: Any, copy: Any) -> Any:
+    """The two may be in an older and a newer shape, so the keys that only the copy has are kept."""
+    if not isinstance(value, dict) or not isinstance(copy, dict):
+        return value
+    return copy | {key: _filled(item, copy.get(key)) for key, item in value.items()}
 
 
 def with_vanished(

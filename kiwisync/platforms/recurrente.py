@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
+from kiwisync.errors import RefusedError
 from kiwisync.fetch.client import Client
 from kiwisync.fetch.reply import number
 from kiwisync.fetch.session import KeyAuth
@@ -82,7 +83,12 @@ def _list_products(client: Client) -> Listing:
         more = None if pages is None else position.number < pages
         return Page(reply.body, number(reply.headers.get("total-count")), more)
 
-    listing = list_all(read)
+    try:
+        listing = list_all(read)
+    except RefusedError as error:
+        if error.status not in (400, 422):
+            raise
+        listing = list_all(read, size=10)  # the largest page is not published
     # Deleting only archives a product, and an archived one may stay in the list.
     listing.items = {key: item for key, item in listing.items.items() if item.get("status") != "deleted"}
     return listing
@@ -91,9 +97,13 @@ def _list_products(client: Client) -> Listing:
 def _fetch(
     client: Client, product_id: str, listed: dict[str, Any] | None, price_ids: Collection[str]
 ) -> Document | None:
-    whole_in_list = listed is not None and "custom_fields" in listed and "prices" in listed
-    product = listed if whole_in_list else client.find(path("products", product_id))
+    product = listed if listed and _is_whole(listed) else client.find(path("products", product_id))
     return None if product is None or product.get("status") == "deleted" else Document("product", product)
+
+
+def _is_whole(item: dict[str, Any]) -> bool:
+    """Whether a list item has the newer keys of the single read."""
+    return "has_dynamic_pricing" in item and all(isinstance(item.get(key), list) for key in ("custom_fields", "prices"))
 
 
 def _price(payload: dict[str, Any], notes: Notes) -> Row:

@@ -13,7 +13,6 @@ from kiwisync.mapping.fields import (
     Context,
     Notes,
     Shape,
-    child_list,
     currency,
     flag,
     id_of,
@@ -21,13 +20,14 @@ from kiwisync.mapping.fields import (
     json,
     money,
     objects,
+    one_per_id,
     require_id,
     text,
     whole,
 )
 from kiwisync.platforms.base import Catalogue, Listing, Platform, has_data, is_array, path
 from kiwisync.platforms.paging import Page, Position, attach, by_product, list_all, with_vanished
-from kiwisync.records import WHOLE, ChildList, Document, Record, Row
+from kiwisync.records import ALL, SOME, WHOLE, ChildList, Document, Record, Row
 
 _SHARED = {
     "name": text("name"),
@@ -164,7 +164,7 @@ def _tiers(price: Row, pricing: dict[str, Any], notes: Notes) -> list[Row] | Non
 
 def _variants(items: list[dict[str, Any]], notes: Notes, covers: str | None) -> list[ChildList]:
     variants, prices, tiers, untold = [], [], [], []
-    for item in child_list("", [item | {"id": require_id(item, label="variants")} for item in items]).rows:
+    for item in one_per_id(item | {"id": require_id(item, label="variants")} for item in items):
         variants.append(_VARIANT.read(item, notes, {"id": item["id"]}))
         pricing = item.get("pricing", {})
         prices.append(_price(variants[-1], pricing, notes))
@@ -188,7 +188,7 @@ def _map_product(payload: dict[str, Any], all_variants: bool) -> list[Record]:
     status_from_flag(product)
     children = []
     if (items := objects(payload, "variants")) is not None:
-        children = _variants(items, notes, "" if all_variants else None)
+        children = _variants(items, notes, ALL if all_variants else SOME)
         primary = min((row["id"] for row in children[0].rows if row.get("is_primary")), default=None)
         if all_variants or primary:
             product |= headline_price(children[1].rows, primary)
@@ -199,7 +199,7 @@ def _map_product(payload: dict[str, Any], all_variants: bool) -> list[Record]:
 
 def _map_lone_variant(payload: dict[str, Any], context: Context) -> list[Record]:
     notes: Notes = []
-    children = _variants([payload], notes, None)
+    children = _variants([payload], notes, SOME)
     product_id, document = require_id(payload, "productId"), Document("variant", payload)
     slot = require_id(payload)
     return [

@@ -92,11 +92,7 @@ class Kiwify(Upstream):
             return self.error(403, "auth_error", f"The scope {collection} is missing.")
         try:
             if collection == "sales":
-                return (
-                    self.one(self.sales.get(wanted) if wanted in self.sales.entries else None)
-                    if wanted
-                    else self._sales(request.query)
-                )
+                return self.one(None) if wanted else self._sales(request.query)
             return self.one(self.products.get(wanted)) if wanted else self._products(request.query)
         except (KeyError, ValueError) as error:
             return self.error(400, "validation_error", f"Bad parameter: {error}")

@@ -42,7 +42,7 @@ class Upstream:
     credentials: ClassVar[dict[str, str]]
 
     def __init__(self, base_url: str, clock: Clock, seed: int) -> None:
-        self.base_url, self.clock, self.seed = base_url, clock, seed
+        self.base_url, self.clock = base_url, clock
         self.random = random.Random(f"{self.platform}-{seed}")
         self.lock = threading.RLock()
         self.products: dict[str, Payload] = {}

@@ -1,16 +1,19 @@
 """Connections and transactions on SQLite and PostgreSQL. The drivers' errors end here."""
 
+import logging
 import sqlite3
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, Self
 
 import sqlalchemy as sa
 
 from kiwisync.errors import DatabaseError
-from kiwisync.store.urls import parse_url
+from kiwisync.store.urls import parse_url, schema_in
+
+log = logging.getLogger(__name__)
 
 _WAIT_SECONDS = 120
 # Ids are random, so a large batch touches most pages of every index: few large pages and a long log cost least.
@@ -20,6 +23,11 @@ _SQLITE_SETTINGS = """
     PRAGMA wal_autocheckpoint = 8000; PRAGMA journal_size_limit = 134217728;
     PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON
 """
+# Only transaction-level settings survive PgBouncer in transaction mode. Some hosts round doubles on their way out.
+_POSTGRES_SETTINGS = (
+    "SET LOCAL TimeZone = 'UTC'; SET LOCAL DateStyle = ISO; SET LOCAL extra_float_digits = 3; SET LOCAL jit = off; "
+    f"SET LOCAL lock_timeout = '{_WAIT_SECONDS}s'"
+)
 _ADVICE = {
     "disk is full": "Free some space and run again; what was committed is safe.",
     "no space left": "Free some space and run again; what was committed is safe.",
@@ -30,6 +38,10 @@ _ADVICE = {
     "not a database": "Restore the file from a backup, or point KIWISYNC_DATABASE_URL at a new one.",
     "malformed": "Restore the file from a backup, or point KIWISYNC_DATABASE_URL at a new one.",
     "is locked": "Close the program that holds a write transaction on it.",
+    "lock timeout": "End the session that holds an open transaction on kiwisync's tables, then run again.",
+    "row-level security": "Use the role that owns the tables.",
+    "no equivalent in encoding": "Use a database whose encoding is UTF8.",
+    "invalid uri authority": "Keep the file on a local disk.",
     "permission denied": "Grant the role its rights, or set KIWISYNC_SCHEMA to a schema that it owns.",
     "no schema has been selected": "Set KIWISYNC_SCHEMA to a schema that the role owns.",
 }
@@ -44,6 +56,9 @@ class Database:
         self.path = Path(self.url.database or "")
         self._one_writer = threading.Lock()
         self.engine = self._sqlite_engine() if self.is_sqlite else self._postgres_engine()
+        if not self.is_sqlite and (asked := schema_in(url)) not in (None, schema or "public"):
+            message = f"The URL's schema={asked} is ignored. To use that schema, set KIWISYNC_SCHEMA."
+            log.warning(message, extra={"action": "settings"})
 
     def __enter__(self) -> Self:
         return self
@@ -74,17 +89,20 @@ class Database:
 
     @contextmanager
     def write(self) -> Iterator[sa.Connection]:
-        with self.translated():
+        with self.alone() as connection:
             if self.is_sqlite:
-                with self._one_writer, self.engine.connect() as connection:
-                    self._begin_in_turn(connection)
-                    yield connection
-                    connection.commit()
+                connection.exec_driver_sql("PRAGMA journal_mode = WAL").close()
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
             else:
-                with self.engine.connect() as connection:
-                    self._begin(connection, "READ COMMITTED")
-                    yield connection
-                    connection.commit()
+                self._begin(connection, "READ COMMITTED")
+            yield connection
+            connection.commit()
+
+    @contextmanager
+    def alone(self) -> Iterator[sa.Connection]:
+        """A connection outside any transaction. On SQLite, no other kiwisync writes meanwhile."""
+        with self.translated(), self._turn() if self.is_sqlite else nullcontext(), self.engine.connect() as connection:
+            yield connection
 
     def lock_file(self, name: str) -> Path:
         folder = self.path.with_name(f"{self.path.name}.locks")
@@ -107,28 +125,34 @@ class Database:
             ) from None
 
     def _begin(self, connection: sa.Connection, mode: str) -> None:
-        # Only transaction-level settings survive PgBouncer in transaction mode.
         path = f'; SET LOCAL search_path = "{self.schema}"' if self.schema else ""
-        connection.exec_driver_sql(
-            f"SET TRANSACTION ISOLATION LEVEL {mode}; SET LOCAL TimeZone = 'UTC'; SET LOCAL DateStyle = ISO; "
-            f"SET LOCAL jit = off{path}"
-        )
+        connection.exec_driver_sql(f"SET TRANSACTION ISOLATION LEVEL {mode}; {_POSTGRES_SETTINGS}{path}")
 
-    def _begin_in_turn(self, connection: sa.Connection) -> None:
-        """SQLite has no queue, so a backfill could starve the webhook receiver. Whoever holds the gate is next."""
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        """SQLite has no queue, so a backfill could starve the webhook receiver. Whoever holds the gate is next.
+
+        Its own lock ends before the checkpoint that follows a commit, and up to version 3.51.2 a write during
+        another connection's checkpoint can be lost. This one lasts until both are done.
+        """
         from filelock import FileLock
 
-        try:
-            with FileLock(self.lock_file(".gate")).acquire(timeout=_WAIT_SECONDS, poll_interval=0.002):
-                connection.exec_driver_sql("PRAGMA journal_mode = WAL").close()
-                connection.exec_driver_sql("BEGIN IMMEDIATE")
-        except OSError as error:
-            raise self.cannot_lock(error) from None
+        def take(name: str) -> AbstractContextManager[object]:
+            return FileLock(self.lock_file(name)).acquire(timeout=_WAIT_SECONDS, poll_interval=0.002)
+
+        with self._one_writer:
+            try:
+                with take(".gate"):
+                    held = take(".writer")
+            except OSError as error:
+                raise self.cannot_lock(error) from None
+            with held:
+                yield
 
     def cannot_lock(self, error: OSError) -> DatabaseError:
         return DatabaseError(
             f"{self.label}: cannot lock it ({error.strerror or 'timed out'}). "
-            "Check that its folder exists, is writable and has free space."
+            "Check that its folder exists, is writable and has free space, and that no other kiwisync hangs."
         )
 
     def _sqlite_engine(self) -> sa.Engine:

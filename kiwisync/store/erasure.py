@@ -30,6 +30,8 @@ def erased_keys(connection: sa.Connection, exclusive: bool = False) -> set[str]:
     if connection.dialect.name == "postgresql":
         lock = "pg_advisory_xact_lock" if exclusive else "pg_advisory_xact_lock_shared"
         connection.exec_driver_sql(f"SELECT {lock}({advisory_key('erasure')})")
+        if exclusive:  # a row that a policy hides would stay unerased; this makes that an error
+            connection.exec_driver_sql("SET LOCAL row_security = off")
     return set(connection.scalars(sa.select(erasures.c.key)))
 
 
@@ -86,6 +88,6 @@ def erase(connection: sa.Connection, place: Place, masked: Row, now: datetime) -
 
 def purge_file(database: Database) -> bool:
     """Rewrite a SQLite file, whose free pages and log still hold erased bytes. False if a reader is in the way."""
-    with database.translated(), database.engine.connect() as connection:
+    with database.alone() as connection:
         connection.exec_driver_sql("VACUUM")
         return not connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").scalar()

@@ -9,6 +9,7 @@ import sqlalchemy as sa
 
 from kiwisync.errors import BusyError, DatabaseError
 from kiwisync.store.database import Database
+from kiwisync.store.schema import OUR_SCHEMA
 
 
 def advisory_key(*parts: str | None) -> int:
@@ -72,7 +73,7 @@ class AccountLocks:
 
     def _open(self) -> sa.Connection:
         connection = self._stack.enter_context(self._database.read())
-        self._schema = str(connection.exec_driver_sql("SELECT current_schema()").scalar())
+        self._schema = str(connection.exec_driver_sql(f"SELECT {OUR_SCHEMA}").scalar())
         # No time-out may end the transaction, and keep-alives free the locks of a host that went dark.
         connection.exec_driver_sql(
             "SELECT set_config(name, value, true) FROM (VALUES ('idle_in_transaction_session_timeout', '0'), "

@@ -5,13 +5,15 @@ and imports cannot matter.
 """
 
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 from msgspec.structs import replace
 
 from kiwisync import jsontext
-from kiwisync.records import ChildList, Record, Row, Version
+from kiwisync.records import SOME, ChildList, Record, Row, Version
+
+_CLOCK_MARGIN = timedelta(days=1)
 
 
 def supersedes(new: Record, old: Record) -> bool:
@@ -56,6 +58,8 @@ def _oldest_first(records: Sequence[Record]) -> list[Record]:
     if not reads:
         return deliveries
     newer = [record for record in deliveries if _overtakes(_version(record), _version(reads[-1]))]
+    if newer and newer[-1].row.get("status") == reads[-1].row.get("status"):
+        newer = []  # the API has caught up, and a delivery's amounts may be another store's
     return [record for record in deliveries if record not in newer] + reads + newer
 
 
@@ -63,7 +67,8 @@ def _overtakes(delivery: Version, read: Version) -> bool:
     if delivery.stage < read.stage:
         return False
     if not delivery.dated and delivery.rank > read.rank:
-        return True
+        # The delivery came at an unknown time, so only a read from well after its receipt is surely newer.
+        return delivery.received is None or read.at < delivery.received + _CLOCK_MARGIN
     return (_minute(delivery.at), delivery.rank) > (_minute(read.at), read.rank)
 
 
@@ -110,4 +115,4 @@ def _merge_children(lists: Sequence[ChildList], nulls_win: bool) -> list[ChildLi
             else:
                 _fill(target, row)
     coverage = [replace(child, rows=[]) for child in lists if child.covers is not None]
-    return coverage + [ChildList(table, list(rows.values()), None) for table, rows in tables.items()]
+    return coverage + [ChildList(table, list(rows.values()), SOME) for table, rows in tables.items()]

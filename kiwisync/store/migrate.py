@@ -9,12 +9,11 @@ import sqlalchemy as sa
 from kiwisync.errors import DatabaseError
 from kiwisync.store.database import Database
 from kiwisync.store.locks import advisory_key
-from kiwisync.store.schema import VIEWS, metadata
+from kiwisync.store.schema import OUR_SCHEMA, VERSION_TABLE, VIEWS, metadata
 
 log = logging.getLogger(__name__)
 
 HEAD = "0002"
-VERSION_TABLE = "kiwisync_version"
 
 _alembic_lock = threading.Lock()  # Alembic keeps its context in module globals
 
@@ -31,33 +30,32 @@ def current_version(database: Database) -> str | None:
         return _version(connection, database)
 
 
-def migrate(database: Database, target: str = HEAD, quiet: bool = False) -> str | None:
-    """Returns the version that the database had."""
-    if (version := current_version(database)) == target:
-        return version
+def migrate(database: Database, target: str = HEAD, quiet: bool = False) -> None:
+    if current_version(database) == target:
+        return
     from alembic import command
     from alembic.config import Config
 
     config = Config()
     config.set_main_option("script_location", str(scripts()).replace("%", "%%"))
     with _alembic_lock, database.write() as connection:
-        version = prepare(connection, database)
+        prepare(connection, database)
         config.attributes["connection"] = connection
         command.upgrade(config, target)
     if not quiet:
         log.info(f"Schema of {database.label} is now at version {target}.", extra={"action": "migrate"})
-    return version
 
 
-def prepare(connection: sa.Connection, database: Database) -> str | None:
+def prepare(connection: sa.Connection, database: Database) -> None:
     """Take the migration lock, and refuse a database that must not be touched."""
     if not database.is_sqlite:
+        connection.exec_driver_sql("SET LOCAL lock_timeout = 0")  # another process's migration may take long
         connection.execute(sa.select(sa.func.pg_advisory_xact_lock(advisory_key("migrate", database.schema))))
         known = sa.text("SELECT 1 FROM pg_namespace WHERE nspname = :name")
         # CREATE SCHEMA IF NOT EXISTS would need a right that the owner of one schema lacks.
         if database.schema and not connection.scalar(known, {"name": database.schema}):
             connection.execute(sa.schema.CreateSchema(database.schema))
-    return _version(connection, database)
+    _version(connection, database)
 
 
 def require_current(database: Database) -> None:
@@ -77,7 +75,7 @@ def _version(connection: sa.Connection, database: Database) -> str | None:
             "SELECT lower(name) FROM sqlite_master"
             if database.is_sqlite
             else "SELECT relname FROM pg_class JOIN pg_namespace ON pg_namespace.oid = relnamespace "
-            "WHERE nspname = current_schema()"
+            f"WHERE nspname = {OUR_SCHEMA}"
         ).scalars()
     )
     stored = sa.text(f"SELECT version_num FROM {VERSION_TABLE}")

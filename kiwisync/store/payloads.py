@@ -120,9 +120,11 @@ def _newest_wins(settled: Settled, group: list[Record], slots: dict[str, Row], r
         if isinstance(old, Record) and (slot not in best or not merge.supersedes(best[slot], old)):
             best[slot] = old
             texts.pop(slot, None)
-    for slot, text in texts.items():
-        settled.current.append(best[slot])
-        if slot not in slots or slots[slot]["payload"] != text:
-            settled.keep.append(best[slot])
+    settled.current += [best[slot] for slot in texts]
+    for slot, record in best.items():
+        if slot in texts and texts[slot] != slots.get(slot, {}).get("payload"):
+            settled.keep.append(record)
             settled.drop += [slots[slot]] if slot in slots else []
+        elif record.version and not record.version.dated:
+            best[slot] = replace(record, version=replace(record.version, received=slots[slot]["stored_at"]))
     settled.records.append(merge.merge_versions(list(best.values())))

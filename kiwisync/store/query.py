@@ -37,6 +37,8 @@ def stream(database: Database, sql: str) -> Iterator[tuple[list[str], Iterator[t
         except connection.dialect.loaded_dbapi.Error as error:
             what = str(error).splitlines()[0].rstrip(".")
             raise UsageError(f"The query failed: {what}. `sql` runs one read-only SELECT.") from None
+        except UnicodeEncodeError:
+            raise UsageError("The query is not valid text. Type it again in a UTF-8 terminal.") from None
         finally:
             if database.is_sqlite:
                 driver.set_authorizer(None)

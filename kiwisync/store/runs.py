@@ -15,7 +15,9 @@ def start(connection: sa.Connection, account: str, stream: str, command: str, no
         others = runs.update().where(runs.c.account == account, runs.c.command == command, runs.c.outcome == "running")
         connection.execute(others.values(outcome="killed"))
     row = {"account": account, "stream": stream, "command": command, "outcome": "running", "started_at": now}
-    return int(connection.execute(runs.insert().returning(runs.c.id), row).scalar_one())
+    key = connection.execute(runs.insert(), row).inserted_primary_key
+    assert key is not None
+    return int(key[0])
 
 
 def record(

@@ -1,8 +1,9 @@
 """Database URLs, as hosting providers print them and as people paste them."""
 
+import os
 import re
 from pathlib import Path
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 import sqlalchemy as sa
 
@@ -25,12 +26,31 @@ def parse_url(text: str) -> sa.URL:
         file = rest[1:].partition("?")[0] if rest.startswith("/") else ""
         if file in ("", ":memory:"):
             raise UsageError(f"KIWISYNC_DATABASE_URL names no SQLite file (it takes three slashes). {_ADVICE}")
-        return sa.URL.create("sqlite", database=str(Path(file).expanduser().resolve()))
+        # Unlike Path's, this leaves a name alone that only looks like a home folder.
+        return sa.URL.create("sqlite", database=str(Path(os.path.expanduser(file)).resolve()))  # noqa: PTH111
     try:
-        url = sa.make_url(f"postgresql+psycopg://{_with_escaped_password(rest)}")
+        url = sa.make_url(f"postgresql+psycopg://{_as_libpq_reads_it(_with_escaped_password(rest))}")
+        url.get_dialect()().create_connect_args(url)
     except (sa.exc.ArgumentError, ValueError):
         raise UsageError(f"KIWISYNC_DATABASE_URL has a malformed host or port. {_ADVICE}") from None
     return url.difference_update_query(_FOREIGN_OPTIONS)
+
+
+def schema_in(text: str) -> str | None:
+    """What the URL's `schema` option, which is for other drivers, asks for."""
+    found = re.search(r"[?&]schema=([\w-]+)(?=$|&)(?!.*@)", text.strip())
+    return found[1] if found else None
+
+
+def _as_libpq_reads_it(rest: str) -> str:
+    """A `+` in an option is no space, and the host may be several hosts or an encoded socket folder."""
+    address, _, query = rest.partition("?")
+    authority, slash, database = address.partition("/")
+    user, at, hosts = authority.rpartition("@")
+    options = [query.replace("+", "%2B")] if query else []
+    if "," in hosts or unquote(hosts).startswith("/"):
+        options, hosts = [*(f"host={host}" for host in hosts.split(",")), *options], ""
+    return f"{user}{at}{hosts}{slash or '/'}{database}?{'&'.join(options)}"
 
 
 def _with_escaped_password(rest: str) -> str:

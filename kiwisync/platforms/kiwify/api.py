@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Collection, Mapping
 from datetime import UTC, datetime
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from kiwisync.errors import CredentialsError, PlatformError, RefusedError, ScopeError
 from kiwisync.fetch.client import Check, Client, Params
@@ -15,6 +16,8 @@ from kiwisync.records import Document
 
 _ABOUT_THE_TOKEN = re.compile(r"auth|token", re.IGNORECASE)
 _ABOUT_THE_SCOPE = re.compile(r"scope|permiss", re.IGNORECASE)
+_listings: WeakKeyDictionary[Client, Listing] = WeakKeyDictionary()
+_listing_lock = threading.Lock()
 
 
 class TokenAuth:
@@ -149,9 +152,17 @@ def fetch_product(
     if payload is None or (listed is None and payload.get("status") == "deleted"):
         return None
     # Older details leave the currency out, and the default must not overrule the list.
-    if listed is not None and not payload.get("currency") and listed.get("currency"):
-        payload["currency"] = listed["currency"]
+    if not payload.get("currency") and (currency := (listed or _list_item(client, product_id)).get("currency")):
+        payload["currency"] = currency
     return Document("product", payload)
+
+
+def _list_item(client: Client, product_id: str) -> dict[str, Any]:
+    """For a read by id alone. A run lists at most once for it."""
+    with _listing_lock:
+        if client not in _listings:
+            _listings[client] = list_products(client)
+        return _listings[client].items.get(product_id, {})
 
 
 def sales_page(client: Client, created: Span, updated: Span | None, page: int, size: int) -> SalesPage:

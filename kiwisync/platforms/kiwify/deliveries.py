@@ -3,15 +3,17 @@
 import hashlib
 import hmac
 from collections.abc import Mapping
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from kiwisync import jsontext
 from kiwisync.mapping.fields import Context, Notes
 from kiwisync.platforms.kiwify import sales
-from kiwisync.records import ChildList, Document, Record, Row, Version
+from kiwisync.records import SOME, ChildList, Document, Record, Row, Version
 
 TEST_PRODUCT = "Example product"
+TIMELESS = Version(datetime.fromtimestamp(0, UTC), 0, exact=False)
+"""For a payload with no time at all, which any other outdates."""
 
 _STATES = {
     "cancelled": "canceled",
@@ -44,6 +46,9 @@ def unwrap(payload: Any) -> Any:
             native = inner.keys() & {"order_id", "webhook_event_type"} or inner.get("status") == "abandoned"
             if native:
                 return inner
+    # How the relay wraps its events is unknown. This is the usual way.
+    if isinstance(inner := payload.get("data"), dict) and "lead_tracking" in inner:
+        return inner
     return {key: value for key, value in payload.items() if key not in ("url", "signature")}
 
 
@@ -79,7 +84,7 @@ def sale_record(
     row: Row = {**sale, "confirmed": False}
     if "created_at" in row:
         row["sale_date"] = row["created_at"].astimezone(context.zone).date()
-    children = [*splits, ChildList("buyers", [buyer | {"id": sale_id}], None)] if buyer else splits
+    children = [*splits, ChildList("buyers", [buyer | {"id": sale_id}], SOME)] if buyer else splits
     dated = "updated_at" in sale or "refunded_at" in sale
     shape = slot(document, sale.get("status"), sorted(sale), sorted(buyer), [child.covers for child in splits])
     stamp = sales.version(at, sale.get("status"), exact=False, dated=dated)

@@ -1,7 +1,6 @@
 """Map the normalised events that the service Integrações Inteligentes makes of Kiwify's webhooks."""
 
 import re
-from datetime import UTC, datetime
 from typing import Any
 
 from kiwisync import jsontext
@@ -25,7 +24,7 @@ from kiwisync.mapping.fields import (
 from kiwisync.platforms.base import Envelope
 from kiwisync.platforms.kiwify import deliveries, sales
 from kiwisync.platforms.kiwify.deliveries import carried
-from kiwisync.records import Document, Record, Row, Version
+from kiwisync.records import Document, Record, Row
 
 _KIWIFY_STATUS = {"failed": "refused", "disputed": "chargedback"}
 # The service relays what Kiwify sent it, so it only has the last word on how things stand.
@@ -113,7 +112,7 @@ def _family(payload: dict[str, Any]) -> str | None:
 def envelope(payload: dict[str, Any]) -> Envelope:
     """The body names neither its event nor its store, so the event is told from its shape."""
     order = payload.get(_family(payload) or "")
-    event = "checkout.abandoned"
+    event = "checkout.abandoned" if "checkout" in payload else None
     if isinstance(order, dict):
         prefix = "subscription_transaction" if _family(payload) == "transaction" else "order"
         event = f"{prefix}.{order.get('status')}"[:100]
@@ -168,14 +167,13 @@ def _person(payload: dict[str, Any], notes: Notes) -> Row:
 def _cart(document: Document, purchase: Row, person: Row, notes: Notes) -> Record:
     if "checkout" not in document.payload or "product_id" not in purchase:
         raise Unreadable("it has no transaction, no order and no abandoned checkout")
-    # The checkout's id may be null; then one buyer and one product make one cart.
-    cart_id = id_of(document.payload["checkout"]) or jsontext.digest(
-        [purchase.get("customer_key"), purchase["product_id"]]
-    )
+    # The checkout's id may be null. Then one buyer and one product make one cart, or with no buyer each event does.
+    same = [purchase["customer_key"], purchase["product_id"]] if "customer_key" in purchase else document.payload
+    cart_id = id_of(document.payload["checkout"]) or jsontext.digest(same)
     row = purchase | person | {"status": "abandoned"}
     if "mobile" in row:
         row["phone"] = row.pop("mobile")
-    stamp = Version(datetime.fromtimestamp(0, UTC), 0, exact=False)
+    stamp = deliveries.TIMELESS
     return Record(
         "abandoned_carts", cart_id, row, [], document.packed(), "normalized", stamp, frozenset(row), notes=tuple(notes)
     )

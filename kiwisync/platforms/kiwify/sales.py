@@ -23,7 +23,7 @@ from kiwisync.mapping.fields import (
     text,
     whole,
 )
-from kiwisync.records import ChildList, Document, Record, Row, Version
+from kiwisync.records import SOME, ChildList, Document, Record, Row, Version
 
 # How far along each status is, and its stage: unpaid, paid, or money returned.
 _PROGRESS = {
@@ -118,9 +118,8 @@ _AFFILIATE = Shape(
 )
 PATHS = {"id"}.union(*(shape.paths() for shape in (_SALE, _BUYER, _PARTNER, _AFFILIATE)))
 _NOTHING: frozenset[str] = frozenset()
-_EMPTY_SPLIT = dict.fromkeys(
-    ("partner_account_id", "affiliate_id", "name", "document_id", "email", "percentage")
-) | dict.fromkeys(("amount_cents", "charge_amount_cents"))
+_NAMING = ("partner_account_id", "affiliate_id", "name", "document_id", "email")
+_EMPTY_SPLIT = dict.fromkeys((*_NAMING, "percentage", "amount_cents", "charge_amount_cents"))
 
 
 def map_sale(payload: dict[str, Any], context: Context) -> list[Record]:
@@ -138,7 +137,7 @@ def map_sale(payload: dict[str, Any], context: Context) -> list[Record]:
     buyer = _BUYER.read(payload, notes)
     if any(buyer.values()):
         buyer["id"] = sale_id
-        children.append(ChildList("buyers", [buyer], None))
+        children.append(ChildList("buyers", [buyer], SOME))
     if key := personal.key_of(payload, buyer.get("email")):
         sale["customer_key"] = key
     if (partners := objects(payload, "revenue_partners")) is not None:
@@ -174,12 +173,14 @@ def splits(role: str, rows: list[Row], sale: Row) -> ChildList:
     if not rows:
         return ChildList("sale_splits", rows, role)
     if len(rows) > 1:
-        unique = {jsontext.dumps(row): row for row in rows}
-        rows = [unique[key] for key in sorted(unique, key=lambda key: (-(unique[key].get("amount_cents") or 0), key))]
+        # Two equal rows are one, unless they name nobody: then they may be two partners with equal shares.
+        named = {jsontext.dumps(row): row for row in rows if any(map(row.get, _NAMING))}
+        rows = [*named.values(), *(row for row in rows if not any(map(row.get, _NAMING)))]
+        rows.sort(key=lambda row: (-(row.get("amount_cents") or 0), jsontext.dumps(row)))
     shared = {
         "role": role,
         "currency": sale.get("currency"),
         "charge_currency": sale.get("charge_currency"),
     }
-    named = [{**_EMPTY_SPLIT, **row, **shared, "id": f"{role}-{place}"} for place, row in enumerate(rows, 1)]
-    return ChildList("sale_splits", named, role)
+    placed = [{**_EMPTY_SPLIT, **row, **shared, "id": f"{role}-{place}"} for place, row in enumerate(rows, 1)]
+    return ChildList("sale_splits", placed, role)

@@ -1,9 +1,11 @@
 """Map Kiwify's own webhooks: orders, subscriptions and abandoned carts."""
 
 import re
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Any
 from zoneinfo import ZoneInfo
+
+from msgspec.structs import replace
 
 from kiwisync.mapping import billing, personal, values
 from kiwisync.mapping.fields import (
@@ -181,7 +183,8 @@ def map_webhook(payload: dict[str, Any], context: Context) -> list[Record]:
     else:
         records.append(_order(document, sale, buyer, notes, context))
     if subscription_id is not None:
-        records.append(_subscription(document, subscription_id, subscription, sale, state, context))
+        record = _subscription(document, subscription_id, subscription, sale, state, context)
+        records.append(record if any(item.notes for item in records) else replace(record, notes=tuple(notes)))
     return records
 
 
@@ -212,7 +215,7 @@ def _latest_order(document: Document, sale: Row, buyer: Row, notes: Notes, conte
     if sale.get("status") not in (None, *sales.PAID) and "created_at" in sale:
         return [_order(document, sale, buyer, notes, context)]
     link = {"subscription_id": sale["subscription_id"]}
-    stamp = Version(datetime.fromtimestamp(0, UTC), 0, exact=False)
+    stamp = deliveries.TIMELESS
     return [
         Record("sales", sale_id, link, [], document.packed(), "webhook-link", stamp, frozenset(link), creates=False)
     ]
@@ -238,5 +241,5 @@ def _cart(document: Document, notes: Notes) -> Record:
     row = carried(_CART.read(document.payload, notes))
     if key := personal.key_of(document.payload, row.get("email")):
         row["customer_key"] = key
-    stamp = Version(row.get("created_at") or datetime.fromtimestamp(0, UTC), 0, exact=False)
+    stamp = Version(row["created_at"], 0, exact=False) if "created_at" in row else deliveries.TIMELESS
     return Record("abandoned_carts", cart_id, row, [], document.packed(), "webhook", stamp, notes=tuple(notes))

@@ -19,4 +19,11 @@ VIEWS = (
     "bi_recurring_revenue",
 )
 
-__all__ = ["AREAS", "VIEWS", "metadata"]
+VERSION_TABLE = "kiwisync_version"
+OUR_SCHEMA = (
+    "coalesce((SELECT nspname FROM pg_class JOIN pg_namespace ON pg_namespace.oid = relnamespace "
+    f"WHERE pg_class.oid = to_regclass('{VERSION_TABLE}')), current_schema())"
+)
+"""SQL for where the tables are, or will be made. PostgreSQL finds them anywhere on the search path."""
+
+__all__ = ["AREAS", "OUR_SCHEMA", "VERSION_TABLE", "VIEWS", "metadata"]

@@ -1,0 +1,46 @@
+"""Which accounts a command is about."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeVar
+
+from kiwisync.errors import UsageError
+from kiwisync.platforms import PLATFORMS
+from kiwisync.settings import Account, Settings, describe, unknown
+
+Value = TypeVar("Value")
+
+
+def pick(by_name: Mapping[str, Value], names: Iterable[str] | None) -> dict[str, Value]:
+    """The named ones, or with no name all."""
+    for name in (wanted := list(names or by_name)):
+        if name not in by_name:
+            raise unknown("account", name, by_name)
+    return {name: by_name[name] for name in wanted}
+
+
+def choose(settings: Settings, names: str | Sequence[str] | None) -> list[Account]:
+    """The named accounts, or all that do not merely receive webhooks. Each has its credentials."""
+    by_name = {account.name: account for account in settings.accounts}
+    picked = pick(by_name, [names] if isinstance(names, str) else names).values()
+    chosen = [account for account in picked if names or not only_receives(account)]
+    if not chosen:
+        raise UsageError(
+            "No account has credentials. Set KIWIFY_CLIENT_ID, KIWIFY_CLIENT_SECRET and KIWIFY_ACCOUNT_ID in .env, "
+            "or try `kiwisync demo`."
+        )
+    for account in chosen:
+        require_credentials(account)
+    return chosen
+
+
+def require_credentials(account: Account) -> None:
+    missing = [describe(account, key) for key in PLATFORMS[account.platform].required if key not in account.options]
+    if missing:
+        raise UsageError(f"The account {account.name} lacks {' and '.join(missing)}. Set what is missing.")
+
+
+def only_receives(account: Account) -> bool:
+    platform = PLATFORMS[account.platform]
+    routes = platform.webhooks.routes if platform.webhooks else ()
+    has_key = any(key in account.options for key in platform.required if key != platform.identity)
+    return not has_key and any(route.setting in account.options for route in routes)
