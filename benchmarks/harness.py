@@ -40,6 +40,7 @@ def median(costs):
 
 def measure(command, variables=None, folder=None):
     environment = {name: value for name, value in os.environ.items() if not name.startswith(PREFIXES)}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # or a checkout, unlike an installed dlt, is compiled each time
     output = subprocess.check_output(
         [sys.executable, "-c", STOPWATCH, *command], env=environment | (variables or {}), cwd=folder
     )

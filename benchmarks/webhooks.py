@@ -49,7 +49,7 @@ def slowest_booking(site):
 
 def burst(bench):
     with Simulator() as simulator:
-        kiwify = shop(simulator, 20, 200_000)
+        kiwify = shop(simulator, 20, 300_000)
         for engine in ENGINES:
             with bench.site(engine, simulator, kiwify=kiwify) as site:
                 site.options["kiwify"] = {"webhook_token": TOKEN}
@@ -69,6 +69,6 @@ def burst(bench):
                 slowest = send(port, bodies, per_second=100)[-1]
                 assert backfill.poll() is None, "the backfill ended before the deliveries did"
                 assert backfill.wait() == 0
-                wait_until(lambda: site.count("sales") == 210_000)
+                wait_until(lambda: site.count("sales") == 310_000)
                 measured = f"slowest reply {slowest:.2f} s, all booked within {slowest_booking(site):.2f} s"
                 row(f"100 deliveries a second beside a backfill, {engine}", measured, "none waits 5 s", slowest < 5)

@@ -65,7 +65,7 @@ class Version(Struct, frozen=True):
     dated: bool = True
     """False when the payload has no update time, so that `at` is only a lower bound."""
     received: datetime | None = None
-    """The upper bound of an undated payload, once it is stored."""
+    """When the payload was first stored, which is the upper bound of an undated one."""
 
 
 class Record(Struct, frozen=True):

@@ -131,7 +131,7 @@ def test_a_missing_schema_is_created(new_site):
         ("postgresql+psycopg2://u:100%@h/d?application_name=a@b", "100%", {"application_name": "a@b"}),
         ("postgresql://u:a?b=c@h/d", "a?b=c", {}),
         ("postgresql://h:5432/d?user=a@b", None, {"user": "a@b"}),
-        ("postgresql://h/d?password=a+b", None, {"password": "a+b"}),
+        ("postgresql://h/d?options=-c+jit%3Doff", None, {"options": "-c jit=off"}),
     ],
 )
 def test_urls_work_as_they_are_printed_and_pasted(url, password, query):
@@ -144,6 +144,9 @@ def test_urls_work_as_they_are_printed_and_pasted(url, password, query):
     [
         ("postgresql://u:p@one:5432,two:5433/d?sslmode=require", "one,two", "5432,5433"),
         ("postgresql://%2Fvar%2Frun%2Fpostgresql/d", "/var/run/postgresql", None),
+        ("postgresql://u:p@one,two:5433/d", "one,two", 5433),
+        ("postgresql://[::1]:5,[::2]/d", "::1,::2", "5,5432"),
+        ("postgresql://u@%2Ftmp:5433/d", "/tmp", 5433),
         ("postgresql://u@[::1]:5433/d", "::1", 5433),
     ],
 )

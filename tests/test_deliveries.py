@@ -335,6 +335,10 @@ def test_a_dispute_won_after_an_undated_chargeback_arrived_is_paid_again(site, m
     site.clock.advance(days=5)
     site.load(sale | {"updated_at": invent.iso(site.clock.now())})
     assert (site.one("SELECT status FROM sales"), site.run("replay").updated) == ("paid", 0)
+    site.general["personal_data"] = False  # the delivery is stored anew, without its buyer
+    for _ in range(2):
+        site.run("replay")
+        assert site.one("SELECT status FROM sales") == "paid"
 
 
 @pytest.mark.parametrize(("store", "rows"), [({}, 2), ({"id": "partner"}, 1)])
@@ -384,3 +388,12 @@ def test_a_held_order_is_stale_until_a_sync_has_looked_for_it(site, member, cli)
         streams = cli(site, "status", "--max-age", "1d", "--json").json()["streams"]
         assert (streams[-1]["stream"], streams[-1]["stale"]) == ("webhooks", stale)
         site.sync()
+
+
+def test_a_relayed_event_of_a_real_example_product_is_booked_once_the_api_shows_its_sale(site, member):
+    member.club["name"] = "Example product"
+    site.load(orders.normalized(member.charge(), member.state()))
+    site.sync()
+    assert states(site) == ["test"]
+    site.run("replay")
+    assert (states(site), site.count("customer_subscriptions")) == (["booked"], 1)

@@ -248,3 +248,13 @@ def test_a_null_in_a_child_list_is_passed_over(site, kiwify):
     for offers in ([None], [None, *product["offers"]]):
         summary = site.load(product | {"offers": offers})
         assert (summary.needs_attention, summary.deleted, site.count("offers") > 0) == (False, 0, True)
+
+
+def test_a_later_page_that_chargefy_refuses_fails_the_run(lite):
+    chargefy = lite.add(Chargefy, 12)
+    chargefy.page_cap = 3
+    chargefy.intercept = lambda request: (
+        400 if "is_active" in request.query and "starting_after" in request.query else None
+    )
+    with pytest.raises(PlatformError, match="refused"):
+        lite.sync()

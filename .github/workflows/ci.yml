@@ -24,7 +24,9 @@ jobs:
 
   system:
     runs-on: ubuntu-latest
-    container: python:3.11-bookworm
+    container:
+      image: python:3.11-bookworm
+      options: --cap-add SYS_ADMIN --security-opt apparmor=unconfined  # to mount the disk that a test fills
     timeout-minutes: 10
     steps:
       - uses: actions/checkout@v4

@@ -16,7 +16,7 @@ from kiwisync.clock import Halt, Stopped
 from kiwisync.errors import CredentialsError, PlatformError, RefusedError, UnavailableError
 from kiwisync.fetch.reply import Reply
 from kiwisync.fetch.session import Session
-from kiwisync.jsontext import LimitError
+from kiwisync.jsontext import LimitError, Outline
 
 log = logging.getLogger(__name__)
 
@@ -85,9 +85,11 @@ class Client:
         client.traffic = self.traffic
         return client
 
-    def get(self, path: str, params: Params | None = None, expect: Check = is_object) -> Reply:
+    def get(
+        self, path: str, params: Params | None = None, expect: Check = is_object, outline: Outline | None = None
+    ) -> Reply:
         """A 2xx reply whose body passes `expect`; a body that does not is retried like a truncated one."""
-        return self._retry("GET", path, lambda: self._authorised(path, params), expect)
+        return self._retry("GET", path, lambda: self._authorised(path, params, outline), expect)
 
     def find(self, path: str) -> dict[str, Any] | None:
         """One object, or None when the API itself says that there is none."""
@@ -96,7 +98,7 @@ class Client:
             # Every platform's errors are JSON. Anything else is a proxy's, and says nothing about the object.
             return reply.status in (404, 410) and is_object(reply.body)
 
-        reply = self._retry("GET", path, lambda: self._authorised(path, None), is_object, gone)
+        reply = self._retry("GET", path, lambda: self._authorised(path), is_object, gone)
         return None if gone(reply) else dict(reply.body)
 
     def post_form(self, path: str, form: Mapping[str, str], expect: Check) -> Reply:
@@ -142,7 +144,7 @@ class Client:
         except CredentialsError as error:
             raise type(error)(self.session.redact(str(error))) from None
 
-    def _authorised(self, path: str, params: Params | None) -> Reply:
+    def _authorised(self, path: str, params: Params | None = None, outline: Outline | None = None) -> Reply:
         auth = self.session.auth
         for _ in range(_MAX_RESENDS):
             headers = None
@@ -150,7 +152,7 @@ class Client:
                 auth.prepare(self)
                 self.session.pacer.wait(self.halt)
                 headers = auth.headers()
-            reply = self._send("GET", path, params=params, headers=headers)
+            reply = self._send("GET", path, params=params, headers=headers, outline=outline)
             if not auth.must_resend(headers, reply):
                 break
         return reply

@@ -18,6 +18,7 @@ from kiwisync.clock import Clock
 from kiwisync.errors import CredentialsError, UsageError
 from kiwisync.fetch.pacer import Pacer
 from kiwisync.fetch.reply import Reply, read_reply
+from kiwisync.jsontext import Outline
 
 if TYPE_CHECKING:
     from kiwisync.fetch.client import Client
@@ -129,11 +130,11 @@ class Session:
     def in_flight(self) -> int:
         return len(self._in_flight)
 
-    def send(self, method: str, path: str, **parts: Any) -> Reply:
+    def send(self, method: str, path: str, outline: Outline | None = None, **parts: Any) -> Reply:
         self._in_flight.add(threading.get_ident())
         try:
             with self._http.stream(method, path, extensions={"trace": self._trace}, **parts) as response:
-                reply = read_reply(response, BODY_SECONDS)
+                reply = read_reply(response, BODY_SECONDS, outline)
             # A response and its stream refer to each other, and would pile up until the collector runs.
             response.stream = httpx.ByteStream(b"")
         finally:

@@ -97,7 +97,7 @@ def _book(run: Run, connection: sa.Connection, batch: Sequence[inbox.Delivery]) 
         envelope, sale = _envelope(webhooks, document), sales.get(row.sale_id, {})
         ours = store_id is not None and envelope.store_id == store_id
         foreign = store_id is not None and envelope.store_id not in (None, store_id)
-        if envelope.looks_like_test and not ours:
+        if envelope.looks_like_test and not ours and not sale.get("confirmed"):
             states[row.id] = "test"
         elif foreign and not sale.get("confirmed"):
             states[row.id] = "held"

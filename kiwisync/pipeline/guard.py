@@ -42,7 +42,7 @@ class Guard:
             else:
                 again = remap(_without_buyer(record.source.unpacked(), forgotten))
                 allowed += [
-                    replace(item, id=record.id)  # a cart's id can depend on its buyer
+                    replace(item, id=record.id, version=record.version)  # a cart's id can depend on its buyer
                     for item in again
                     if isinstance(item, Record) and item.table == record.table
                 ]

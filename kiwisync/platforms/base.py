@@ -1,6 +1,6 @@
 """What a platform gives the pipeline."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
@@ -38,7 +38,7 @@ class Catalogue:
 
 
 class SalesPage(NamedTuple):
-    items: list[Any]
+    items: Iterable[Any]
     total: int
 
 

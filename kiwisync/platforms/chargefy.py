@@ -72,15 +72,19 @@ def _list(client: Client, collection: str) -> Listing:
     """Inactive rows are hidden unless asked for, and which filter the API takes is unconfirmed."""
 
     def listing(**filters: str) -> Listing | None:
+        asked: list[Position] = []
+
         def read(position: Position) -> Page:
             cursor = {"starting_after": position.after} if position.after else {}
+            asked.append(position)
             body = client.get(f"/{collection}", {"limit": position.size, **cursor, **filters}, has_data).body
             return Page(body["data"], more=more if isinstance(more := body.get("has_more"), bool) else None)
 
         try:
             return list_all(read)
         except RefusedError as error:
-            if not filters or error.status not in (400, 422):
+            # Only a first request can have been refused for its filter.
+            if not filters or len(asked) > 1 or error.status not in (400, 422):
                 raise
             return None
 

@@ -20,7 +20,7 @@ from kiwisync import jsontext
 from kiwisync.records import Row
 from kiwisync.store import encoding
 
-_ROWS_A_STATEMENT = 256
+_ROWS_A_STATEMENT, _VALUES_A_STATEMENT = 512, 16_384
 _LINES_A_WRITE = 1000
 
 
@@ -106,12 +106,22 @@ def insert_data(
 def _insert_in_groups(
     cursor: Any, table: sa.Table, names: Sequence[str], rows: Iterator[list[Any]], shared: Row
 ) -> None:
-    """The driver lets go of the interpreter for each statement, and may wait long to get it back."""
-    room = cursor.connection.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER) - len(shared)
+    """The driver lets go of the interpreter for each statement, and may wait long to get it back.
+
+    So statements are long. Their lengths are powers of two, because each new length is compiled and cached.
+    """
+    room = min(cursor.connection.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER), _VALUES_A_STATEMENT) - len(shared)
     head, marks = encoding.for_sqlite(table, list(shared))(list(shared.values())), f"({', '.join('?' * len(names))})"
     start = f"INSERT INTO {table.name} ({_list([*shared, *names])}) SELECT {'?, ' * len(shared)}* FROM"
-    while group := list(islice(rows, min(_ROWS_A_STATEMENT, room // len(names)))):
-        cursor.execute(f"{start} (VALUES {', '.join([marks] * len(group))})", reduce(iadd, group, head.copy()))
+    while group := list(islice(rows, _power_of_two(min(room // len(names), _ROWS_A_STATEMENT)))):
+        while group:
+            size = _power_of_two(len(group))
+            cursor.execute(f"{start} (VALUES {', '.join([marks] * size)})", reduce(iadd, group[:size], head.copy()))
+            del group[:size]
+
+
+def _power_of_two(at_most: int) -> int:
+    return 1 << (at_most.bit_length() - 1)
 
 
 def update(connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: Sequence[Row]) -> None:

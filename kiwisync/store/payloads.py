@@ -53,16 +53,18 @@ def settle(connection: sa.Connection, account: str, table: str, records: Sequenc
 def save(connection: sa.Connection, account: str, settled: Settled, now: datetime) -> None:
     bulk.delete(connection, payloads, settled.drop)
     if settled.keep:
-        rows = (
-            # Payloads without a version are replayed by `stored_at`, so it keeps their order within a batch.
-            [*_values(record), now if record.version else now + timedelta(microseconds=index)]
-            for index, record in enumerate(settled.keep)
-        )
+        rows = ([*_values(record), _stored_at(record, index, now)] for index, record in enumerate(settled.keep))
         bulk.insert(connection, payloads, (*_COLUMNS, "stored_at"), rows, account=account)
 
 
 def save_first(connection: sa.Connection, account: str, drafts: Iterable[Draft], now: datetime) -> None:
     bulk.insert(connection, payloads, _COLUMNS, map(_values, drafts), account=account, stored_at=now)
+
+
+def _stored_at(record: Record, index: int, now: datetime) -> datetime:
+    if record.version is None:  # these are replayed by this time, so it keeps their order within a batch
+        return now + timedelta(microseconds=index)
+    return record.version.received or now
 
 
 def _values(item: Record | Draft) -> list[Any]:
@@ -83,7 +85,8 @@ def record_of(row: Row, remap: Remap) -> Record | Rejected:
         if isinstance(item, Rejected):
             return replace(item, id=row["record_id"])
         if item.table == row["table_name"]:
-            return replace(item, id=row["record_id"], slot=row["slot"])
+            version = item.version and replace(item.version, received=row["stored_at"])
+            return replace(item, id=row["record_id"], slot=row["slot"], version=version)
     return Rejected(row["record_id"], "its stored payload no longer describes it", document)
 
 

@@ -3,7 +3,7 @@
 import os
 import re
 from pathlib import Path
-from urllib.parse import quote, unquote
+from urllib.parse import quote, unquote, urlsplit
 
 import sqlalchemy as sa
 
@@ -29,7 +29,8 @@ def parse_url(text: str) -> sa.URL:
         # Unlike Path's, this leaves a name alone that only looks like a home folder.
         return sa.URL.create("sqlite", database=str(Path(os.path.expanduser(file)).resolve()))  # noqa: PTH111
     try:
-        url = sa.make_url(f"postgresql+psycopg://{_as_libpq_reads_it(_with_escaped_password(rest))}")
+        url = sa.make_url(f"postgresql+psycopg://{_with_hosts_as_options(_with_escaped_password(rest))}")
+        url = url.set(host=unquote(url.host)) if url.host and url.host.lower().startswith("%2f") else url  # a socket
         url.get_dialect()().create_connect_args(url)
     except (sa.exc.ArgumentError, ValueError):
         raise UsageError(f"KIWISYNC_DATABASE_URL has a malformed host or port. {_ADVICE}") from None
@@ -42,15 +43,16 @@ def schema_in(text: str) -> str | None:
     return found[1] if found else None
 
 
-def _as_libpq_reads_it(rest: str) -> str:
-    """A `+` in an option is no space, and the host may be several hosts or an encoded socket folder."""
+def _with_hosts_as_options(rest: str) -> str:
+    """SQLAlchemy's own form for several hosts that each have a port."""
     address, _, query = rest.partition("?")
-    authority, slash, database = address.partition("/")
+    authority, _, database = address.partition("/")
     user, at, hosts = authority.rpartition("@")
-    options = [query.replace("+", "%2B")] if query else []
-    if "," in hosts or unquote(hosts).startswith("/"):
-        options, hosts = [*(f"host={host}" for host in hosts.split(",")), *options], ""
-    return f"{user}{at}{hosts}{slash or '/'}{database}?{'&'.join(options)}"
+    if not re.search(r":\d+,", hosts):
+        return rest
+    parts = [urlsplit(f"//{host}") for host in hosts.split(",")]
+    names, ports = ",".join(str(part.hostname) for part in parts), ",".join(str(part.port or 5432) for part in parts)
+    return f"{user}{at}/{database}?host={names}&port={ports}&{query}"
 
 
 def _with_escaped_password(rest: str) -> str:

@@ -133,7 +133,7 @@ class Scanner:
                     scan.pages_left.remove(page)
                     repeats = repeats or not this_pass.isdisjoint(sheet.created)
                     this_pass.update(sheet.created)
-                if not scan.pages_left:
+                if not scan.pages_left and len(this_pass) >= scan.total:
                     self._begin_next(span)
                 self._absorb(span, list(sheets.values()))
                 self._on_progress(1 - len(scan.pages_left) / len(pages))
