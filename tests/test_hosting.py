@@ -2,13 +2,17 @@
 
 import os
 import sqlite3
+import ssl
 import uuid
+from pathlib import Path
 
 import pytest
+import trustme
 from filelock import FileLock, Timeout
 
-from kiwisync.errors import DatabaseError
+from kiwisync.errors import DatabaseError, PlatformError
 from kiwisync.pipeline.forget import forget_buyer
+from kiwisync.simulator import Simulator
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.store import database
 from kiwisync.store.database import Database
@@ -109,7 +113,7 @@ def test_no_other_kiwisync_writes_to_sqlite_until_a_commit_has_returned(lite):
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [("ALL_PROXY", "socks://me:hunter2@127.0.0.1:9"), ("NO_PROXY", "fd00::/8"), ("SSL_CERT_FILE", "missing.pem")],
+    [("ALL_PROXY", "socks://me:hunter2@127.0.0.1:9"), ("SSL_CERT_FILE", "missing.pem")],
 )
 @pytest.mark.parametrize("command", ["sync", "check"])
 def test_a_proxy_or_certificate_setting_that_cannot_be_used_is_named(lite, monkeypatch, name, value, command):
@@ -137,3 +141,29 @@ def test_a_reader_that_has_left_changes_neither_the_work_nor_the_exit_code(new_s
 def test_sql_gives_json_for_a_number_that_json_lacks_and_refuses_broken_text(hosted, cli):
     assert cli(hosted, "sql", "SELECT 'NaN'::numeric AS n", "--json").json() == [{"n": None}]
     assert cli(hosted, "sql", "SELECT '\udce7'").code == 2
+
+
+@pytest.mark.parametrize(("no_proxy", "proxied"), [("fd00::/8,.example.com", True), ("127.0.0.1", False)])
+def test_https_goes_through_the_proxy_unless_its_host_is_excepted(lite, monkeypatch, no_proxy, proxied):
+    lite.add(Kiwify, base_url=f"https://127.0.0.1:{postgres.free_port()}/v1")
+    lite.general["max_attempts"] = 1
+    monkeypatch.setenv("https_proxy", f"127.0.0.1:{lite.simulator.server_port}")  # which answers CONNECT with 501
+    monkeypatch.setenv("no_proxy", no_proxy)
+    with pytest.raises(PlatformError, match="ProxyError: 501" if proxied else "ConnectError"):
+        lite.sync(only="products")
+
+
+def test_https_checks_the_certificate_against_the_named_bundle(lite, monkeypatch):
+    authority = trustme.CA()
+    authority.cert_pem.write_to_path("ca.pem")
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    authority.issue_cert("127.0.0.1").configure_cert(context)
+    lite.simulator, lite.general["max_attempts"] = Simulator(), 1
+    lite.simulator.socket = context.wrap_socket(lite.simulator.socket, server_side=True)
+    monkeypatch.setenv("no_proxy", "*")
+    with lite.simulator:
+        kiwify = lite.add(Kiwify)
+        lite.options["kiwify"]["base_url"] = kiwify.base_url.replace("http:", "https:")
+        assert "CERTIFICATE_VERIFY_FAILED" in lite.spawn("sync").communicate(timeout=60)[0]
+        monkeypatch.setenv("SSL_CERT_FILE", str(Path("ca.pem").resolve()))
+        assert (lite.spawn("sync").wait(60), lite.count("products")) == (0, 3)

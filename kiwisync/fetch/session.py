@@ -10,6 +10,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from typing import TYPE_CHECKING, Any, Protocol
+from urllib.parse import urlsplit
+from urllib.request import getproxies, proxy_bypass
 
 import httpx
 
@@ -25,6 +27,12 @@ if TYPE_CHECKING:
 
 TIMEOUT = httpx.Timeout(30, connect=10)
 BODY_SECONDS = 60
+_HEADERS = {
+    "User-Agent": f"kiwisync/{__version__}",
+    "Accept": "application/json",
+    "Accept-Encoding": "gzip",
+    "Cache-Control": "no-cache",
+}
 
 
 class Auth(Protocol):
@@ -72,32 +80,22 @@ def _tls() -> ssl.SSLContext:
     return httpx.create_ssl_context()
 
 
-def _http_client(base_url: str, width: int) -> httpx.Client:
-    secure = base_url.startswith("https:")
+def _transport(base_url: str) -> httpx.HTTPTransport:
+    """Without httpx's Client there is no redirect to follow and no cookie to keep, and a request costs less."""
+    if urlsplit(base_url).scheme != "https":  # plain HTTP is only for loopback, which no proxy must see either
+        return httpx.HTTPTransport(verify=False)
     try:
         with _tls_lock:
-            verify = _tls() if secure else False
+            verify = _tls()
     except OSError:
         raise UsageError("SSL_CERT_FILE or SSL_CERT_DIR names no readable certificates. Correct or unset it.") from None
+    proxies = {} if proxy_bypass(urlsplit(base_url).netloc) else getproxies()
+    proxy = proxies.get("https") or proxies.get("all")
     try:
-        return httpx.Client(
-            base_url=base_url,
-            verify=verify,
-            trust_env=secure,  # plain HTTP is only for loopback, which must not be sent through a proxy either
-            timeout=TIMEOUT,
-            follow_redirects=False,
-            limits=httpx.Limits(max_connections=None, max_keepalive_connections=2 * width),
-            headers={
-                "User-Agent": f"kiwisync/{__version__}",
-                "Accept": "application/json",
-                "Accept-Encoding": "gzip",
-                "Cache-Control": "no-cache",
-            },
-        )
-    except (ImportError, ValueError, httpx.InvalidURL):  # their text may quote a proxy's password
+        return httpx.HTTPTransport(verify, proxy=proxy and (proxy if "://" in proxy else f"http://{proxy}"))
+    except (ImportError, ValueError, httpx.InvalidURL):  # their text may quote the proxy's password
         raise UsageError(
-            "HTTPS_PROXY, HTTP_PROXY, ALL_PROXY or NO_PROXY cannot be used. Name an http:// proxy, list hosts in "
-            "NO_PROXY, and for socks5:// install httpx[socks]."
+            "HTTPS_PROXY or ALL_PROXY cannot be used. Name an http:// proxy, or for socks5:// install httpx[socks]."
         ) from None
 
 
@@ -121,24 +119,34 @@ class Session:
         self.round_seconds = 60 / per_minute * 4 * self.width
         """Time enough for every waiting thread to have its turn."""
         self.server_time: datetime | None = None
-        self._in_flight: set[int] = set()
+        self.in_flight = 0
         self._sockets: weakref.WeakSet[socket.socket] = weakref.WeakSet()
         self._lock = threading.Lock()
-        self._http = _http_client(base_url, self.width)
+        self._base_url = base_url.rstrip("/")
+        # A pool for each request in flight: a shared one polls all of its connections, under a lock, every time.
+        self._idle = [_transport(self._base_url)]
 
-    @property
-    def in_flight(self) -> int:
-        return len(self._in_flight)
-
-    def send(self, method: str, path: str, outline: Outline | None = None, **parts: Any) -> Reply:
-        self._in_flight.add(threading.get_ident())
+    def send(
+        self,
+        method: str,
+        path: str,
+        outline: Outline | None = None,
+        headers: Mapping[str, str] | None = None,
+        **parts: Any,
+    ) -> Reply:
+        extensions = {"trace": self._trace, "timeout": TIMEOUT.as_dict()}
+        headers = {**_HEADERS, **(headers or {})}
+        request = httpx.Request(method, self._base_url + path, headers=headers, extensions=extensions, **parts)
+        with self._lock:
+            transport = self._idle.pop() if self._idle else _transport(self._base_url)
+            self.in_flight += 1
         try:
-            with self._http.stream(method, path, extensions={"trace": self._trace}, **parts) as response:
+            with contextlib.closing(transport.handle_request(request)) as response:
                 reply = read_reply(response, BODY_SECONDS, outline)
-            # A response and its stream refer to each other, and would pile up until the collector runs.
-            response.stream = httpx.ByteStream(b"")
         finally:
-            self._in_flight.discard(threading.get_ident())
+            with self._lock:
+                self._idle.append(transport)
+                self.in_flight -= 1
         self.server_time = reply.date or self.server_time
         return reply
 
@@ -156,7 +164,8 @@ class Session:
                     sock.shutdown(socket.SHUT_RDWR)
 
     def close(self) -> None:
-        self._http.close()
+        for transport in self._idle:
+            transport.close()
 
     def _trace(self, event: str, info: dict[str, Any]) -> None:
         if event.endswith(("connect_tcp.complete", "start_tls.complete")):
