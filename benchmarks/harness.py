@@ -38,6 +38,13 @@ def median(costs):
     return Cost(*map(statistics.median, zip(*costs, strict=True)))
 
 
+def ratio(these, those):
+    """The median ratio of runs that were made side by side, and a text of it with its range."""
+    each = sorted(this.seconds / that.seconds for this, that in zip(these, those, strict=True))
+    middle = statistics.median(each)
+    return middle, f"{middle:.2f} ({each[0]:.2f} to {each[-1]:.2f})"
+
+
 def measure(command, variables=None, folder=None):
     environment = {name: value for name, value in os.environ.items() if not name.startswith(PREFIXES)}
     environment.pop("PYTHONDONTWRITEBYTECODE", None)  # or a checkout, unlike an installed dlt, is compiled each time
@@ -62,7 +69,6 @@ def row(work, measured, target, met):
 class Bench:
     def __init__(self, server_url):
         self.server_url = server_url
-        self.first_loads = {}
 
     @contextlib.contextmanager
     def site(self, engine, simulator, **upstreams):

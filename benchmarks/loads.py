@@ -1,15 +1,16 @@
 """With no quota: first loads, idle runs and queries."""
 
+import gc
 import statistics
 import time
 from datetime import timedelta
 
-from benchmarks.harness import ENGINES, KIWISYNC, dlt, kiwisync, measure, median, row
+from benchmarks.harness import ENGINES, KIWISYNC, dlt, kiwisync, measure, median, ratio, row
 from kiwisync.simulator import Simulator
 from kiwisync.simulator.kiwify import Kiwify
 from tests.support.site import DATA_TABLES
 
-REPEATS = 3
+REPEATS = 5
 SALES = ("sync", "--only", "sales")
 
 
@@ -17,6 +18,7 @@ def shop(simulator, products, sales=0):
     kiwify = simulator.add(Kiwify)
     kiwify.add_products(products)
     kiwify.add_sales(sales, days=3 * 365)
+    gc.freeze()  # or the simulator's collector would walk over every sale, during a measurement
     kiwify.sales.query((simulator.clock.now(),) * 2, None)  # builds its index now, not during a measurement
     return kiwify
 
@@ -42,9 +44,10 @@ def products(bench):
             run()
         assert site.count("products") == site.count("dlt.products") == 1000
         before = last_write(site)
-        ours, theirs = (median(run() for _ in range(5)).seconds for run in runs.values())
-        measured = f"{ours:.2f} s; dlt {theirs:.2f} s ({ours / theirs:.0%})"
-        met = ours <= theirs / 2 and last_write(site) == before
+        ours, theirs = zip(*([run() for run in runs.values()] for _ in range(9)), strict=True)
+        share, spread = ratio(ours, theirs)
+        measured = f"{median(ours).seconds:.2f} s; dlt {median(theirs).seconds:.2f} s: {spread} of it"
+        met = share <= 0.5 and last_write(site) == before
         row("1,000 products, nothing new", measured, "half of dlt's time; no data row written", met)
 
 
@@ -67,49 +70,40 @@ def sales(bench):
                         cost, idle_requests = counting_requests(kiwify, lambda: kiwisync(site, *SALES))
                         idle["ours"].append(cost)
                     assert last_write(site) == before
-    postgresql, sqlite, theirs = (median(found) for found in costs.values())
-    bench.first_loads = {"PostgreSQL": postgresql, "SQLite": sqlite}
-    ratio, work = theirs.seconds / postgresql.seconds, "First load, 100,000 sales"
-    met = ratio >= 3 and postgresql.megabytes < 200
-    row(
-        f"{work}, PostgreSQL",
-        f"{postgresql}; dlt {theirs} ({ratio:.1f} times)",
-        "3 times faster than dlt; under 200 MB",
-        met,
-    )
-    row(f"{work}, SQLite", sqlite, "no slower than PostgreSQL", sqlite.seconds <= postgresql.seconds)
+    postgresql, sqlite, theirs = costs.values()
+    work, (lead, spread) = "First load, 100,000 sales", ratio(theirs, postgresql)
+    measured = f"{median(postgresql)}; dlt {median(theirs)}: {spread} times faster"
+    met = lead >= 3 and median(postgresql).megabytes < 200
+    row(f"{work}, PostgreSQL", measured, "3 times faster than dlt; under 200 MB", met)
+    share, spread = ratio(sqlite, postgresql)
+    row(f"{work}, SQLite", f"{median(sqlite)}: {spread} times PostgreSQL", "no slower than PostgreSQL", share <= 1)
     row(f"{work}, requests", f"{requests:,}", "at most 1,100", requests <= 1100)
-    ours, theirs = (median(found).seconds for found in idle.values())
-    row(
-        "Sales, nothing new",
-        f"{ours:.2f} s; dlt {theirs:.2f} s ({ours / theirs:.0%})",
-        "half of dlt's time",
-        ours <= theirs / 2,
-    )
+    (ours, theirs), (share, spread) = idle.values(), ratio(*idle.values())
+    measured = f"{median(ours).seconds:.2f} s; dlt {median(theirs).seconds:.2f} s: {spread} of it"
+    row("Sales, nothing new", measured, "half of dlt's time", share <= 0.5)
     row("Sales, nothing new, requests", idle_requests, "at most 35; no data row written", idle_requests <= 35)
 
 
 def million(bench):
-    if not bench.first_loads:
-        sales(bench)
+    def load(engine, kiwify):
+        with bench.site(engine, simulator, kiwify=kiwify) as site:
+            cost = kiwisync(site, *SALES)
+            assert site.count("sales") == len(kiwify.sales.entries)
+            return cost, milliseconds_for_30_days(site)
+
     with Simulator() as simulator:
-        kiwify = shop(simulator, 20, 1_000_000)
+        small, large = shop(simulator, 20, 100_000), shop(simulator, 20, 1_000_000)
         for engine in ENGINES:
-            with bench.site(engine, simulator, kiwify=kiwify) as site:
-                cost, tenth = kiwisync(site, *SALES), bench.first_loads[engine]
-                assert site.count("sales") == 1_000_000
-                ratio, work = cost.seconds / tenth.seconds, f"1,000,000 sales, {engine}"
-                row(
-                    f"{work}, first load",
-                    f"{cost.seconds:.0f} s ({ratio:.1f} times)",
-                    "at most 11 times 100,000",
-                    ratio <= 11,
-                )
-                measured = f"{cost.megabytes:.0f} MB; {tenth.megabytes:.0f} MB at 100,000"
-                flat = cost.megabytes < min(200, tenth.megabytes * 1.05)
-                row(f"{work}, memory", measured, "under 200 MB, and no higher (within 5%)", flat)
-                query = milliseconds_for_30_days(site)
-                row(f"{work}, 30 days of `bi_daily_sales`", f"{query:.0f} ms", "under 200 ms", query < 200)
+            # A shared machine's speed drifts, so the small loads stand on both sides of the large one.
+            loads = [load(engine, kiwify) for kiwify in (small, small, large, small, small)]
+            (cost, query), tenth = loads.pop(2), median(cost for cost, _ in loads)
+            times, work = cost.seconds / tenth.seconds, f"1,000,000 sales, {engine}"
+            measured = f"{cost.seconds:.0f} s: {times:.1f} times the {tenth.seconds:.1f} s of 100,000"
+            row(f"{work}, first load", measured, "at most 11 times", times <= 11)
+            measured = f"{cost.megabytes:.0f} MB; {tenth.megabytes:.0f} MB at 100,000"
+            flat = cost.megabytes < min(200, tenth.megabytes * 1.05)
+            row(f"{work}, memory", measured, "under 200 MB, and no higher (within 5%)", flat)
+            row(f"{work}, 30 days of `bi_daily_sales`", f"{query:.0f} ms", "under 200 ms", query < 200)
 
 
 def milliseconds_for_30_days(site):

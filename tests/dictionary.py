@@ -7,7 +7,6 @@ import sqlalchemy as sa
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import migrate
 from kiwisync.store.schema import AREAS, VIEWS, metadata
-from kiwisync.store.schema.columns import AUDIT
 
 INTRODUCTION = """\
 # Data dictionary
@@ -56,7 +55,7 @@ def _views():
 
 
 def render():
-    common = ("account", *AUDIT)
+    common = ("account", "first_seen_at", "changed_at", "deleted_at")
     parts = [INTRODUCTION, _diagram(), "## In every data table", _columns(metadata.tables["products"], common)]
     for area, module in AREAS.items():
         parts.append(f"## {area}")

@@ -1,12 +1,19 @@
 """The commands that bring data in."""
 
 import signal
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from kiwisync.cli.shell import PLAIN, Accounts, DryRun, Only, Shell, app, command
+
+if TYPE_CHECKING:
+    from kiwisync.pipeline.run import Runtime
+    from kiwisync.settings import Settings
+    from kiwisync.summary import Summary
 
 backfill = typer.Typer(help="Read products or sales again.", **PLAIN)
 app.add_typer(backfill, name="backfill")
@@ -14,14 +21,10 @@ app.add_typer(backfill, name="backfill")
 MaxTime = Annotated[str | None, typer.Option(metavar="10m", help="Stop cleanly after this long.")]
 
 
-def _run(shell: Shell, name: str, *arguments: Any, **options: Any) -> int:
+def _run(shell: Shell, work: "Callable[[Settings, Runtime], Summary]", dry_run: bool = False) -> int:
     from kiwisync.cli.runs import run_and_show
-    from kiwisync.pipeline import commands
 
-    settings, work = shell.settings(), getattr(commands, name)
-    return run_and_show(
-        shell, lambda runtime: work(settings, runtime, *arguments, **options), options.get("dry_run", False)
-    )
+    return run_and_show(shell, partial(work, shell.settings()), dry_run)
 
 
 @command("demo")
@@ -48,9 +51,10 @@ def sync(
     ] = False,
 ) -> int:
     """Bring every account up to date. This is the job to schedule."""
-    return _run(
-        shell,
-        "sync",
+    from kiwisync.pipeline import commands
+
+    work = partial(
+        commands.sync,
         accounts=account,
         only=only and only.value,
         dry_run=dry_run,
@@ -58,6 +62,7 @@ def sync(
         max_time=max_time,
         allow_mass_delete=allow_mass_delete,
     )
+    return _run(shell, work, dry_run)
 
 
 @command("products", backfill)
@@ -71,7 +76,10 @@ def backfill_products(
     dry_run: DryRun = False,
 ) -> int:
     """Re-read these products, or all."""
-    return _run(shell, "backfill_products", ids or None, ids_file=ids_file, accounts=account, dry_run=dry_run)
+    from kiwisync.pipeline import commands
+
+    work = partial(commands.backfill_products, ids=ids or None, ids_file=ids_file, accounts=account, dry_run=dry_run)
+    return _run(shell, work, dry_run)
 
 
 @command("sales", backfill)
@@ -84,7 +92,12 @@ def backfill_sales(
     max_time: MaxTime = None,
 ) -> int:
     """Re-read the sales created in a period. Run it again to resume."""
-    return _run(shell, "backfill_sales", since, until, accounts=account, dry_run=dry_run, max_time=max_time)
+    from kiwisync.pipeline import commands
+
+    work = partial(
+        commands.backfill_sales, since=since, until=until, accounts=account, dry_run=dry_run, max_time=max_time
+    )
+    return _run(shell, work, dry_run)
 
 
 @command("import")
@@ -95,13 +108,19 @@ def import_files(
     account: Annotated[str | None, typer.Option(metavar="NAME", help="Default: the platform's one account.")] = None,
 ) -> int:
     """Load saved products, sales or webhooks. No credentials."""
-    return _run(shell, "import_files", files, platform=platform and platform.lower(), account=account)
+    from kiwisync.pipeline import commands
+
+    return _run(
+        shell, partial(commands.import_files, paths=files, platform=platform and platform.lower(), account=account)
+    )
 
 
 @command("replay")
 def replay(shell: Shell, account: Accounts = None) -> int:
     """Map stored payloads and set-aside records again."""
-    return _run(shell, "replay", accounts=account)
+    from kiwisync.pipeline import commands
+
+    return _run(shell, partial(commands.replay, accounts=account))
 
 
 @command("serve")

@@ -12,22 +12,25 @@ KEPT_KEY = "kiwisync_customer_key"
 ERASED = "[erased]"
 
 _EMAIL = re.compile(r"[^\s\"'<>,;:=&?/\\@(){}\[\]]{1,64}(?:'[\w.+-]{1,64})?@[\w.-]{1,255}")
-_PERSONAL_ANYWHERE = frozenset(
-    {
-        *("customer", "delivery_address", "ip", "access_url"),
-        *(
-            "boleto_url",
-            "boleto_barcode",
-            "digitable_line",
-            "pix_code",
-            "pix_key",
-            "qrcode_url",
-            "qrcode_signature",
-        ),
-        *("card_last_digits", "card_first_digits", "card_last4digits", "last_digits"),
-        *("expiration_month", "expiration_year"),
-    }
-)
+_OF_A_BUYER = {"customer", "delivery_address", "ip", "access_url"}
+_OF_A_BOLETO_OR_PIX = {
+    "boleto_url",
+    "boleto_barcode",
+    "digitable_line",
+    "pix_code",
+    "pix_key",
+    "qrcode_url",
+    "qrcode_signature",
+}
+_OF_A_CARD = {
+    "card_last_digits",
+    "card_first_digits",
+    "card_last4digits",
+    "last_digits",
+    "expiration_month",
+    "expiration_year",
+}
+_PERSONAL_ANYWHERE = frozenset(_OF_A_BUYER | _OF_A_BOLETO_OR_PIX | _OF_A_CARD)
 # An abandoned cart is flat. So these are personal at the top of a payload, and beside any e-mail but a partner's.
 _OF_A_PERSON = frozenset({"name", "email", "phone", "mobile", "cpf", "cnpj", "document", "country"})
 _BOLETO = ("payment_method", "url")

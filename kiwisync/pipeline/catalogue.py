@@ -17,7 +17,7 @@ from kiwisync.pipeline import storing
 from kiwisync.pipeline.run import Mapped, Run
 from kiwisync.platforms.base import Listing
 from kiwisync.records import Document, Record, Rejected
-from kiwisync.store import positions
+from kiwisync.store import holdings, positions
 from kiwisync.store.problems import Problem
 
 _BATCH = 200
@@ -38,7 +38,7 @@ def sync_catalogue(run: Run, max_age: timedelta | None = None, allow_mass_delete
     run.save_identity()
     with run.database.read() as connection:
         live, checks = (
-            positions.live_products(connection, run.name),
+            holdings.live_products(connection, run.name),
             positions.product_checks(connection, run.name),
         )
     reader = _Reader(run, listing, live)
@@ -88,7 +88,7 @@ def backfill_ids(run: Run, given: Sequence[str]) -> None:
     run.save_identity()
     located = run.platform.catalogue.locate(run.client, list(dict.fromkeys(map(identifier, given))))
     with run.database.read() as connection:
-        reader = _Reader(run, Listing(strays=located), positions.live_products(connection, run.name))
+        reader = _Reader(run, Listing(strays=located), holdings.live_products(connection, run.name))
     reader.read(list(located))
     found = {key for product_id in located.keys() - reader.gone for key in (product_id, *located[product_id])}
     if unknown := [item for item in given if identifier(item) not in found]:

@@ -13,7 +13,7 @@ from kiwisync.mapping.fields import Context, Unreadable, id_of
 from kiwisync.records import Document, Record, Rejected
 
 Mapper = Callable[[Any, Context], list[Record]]
-Span = tuple[datetime, datetime]
+Period = tuple[datetime, datetime]
 
 
 @dataclass
@@ -44,8 +44,8 @@ class SalesPage(NamedTuple):
 
 @dataclass(frozen=True)
 class Sales:
-    page: Callable[[Client, Span, Span | None, int, int], SalesPage]
-    """Takes the creation span, the update span, the page number and the page size."""
+    page: Callable[[Client, Period, Period | None, int, int], SalesPage]
+    """Takes the period of creation, that of the last update, the page number and the page size."""
     first_day: datetime
     max_span: timedelta
     page_size: int

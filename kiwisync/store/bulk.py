@@ -79,7 +79,9 @@ def insert(
         every, head = [*shared, *names], list(shared.values())
         # The server need not scan binary input, and psycopg tells these two types from the values.
         binary = all(table.c[name].info["kind"] in ("text", "timestamp") for name in every)
-        with cursor.copy(f"COPY {table.name} ({_list(every)}) FROM STDIN{' (FORMAT binary)' * binary}") as copy:
+        with cursor.copy(
+            f"COPY {table.name} ({_list(every)}) FROM STDIN (FORMAT {'binary' if binary else 'text'})"
+        ) as copy:
             for row in rows:
                 copy.write_row(head + row)
 

@@ -1,6 +1,6 @@
 """Where the streams stand. Positions are saved in the transaction of the rows that they cover."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from datetime import datetime
 from typing import NamedTuple
 
@@ -8,8 +8,6 @@ import sqlalchemy as sa
 
 from kiwisync.store import bulk
 from kiwisync.store.schema.bookkeeping import checks, state
-from kiwisync.store.schema.catalogue import prices, products
-from kiwisync.store.schema.sales import COUNTED, sales
 
 
 class Check(NamedTuple):
@@ -27,16 +25,6 @@ def save_checks(connection: sa.Connection, account: str, digests: Mapping[str, s
         bulk.delete(connection, checks, [{"account": account, "product_id": product} for product in digests])
         rows = ([account, product, digest, now] for product, digest in digests.items())
         bulk.insert(connection, checks, ("account", "product_id", "list_digest", "checked_at"), rows)
-
-
-def live_products(connection: sa.Connection, account: str) -> dict[str, set[str]]:
-    """Each live product's id, with the ids of its live prices."""
-    query = sa.select(products.c.id).where(products.c.account == account, products.c.deleted_at.is_(None))
-    live: dict[str, set[str]] = {product: set() for product in connection.scalars(query)}
-    priced = sa.select(*prices.c["product_id", "id"]).where(prices.c.account == account, prices.c.deleted_at.is_(None))
-    for row in connection.execute(priced):
-        live.get(row.product_id, set()).add(row.id)
-    return live
 
 
 def load(connection: sa.Connection, account: str) -> dict[str, str]:
@@ -58,24 +46,3 @@ def save_freshness(connection: sa.Connection, account: str, stream: str, as_of: 
 def freshness(stored: Mapping[str, str], stream: str) -> datetime | None:
     text = stored.get(f"{stream}:as_of")
     return datetime.fromisoformat(text.strip('"')) if text else None
-
-
-def _counted(account: str, start: datetime, end: datetime) -> sa.ColumnElement[bool]:
-    return sa.and_(sales.c.created_at >= start, sales.c.created_at < end, sales.c.account == account, COUNTED)
-
-
-def count_sales(connection: sa.Connection, account: str, start: datetime, end: datetime) -> int:
-    return connection.execute(sa.select(sa.func.count()).where(_counted(account, start, end))).scalar_one()
-
-
-def sale_times(connection: sa.Connection, account: str, start: datetime, end: datetime) -> dict[str, datetime]:
-    query = sa.select(sales.c.id, sales.c.created_at).where(_counted(account, start, end))
-    return {row.id: row.created_at for row in connection.execute(query)}
-
-
-def live_sales(connection: sa.Connection, account: str, ids: Collection[str]) -> set[str]:
-    return {row["id"] for row in bulk.select(connection, sales, account, "id", ids) if row["deleted_at"] is None}
-
-
-def has_sales(connection: sa.Connection, account: str) -> bool:
-    return connection.scalar(sa.select(sales.c.id).where(sales.c.account == account).limit(1)) is not None

@@ -20,7 +20,6 @@ from kiwisync.settings import Account, Settings
 from kiwisync.simulator import orders
 from kiwisync.store.database import Database
 from kiwisync.store.schema import metadata
-from kiwisync.store.schema.columns import AUDIT
 from tests.support.postgres import free_port
 
 PREFIXES = ("KIWISYNC_", *(f"{name.upper()}_" for name in PLATFORMS))
@@ -140,7 +139,9 @@ class Site:
 
     def snapshot(self, tables=(*DATA_TABLES, "sync_changes"), audit=True):
         def line(row):
-            return repr({key: value for key, value in row.items() if audit or key not in AUDIT[:2]})
+            return repr(
+                {key: value for key, value in row.items() if audit or key not in ("first_seen_at", "changed_at")}
+            )
 
         return {table: sorted(map(line, self.dicts(f"SELECT * FROM {table}"))) for table in tables}
 

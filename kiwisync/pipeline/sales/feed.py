@@ -10,7 +10,7 @@ from kiwisync import jsontext
 from kiwisync.pipeline.run import Run
 from kiwisync.platforms.base import SalesPage
 from kiwisync.records import Document, Draft, Record, Rejected
-from kiwisync.store import drafts, positions
+from kiwisync.store import drafts, holdings
 
 Span = tuple[int, int]
 Order = Literal["ascending", "descending", "none"]
@@ -123,12 +123,12 @@ class Feed:
 
     def held(self, span: Span) -> int:
         with self.run.database.read() as connection:
-            stored = positions.count_sales(connection, self.run.name, when(span[0]), when(span[1]))
+            stored = holdings.count_sales(connection, self.run.name, when(span[0]), when(span[1]))
         return stored - len(self.unlisted_in(span))
 
     def held_times(self, span: Span) -> dict[str, int]:
         with self.run.database.read() as connection:
-            times = positions.sale_times(connection, self.run.name, when(span[0]), when(span[1]))
+            times = holdings.sale_times(connection, self.run.name, when(span[0]), when(span[1]))
         return {sale_id: ms(moment) for sale_id, moment in times.items()}
 
     def unlisted_in(self, span: Span) -> list[str]:
@@ -143,7 +143,7 @@ class Feed:
         with self.run.database.read() as connection:
 
             def count(start: int, end: int) -> int:
-                return positions.count_sales(connection, self.run.name, when(start), when(end))
+                return holdings.count_sales(connection, self.run.name, when(start), when(end))
 
             while count(start - 1, start):
                 start -= 1

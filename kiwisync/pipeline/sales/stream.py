@@ -15,7 +15,7 @@ from kiwisync.pipeline.run import Run
 from kiwisync.pipeline.sales import changes
 from kiwisync.pipeline.sales.feed import HOUR, MINUTE, Feed, FilterUnusable, Order, Query, Span, cut, ms, when
 from kiwisync.pipeline.sales.scan import Scan, Scanner
-from kiwisync.store import accounts, positions, problems, runs
+from kiwisync.store import accounts, holdings, positions, problems, runs
 from kiwisync.store.problems import Problem
 
 POSITION = "sales:position"
@@ -99,7 +99,7 @@ def _check_time_zone(run: Run) -> None:
         stored = accounts.known(connection).get(run.name)
         if stored is None or stored.timezone == zone:
             return
-        if positions.has_sales(connection, run.name):
+        if holdings.has_sales(connection, run.name):
             run.flag(f"The stored sales are dated in {stored.timezone}, not {zone}. Run `kiwisync replay`.")
         elif not run.job.dry_run:
             accounts.change(connection, run.name, timezone=zone)
@@ -112,7 +112,7 @@ class _Stream:
             stored = positions.load(connection, self._run.name)
             self._position = position_of(stored)
             self._reported = {key.record_id for key in problems.open_ones(connection, self._run.name)}
-            live = positions.live_sales(connection, self._run.name, self._position.unlisted)
+            live = holdings.live_sales(connection, self._run.name, self._position.unlisted)
         feed.unlisted.update({sale_id: self._position.unlisted[sale_id] for sale_id in live})
         self._spans = _grid(feed, first_instant(self._run))
         self._windows = {

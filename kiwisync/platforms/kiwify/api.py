@@ -13,7 +13,7 @@ from kiwisync import jsontext
 from kiwisync.errors import CredentialsError, PlatformError, RefusedError, ScopeError
 from kiwisync.fetch.client import Check, Client, Params
 from kiwisync.fetch.reply import Reply, number
-from kiwisync.platforms.base import Listing, SalesPage, Span, has_data, path
+from kiwisync.platforms.base import Listing, Period, SalesPage, has_data, path
 from kiwisync.platforms.paging import Page, Position, list_all
 from kiwisync.records import Document
 
@@ -178,7 +178,7 @@ def _list_item(client: Client, product_id: str) -> dict[str, Any]:
         return _listings[client].items.get(product_id, {})
 
 
-def sales_page(client: Client, created: Span, updated: Span | None, page: int, size: int) -> SalesPage:
+def sales_page(client: Client, created: Period, updated: Period | None, page: int, size: int) -> SalesPage:
     params: dict[str, str | int] = {
         "start_date": _instant(created[0]),
         "end_date": _instant(created[1]),

@@ -8,8 +8,6 @@ from sqlalchemy.dialects.postgresql import JSONB
 
 metadata = sa.MetaData()
 
-AUDIT = ("first_seen_at", "changed_at", "deleted_at")
-
 # Byte order makes indexes fast, and sorts ids as SQLite does.
 KEY = sa.Text().with_variant(sa.Text(collation="C"), "postgresql")
 JSON = sa.Text().with_variant(JSONB(none_as_null=True), "postgresql")
