@@ -91,7 +91,7 @@ class Shape:
         self._nulls = dict.fromkeys(columns)
         self._vital = any(field.vital for field in columns.values())
         self._fields = columns
-        self._own = [(field.path, column, field.native) for column, field in columns.items() if "." not in field.path]
+        self._own = [(it.path, column, it.native, it.convert) for column, it in columns.items() if "." not in it.path]
         groups: dict[str, dict[str, Field]] = {}
         for column, field in columns.items():
             head, dot, rest = field.path.partition(".")
@@ -107,19 +107,18 @@ class Shape:
             row.update(self._nulls)
             return row
         get = payload.get
-        for key, column, native in self._own:
+        for key, column, native, convert in self._own:
             value = get(key, _MISSING)
             # The common cases first, with no call: this loop is most of the cost of a large load.
             if value is None or type(value) is native:
                 row[column] = value
             elif value is not _MISSING:
-                field = self._fields[column]
                 try:
-                    row[column] = field.convert(value)
+                    row[column] = convert(value)
                 except ValueError as error:
                     row[column] = None
-                    if field.vital or value != "":
-                        self._complain(self._label + key, str(error), field.vital, notes)
+                    if (vital := self._fields[column].vital) or value != "":
+                        self._complain(self._label + key, str(error), vital, notes)
         for key, shape in self._nested:
             if key in payload:
                 shape.read(payload[key], notes, row)

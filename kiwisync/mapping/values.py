@@ -10,7 +10,7 @@ _NUMBER = re.compile(r"\s*[-+]?\d{1,30}(\.\d{1,30})?([eE][-+]?\d{1,2})?\s*", re.
 _WHOLE_TEXT = re.compile(r"\s*[-+]?\d{1,30}(\.0{1,2})?\s*", re.ASCII)
 _FLAGS = {"true": True, "false": False, "1": True, "0": False}
 _MAX_ID = 200
-_INT64 = 2**63
+_MIN_INT64, _MAX_INT64 = -(2**63), 2**63 - 1
 
 
 def is_uuid(value: str) -> bool:
@@ -37,7 +37,7 @@ def upper(value: Any) -> str:
 
 
 def whole(value: Any) -> int:
-    if type(value) is int and -_INT64 <= value < _INT64:
+    if type(value) is int and _MIN_INT64 <= value <= _MAX_INT64:
         return value
     # "1.000" is one in English and a thousand in Portuguese, so it is neither here.
     exact = value.is_integer() and abs(value) < 2**53 if type(value) is float else False

@@ -1,6 +1,7 @@
 """Pages of sales. Times here are Unix milliseconds, and a span includes its start but not its end."""
 
 import operator
+import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
@@ -20,6 +21,8 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
 # How far past "now" to ask, in case this machine's clock and the API's Date header are both behind.
 _HORIZON = 3 * HOUR
+# Threads cannot map in parallel anyway, and when they all try, the writer waits behind each for the interpreter.
+_mapping = threading.Lock()
 
 
 def ms(moment: datetime) -> int:
@@ -103,17 +106,18 @@ class Feed:
         start, end = query.span[0] - 1, query.span[1]
         changed = None if query.changed_since is None else (when(query.changed_since - 1), when(self.horizon()))
         page = self.api.page(self.run.client, (when(start), when(end)), changed, query.page, query.size)
-        sheet = self._map(page)
+        with _mapping:
+            sheet = self._map(page)
         self._learn(query, sheet)
         return sheet
 
     def _map(self, page: SalesPage) -> Sheet:
-        sheet = Sheet([], page.total, {}, [])
+        sheet, sqlite = Sheet([], page.total, {}, []), self.run.database.is_sqlite
         for payload in page.items:
             (item,) = self.run.map(Document("sale", payload))
             if isinstance(item, Record):
                 assert item.version
-                sheet.mapped.append(drafts.draft(item, self.run.database.is_sqlite))
+                sheet.mapped.append(drafts.draft(item, sqlite))
                 sheet.created[item.id] = ms(item.row["created_at"])
                 sheet.updated.append(ms(item.version.at))
             else:
