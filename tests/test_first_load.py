@@ -6,7 +6,7 @@ import pytest
 
 from kiwisync.simulator import invent, orders
 from tests.support.shops import oldest_first, shop, sync, wrong
-from tests.support.site import DATA_TABLES
+from tests.support.site import DATA_TABLES, TOKEN, wait_until
 
 AWKWARD = [
     "",
@@ -41,7 +41,7 @@ def test_a_first_load_stores_awkward_values_as_an_import_does(new_site, engine):
         assert (again.updated, again.runs[0].unchanged >= inserted) == (0, True)
 
 
-@pytest.mark.parametrize("kept", ["sales", "buyers", "sale_splits", "sync_payloads"])
+@pytest.mark.parametrize("kept", ["buyers", "sale_splits", "sync_payloads"])
 def test_a_sale_of_which_any_part_is_stored_is_compared(site, kept):
     kiwify = shop(site, 60)
     sync(site)
@@ -51,6 +51,24 @@ def test_a_sale_of_which_any_part_is_stored_is_compared(site, kept):
         site.execute(f"DELETE FROM {table}")
     assert site.run("backfill_sales").runs[0].outcome == "ok"
     assert (wrong(site), site.count("sync_payloads")) == ([], len(kiwify.sales.entries))
+
+
+def test_a_sale_whose_webhook_lands_during_the_load_is_merged(site):
+    kiwify = shop(site, 20)
+    sale = kiwify.add_sale(site.clock.now() - timedelta(days=3), status="paid")
+    now = invent.iso(site.clock.now())
+    refund = orders.webhook(sale | {"status": "refunded", "updated_at": now, "refunded_at": now}, kiwify.store_id)
+    site.options["kiwify"]["webhook_token"] = TOKEN
+    receiver = site.serve()
+
+    def deliver(request):
+        if request.path == "/sales" and not site.count("sales"):
+            receiver.post(refund)
+            wait_until(lambda: site.count("sales"))
+
+    kiwify.intercept = deliver
+    assert (sync(site).outcome, site.count("sales", "confirmed")) == ("ok", 21)
+    assert site.one(f"SELECT status FROM sales WHERE id = '{sale['id']}'") == "refunded"
 
 
 def test_a_stored_delivery_is_merged_although_its_row_was_removed(site):

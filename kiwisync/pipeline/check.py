@@ -14,7 +14,7 @@ from kiwisync.pipeline.choice import choose, only_receives
 from kiwisync.pipeline.run import Job, Run, Runtime
 from kiwisync.pipeline.runner import open_session
 from kiwisync.pipeline.sales.feed import HOUR, Feed, FilterUnusable, Query
-from kiwisync.records import Document, Draft
+from kiwisync.records import Document, Record
 from kiwisync.settings import Account, Settings, external_id
 from kiwisync.store import accounts, health
 from kiwisync.store.database import Database
@@ -108,7 +108,7 @@ def _sales(run: Run) -> Iterator[str]:
         if not sheet.updated:
             yield "update filter: unknown (no sale in the last 90 days)"
             return
-        yield _unmapped(run, [item.source.unpacked() for item in sheet.mapped if isinstance(item, Draft)])
+        yield _unmapped(run, [item.source.unpacked() for item in sheet.mapped if isinstance(item, Record)])
         yield f"update filter: {_filter(feed, span, min(sheet.updated))}"
         sale_id, created = next((key, at) for key, at in sheet.created.items() if at is not None)
         bounds = {"start": (created + 1, created + 2), "end": (created - 1, created)}

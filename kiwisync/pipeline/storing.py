@@ -11,7 +11,9 @@ from kiwisync.records import WHOLE, Draft, Record, Rejected
 from kiwisync.store import drafts, problems, writer
 from kiwisync.store.problems import Problem
 
-_COMPARED_AT_ONCE = 500
+Read = Record | Draft | Rejected
+
+_COMPARED_AT_ONCE = 2000
 
 
 def write(run: Run, mapped: Mapped, origin: str) -> None:
@@ -19,7 +21,7 @@ def write(run: Run, mapped: Mapped, origin: str) -> None:
         store(run, connection, mapped, origin)
 
 
-def write_drafts(run: Run, read: Sequence[Draft | Rejected], checkpoint: Checkpoint | None = None) -> None:
+def write_pages(run: Run, read: Sequence[Read], checkpoint: Checkpoint | None = None) -> None:
     """Commit what the API gave, and with the last of it the checkpoint that covers it."""
     left = None
     while left != []:
@@ -54,20 +56,21 @@ def store(run: Run, connection: sa.Connection, mapped: Mapped, origin: str, gone
     _settle_problems(run, connection, plan.current, found, origin)
 
 
-def _insert_unseen(run: Run, connection: sa.Connection, read: Sequence[Draft | Rejected]) -> list[Draft | Rejected]:
+def _insert_unseen(run: Run, connection: sa.Connection, read: Sequence[Read]) -> list[Read]:
     """Returns the rest, which must be compared."""
-    if not read or run.job.dry_run or not Guard(connection, run.job.settings.personal_data).lets_all_pass:
+    drafted = [item for item in read if isinstance(item, Draft)]
+    if not drafted or not Guard(connection, run.job.settings.personal_data).lets_all_pass:
         return list(read)
     troubled = {key.record_id for key in problems.open_ones(connection, run.name)}
-    new = drafts.unseen(connection, run.name, [item for item in read if isinstance(item, Draft)], troubled)
+    new = drafts.unseen(connection, run.name, drafted, troubled)
     run.count({"inserted": drafts.insert(connection, run.name, new, run.clock.now())})
     if len(new) == len(read):
         return []
     inserted = {item.id for item in new}
-    return [item for item in read if isinstance(item, Rejected) or item.id not in inserted]
+    return [item for item in read if not isinstance(item, Draft) or item.id not in inserted]
 
 
-def _in_full(run: Run, item: Draft | Rejected) -> Mapped:
+def _in_full(run: Run, item: Read) -> Mapped:
     return run.map(item.source.unpacked()) if isinstance(item, Draft) else [item]
 
 

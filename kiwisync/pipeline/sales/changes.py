@@ -26,7 +26,7 @@ def walk(feed: Feed, first: Query, mark: int, max_pages: int) -> tuple[int, bool
     else:
         complete = _reaches_mark(feed, first, sheets, mark, max_pages)
     if mapped := [item for sheet in sheets for item in sheet.mapped]:
-        storing.write_drafts(feed.run, mapped)
+        storing.write_pages(feed.run, mapped)
     return total, complete
 
 

@@ -1,5 +1,6 @@
 """Pages of sales. Times here are Unix milliseconds, and a span includes its start but not its end."""
 
+import math
 import operator
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -21,6 +22,7 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
 # How far past "now" to ask, in case this machine's clock and the API's Date header are both behind.
 _HORIZON = 3 * HOUR
+_PAGES_OF_DRAFTS, _PAGES_OF_RECORDS = 50, 20  # a batch; both take about 15 MB
 # Threads cannot map in parallel anyway, and when they all try, the writer waits behind each for the interpreter.
 _mapping = threading.Lock()
 
@@ -47,7 +49,7 @@ class Query(NamedTuple):
 class Sheet(NamedTuple):
     """One page, mapped."""
 
-    mapped: list[Draft | Rejected]
+    mapped: list[Record | Draft | Rejected]
     total: int
     created: dict[str, int | None]
     """By sale id. None where the sale is unreadable."""
@@ -68,6 +70,8 @@ class Feed:
         self.newest = 0
         self.unlisted: dict[str, int] = {}
         """Stored sales that the API does not list, by creation time. Counted, each would hide a missing one."""
+        # A draft of a stored sale, or of one that loses its buyer, would only be mapped twice.
+        self._drafting = not run.job.dry_run and run.job.settings.personal_data and not self._has_sales()
         self._pool = ThreadPoolExecutor(run.client.session.width)
         self._ahead: dict[Query, Future[Sheet]] = {}
         session = run.client.session
@@ -82,6 +86,11 @@ class Feed:
 
     def horizon(self) -> int:
         return ms(self.run.clock.now()) + max(self._skew, 0) + _HORIZON
+
+    def batch_size(self, pages: int) -> int:
+        """Batches are equal, so that fetching one takes about as long as writing the one before."""
+        batches = math.ceil(pages / (_PAGES_OF_DRAFTS if self._drafting else _PAGES_OF_RECORDS))
+        return math.ceil(pages / batches) if pages > 0 else 1
 
     def prefetch(self, query: Query) -> None:
         if query not in self._ahead:
@@ -111,13 +120,17 @@ class Feed:
         self._learn(query, sheet)
         return sheet
 
+    def _has_sales(self) -> bool:
+        with self.run.database.read() as connection:
+            return holdings.has_sales(connection, self.run.name)
+
     def _map(self, page: SalesPage) -> Sheet:
         sheet, sqlite = Sheet([], page.total, {}, []), self.run.database.is_sqlite
         for payload in page.items:
             (item,) = self.run.map(Document("sale", payload))
             if isinstance(item, Record):
                 assert item.version
-                sheet.mapped.append(drafts.draft(item, sqlite))
+                sheet.mapped.append(drafts.draft(item, sqlite) if self._drafting else item)
                 sheet.created[item.id] = ms(item.row["created_at"])
                 sheet.updated.append(ms(item.version.at))
             else:

@@ -18,7 +18,6 @@ from kiwisync.pipeline import storing
 from kiwisync.pipeline.run import Checkpoint
 from kiwisync.pipeline.sales.feed import Feed, FilterUnusable, Query, Sheet, Span, cut
 
-_PAGES_A_BATCH = 100
 _PARTS = 4
 _REQUESTS_TO_FIND_ONE = 12
 _NARROWEST = 3
@@ -126,7 +125,7 @@ class Scanner:
             return None
 
         pages = list(scan.pages_left)
-        with fetch_all(self._run.client, fetch, pages, _PAGES_A_BATCH) as batches:
+        with fetch_all(self._run.client, fetch, pages, self._feed.batch_size(len(pages))) as batches:
             for batch in batches:
                 sheets = {page: sheet for page, sheet in batch if sheet}
                 for page, sheet in sheets.items():
@@ -162,7 +161,7 @@ class Scanner:
         # The checkpoint holds thousands of ids, so at full speed it is not rewritten with every batch.
         due = time.monotonic() - self._saved_at >= _CHECKPOINT_SECONDS
         if (mapped := [item for sheet in sheets for item in sheet.mapped]) or due:
-            storing.write_drafts(self._run, mapped, self._checkpoint if due else None)
+            storing.write_pages(self._run, mapped, self._checkpoint if due else None)
         if due:
             self._saved_at = time.monotonic()
 
@@ -189,7 +188,7 @@ class Scanner:
             first = feed.arrived(Query(following, 1, feed.size))
             pages = math.ceil(first.total / feed.size) if first else 0
             if pages <= feed.api.max_pages and self._seen_in(following) == self._seen_in(span):
-                for page in range(2, pages + 1):
+                for page in range(2, pages + 1)[: feed.batch_size(pages - 1)]:
                     feed.prefetch(Query(following, page, feed.size))
 
     def _seen_in(self, span: Span) -> int:

@@ -210,7 +210,7 @@ class _Stream:
         """A second look at the newest sales, which also shows what the API makes of the update filter."""
         if (since := self._filter_from(self._windows[span].mark)) is not None:
             with suppress(FilterUnusable):
-                storing.write_drafts(self._run, self._feed.get(Query(span, 1, self._feed.size, since)).mapped)
+                storing.write_pages(self._run, self._feed.get(Query(span, 1, self._feed.size, since)).mapped)
 
     def _filter_from(self, mark: int) -> int | None:
         feed = self._feed
