@@ -1,7 +1,9 @@
 """Pacing, retries and tokens."""
 
+import gc
 import gzip
 import json
+from contextlib import closing
 from datetime import timedelta
 from email.utils import format_datetime
 from itertools import pairwise
@@ -12,7 +14,10 @@ import pytest
 from kiwisync.clock import Halt
 from kiwisync.errors import CredentialsError, PlatformError, ScopeError
 from kiwisync.fetch import session
+from kiwisync.fetch.client import Client
 from kiwisync.fetch.pacer import Pacer
+from kiwisync.pipeline.run import Runtime
+from kiwisync.pipeline.runner import open_session
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.upstream import Response
 from tests.support.shops import first
@@ -239,3 +244,17 @@ def test_a_404_that_is_not_the_apis_own_proves_no_deletion(lite, api, body):
     api.fail(Response(404, body, {"Content-Type": "text/plain"}), path=api.products.popitem()[0])
     run = sync(lite)
     assert (run.outcome, run.deleted) == ("attention", 0)
+
+
+def test_a_request_leaves_nothing_for_the_collector(lite, api):
+    """The command line collects rarely, so a cycle for each request would grow with the load."""
+    with closing(open_session(lite.settings.accounts[0], lite.settings, Runtime(lite.clock))) as opened:
+        client = Client(opened, Halt())
+        gc.collect()
+        gc.disable()
+        try:
+            for _ in range(50):
+                client.get("/products")
+            assert gc.collect() < 50
+        finally:
+            gc.enable()

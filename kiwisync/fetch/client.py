@@ -143,6 +143,8 @@ class Client:
             raise
         except CredentialsError as error:
             raise type(error)(self.session.redact(str(error))) from None
+        finally:
+            retrying.iter_state.reset()  # it refers back to `retrying`, and would pile up until the collector runs
 
     def _authorised(self, path: str, params: Params | None = None, outline: Outline | None = None) -> Reply:
         auth = self.session.auth
