@@ -91,7 +91,7 @@ def _book(run: Run, connection: sa.Connection, batch: Sequence[inbox.Delivery]) 
     sales = inbox.stored_sales(connection, run.name, {row.sale_id for row in batch if row.sale_id})
     mapped: list[Record | Rejected] = []
     states: dict[int, str] = {}
-    made: set[str] = set()
+    known = set(sales)  # and those that this batch creates
     for row in batch:
         document = Document(row.kind, json.loads(row.payload))
         envelope, sale = _envelope(webhooks, document), sales.get(row.sale_id, {})
@@ -111,14 +111,14 @@ def _book(run: Run, connection: sa.Connection, batch: Sequence[inbox.Delivery]) 
                 unlinked = envelope.lacks_subscription and not sale.get("subscription_id")
                 states[row.id] = "unlinked" if unlinked else "set_aside"
                 result = [Rejected(f"delivery-{row.id}", first.reason, document)]
-            elif _is_orphan(first, sales.keys() | made):
+            elif _is_orphan(first, known):
                 # It is stored all the same, so that it counts as soon as its sale comes.
                 states[row.id] = "set_aside"
                 reason = "it has no creation time, and its sale is not stored (sync, then replay)"
                 result = [*result, Rejected(f"delivery-{row.id}", reason, document)]
             else:
                 states[row.id] = "booked"
-                made.update(item.id for item in result if isinstance(item, Record) and item.creates)
+                known.update(item.id for item in result if isinstance(item, Record) and item.creates)
             mapped += result
     storing.store(run, connection, mapped, "webhook")
     settled = {f"delivery-{key}" for key, state in states.items() if state not in ("unlinked", "set_aside")}

@@ -22,7 +22,7 @@ _Convert = Callable[[Any], Any]
 CSV_OPTIONS = r"FORMAT csv, NULL 'null', ESCAPE E'\\'"
 
 _TO_SQLITE: dict[str, _Convert] = {
-    # A third of the time of `isoformat`. msgspec leaves out a fraction of zero.
+    # `isoformat` was a hot spot of a load. msgspec leaves out a fraction of zero.
     "timestamp": lambda value: f"{msgspec.to_builtins(value)[:-1]}.000000"[:26].replace("T", " "),
     "date": date.isoformat,
     "decimal": float,
