@@ -114,7 +114,8 @@ def _insert_in_groups(
     """
     room = min(cursor.connection.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER), _VALUES_A_STATEMENT) - len(shared)
     head, marks = encoding.for_sqlite(table, list(shared))(list(shared.values())), f"({', '.join('?' * len(names))})"
-    start = f"INSERT INTO {table.name} ({_list([*shared, *names])}) SELECT {'?, ' * len(shared)}* FROM"
+    # Any error ends the transaction. With FAIL, SQLite does not copy each page aside to undo the statement alone.
+    start = f"INSERT OR FAIL INTO {table.name} ({_list([*shared, *names])}) SELECT {'?, ' * len(shared)}* FROM"
     while group := list(islice(rows, _power_of_two(min(room // len(names), _ROWS_A_STATEMENT)))):
         while group:
             size = _power_of_two(len(group))
