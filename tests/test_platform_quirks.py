@@ -50,6 +50,18 @@ def test_recurrentes_deleted_status_is_a_deletion(site, archived):
     assert (site.sync().deleted, differences(site)) == (4, [])
 
 
+@pytest.mark.parametrize("kind", [Recurrente, Kiwify])
+def test_importing_a_saved_copy_of_a_deleted_product_restores_it_only_if_it_does_not_say_deleted(site, kind):
+    upstream = site.add(kind)
+    site.sync(only="products")
+    _, product = upstream.products.popitem()
+    assert site.sync(only="products").deleted
+    before = site.snapshot()
+    assert (site.load(product | {"status": "deleted"}).updated, site.snapshot()) == (0, before)
+    site.load(product)
+    assert site.count("products", "deleted_at IS NULL") == 3
+
+
 def test_recurrentes_detail_is_read_when_the_list_lacks_custom_fields(site):
     site.add(Recurrente).lists_custom_fields = False
     assert (site.sync().runs[0].requests, differences(site)) == (4, [])

@@ -1,6 +1,7 @@
 """Hand mapped records to the store: past the privacy guard, through the writer, and with their problems noted."""
 
 from collections.abc import Collection, Sequence
+from functools import partial
 
 import sqlalchemy as sa
 
@@ -43,7 +44,7 @@ def store(run: Run, connection: sa.Connection, mapped: Mapped, origin: str, gone
         fresh = {(record.table, record.id): record for record in records}
         records = [record for key, record in fresh.items() if key not in run.compared]
         run.compared.update(fresh)
-    plan = writer.plan(connection, run.name, records, run.map, now, gone_products=gone, revive=origin != "stored")
+    plan = writer.plan(connection, run.name, records, run.map, now, gone, partial(_revives, origin))
     run.count(plan.diff.counts)
     if run.job.dry_run:
         for change in plan.diff.changes():
@@ -54,6 +55,11 @@ def store(run: Run, connection: sa.Connection, mapped: Mapped, origin: str, gone
         guard.save(now)
     found = [_set_aside(run, item, origin, guard) for item in mapped if isinstance(item, Rejected)]
     _settle_problems(run, connection, plan.current, found, origin)
+
+
+def _revives(origin: str, record: Record) -> bool:
+    """Whether it shows that a deleted row is back. A saved copy of an archived product shows the opposite."""
+    return origin == "api" or (origin != "stored" and record.row.get("status") != "deleted")
 
 
 def _insert_unseen(run: Run, connection: sa.Connection, read: Sequence[Read]) -> list[Read]:

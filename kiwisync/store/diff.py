@@ -1,7 +1,7 @@
 """Compare records with the tables themselves, so that a re-read also repairs what someone edited."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal
@@ -44,7 +44,7 @@ def compare(
     root: str,
     records: Sequence[Record],
     diff: Diff,
-    revive: bool = True,
+    revives: Callable[[Record], bool],
 ) -> None:
     """Add to `diff` what makes the tables equal to the records. Each id may come once."""
     table = metadata.tables[root]
@@ -60,7 +60,7 @@ def compare(
             if not record.creates:
                 continue
             inserts[root].append((record.id, record.row))
-        elif stored["deleted_at"] and not revive:
+        elif stored["deleted_at"] and not revives(record):
             continue
         else:
             _update(diff, table, record.id, stored, record.row)

@@ -1,6 +1,6 @@
 """The one writer. Sync, backfill, import, webhooks and replay all end here; a dry run stops at `plan`."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
@@ -47,14 +47,13 @@ def plan(
     records: Sequence[Record],
     remap: payloads.Remap,
     now: datetime,
-    *,
-    gone_products: Collection[str] = (),
-    revive: bool = True,
+    gone_products: Collection[str],
+    revives: Callable[[Record], bool],
 ) -> Plan:
     result = Plan(account, Diff(now))
     for table in dict.fromkeys(record.table for record in records):
         settled = payloads.settle(connection, account, table, [item for item in records if item.table == table], remap)
-        compare(connection, account, table, settled.records, result.diff, revive)
+        compare(connection, account, table, settled.records, result.diff, revives)
         result.settled.append(settled)
     remove(connection, account, "products", gone_products, result.diff)
     return result
