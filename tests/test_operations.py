@@ -175,6 +175,15 @@ def test_sql_keeps_text_as_text_in_every_format(site, cli):
     assert cli(site, "sql", "SELECT 1 AS a WHERE 1 = 0", "--format", "json").json() == []
 
 
+@pytest.mark.parametrize("name", ["price_cent", "it's", "a`b", 'a""b', ""])
+def test_sql_never_sums_a_misspelt_column_in_silence(site, cli, name):
+    site.load({"id": "p", "name": 'say "x"', "price": 500, "offers": []})
+    query = """SELECT sum("{}") AS "it's" /* "y" */ FROM "products" WHERE name = 'say "x"' -- "z" """
+    right, wrong = (cli(site, "sql", query.format(column), "--json") for column in ("price_cents", name))
+    assert (right.json(), right.err) == ([{"it's": 500}], "")
+    assert ("SQLite read it as text" if site.is_sqlite else "The query failed") in wrong.err
+
+
 def test_sql_streams_a_result_that_has_no_end(site):
     endless = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT i FROM n"
     process = site.spawn("sql", endless, "--format", "csv")

@@ -1,5 +1,6 @@
 """Run a user's query so that it cannot write, and stream its rows."""
 
+import logging
 import re
 import sqlite3
 from collections.abc import Iterator
@@ -9,8 +10,12 @@ from typing import Any
 from kiwisync.errors import UsageError
 from kiwisync.store.database import Database
 
+log = logging.getLogger(__name__)
+
 _READING = {sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ, sqlite3.SQLITE_FUNCTION, sqlite3.SQLITE_RECURSIVE}
 _DESCRIBING = {"table_info", "table_xinfo", "table_list", "index_list", "index_info", "foreign_key_list"}
+# A name in double quotes, and every other place where such a quote can stand.
+_QUOTED = re.compile(r"""'[^']*'|--[^\n]*|/\*.*?(?:\*/|$)|\[[^]]*]|`[^`]*`|"((?:[^"]|"")*)\"""", re.DOTALL)
 
 
 @contextmanager
@@ -33,6 +38,8 @@ def stream(database: Database, sql: str) -> Iterator[tuple[list[str], Iterator[t
                 cursor.execute(sql)
                 if cursor.description is None:
                     raise UsageError("The query is empty. Try: SELECT * FROM bi_catalog")
+                if database.is_sqlite:
+                    _warn_of_misspelt_name(driver, sql)
                 yield [column[0] for column in cursor.description], iter(cursor)
         except connection.dialect.loaded_dbapi.Error as error:
             what = str(error).splitlines()[0].rstrip(".")
@@ -42,6 +49,21 @@ def stream(database: Database, sql: str) -> Iterator[tuple[list[str], Iterator[t
         finally:
             if database.is_sqlite:
                 driver.set_authorizer(None)
+
+
+def _warn_of_misspelt_name(driver: sqlite3.Connection, sql: str) -> None:
+    """SQLite reads a "name" that no column has as text, whose sum is zero. It never does that to a `name`."""
+
+    def requoted(match: re.Match[str]) -> str:
+        return match[0] if match[1] is None else "`{}`".format(match[1].replace('""', '"').replace("`", "``"))
+
+    try:
+        driver.execute(f"EXPLAIN {_QUOTED.sub(requoted, sql)}").close()
+    except sqlite3.Error as error:
+        _, missing, name = str(error).partition("no such column: ")
+        if missing:
+            what = f'No column is named "{name}", so SQLite read it as text.'
+            log.warning(f"{what} Correct the name, or put text in single quotes.", extra={"action": "query"})
 
 
 def _authorise(action: int, first: str | None, *rest: str | None) -> int:
