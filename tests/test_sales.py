@@ -29,26 +29,26 @@ def test_the_first_sync_reads_all_history_newest_first_and_the_next_writes_nothi
 @DIRECTIONS
 @FILTERS
 @pytest.mark.parametrize("changes", [2, 700])
-def test_refunds_of_any_age_are_caught_under_any_reading_of_the_filter(lite, descending, reading, changes):
-    kiwify = shop(lite, 2000, descending=descending, update_filter=reading)
-    sync(lite)
-    lite.clock.advance(hours=5)
+def test_refunds_of_any_age_are_caught_under_any_reading_of_the_filter(site, descending, reading, changes):
+    kiwify = shop(site, 2000, descending=descending, update_filter=reading)
+    sync(site)
+    site.clock.advance(hours=5)
     for sale_id in oldest_first(kiwify)[:changes]:
         kiwify.set_status(sale_id, "chargedback")
     kiwify.add_sale()
-    run = sync(lite)
-    assert (run.outcome, wrong(lite)) == ("ok", [])
+    run = sync(site)
+    assert (run.outcome, wrong(site)) == ("ok", [])
     assert any("ignored the update filter" in message for message in run.messages) == (reading == "ignored")
     assert run.requests <= 14 + changes // 40
 
 
 @FILTERS
-def test_changes_are_caught_even_if_the_list_is_not_sorted_by_update_time(lite, reading):
-    kiwify = shop(lite, 1200, sorted_by="created", update_filter=reading)
-    sync(lite)
-    lite.clock.advance(hours=5)
+def test_changes_are_caught_even_if_the_list_is_not_sorted_by_update_time(site, reading):
+    kiwify = shop(site, 1200, sorted_by="created", update_filter=reading)
+    sync(site)
+    site.clock.advance(hours=5)
     kiwify.set_status(oldest_first(kiwify)[0], "chargedback")
-    assert (sync(lite).updated, wrong(lite)) == (1, [])
+    assert (sync(site).updated, wrong(site)) == (1, [])
 
 
 def test_changes_are_caught_when_the_sort_direction_flips_between_runs(site):
@@ -107,24 +107,24 @@ def test_sales_that_change_between_pages_hide_no_other(site, descending):
 
 @DIRECTIONS
 @pytest.mark.parametrize("hours", [-1, 1, -30, 30])
-def test_this_machines_clock_may_be_off(lite, hours, descending):
-    kiwify = shop(lite, 600, days=20, descending=descending)
-    lite.clock = FastClock()
-    lite.clock.advance(hours=hours)
+def test_this_machines_clock_may_be_off(site, hours, descending):
+    kiwify = shop(site, 600, days=20, descending=descending)
+    site.clock = FastClock()
+    site.clock.advance(hours=hours)
     for sale_id in oldest_first(kiwify)[:3]:
         kiwify.add_sale()
-        sync(lite)
+        sync(site)
         kiwify.set_status(sale_id, "refunded")
         for _ in range(110):  # pushes the refund off the page that is read anyway
             kiwify.add_sale()
-    assert (sync(lite).outcome, wrong(lite)) == ("ok", [])
+    assert (sync(site).outcome, wrong(site)) == ("ok", [])
 
 
-@pytest.mark.parametrize("reading", ["narrows", "ignored"])
-def test_windows_shrink_around_a_launch_day_and_never_reach_page_101(site, reading):
+@pytest.mark.parametrize(("reading", "sales"), [("narrows", 50_000), ("ignored", 10_400)])
+def test_windows_shrink_around_a_launch_day_and_never_reach_page_101(site, reading, sales):
     kiwify = shop(site, 100, update_filter=reading)
-    kiwify.add_sales(10_400, days=0.5, ending=timedelta(days=20))
-    assert (sync(site).requests < 170, site.count("sales")) == (True, 10_500)
+    kiwify.add_sales(sales, days=0.5, ending=timedelta(days=20))
+    assert (sync(site).requests < sales / 100 + 70, site.count("sales")) == (True, sales + 100)
     kiwify.set_status(list(kiwify.sales.entries)[5000], "pending_refund")
     run = sync(site)
     assert (run.outcome, run.updated, run.requests <= 14) == ("ok", 1, True)

@@ -46,9 +46,9 @@ def test_backfill_repairs_resumes_and_leaves_the_incremental_position_alone(site
 
 
 @pytest.mark.parametrize("days", [1, 30])
-def test_a_resumed_backfill_reads_up_to_the_new_now(lite, days):
-    kiwify = shop(lite, 1500)
-    lite.sync_until(kiwify, 10, "backfill_sales")
-    lite.clock.advance(days=days)
+def test_a_resumed_backfill_reads_up_to_the_new_now(site, days):
+    kiwify = shop(site, 1500)
+    site.sync_until(kiwify, 10, "backfill_sales")
+    site.clock.advance(days=days)
     kiwify.add_sales(50, days=0.5)
-    assert (lite.run("backfill_sales").runs[0].outcome, wrong(lite)) == ("ok", [])
+    assert (site.run("backfill_sales").runs[0].outcome, wrong(site)) == ("ok", [])
