@@ -372,3 +372,10 @@ def test_any_edits_syncs_and_interruptions_end_equal_to_the_upstream(new_site, e
         before = site.snapshot()
         site.sync()
         assert site.snapshot() == before
+
+
+def test_a_backfill_of_ids_that_is_stopped_does_not_pass_for_done(lite):
+    kiwify = lite.add(Kiwify, 60)
+    (run,) = lite.sync_until(kiwify, 5, "backfill_products", ids=list(kiwify.products)).runs
+    assert (run.outcome, lite.count("products") < 60) == ("attention", True)
+    assert ["run this one again" in message for message in run.messages] == [True]

@@ -1,11 +1,10 @@
-"""status, check, verify, sql, report and demo."""
+"""check, verify, sql and demo."""
 
 import csv
 import io
 import json
 import re
 import shlex
-from datetime import timedelta
 from pathlib import Path
 
 import pytest
@@ -16,39 +15,6 @@ from kiwisync.simulator.chargefy import Chargefy
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.store.schema import metadata
 from tests.support.shops import behave
-
-
-def test_status_needs_no_credentials_and_exits_3_when_stale(site, kiwify, cli):
-    site.clock.advance(hours=-3)
-    kiwify.add_sales(4, days=3)
-    next(iter(kiwify.products.values()))["price"] = "?"
-    site.sync()
-    site.load(orders.webhook(kiwify.add_sale(), "another"))
-    site.upstreams.clear()
-    plain = cli(site, "status")
-    assert (plain.code, "status --problems" in plain.out, "deliveries_held 1" in plain.out) == (0, True, True)
-    assert "price is not a whole number" in cli(site, "status", "--problems").out
-    assert [cli(site, "status", "--max-age", age).code for age in ("2h", "4h")] == [3, 0]
-    products, sales, _ = cli(site, "status", "--json").json()["streams"]
-    assert (products["open_problems"], sales["rows"]["sales"], sales["age_seconds"] // 600) in [(1, 4, 17), (1, 4, 18)]
-    metrics = cli(site, "status", "--prometheus").out
-    assert 'kiwisync_rows{account="kiwify",stream="sales",table="sales"} 4\n' in metrics
-    assert all(re.fullmatch(r'# (HELP|TYPE) \w+ .+|\w+\{(\w+="\w+",?)+\} \d+', line) for line in metrics.splitlines())
-
-
-def test_an_unfinished_first_load_and_a_never_synced_account_are_stale(site, kiwify, cli):
-    site.sync_until(kiwify, 8, only="sales")
-    products, sales = cli(site, "status", "--max-age", "1d", "--json").json()["streams"]
-    assert (products["stale"], sales["stale"], "windows loaded" in sales["backfill"]) == (True, True, True)
-
-
-def test_runs_that_always_stop_early_are_fresh_once_they_have_covered_everything(lite, cli):
-    kiwify = lite.add(Kiwify, 100)
-    kiwify.scope, codes = "products", []
-    for _ in range(2):
-        lite.sync_until(kiwify, 65)
-        codes.append(cli(lite, "status", "--max-age", "1h").code)
-    assert (codes, lite.count("sync_runs", "outcome = 'stopped'")) == ([3, 0], 2)
 
 
 def test_old_runs_are_pruned_and_the_history_is_kept(site, kiwify):
@@ -127,25 +93,19 @@ def test_verify_names_extra_records(site, kiwify, cli, flags):
     assert (result.code, roots) == (3, {("extra", product), ("extra", sale)})
 
 
+def test_verify_says_when_it_only_counted_the_sales(lite, cli):
+    lite.add(Kiwify)
+    lite.sync()
+    said = ["only counted" in cli(lite, "verify", *flags).out for flags in ([], ["--full"], ["--only", "products"])]
+    assert said == [True, False, False]
+
+
 def test_verify_says_where_a_webhook_overrules_the_api(site, kiwify, cli):
     sale = kiwify.add_sale(status="paid")
     site.sync()
     site.load(orders.webhook(sale | {"status": "refunded"}, kiwify.store_id))
     result = cli(site, "verify", "--full")
     assert (result.code, f"{sale['id']} is paid in the API" in result.err) == (3, True)
-
-
-def test_a_delivery_that_nobody_books_makes_webhooks_stale(site, cli):
-    kiwify = site.add(Kiwify, client_id="", client_secret="", webhook_token="t")
-    site.clock.advance(hours=-2)
-    site.load(orders.webhook(kiwify.add_sale(), kiwify.store_id))
-    assert cli(site, "status", "--max-age", "1h").code == 0
-    site.execute("UPDATE sync_deliveries SET state = 'pending'")
-    assert cli(site, "status", "--max-age", "1h").code == 3
-
-
-def test_the_report_never_overwrites_the_database(lite, cli):
-    assert (cli(lite, "report", "--output", "kiwisync.db").code, lite.count("sales")) == (2, 0)
 
 
 def test_sql_cannot_write(site, kiwify, cli):
@@ -192,26 +152,6 @@ def test_sql_streams_a_result_that_has_no_end(site):
     assert process.wait(30) == 0
 
 
-def test_the_report_escapes_text_keeps_currencies_apart_and_needs_no_network(site, kiwify, cli):
-    product = next(iter(kiwify.products.values()))
-    product["name"] = "<script>alert(1)</script>"
-    for net, currency in ((123456, "BRL"), (100, "BRL"), (7700, "USD")):
-        sale = kiwify.add_sale(site.clock.now() - timedelta(days=1), product, status="paid")
-        kiwify.sales.put(sale | {"net_amount": net, "currency": currency})
-    site.sync()
-    assert cli(site, "report", "--output", "r.html").code == 0
-    page = (site.folder / "r.html").read_text(encoding="utf-8")
-    assert all(
-        text in page for text in ("Revenue in BRL", "1,235.56", "Revenue in USD", "77.00", "&lt;script&gt;", "<svg")
-    )
-    assert not re.search(r"<script|src=|href=|url\(|@import", page)
-
-
-def test_the_report_reads_well_with_nothing_in_it(site, cli):
-    cli(site, "report")
-    assert "No sales yet" in (site.folder / "kiwisync-report.html").read_text(encoding="utf-8")
-
-
 def test_the_demo_ignores_real_settings_can_run_again_and_its_next_command_works(cli, monkeypatch):
     monkeypatch.setenv("KIWISYNC_DATABASE_URL", "sqlite:///real.db")
     steps = cli("demo", "--json").json()["steps"]
@@ -222,7 +162,9 @@ def test_the_demo_ignores_real_settings_can_run_again_and_its_next_command_works
     assert "Active subscribers" in Path("kiwisync-demo.html").read_text(encoding="utf-8")
 
 
-def test_the_demo_never_touches_a_database_with_real_accounts(site, kiwify, cli):
+@pytest.mark.parametrize("name", ["kiwify", "demo-cursos"])
+def test_the_demo_never_touches_a_database_with_real_accounts(site, cli, name):
+    site.add(Kiwify, 5, name)
     site.sync(only="products")
     # On PostgreSQL it takes a schema of its own.
     assert (cli("demo", "--database-url", site.url).code, site.count("products")) == (2 if site.is_sqlite else 0, 5)

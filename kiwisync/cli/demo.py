@@ -76,7 +76,7 @@ def _start_afresh(settings: Settings) -> None:
         if current_version(database) is None:
             return
         with database.write() as connection:
-            if any(not name.startswith(_PREFIX) for name in accounts.known(connection)):
+            if any(name != _PREFIX + row.platform for name, row in accounts.known(connection).items()):
                 raise UsageError(f"{database.label} holds real accounts. Give the demo another --database-url.")
             drop_everything(connection)
 

@@ -12,7 +12,7 @@ _WORDS = {"insert": "missing", "restore": "missing", "delete": "extra", "update"
 _MAX_IDS = 10
 
 
-def show_differences(shell: Shell, summary: Summary, code: int) -> int:
+def show_differences(shell: Shell, summary: Summary, code: int, full: bool) -> int:
     found = [(run, change) for run in summary.runs for change in run.changes]
     repairs = [line for run in summary.runs for line in _repairs(run)]
     unfinished = any(run.outcome == "stopped" for run in summary.runs)
@@ -29,8 +29,11 @@ def show_differences(shell: Shell, summary: Summary, code: int) -> int:
             for line in repairs:
                 output.print_line(f"  {line}")
         if code == 0 and not shell.quiet:
-            compared = ", ".join(f"{run.account} {run.stream}" for run in summary.runs if run.outcome == "ok")
-            output.print_line(f"The database matches the API: {compared}.")
+            compared = [run for run in summary.runs if run.outcome == "ok"]
+            names = ", ".join(f"{run.account} {run.stream}" for run in compared)
+            output.print_line(f"The database matches the API: {names}.")
+            if not full and any(run.stream == "sales" for run in compared):
+                output.print_line("Sales were only counted. To compare their statuses and amounts, add --full.")
     log_messages(summary)
     return code
 

@@ -15,7 +15,7 @@ def show_status(shell: Shell, status: Status, list_problems: bool, prometheus: b
         output.print_json({"exit_code": code, "streams": status.streams, "problems": status.problems})
     else:
         for stream in status.streams:
-            if stream.stale or not shell.quiet:
+            if stream.stale or stream.failing or not shell.quiet:
                 _print_stream(stream)
         if list_problems:
             for problem in status.problems:
@@ -50,19 +50,9 @@ def _metrics(streams: list[StreamStatus]) -> list[str]:
         labels = f'account="{stream.account}",stream="{stream.stream}"'
         success = stream.last_success.timestamp() if stream.last_success else 0
         add("last_success_timestamp_seconds", "When the stream last succeeded; 0 if never.", labels, success)
-        add(
-            "last_run_failed",
-            "1 if the last run failed or was killed.",
-            labels,
-            stream.last_outcome in ("failed", "killed"),
-        )
+        add("last_run_failed", "1 if the last run failed or was killed.", labels, stream.failing)
         add("stale", "1 if the stream is older than --max-age.", labels, stream.stale)
-        add(
-            "backfill_unfinished",
-            "1 while history or a backfill is left to read.",
-            labels,
-            bool(stream.backfill),
-        )
+        add("backfill_unfinished", "1 while history or a backfill is left to read.", labels, bool(stream.backfill))
         add("open_problems", "Open rows of sync_problems.", labels, stream.open_problems)
         for table, number in stream.rows.items():
             add("rows", "Live rows.", f'{labels},table="{table}"', number)

@@ -66,13 +66,10 @@ def verify(
     from kiwisync.pipeline import commands
 
     settings, stream = shell.settings(), only and only.value
-    return show_differences(
-        shell,
-        *execute(
-            shell,
-            lambda runtime: commands.verify(settings, runtime, accounts=account, only=stream, full=full),
-        ),
+    summary, code = execute(
+        shell, lambda runtime: commands.verify(settings, runtime, accounts=account, only=stream, full=full)
     )
+    return show_differences(shell, summary, code, full)
 
 
 @command("sql")

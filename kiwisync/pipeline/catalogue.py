@@ -84,6 +84,13 @@ def sync_catalogue(run: Run, max_age: timedelta | None = None, allow_mass_delete
 
 def backfill_ids(run: Run, given: Sequence[str]) -> None:
     """Re-read these products. Without a listing there is no proof, so no product is deleted."""
+    try:
+        _read_ids(run, given)
+    except Stopped:
+        run.flag("Stopped before the last of the ids. No other run goes on from here, so run this one again.")
+
+
+def _read_ids(run: Run, given: Sequence[str]) -> None:
     run.platform.catalogue.ping(run.client)
     run.save_identity()
     located = run.platform.catalogue.locate(run.client, list(dict.fromkeys(map(identifier, given))))

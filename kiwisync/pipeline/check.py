@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from typing import Literal
 
 from kiwisync.clock import Halt
-from kiwisync.errors import KiwisyncError, ScopeError, UsageError
+from kiwisync.errors import DatabaseError, KiwisyncError, ScopeError, UsageError
 from kiwisync.fetch.client import Client
 from kiwisync.mapping.fields import id_of
 from kiwisync.pipeline.choice import choose, only_receives
 from kiwisync.pipeline.run import Job, Run, Runtime
 from kiwisync.pipeline.runner import open_session
 from kiwisync.pipeline.sales.feed import HOUR, Feed, FilterUnusable, Query
+from kiwisync.pipeline.sales.stream import has_synced
 from kiwisync.records import Document, Record
 from kiwisync.settings import Account, Settings, external_id
 from kiwisync.store import accounts, health
@@ -76,15 +77,20 @@ def _account(run: Run) -> Iterator[Finding]:
         try:
             notes = list((_sales if stream == "sales" else _products)(run))
         except ScopeError as error:
-            yield (
-                Finding(subject, "note", f"Will be skipped. {error}") if stream == "sales" else _failed(subject, error)
-            )
+            yield _without_sales(run, subject, error) if stream == "sales" else _failed(subject, error)
         except KiwisyncError as error:
             yield _failed(subject, error)
             return
         else:
             yield Finding(subject, "ok", "the credentials and the scope work")
             yield from (Finding(subject, "note", note) for note in notes)
+
+
+def _without_sales(run: Run, subject: str, error: ScopeError) -> Finding:
+    with suppress(DatabaseError):  # which has a finding of its own
+        if current_version(run.database) and has_synced(run):
+            return Finding(subject, "failed", f"The stored sales are going stale. {error}", exit_code=3)
+    return Finding(subject, "note", f"Will be skipped. {error}")
 
 
 def _products(run: Run) -> Iterator[str]:

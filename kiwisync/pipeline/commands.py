@@ -19,7 +19,7 @@ from kiwisync.pipeline.replay import replay as replay_account
 from kiwisync.pipeline.run import Run, Runtime
 from kiwisync.pipeline.runner import Streams, open_job, run_accounts
 from kiwisync.pipeline.sales import backfill
-from kiwisync.pipeline.sales.stream import sync_sales
+from kiwisync.pipeline.sales.stream import skip_sales, sync_sales
 from kiwisync.platforms import PLATFORMS
 from kiwisync.settings import Account, Settings, unknown
 from kiwisync.store import accounts as stored_accounts
@@ -60,8 +60,7 @@ def verify(settings: Settings, runtime: Runtime, *, accounts: Names, only: str |
         except ScopeError as error:
             if only:
                 raise
-            run.outcome = "skipped"
-            run.say(str(error))
+            skip_sales(run, error)
 
     streams: Streams = {"products": partial(sync_catalogue, allow_mass_delete=True), "sales": sales}
     work = _work(choose(settings, accounts), streams, only)

@@ -75,6 +75,7 @@ class Run:
         self._messages: list[str] = []
         self._changes: list[Change] = []
         self._identity_saved = False
+        self._gave_up = False
 
     @property
     def client(self) -> Client:
@@ -106,6 +107,11 @@ class Run:
         """Finish, but with exit code 3."""
         self.outcome = "attention"
         self.say(message)
+
+    def give_up(self, message: str) -> None:
+        """Like `flag`, for a run that read nothing: the log calls it failed, so that its data does not look fresh."""
+        self.flag(message)
+        self._gave_up = True
 
     def list_change(self, change: Change) -> None:
         if len(self._changes) >= _MAX_CHANGES:
@@ -181,7 +187,8 @@ class Run:
             self._messages.insert(0, message)
         traffic = self._traffic.figures()
         if self.id:
-            ending = {"outcome": outcome or self.outcome, "message": "\n".join(self._messages) or None}
+            logged = "failed" if self._gave_up else outcome or self.outcome
+            ending = {"outcome": logged, "message": "\n".join(self._messages) or None}
             try:
                 with self.database.write() as connection:
                     runs.record(connection, self.id, self._counts, traffic, **ending, finished_at=self.clock.now())

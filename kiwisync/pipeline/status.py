@@ -29,6 +29,10 @@ class StreamStatus:
     backfill: str | None
     open_problems: int
 
+    @property
+    def failing(self) -> bool:
+        return self.last_outcome in health.FAILURES
+
 
 @dataclass(frozen=True)
 class OpenProblem:

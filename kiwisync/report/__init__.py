@@ -1,7 +1,7 @@
 """One self-contained HTML page: no script, no network, no personal data."""
 
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -21,7 +21,7 @@ def write_report(settings: Settings, file: Path, names: Sequence[str] | None, no
     with Database(settings.database_url, settings.schema, read_only=True) as database:
         if database.is_sqlite and file.resolve() == database.path:
             raise UsageError(f"{file} is the database itself. Choose another --output.")
-        status = read_status(database, settings, names, None, now)
+        status = read_status(database, settings, names, timedelta(days=1), now)
         accounts = list(dict.fromkeys(stream.account for stream in status.streams))
         with database.read(snapshot=True) as connection:
             sections = {

@@ -1,5 +1,6 @@
 """The report's numbers, from the same views that BI tools read."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
@@ -53,13 +54,13 @@ def sales(connection: sa.Connection, accounts: Sequence[str], today: date) -> li
     for account in accounts:
         # An account that has stopped selling shows its last days, not an empty chart.
         dated = """SELECT max(sale_date) AS day FROM sales
-            WHERE account = :account AND deleted_at IS NULL AND sale_date IS NOT NULL"""
-        if (newest := _rows(connection, dated, account=account)[0]["day"]) is None:
+            WHERE account = :account AND deleted_at IS NULL AND sale_date IS NOT NULL AND sale_date <= :today"""
+        if (newest := _rows(connection, dated, account=account, today=today)[0]["day"]) is None:
             continue
         latest = _day(newest)
-        last = max(today, latest) if (today - latest).days < DAYS else latest
-        period = {"account": account, "first": last - timedelta(days=DAYS - 1)}
-        where = "account = :account AND sale_date >= :first"
+        last = today if (today - latest).days < DAYS else latest
+        period = {"account": account, "first": last - timedelta(days=DAYS - 1), "last": last}
+        where = "account = :account AND sale_date BETWEEN :first AND :last"
         daily = _rows(connection, f"SELECT * FROM bi_daily_sales WHERE {where}", **period)
         top = {
             view: _rows(
@@ -98,8 +99,15 @@ def recurring(connection: sa.Connection, accounts: Sequence[str]) -> list[dict[s
         ORDER BY 1, 2, active DESC, plan_name""",
         accounts=list(accounts),
     )
+    lacking = _rows(
+        connection,
+        """SELECT account, coalesce(currency, '') AS currency FROM customer_subscriptions
+        WHERE deleted_at IS NULL AND status = 'active' AND last_paid_at IS NOT NULL
+            AND (amount_cents IS NULL OR billing_interval IS NULL OR billing_interval_count IS NULL)""",
+    )
+    unpriced = Counter((row["account"], row["currency"]) for row in lacking)
     return [
-        {"account": account, "currency": currency, "plans": list(rows)}
+        {"account": account, "currency": currency, "plans": list(rows), "unpriced": unpriced[account, currency]}
         for (account, currency), rows in groupby(plans, lambda row: (row["account"], row["currency"]))
     ]
 

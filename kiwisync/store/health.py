@@ -11,6 +11,8 @@ from kiwisync.store.diff import children_of
 from kiwisync.store.schema import metadata
 from kiwisync.store.schema.bookkeeping import WAITING, deliveries, runs
 
+FAILURES = ("failed", "killed")
+
 
 def require_usable(database: Database, has_tables: bool) -> None:
     """Find out without writing what would make a write fail."""
@@ -50,8 +52,12 @@ def last_runs(
     """The latest outcome, when a run last reached its end, and when one last stopped early."""
     own = (runs.c.account == account) & (runs.c.stream == stream) & (runs.c.command == command)
     finished = sa.select(sa.func.max(runs.c.finished_at)).where(own)
+    latest = connection.scalars(sa.select(runs.c.outcome).where(own).order_by(runs.c.id.desc()).limit(2)).all()
+    # Only the next run finds that one was killed, so a job that is always killed would always show as running.
+    if command == "sync" and len(latest) == 2 and latest[0] == "running" and latest[1] in FAILURES:
+        latest = latest[1:]
     return (
-        connection.scalar(sa.select(runs.c.outcome).where(own).order_by(runs.c.id.desc()).limit(1)),
+        next(iter(latest), None),
         connection.scalar(finished.where(runs.c.outcome.in_(("ok", "attention")))),
         connection.scalar(finished.where(runs.c.outcome == "stopped")),
     )

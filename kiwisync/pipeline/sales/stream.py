@@ -63,7 +63,7 @@ def sync_sales(run: Run, required: bool) -> None:
     except ScopeError as error:
         if required:
             raise
-        _skip(run, error)
+        skip_sales(run, error)
 
 
 def first_instant(run: Run) -> int:
@@ -76,21 +76,24 @@ def position_of(stored: dict[str, str]) -> Position:
     return msgspec.json.decode(stored.get(POSITION, "{}"), type=Position)
 
 
+def has_synced(run: Run) -> bool:
+    with run.database.read() as connection:
+        return position_of(positions.load(connection, run.name)).newest > 0
+
+
+def skip_sales(run: Run, error: ScopeError) -> None:
+    if has_synced(run):
+        run.give_up(f"The stored sales are going stale. {error} To leave sales out, use --only products.")
+        return
+    run.outcome = "skipped"
+    with run.database.read() as connection:
+        if runs.last_outcome(connection, run.name, run.stream, run.id) != "skipped":
+            run.say(str(error))
+
+
 def _wrap_up(run: Run) -> None:
     deliveries.book_confirmed(run)
     run.flag_open_problems()
-
-
-def _skip(run: Run, error: ScopeError) -> None:
-    with run.database.read() as connection:
-        worked_before = position_of(positions.load(connection, run.name)).newest > 0
-        said_before = runs.last_outcome(connection, run.name, run.stream, run.id) == "skipped"
-    if worked_before:
-        run.flag(f"The stored sales are going stale. {error} To sync the catalogue alone, use --only products.")
-    else:
-        run.outcome = "skipped"
-        if not said_before:
-            run.say(str(error))
 
 
 def _check_time_zone(run: Run) -> None:
