@@ -12,6 +12,7 @@ from typing import Literal
 from kiwisync.pipeline import commands
 from kiwisync.pipeline.run import Runtime
 from kiwisync.settings import Settings
+from kiwisync.settings_files import read_settings
 from kiwisync.summary import Summary
 
 
@@ -79,4 +80,5 @@ def import_files(
 ) -> Summary:
     """Load saved products, sales and deliveries. No credentials are needed."""
     files = [paths] if isinstance(paths, str | Path) else list(paths)
-    return commands.import_files(settings or Settings.load(), Runtime(), files, platform=platform, account=account)
+    settings = settings or Settings(**read_settings(None, None, "ids"))
+    return commands.import_files(settings, Runtime(), files, platform=platform, account=account)

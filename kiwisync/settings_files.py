@@ -2,13 +2,14 @@
 
 import difflib
 import io
+import logging
 import os
 import re
 import tomllib
 from collections.abc import Mapping
 from datetime import date
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 from dotenv.parser import parse_stream
@@ -17,6 +18,11 @@ from kiwisync.errors import UsageError
 from kiwisync.files.text import read_text
 from kiwisync.platforms import PLATFORMS
 from kiwisync.settings import Account, account_keys, unknown
+
+log = logging.getLogger(__name__)
+
+Needs = Literal["everything", "tokens and ids", "ids", "nothing"]
+"""What a command needs of the accounts. Their other `${VARIABLE}` values may be unset."""
 
 _GENERAL: dict[str, type] = {
     "database_url": str,
@@ -34,9 +40,12 @@ _QUOTED = re.compile(r"""["'\u201c\u2018](.*)["'\u201d\u2019]""")
 _REFERENCE = re.compile(r"\$\{(\w+)\}")
 
 
-def read_settings(config: str | Path | None, database_url: str | None) -> dict[str, Any]:
+def read_settings(config: str | Path | None, database_url: str | None, needs: Needs = "everything") -> dict[str, Any]:
     given = {name: tidy for name, value in os.environ.items() if (tidy := _tidy(value))}
     variables = _read_dotenv(Path(".env")) | given
+    for name in given:
+        if (meant := _meant_by(name)) and meant not in variables:
+            log.warning(f"The variable {name} is not a setting. Did you mean {meant}?", extra={"action": "settings"})
     path = Path(config or "kiwisync.toml")
     file = _read_toml(path) if config or path.exists() else {}
     if database_url is not None:
@@ -51,10 +60,10 @@ def read_settings(config: str | Path | None, database_url: str | None) -> dict[s
             settings[key] = _convert(variables[name], kind, name)
         elif key in file and (text := _expand(file[key], variables, f"`{key}` in {path}")):
             settings[key] = _convert(text, kind, f"`{key}` in {path}")
-    return settings | {"accounts": _accounts(file.get("accounts", {}), variables, path)}
+    return settings | {"accounts": _accounts(file.get("accounts", {}), variables, path, needs)}
 
 
-def _accounts(tables: Any, variables: Mapping[str, str], path: Path) -> tuple[Account, ...]:
+def _accounts(tables: Any, variables: Mapping[str, str], path: Path, needs: Needs) -> tuple[Account, ...]:
     if not isinstance(tables, dict) or not all(isinstance(table, dict) for table in tables.values()):
         raise UsageError(f"In {path}, write each account as its own table: [accounts.NAME].")
     overrides = {}
@@ -68,7 +77,7 @@ def _accounts(tables: Any, variables: Mapping[str, str], path: Path) -> tuple[Ac
         options = {
             key: _expand(value, variables, f"`{key}` of [accounts.{name}]")
             for key, value in tables.get(name, {}).items()
-            if key not in overrides.get(name, {})
+            if key not in overrides.get(name, {}) and (_is_needed(key, needs) or _is_set(value, variables))
         }
         if not (platform := options.pop("platform", name if name in PLATFORMS else "").lower()):
             if misspelt := difflib.get_close_matches("platform", list(options), 1):
@@ -76,6 +85,23 @@ def _accounts(tables: Any, variables: Mapping[str, str], path: Path) -> tuple[Ac
             raise UsageError(f'[accounts.{name}] in {path} has no platform. Add a line like platform = "kiwify".')
         accounts.append(Account(name, platform, options | (overrides.get(name, {}) if name == platform else {})))
     return tuple(accounts)
+
+
+def _is_needed(key: str, needs: Needs) -> bool:
+    # Without its id, an account could book another store's deliveries.
+    is_id = any(key == platform.identity for platform in PLATFORMS.values())
+    needed = {"everything": True, "tokens and ids": is_id or key.endswith("_token"), "ids": is_id, "nothing": False}
+    return key == "platform" or needed[needs]
+
+
+def _is_set(value: Any, variables: Mapping[str, str]) -> bool:
+    return all(name in variables for name in _REFERENCE.findall(str(value)))
+
+
+def _meant_by(name: str) -> str | None:
+    """Variables are shared with other programs, so only a near miss counts as a typo."""
+    close = [] if name in VARIABLES else difflib.get_close_matches(name.upper(), VARIABLES, 1, 0.92)
+    return close[0] if close and not re.fullmatch(rf"\w+_{close[0]}|{close[0]}(_\w+|\d+)", name) else None
 
 
 def _read_dotenv(path: Path) -> dict[str, str]:
@@ -86,10 +112,8 @@ def _read_dotenv(path: Path) -> dict[str, str]:
             text = binding.original.string
             line = binding.original.line + text[: len(text) - len(text.lstrip())].count("\n")
             raise UsageError(f"{path}, line {line} is not NAME=value. Look for a missing `=` or an unclosed quote.")
-        # The file may be shared with other programs, so only a near miss counts as a typo.
-        close = [] if name in VARIABLES else difflib.get_close_matches(name.upper(), VARIABLES, 1, 0.92)
-        if close and not re.fullmatch(rf"\w+_{close[0]}|{close[0]}(_\w+|\d+)", name):
-            raise unknown(f"setting in {path}:", name, close)
+        if meant := _meant_by(name):
+            raise unknown(f"setting in {path}:", name, [meant])
         if name and (value := _tidy(binding.value or "")):
             values[name] = value
     return values

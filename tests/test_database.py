@@ -217,6 +217,9 @@ def test_moving_to_postgresql_keeps_every_row_and_the_position(new_site, cli):
         old.load(orders.webhook(kiwify.add_sale(), kiwify.store_id))
         old.sync()
         new.upstreams, new.options = old.upstreams, old.options
+        for wrong in ("kiwisync.db", "sqlite:///nowhere.db", new.url):
+            refused = cli(new, "migrate", "--copy-from", wrong)
+            assert (refused.code, "--copy-from" in refused.err) == (2, True)
         assert cli(new, "migrate", "--copy-from", old.url).code == 0
         for name, table in metadata.tables.items():
             query = f"SELECT * FROM {name} ORDER BY {', '.join(table.primary_key.columns.keys())}"

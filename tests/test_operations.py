@@ -5,6 +5,7 @@ import io
 import json
 import re
 import shlex
+from datetime import timedelta
 from pathlib import Path
 
 import pytest
@@ -93,6 +94,23 @@ def test_verify_names_extra_records(site, kiwify, cli, flags):
     assert (result.code, roots) == (3, {("extra", product), ("extra", sale)})
 
 
+@pytest.mark.parametrize("flags", [[], ["--full"]])
+def test_verify_names_a_delivered_sale_that_the_api_never_lists(site, kiwify, cli, flags):
+    kiwify.add_sales(300, days=20)
+    site.sync()
+    ghost, recent, unsynced = (kiwify.add_sale(site.clock.now() - timedelta(minutes=age)) for age in (90, 5, 95))
+    site.load(*(orders.webhook(sale, kiwify.store_id) for sale in (ghost, recent, unsynced)))
+    for sale in (ghost, recent):
+        kiwify.sales.remove(sale["id"])
+    found = cli(site, "verify", "--json", *flags).json()["differences"]
+    assert [item["row_id"] for item in found if item["kind"] == "extra"] == [ghost["id"]]
+    site.sync()
+    assert cli(site, "verify", *flags).code == 3
+    site.execute(f"UPDATE sales SET deleted_at = created_at WHERE id = '{ghost['id']}'")
+    site.run("replay")
+    assert cli(site, "verify", *flags).code == 0
+
+
 def test_verify_says_when_it_only_counted_the_sales(lite, cli):
     lite.add(Kiwify)
     lite.sync()
@@ -142,6 +160,11 @@ def test_sql_never_sums_a_misspelt_column_in_silence(site, cli, name):
     right, wrong = (cli(site, "sql", query.format(column), "--json") for column in ("price_cents", name))
     assert (right.json(), right.err) == ([{"it's": 500}], "")
     assert ("SQLite read it as text" if site.is_sqlite else "The query failed") in wrong.err
+
+
+def test_sql_takes_a_query_that_starts_with_a_comment_and_still_refuses_a_wrong_flag(site, cli):
+    assert cli(site, "sql", "-- a=b\nSELECT 1 AS one", "--json").json() == [{"one": 1}]
+    assert cli(site, "sql", "SELECT 1", "--formt", "csv").code == 2
 
 
 def test_sql_streams_a_result_that_has_no_end(site):

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from kiwisync import Account, Settings
+from kiwisync import Account, Settings, import_files
 from kiwisync.durations import duration
 from kiwisync.errors import UsageError
 
@@ -61,6 +61,33 @@ def test_a_missing_credential_is_named(cli, monkeypatch):
     result = cli("sync", "--json")
     assert (result.code, result.json()["exit_code"]) == (2, 2)
     assert "KIWIFY_CLIENT_SECRET and KIWIFY_ACCOUNT_ID" in result.err
+
+
+@pytest.mark.parametrize(
+    ("name", "meant"),
+    [
+        ("KIWISYNC_PERSONAL_DATE", "KIWISYNC_PERSONAL_DATA"),
+        ("KIWISYNC_DATABASE_URI", "KIWISYNC_DATABASE_URL"),
+        ("KIWISYNC_SERVICE_HOST", None),
+        ("KIWIFY_CLIENT_ID_2", None),
+    ],
+)
+def test_a_misspelt_variable_is_named(cli, monkeypatch, name, meant):
+    monkeypatch.setenv(name, "hunter2")
+    said = cli("migrate", "--quiet").err
+    assert f"Did you mean {meant}?" in said if meant else said == ""
+    assert "hunter2" not in said
+
+
+def test_only_the_commands_that_need_a_secret_ask_for_its_variable(cli):
+    Path("kiwisync.toml").write_text('[accounts.kiwify]\nclient_id = "${THE_KEY}"\nwebhook_token = "${THE_TOKEN}"')
+    Path("saved.json").write_text('{"id": "p", "name": "Curso", "price": 500, "offers": []}')
+    for command in ("migrate", "import saved.json", "replay", "status", "report", "sql VALUES(1)", "forget a@b.c"):
+        assert cli(*command.split()).code == 0, command
+    assert import_files("saved.json").runs[0].account == "kiwify"
+    assert ("THE_KEY" in cli("sync").err, "THE_TOKEN" in cli("serve").err) == (True, True)
+    Path("kiwisync.toml").write_text('[accounts.kiwify]\naccount_id = "${THE_ID}"')
+    assert (cli("status").code, "THE_ID" in cli("import", "saved.json").err) == (0, True)
 
 
 def test_settings_do_not_print_their_secrets():

@@ -82,3 +82,8 @@ def test_a_job_that_is_killed_every_time_shows_as_killed(site, kiwify, cli):
     assert 'last_run_failed{account="kiwify",stream="products"} 1' in cli(site, "status", "--prometheus").out
     wait_until(lambda: cli(site, "sync").code == 0)
     assert cli(site, "status", "--quiet").out == ""
+
+
+def test_the_wrong_folder_never_passes_for_fresh(empty_site, cli):
+    assert "no kiwisync tables" in cli(empty_site, "replay").err
+    assert [cli(empty_site, *command).code for command in (["migrate"], ["status", "--max-age", "2h"])] == [0, 2]

@@ -66,8 +66,9 @@ def run_demo(shell: Shell) -> int:
     elif talk:
         query = "SELECT platform, product_name, price_name, amount, currency FROM bi_catalog"
         sqlite = settings.database_url.startswith("sqlite")
-        where = f"--database-url {settings.database_url}" if sqlite else f"with KIWISYNC_SCHEMA={_SCHEMA}"
-        output.write(sys.stdout, f'\nOpen {_REPORT} in a browser, then try:\n  kiwisync sql "{query}" {where}\n')
+        how = "" if sqlite else f", with the same --database-url and KIWISYNC_SCHEMA={_SCHEMA}"
+        where = f" --database-url {settings.database_url}" if sqlite else ""  # PostgreSQL's holds a password
+        output.write(sys.stdout, f'\nOpen {_REPORT} in a browser, then try{how}:\n  kiwisync sql "{query}"{where}\n')
     return max(codes)
 
 

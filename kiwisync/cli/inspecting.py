@@ -9,6 +9,7 @@ import typer
 from kiwisync.cli import output
 from kiwisync.cli.shell import Accounts, Only, Shell, command
 from kiwisync.clock import Clock
+from kiwisync.errors import UsageError
 
 
 class Format(StrEnum):
@@ -31,9 +32,12 @@ def status(
     from kiwisync.pipeline.status import read_status
     from kiwisync.store.database import Database
 
-    settings, limit = shell.settings(), duration(max_age, "--max-age")
+    settings, limit = shell.settings("nothing"), duration(max_age, "--max-age")
     with Database(settings.database_url, settings.schema, read_only=True) as database:
-        return show_status(shell, read_status(database, settings, account, limit, Clock().now()), problems, prometheus)
+        found = read_status(database, settings, account, limit, Clock().now())
+    if limit is not None and not found.streams:
+        raise UsageError(f"{database.label} has no account, so nothing is fresh. Check the folder and the settings.")
+    return show_status(shell, found, problems, prometheus)
 
 
 @command("check")
@@ -72,7 +76,7 @@ def verify(
     return show_differences(shell, summary, code, full)
 
 
-@command("sql")
+@command("sql", ignore_unknown_options=True)  # a query may start with a -- comment
 def sql(
     shell: Shell,
     query: Annotated[str, typer.Argument(metavar="QUERY", help="One SELECT.")],
@@ -84,7 +88,7 @@ def sql(
     from kiwisync.store.migrate import require_current
     from kiwisync.store.query import stream
 
-    settings = shell.settings()
+    settings = shell.settings("nothing")
     with Database(settings.database_url, settings.schema, read_only=True) as database:
         if not database.exists:
             require_current(database)
@@ -103,5 +107,5 @@ def report(
     """Write one HTML page of charts, which needs no network."""
     from kiwisync.report import write_report
 
-    write_report(shell.settings(), file, account, Clock().now())
+    write_report(shell.settings("nothing"), file, account, Clock().now())
     shell.tell(f"Wrote {file}", output=str(file))

@@ -20,6 +20,7 @@ from kiwisync.errors import KiwisyncError
 
 if TYPE_CHECKING:
     from kiwisync.settings import Settings
+    from kiwisync.settings_files import Needs
 
 # Typer's own tracebacks would print local variables, and so secrets.
 PLAIN: dict[str, Any] = {"rich_markup_mode": None, "pretty_exceptions_enable": False, "no_args_is_help": True}
@@ -50,10 +51,11 @@ class Shell:
     verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Log every request.")] = False
     log_format: Annotated[LogFormat, typer.Option(help="Format of the log on standard error.")] = LogFormat.text
 
-    def settings(self) -> "Settings":
+    def settings(self, needs: "Needs" = "everything") -> "Settings":
         from kiwisync.settings import Settings
+        from kiwisync.settings_files import read_settings
 
-        return Settings.load(self.config, database_url=self.database_url)
+        return Settings(**read_settings(self.config, self.database_url, needs))
 
     def tell(self, text: str, **document: Any) -> None:
         """A command's whole result: a line, or with --json a document."""
@@ -63,7 +65,7 @@ class Shell:
             output.print_line(text)
 
 
-def command(name: str, parent: typer.Typer = app) -> Callable[[Callable[..., int | None]], None]:
+def command(name: str, parent: typer.Typer = app, **context: Any) -> Callable[[Callable[..., int | None]], None]:
     """Register a function that takes a Shell first and returns its exit code. Shell's fields become options."""
 
     def register(function: Callable[..., int | None]) -> None:
@@ -77,7 +79,7 @@ def command(name: str, parent: typer.Typer = app) -> Callable[[Callable[..., int
         parameters = [*list(inspect.signature(function).parameters.values())[1:], *shared.values()]
         vars(run)["__signature__"] = inspect.Signature(parameters)
         run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-        parent.command(name)(run)
+        parent.command(name, context_settings=context)(run)
 
     return register
 

@@ -13,6 +13,7 @@ from kiwisync.cli.shell import PLAIN, Accounts, DryRun, Only, Shell, app, comman
 if TYPE_CHECKING:
     from kiwisync.pipeline.run import Runtime
     from kiwisync.settings import Settings
+    from kiwisync.settings_files import Needs
     from kiwisync.summary import Summary
 
 backfill = typer.Typer(help="Read products or sales again.", **PLAIN)
@@ -21,10 +22,12 @@ app.add_typer(backfill, name="backfill")
 MaxTime = Annotated[str | None, typer.Option(metavar="10m", help="Stop cleanly after this long.")]
 
 
-def _run(shell: Shell, work: "Callable[[Settings, Runtime], Summary]", dry_run: bool = False) -> int:
+def _run(
+    shell: Shell, work: "Callable[[Settings, Runtime], Summary]", dry_run: bool = False, needs: "Needs" = "everything"
+) -> int:
     from kiwisync.cli.runs import run_and_show
 
-    return run_and_show(shell, partial(work, shell.settings()), dry_run)
+    return run_and_show(shell, partial(work, shell.settings(needs)), dry_run)
 
 
 @command("demo")
@@ -110,9 +113,8 @@ def import_files(
     """Load saved products, sales or webhooks. No credentials."""
     from kiwisync.pipeline import commands
 
-    return _run(
-        shell, partial(commands.import_files, paths=files, platform=platform and platform.lower(), account=account)
-    )
+    work = partial(commands.import_files, paths=files, platform=platform and platform.lower(), account=account)
+    return _run(shell, work, needs="ids")
 
 
 @command("replay")
@@ -120,7 +122,7 @@ def replay(shell: Shell, account: Accounts = None) -> int:
     """Map stored payloads and set-aside records again."""
     from kiwisync.pipeline import commands
 
-    return _run(shell, partial(commands.replay, accounts=account))
+    return _run(shell, partial(commands.replay, accounts=account), needs="ids")
 
 
 @command("serve")
@@ -136,6 +138,6 @@ def serve(
     # uvicorn raises the signal again once it has drained. As an interrupt, it lets the receiver close too.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        server.serve(shell.settings(), account, host, port)
+        server.serve(shell.settings("tokens and ids"), account, host, port)
     except KeyboardInterrupt:
         return

@@ -15,7 +15,7 @@ def forget(shell: Shell, email: Annotated[str, typer.Argument(metavar="EMAIL", h
     from kiwisync.store.database import Database
     from kiwisync.store.migrate import current_version, migrate, require_current
 
-    settings = shell.settings()
+    settings = shell.settings("nothing")
     with Database(settings.database_url, settings.schema) as database:
         # A mistyped path or schema must not pass for a database in which the buyer was never stored.
         (migrate if current_version(database) else require_current)(database)
@@ -36,11 +36,10 @@ def upgrade(
     from kiwisync.store.migrate import HEAD, migrate
     from kiwisync.store.transfer import copy_database
 
-    settings = shell.settings()
+    settings = shell.settings("nothing")
     with Database(settings.database_url, settings.schema) as database:
         if copy_from:
-            with Database(copy_from, read_only=True) as source:
-                copied = copy_database(source, database)
+            copied = copy_database(copy_from, database)
             shell.tell(f"Copied {sum(copied.values()):,} rows into {database.label}.", version=HEAD, copied=copied)
         else:
             migrate(database, quiet=True)

@@ -102,7 +102,8 @@ def backfill_sales(
     start = None if since is None else moment(since, zone, "--since")
     end = None if until is None else moment(until, zone, "--until", end=True)
     if start and start >= (end or runtime.clock.now()):
-        raise UsageError(f"--since ({start.astimezone(zone):%d %B %Y}) is after the end. Dates are read day first.")
+        fault = "after the end" if end else "in the future"
+        raise UsageError(f"--since ({start.astimezone(zone):%d %B %Y}) is {fault}. Dates are read day first.")
     work = _work(
         choose(settings, accounts),
         {"sales": partial(backfill.backfill_sales, since=start, until=end)},
@@ -143,7 +144,7 @@ def import_files(
 
 
 def replay(settings: Settings, runtime: Runtime, *, accounts: Sequence[str] | None = None) -> Summary:
-    with open_job("replay", settings, runtime) as job:
+    with open_job("replay", settings, runtime, creates=False) as job:
         with job.database.read() as connection:
             stored = pick(stored_accounts.known(connection), accounts)
         configured = {account.name: account for account in settings.accounts}

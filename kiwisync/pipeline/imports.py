@@ -50,7 +50,8 @@ def detect_platform(source: Source, expected: str | None) -> str | None:
     if len(found) > 1:
         raise UsageError(f"{source.name} mixes payloads of {' and '.join(found)}. Save each platform in its own file.")
     if found and expected not in (None, found[0]):
-        raise UsageError(f"{source.name} holds payloads of {found[0]}, not {expected}. Use --platform {found[0]}.")
+        advice = f"Use --platform {found[0]}, and no --account of another platform."
+        raise UsageError(f"{source.name} holds payloads of {found[0]}, not {expected}. {advice}")
     return found[0] if found else None
 
 

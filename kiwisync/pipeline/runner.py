@@ -38,6 +38,7 @@ def open_job(
     runtime: Runtime,
     dry_run: bool = False,
     max_time: timedelta | None = None,
+    creates: bool = True,
 ) -> Iterator[Job]:
     runtime = replace(runtime, halt=Halt(runtime.halt, None if max_time is None else max_time.total_seconds()))
     with ExitStack() as stack:
@@ -47,7 +48,8 @@ def open_job(
             folder = stack.enter_context(tempfile.TemporaryDirectory())
             database = stack.enter_context(Database(f"sqlite:///{folder}/empty.db"))
             migrate(database, quiet=True)
-        (require_current if dry_run else migrate)(database)
+        may_migrate = not dry_run and (creates or current_version(database) is not None)
+        (migrate if may_migrate else require_current)(database)
         yield Job(command, settings, database, runtime, dry_run)
 
 

@@ -33,6 +33,13 @@ def sale_times(connection: sa.Connection, account: str, start: datetime, end: da
     return {row.id: row.created_at for row in connection.execute(query)}
 
 
+def unconfirmed_sales(connection: sa.Connection, account: str, start: datetime, end: datetime) -> set[str]:
+    """The live ones that are known only from webhooks."""
+    query = sa.select(sales.c.id).where(sales.c.account == account, sales.c.deleted_at.is_(None))
+    query = query.where(sales.c.confirmed.is_not(True), sales.c.created_at >= start, sales.c.created_at < end)
+    return set(connection.scalars(query))
+
+
 def live_sales(connection: sa.Connection, account: str, ids: Collection[str]) -> set[str]:
     return {row["id"] for row in bulk.select(connection, sales, account, "id", ids) if row["deleted_at"] is None}
 

@@ -1,20 +1,29 @@
 """Move from SQLite to PostgreSQL with everything that a new sync could not bring back."""
 
+import re
+
 import sqlalchemy as sa
 
 from kiwisync.errors import UsageError
 from kiwisync.store import bulk
 from kiwisync.store.database import Database
-from kiwisync.store.migrate import migrate, require_current
+from kiwisync.store.migrate import current_version, migrate, require_current
 from kiwisync.store.schema import metadata
 
 
-def copy_database(source: Database, target: Database) -> dict[str, int]:
+def copy_database(url: str, target: Database) -> dict[str, int]:
     """Copy every table in one transaction. Returns the rows of each."""
-    if not source.is_sqlite or target.is_sqlite:
+    if not re.match(r"\s*sqlite[\w+]*:///.", url, re.IGNORECASE) or target.is_sqlite:
         raise UsageError("--copy-from takes a sqlite:/// URL, and copies into the PostgreSQL of KIWISYNC_DATABASE_URL.")
-    require_current(source)
-    migrate(target)
+    with Database(url, read_only=True) as source:
+        if current_version(source) is None:
+            raise UsageError(f"There is no kiwisync database at {source.label}. Check the path in --copy-from.")
+        require_current(source)
+        migrate(target)
+        return _copy(source, target)
+
+
+def _copy(source: Database, target: Database) -> dict[str, int]:
     copied = dict.fromkeys(metadata.tables, 0)
     with source.read() as reading, target.write() as writing:
         writing.exec_driver_sql(f"LOCK TABLE {', '.join(metadata.tables)} IN EXCLUSIVE MODE")

@@ -11,6 +11,7 @@ from kiwisync.errors import UsageError
 
 # Hints for other drivers, which libpq would refuse.
 _FOREIGN_OPTIONS = ("pgbouncer", "supa", "schema", "connection_limit", "pool_timeout", "pool_mode")
+_SETTING = "KIWISYNC_DATABASE_URL or --database-url"
 _ADVICE = "Use sqlite:///kiwisync.db or postgresql://user:password@host/database."
 
 
@@ -19,13 +20,13 @@ def parse_url(text: str) -> sa.URL:
     scheme, separator, rest = text.strip().partition("://")
     family = scheme.lower().partition("+")[0]
     if not separator or not family.isalnum():
-        raise UsageError(f"KIWISYNC_DATABASE_URL is not a URL. {_ADVICE}")
+        raise UsageError(f"{_SETTING} is not a URL. {_ADVICE}")
     if family not in ("sqlite", "postgres", "postgresql"):
-        raise UsageError(f"KIWISYNC_DATABASE_URL is for {family}; only SQLite and PostgreSQL work. {_ADVICE}")
+        raise UsageError(f"{_SETTING} is for {family}; only SQLite and PostgreSQL work. {_ADVICE}")
     if family == "sqlite":
         file = rest[1:].partition("?")[0] if rest.startswith("/") else ""
         if file in ("", ":memory:"):
-            raise UsageError(f"KIWISYNC_DATABASE_URL names no SQLite file (it takes three slashes). {_ADVICE}")
+            raise UsageError(f"{_SETTING} names no SQLite file (it takes three slashes). {_ADVICE}")
         # Unlike Path's, this leaves a name alone that only looks like a home folder.
         return sa.URL.create("sqlite", database=str(Path(os.path.expanduser(file)).resolve()))  # noqa: PTH111
     try:
@@ -33,7 +34,7 @@ def parse_url(text: str) -> sa.URL:
         url = url.set(host=unquote(url.host)) if url.host and url.host.lower().startswith("%2f") else url  # a socket
         url.get_dialect()().create_connect_args(url)
     except (sa.exc.ArgumentError, ValueError):
-        raise UsageError(f"KIWISYNC_DATABASE_URL has a malformed host or port. {_ADVICE}") from None
+        raise UsageError(f"{_SETTING} has a malformed host or port. {_ADVICE}") from None
     return url.difference_update_query(_FOREIGN_OPTIONS)
 
 

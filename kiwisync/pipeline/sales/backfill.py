@@ -11,7 +11,7 @@ from kiwisync.pipeline.run import Run
 from kiwisync.pipeline.sales.feed import HOUR, Feed, Span, ms, when
 from kiwisync.pipeline.sales.scan import Scan, Scanner
 from kiwisync.pipeline.sales.stream import first_instant
-from kiwisync.store import positions
+from kiwisync.store import holdings, positions, problems
 from kiwisync.summary import Change
 
 BACKFILL = "sales:backfill:"
@@ -58,7 +58,7 @@ def verify_sales(run: Run, full: bool) -> None:
     with closing(Feed(run)) as feed:
         scan = Scan(_pieces(feed, first_instant(run), feed.horizon()), trust_counts=not full)
         Scanner(feed, scan, find_extras=True).run()
-    for sale_id in sorted(feed.unlisted):
+    for sale_id in sorted(feed.unlisted.keys() | _only_delivered(feed)):
         run.list_change(Change("sales", sale_id, sale_id, "delete"))
     for sale_id, status, winner in run.overruled:
         run.flag(
@@ -66,6 +66,15 @@ def verify_sales(run: Run, full: bool) -> None:
             "Look it up on the platform; the API's next change settles it."
         )
     _flag_if_short(run, scan)
+
+
+def _only_delivered(feed: Feed) -> set[str]:
+    """Sales that no count covers, and that the API has had an hour to list. Had it listed one, that was read."""
+    run = feed.run
+    with run.database.read() as connection:
+        ids = holdings.unconfirmed_sales(connection, run.name, when(first_instant(run)), when(feed.began - HOUR))
+        ids -= {key.record_id for key in problems.open_ones(connection, run.name) if key.kind == "set_aside"}
+    return {sale_id for sale_id in ids if ("sales", sale_id) not in run.compared}
 
 
 def _pieces(feed: Feed, start: int, end: int) -> list[Span]:
