@@ -8,6 +8,7 @@ The seed fixes the order of faults; where each one strikes also depends on timin
 import argparse
 import contextlib
 import random
+import signal
 import sys
 import tempfile
 import time
@@ -34,8 +35,14 @@ REPLIES = {
 }
 ANYWHERE = [*REPLIES, "expired token", "kill -9 sync", "kill -9 receiver", "overlapping run", "reordered webhooks"]
 ON_POSTGRESQL = ["restart", "dropped connections"]
-# Time-outs of a second, so that stalled and trickling replies do not take a minute each.
-IMPATIENT = "from kiwisync.fetch import session as s; s.TIMEOUT = s.httpx.Timeout(1.5); s.BODY_SECONDS = 1.5"
+# Time-outs of a second, so that stalled and trickling replies do not take a minute each. And margins of seconds: with
+# the real ones, the last sync would read again all that changed during the soak, and hide a position that ran ahead.
+HASTY = """
+from kiwisync.fetch import session
+from kiwisync.pipeline.sales import stream
+session.TIMEOUT, session.BODY_SECONDS = session.httpx.Timeout(1.5), 1.5
+stream._CLOCK_MARGIN = stream._VISIBILITY_MARGIN = 2000
+"""
 BROKEN_WRITER = """
 from kiwisync.store import bulk
 update = bulk.update
@@ -45,8 +52,8 @@ CHILDREN = {"kiwify": "offers", "chargefy": "prices", "recurrente": "prices", "s
 
 
 class Soak:
-    def __init__(self, site, server, seed, prelude):
-        self.site, self.server, self.random, self.prelude = site, server, random.Random(seed), prelude
+    def __init__(self, site, server, seed, defect):
+        self.site, self.server, self.random, self.defect = site, server, random.Random(seed), defect
         self.kiwify = site.add(Kiwify, 20, webhook_token=TOKEN, requests_per_minute="3000")
         self.kiwify.sales.shuffle_ties, self.kiwify.sales.descending = True, seed % 2 == 0
         self.kiwify.add_sales(3000, days=500)
@@ -58,16 +65,18 @@ class Soak:
         self.subscriptions, self.carts, self.exits = {}, {}, Counter()
         assert site.spawn("migrate").wait(60) == 0
         self.receiver = site.serve()
-        self.run = self.start()
+        self.run, self.witness = self.start(), truth.Witness(site)
 
-    def start(self, *flags):
-        return self.site.spawn("sync", "--quiet", *flags, prelude=self.prelude)
+    def start(self):
+        return self.site.spawn("sync", "--quiet", prelude=HASTY + self.defect)
 
     def finish(self, process):
         output = process.communicate(timeout=300)[0]
         self.exits[process.returncode] += 1
         assert "Traceback" not in output, output
         assert "Unexpected" not in output, output
+        # Every fault of the API passes, so only the loss of the database may fail a run.
+        assert process.returncode in (0, 3, 4, -signal.SIGKILL) or "PostgreSQL" in output, output
         return output
 
     def keep_going(self, until):
@@ -81,10 +90,23 @@ class Soak:
             self.change_upstream()
             time.sleep(0.05)
 
-    def strike(self, fault):
-        # Wait for a live run to be at work, so that the fault meets it.
+    def meet_a_run(self):
         seen = len(self.kiwify.requests) + self.random.randint(3, 25)
         self.keep_going(lambda: len(self.kiwify.requests) >= seen and self.run.poll() is None)
+
+    def overlap(self):
+        """The first run may end before the second has started, so this tries until one is turned away."""
+        for _ in range(20):
+            second = self.start()
+            self.finish(second)
+            if second.returncode == 4:
+                return
+            self.meet_a_run()
+        raise AssertionError("no overlapping run was turned away")
+
+    def strike(self, fault):
+        self.meet_a_run()
+        self.witness.look()
         if fault in REPLIES:
             upstream = self.random.choice([self.kiwify, *self.site.upstreams.values()])
             upstream.fail(REPLIES[fault])
@@ -99,7 +121,7 @@ class Soak:
             self.sell()
             self.receiver = self.site.serve()
         elif fault == "overlapping run":
-            self.finish(self.start())
+            self.overlap()
         elif fault == "reordered webhooks":
             self.unacknowledged += self.random.sample(self.sent, min(len(self.sent), 15))
         elif fault == "restart":
@@ -188,23 +210,26 @@ class Soak:
         site = self.site
         self.finish(self.run)
         wait_until(lambda: self.deliver() or not self.unacknowledged)
-        quiet = self.start("--allow-mass-delete")
+        quiet = site.spawn("sync", "--quiet", "--allow-mass-delete", prelude=HASTY)
         output = self.finish(quiet)
         found = [f"the quiet sync exited {quiet.returncode}: {output}"] * (quiet.returncode != 0)
         wait_until(lambda: site.count("sync_deliveries", "state <> 'booked'") == 0)
         for table, expected in (("customer_subscriptions", self.subscriptions), ("abandoned_carts", self.carts)):
             found += truth.compare(table, expected, site.dicts(f"SELECT * FROM {table}"))
-        return found + truth.differences(site) + truth.repeated_history(site) + site.open_problems()
+        found += ["the receiver logged a traceback"] * ("Traceback" in (site.folder / "serve.log").read_text())
+        self.witness.look()
+        found += truth.differences(site) + truth.repeated_history(site) + self.witness.unrecorded
+        return found + site.open_problems()
 
 
-def soak(engine, faults, seed, prelude):
+def soak(engine, faults, seed, defect):
     with contextlib.ExitStack() as stack:
         folder, server = stack.enter_context(tempfile.TemporaryDirectory()), None
         if engine == "postgresql":
             server = stack.enter_context(postgres.Server())
         url = server.url if server else f"sqlite:///{folder}/soak.db"
         site = stack.enter_context(contextlib.closing(Site(url, stack.enter_context(Simulator()), folder)))
-        trial, kinds = Soak(site, server, seed, prelude), ANYWHERE + ON_POSTGRESQL * bool(server)
+        trial, kinds = Soak(site, server, seed, defect), ANYWHERE + ON_POSTGRESQL * bool(server)
         plan = (kinds * faults)[:faults]
         random.Random(seed).shuffle(plan)
         for fault in plan:
@@ -225,8 +250,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--faults", type=int, default=200)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--break-writer", action="store_true", help="lose one update a statement; the soak must fail")
+    parser.add_argument("--break-writer", action="store_true", help="lose updates in all but the last sync; must fail")
     options = parser.parse_args()
-    prelude = IMPATIENT + BROKEN_WRITER * options.break_writer
-    results = [soak(engine, options.faults, options.seed, prelude) for engine in ("postgresql", "sqlite")]
+    defect = BROKEN_WRITER * options.break_writer
+    results = [soak(engine, options.faults, options.seed, defect) for engine in ("postgresql", "sqlite")]
     sys.exit(not all(results))

@@ -166,3 +166,31 @@ def repeated_history(site):
             found.append(f"history of {key} breaks at change {change['id']}")
         last[key] = change["new_value"]
     return found
+
+
+class Witness:
+    """Looks at the tables now and then. A value that has changed since the last look must have more history."""
+
+    WATCHED = (
+        ("products", "id", "name"),
+        ("products", "id", "deleted_at IS NULL"),
+        ("offers", "product_id", "price_cents"),
+        ("prices", "product_id", "amount_cents"),
+        ("sales", "id", "status"),
+    )
+
+    def __init__(self, site):
+        self.site, self.unrecorded, self._seen = site, [], {}
+
+    def look(self):
+        with self.site.database.read(snapshot=True) as connection:
+            for table, parent, watched in self.WATCHED:
+                changes = f"""SELECT count(*) FROM sync_changes h WHERE h.account = t.account
+                    AND table_name = '{table}' AND record_id = t.{parent} AND row_id = t.id
+                    AND field = '{watched.split()[0]}'"""
+                query = f"SELECT account, {parent}, id, {watched}, ({changes}) FROM {table} t"
+                for *key, value, count in connection.exec_driver_sql(query):
+                    before = self._seen.get((table, watched, *key), (value, count))
+                    if value != before[0] and count == before[1]:
+                        self.unrecorded.append(f"{table} {key} {watched} became {value!r} with no history")
+                    self._seen[table, watched, *key] = value, count
