@@ -2,6 +2,7 @@
 
 import os
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 
 os.environ |= {
@@ -47,16 +48,20 @@ def later_page(query, number):
 
 @dlt.resource(primary_key="id", write_disposition="merge")
 def sales(updated=dlt.sources.incremental("updated_at")):  # noqa: B008
-    now, start = datetime.now(UTC), START
-    changed = {"updated_at_start_date": updated.start_value, "updated_at_end_date": now.isoformat()}
+    now = datetime.now(UTC)
+    common = {"view_full_sale_details": "true", "page_size": 100}
+    if updated.start_value:
+        common |= {"updated_at_start_date": updated.start_value, "updated_at_end_date": now.isoformat()}
     # Every creation window is asked, or a refund of an old sale would be missed.
-    while start < now:
-        query = {"start_date": start.isoformat(), "end_date": (start + WINDOW).isoformat(), "page_size": 100}
-        query |= {"view_full_sale_details": "true", **(changed if updated.start_value else {})}
-        first = get("/sales", page_number=1, **query)
+    starts = (START + index * WINDOW for index in range((now - START) // WINDOW + 1))
+    queries = [
+        {"start_date": start.isoformat(), "end_date": (start + WINDOW).isoformat(), **common} for start in starts
+    ]
+    with ThreadPoolExecutor(8) as pool:
+        firsts = list(pool.map(lambda query: get("/sales", page_number=1, **query), queries))
+    for query, first in zip(queries, firsts, strict=True):
         yield first["data"]
         yield from (later_page(query, number) for number in page_numbers(first))
-        start += WINDOW
 
 
 if __name__ == "__main__":

@@ -52,7 +52,7 @@ def products(bench):
 
 
 def sales(bench):
-    costs, idle = {name: [] for name in (*ENGINES, "dlt")}, {"ours": [], "dlt": []}
+    costs, idle = ({name: [] for name in (*ENGINES, "dlt")} for _ in range(2))
     with Simulator() as simulator:
         kiwify = shop(simulator, 20, 100_000)
         for _ in range(REPEATS):
@@ -66,9 +66,9 @@ def sales(bench):
                     costs[engine].append(cost)
                     assert site.count("sales") == site.count("buyers") == 100_000
                     before = last_write(site)
-                    for _ in range(2 * (engine == "PostgreSQL")):
+                    for _ in range(2):
                         cost, idle_requests = counting_requests(kiwify, lambda: kiwisync(site, *SALES))
-                        idle["ours"].append(cost)
+                        idle[engine].append(cost)
                     assert last_write(site) == before
     postgresql, sqlite, theirs = costs.values()
     work, (lead, spread) = "First load, 100,000 sales", ratio(theirs, postgresql)
@@ -78,9 +78,15 @@ def sales(bench):
     share, spread = ratio(sqlite, postgresql)
     row(f"{work}, SQLite", f"{median(sqlite)}: {spread} times PostgreSQL", "no slower than PostgreSQL", share <= 1)
     row(f"{work}, requests", f"{requests:,}", "at most 1,100", requests <= 1100)
-    (ours, theirs), (share, spread) = idle.values(), ratio(*idle.values())
+    ours, on_sqlite, theirs = idle.values()
+    share, spread = ratio(ours, theirs)
     measured = f"{median(ours).seconds:.2f} s; dlt {median(theirs).seconds:.2f} s: {spread} of it"
-    row("Sales, nothing new", measured, "half of dlt's time", share <= 0.5)
+    row(
+        "Sales, nothing new",
+        f"{measured}. SQLite: {median(on_sqlite).seconds:.2f} s",
+        "half of dlt's time",
+        share <= 0.5,
+    )
     row("Sales, nothing new, requests", idle_requests, "at most 35; no data row written", idle_requests <= 35)
 
 

@@ -41,18 +41,19 @@ def one_account(bench):
 
 
 def many_accounts(bench):
+    """Each has more products than a minute's quota, or none could be refused."""
     seconds, peak = {}, 0
     for number in (1, 50):
         with Simulator() as simulator, postgres.connect(bench.server_url) as admin, ThreadPoolExecutor(1) as pool:
-            shops = {f"shop{seed}": shop(simulator, 60, (0.1, 2), seed) for seed in range(number)}
+            shops = {f"shop{seed}": shop(simulator, 110, (0.1, 2), seed) for seed in range(number)}
             with bench.site("PostgreSQL", simulator, **shops) as site:
                 running = pool.submit(kiwisync, site, *PRODUCTS)
                 while wait([running], timeout=0.1).not_done:
                     sessions = "SELECT count(*) FROM pg_stat_activity WHERE application_name = 'kiwisync'"
                     peak = max(peak, admin.execute(sessions).fetchone()[0])
                 seconds[number] = running.result().seconds
-                assert site.count("products") == 60 * number
+                assert site.count("products") == 110 * number
     ratio, too_many = seconds[50] / seconds[1], refused(*shops.values())
     measured = f"{seconds[50]:.1f} s ({ratio:.2f} times one), {peak} connections, {too_many} refused"
     met = ratio <= 1.2 and peak <= 20 and not too_many
-    row("50 accounts of 60 products, each at its quota", measured, "at most 1.2 times; 20 connections", met)
+    row("50 accounts of 110 products, each at its quota", measured, "at most 1.2 times; 20 connections", met)
