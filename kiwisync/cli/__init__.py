@@ -28,6 +28,6 @@ def _tune_process() -> None:
     # Imports and loads make many objects and few cycles; by default the collector would run all the time.
     gc.set_threshold(200_000, 10, 10)
     # After each step in the database, the writer waits this long for the thread that is mapping. The default is 5 ms.
-    sys.setswitchinterval(0.0002)
+    sys.setswitchinterval(0.001)
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_M_ARENA_MAX, 1)  # with a heap for each thread, memory creeps up during a long load

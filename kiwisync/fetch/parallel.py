@@ -13,7 +13,7 @@ from kiwisync.fetch.client import Client
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_GATHER_SECONDS = 1.0
+_GATHER_SECONDS = 0.3
 
 
 def fetch_all(

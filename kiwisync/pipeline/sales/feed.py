@@ -22,7 +22,7 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
 # How far past "now" to ask, in case this machine's clock and the API's Date header are both behind.
 _HORIZON = 3 * HOUR
-_PAGES_OF_DRAFTS, _PAGES_OF_RECORDS = 100, 20  # in a batch; a record takes more memory than a draft
+_PAGES_OF_DRAFTS, _PAGES_OF_RECORDS = 50, 20  # in a batch; a record takes more memory than a draft
 # Threads cannot map in parallel anyway, and when they all try, the writer waits behind each for the interpreter.
 _mapping = threading.Lock()
 
