@@ -1,11 +1,13 @@
 """The views, against figures worked out from a small ledger."""
 
+import itertools
 from datetime import UTC, datetime, timedelta
 
 import pytest
 
 from kiwisync.simulator import invent, orders
 from kiwisync.simulator.chargefy import Chargefy
+from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.recurrente import Recurrente
 from kiwisync.simulator.selectwin import Selectwin
 from kiwisync.store.schema import VIEWS, metadata
@@ -206,8 +208,15 @@ def test_no_view_shows_personal_data(site, kiwify):
         assert "Fictíci" not in repr(rows)
 
 
-@pytest.mark.parametrize("view", ["bi_daily_sales", "bi_product_sales", "bi_campaign_sales"])
-@pytest.mark.parametrize("account", ["", "account = 'kiwify' AND"])
-def test_on_sqlite_a_filter_on_the_day_reaches_an_index(lite, view, account):
-    plan = lite.rows(f"EXPLAIN QUERY PLAN SELECT * FROM {view} WHERE {account} sale_date BETWEEN '2026' AND '2027'")
-    assert [step for *_, step in plan if step.startswith("SEARCH sales") and "sale_date>" in step]
+@pytest.mark.parametrize("sales", [300, 3000])
+def test_on_sqlite_a_filter_on_the_day_reaches_an_index(lite, sales):
+    lite.add(Kiwify, 2).add_sales(sales, days=90)
+    lite.sync()
+    for view, account, days in itertools.product(
+        ["bi_daily_sales", "bi_product_sales", "bi_campaign_sales"],
+        ["", "account = 'kiwify' AND"],
+        ["= '2026-03-01'", ">= '2026-03-01'", "< '2026-03-01'", "BETWEEN '2026-03-01' AND '2026-03-31'"],
+    ):
+        query = f"SELECT * FROM {view} WHERE {account} sale_date {days}"
+        plan = lite.rows(f"EXPLAIN QUERY PLAN {query}")
+        assert [step for *_, step in plan if step.startswith("SEARCH sales") and "sale_date" in step], query

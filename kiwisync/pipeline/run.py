@@ -192,6 +192,8 @@ class Run:
             try:
                 with self.database.write() as connection:
                     runs.record(connection, self.id, self._counts, traffic, **ending, finished_at=self.clock.now())
+                    if self.written:
+                        self.database.refresh_statistics(connection)
             except DatabaseError:
                 # If the database is what failed, that error is the one to show; the next run marks this one.
                 if outcome != "failed":

@@ -104,6 +104,15 @@ class Database:
         with self.translated(), self._turn() if self.is_sqlite else nullcontext(), self.engine.connect() as connection:
             yield connection
 
+    def refresh_statistics(self, connection: sa.Connection) -> None:
+        """PostgreSQL gathers its own. Without any, SQLite answers `sale_date >= …` by reading this whole index.
+
+        Only filters on the day can use the index, so statistics that go stale during a load cannot slow the writer.
+        """
+        if self.is_sqlite:
+            connection.exec_driver_sql("PRAGMA analysis_limit = 1000").close()
+            connection.exec_driver_sql("ANALYZE sales_by_account_and_day")
+
     def lock_file(self, name: str) -> Path:
         folder = self.path.with_name(f"{self.path.name}.locks")
         folder.mkdir(exist_ok=True)
