@@ -57,11 +57,10 @@ class Account:
                     f"{describe(self, key)} has a curly quote, an accent or a hidden character. Retype it."
                 )
         _check_base_url(self)
-        if since := options.get("sales_since"):
-            # Nobody sees how a setting was read, so a day and a month must not be able to swap.
-            if not since[:4].isdigit():
-                raise UsageError(f"{describe(self, 'sales_since')} is {since!r}. Write the year first: 2026-03-01.")
-            moment(since, ZoneInfo("UTC"), describe(self, "sales_since"))
+        if (since := options.get("sales_since")) and not _is_year_first_date(since):
+            raise UsageError(
+                f"{describe(self, 'sales_since')} is {since!r}. Write a real date, year first, like 2026-03-01."
+            )
         rate = options.get("requests_per_minute", "1")
         if not re.fullmatch(r"\d{1,12}(\.\d{1,2})?", rate) or float(rate) == 0:
             raise UsageError(f"{describe(self, 'requests_per_minute')} must be a number above 0, such as 100.")
@@ -77,6 +76,15 @@ def describe(account: Account, key: str) -> str:
     if account.name == account.platform:
         return f"{account.platform}_{key}".upper()
     return f"`{key}` of [accounts.{account.name}]"
+
+
+def _is_year_first_date(text: str) -> bool:
+    """Nobody sees how a setting was read, so a day and a month must not be able to swap."""
+    try:
+        moment(text, ZoneInfo("UTC"), "")
+    except UsageError:
+        return False
+    return text[:4].isdigit()
 
 
 def _check_base_url(account: Account) -> None:

@@ -166,6 +166,8 @@ def test_a_file_name_may_start_with_a_tilde():
         "mysql://u:hunter2@h/d",
         "hunter2.db",
         "sqlite://",
+        "sqlite:///hunter2\ud800.db",
+        "sqlite:///hunter2\0.db",
         "postgres://u:hunter2@h:x/d",
         "postgres:///d?host=h&port=hunter2",
     ],

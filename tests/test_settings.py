@@ -40,6 +40,7 @@ def test_flags_win_over_the_environment_over_dotenv_over_toml(monkeypatch):
         (".env", "CHARGEFY_API_KEY=k\nCHARGEFY_BASE_URL=http://api.example/v1", "only for loopback"),
         (".env", "CHARGEFY_API_KEY=k\nCHARGEFY_BASE_URL=http://127.0.0.1.example/v1", "only for loopback"),
         (".env", "KIWIFY_CLIENT_ID=k\nKIWIFY_SALES_SINCE=3/1/2024", "KIWIFY_SALES_SINCE .* year first"),
+        (".env", "KIWIFY_CLIENT_ID=k\nKIWIFY_SALES_SINCE=2024/01/31", "KIWIFY_SALES_SINCE .* year first"),
     ],
 )
 def test_a_wrong_setting_names_its_cause_and_no_secret(file, text, cause):

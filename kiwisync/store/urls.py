@@ -27,8 +27,13 @@ def parse_url(text: str) -> sa.URL:
         file = rest[1:].partition("?")[0] if rest.startswith("/") else ""
         if file in ("", ":memory:"):
             raise UsageError(f"{_SETTING} names no SQLite file (it takes three slashes). {_ADVICE}")
-        # Unlike Path's, this leaves a name alone that only looks like a home folder.
-        return sa.URL.create("sqlite", database=str(Path(os.path.expanduser(file)).resolve()))  # noqa: PTH111
+        try:
+            # Unlike Path's, this leaves a name alone that only looks like a home folder.
+            return sa.URL.create("sqlite", database=str(Path(os.path.expanduser(file)).resolve()))  # noqa: PTH111
+        except ValueError:
+            raise UsageError(
+                f"{_SETTING} has a character that no file name can have here. Retype it, or set PYTHONUTF8=1."
+            ) from None
     try:
         url = sa.make_url(f"postgresql+psycopg://{_with_hosts_as_options(_with_escaped_password(rest))}")
         url = url.set(host=unquote(url.host)) if url.host and url.host.lower().startswith("%2f") else url  # a socket
