@@ -17,7 +17,7 @@ from kiwisync.pipeline.sales.feed import HOUR, Feed, FilterUnusable, Query
 from kiwisync.pipeline.sales.stream import has_synced
 from kiwisync.records import Document, Record
 from kiwisync.settings import Account, Settings, external_id
-from kiwisync.store import accounts, health
+from kiwisync.store import access, accounts
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import HEAD, current_version
 
@@ -59,7 +59,7 @@ def _failed(subject: str, error: KiwisyncError) -> Finding:
 
 def _database(database: Database, chosen: Sequence[Account]) -> Iterator[Finding]:
     version = current_version(database)
-    health.require_usable(database, has_tables=version is not None)
+    access.require_usable(database, has_tables=version is not None)
     yield Finding("database", "ok", database.label)
     if version != HEAD:
         now = "no tables yet" if version is None else f"version {version}"

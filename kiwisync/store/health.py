@@ -1,39 +1,14 @@
-"""The facts behind `status` and `check`."""
+"""The facts behind `status`."""
 
-import os
 from datetime import datetime
 
 import sqlalchemy as sa
 
-from kiwisync.errors import DatabaseError
-from kiwisync.store.database import Database
 from kiwisync.store.diff import children_of
 from kiwisync.store.schema import metadata
 from kiwisync.store.schema.bookkeeping import WAITING, deliveries, runs
 
 FAILURES = ("failed", "killed")
-
-
-def require_usable(database: Database, has_tables: bool) -> None:
-    """Find out without writing what would make a write fail."""
-    if database.is_sqlite:
-        paths = [database.path.parent, database.path] if database.exists else [database.path.parent]
-        writable, encoding = all(os.access(path, os.W_OK) for path in paths), "UTF8"
-    else:
-        right = (
-            "has_table_privilege('sync_runs', 'INSERT')"
-            if has_tables
-            else "coalesce(has_schema_privilege(current_schema(), 'CREATE'), "
-            "has_database_privilege(current_database(), 'CREATE'))"
-        )
-        open_ = "NOT pg_is_in_recovery() AND current_setting('default_transaction_read_only') = 'off'"
-        with database.read() as connection:
-            query = f"SELECT {right} AND {open_}, current_setting('server_encoding')"
-            writable, encoding = connection.exec_driver_sql(query).one()
-    if not writable:
-        raise DatabaseError(f"{database.label} cannot be written. Check that it exists, and your rights on it.")
-    if encoding not in ("UTF8", "SQL_ASCII"):  # the second takes any bytes
-        raise DatabaseError(f"{database.label} is in {encoding}, which cannot hold every name. Use a UTF8 database.")
 
 
 def live_rows(connection: sa.Connection, account: str, *roots: str) -> dict[str, int]:
