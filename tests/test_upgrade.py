@@ -1,0 +1,97 @@
+"""What users stored with a released version opens whole."""
+
+import json
+from datetime import UTC, datetime
+
+import pytest
+
+from kiwisync.simulator import invent, orders
+from kiwisync.store.migrate import HEAD, current_version
+from tests import releases
+from tests.support import postgres
+from tests.support.shops import wrong
+from tests.support.truth import differences, repeated_history
+
+KEPT = {
+    "sync_changes": "*",
+    "sync_erasures": "*",
+    "sync_deliveries": "id, account, digest, received_at",
+    "products": "account, id, name, price_cents, first_seen_at, deleted_at",
+    "sales": "account, id, status, first_seen_at",
+    "buyers": "sale_id, email, first_seen_at",
+    "customer_subscriptions": "id, first_seen_at",
+    "abandoned_carts": "id, email, first_seen_at",
+    "my_sales": "id",
+}
+
+
+@pytest.fixture(params=releases.VERSIONS)
+def old(request, empty_site):
+    empty_site.marked = releases.restore(empty_site, request.param)
+    assert current_version(empty_site.database) == request.param
+    return empty_site
+
+
+def columns(site):
+    with site.database.read() as connection:
+        names = connection.dialect.get_table_names(connection) + connection.dialect.get_view_names(connection)
+        return {name: list(connection.exec_driver_sql(f"SELECT * FROM {name} LIMIT 0").keys()) for name in names}
+
+
+def test_a_sync_finishes_the_load_and_keeps_all_that_was_stored(old):
+    site, marked, kiwify = old, old.marked, old.upstreams["kiwify"]
+    kept = {table: set(site.rows(f"SELECT {names} FROM {table}")) for table, names in KEPT.items()}
+    released, loaded = columns(site), site.count("sales", "confirmed")
+    assert all(kept.values())
+    assert 200 < loaded < len(kiwify.sales.entries)
+
+    assert [run.outcome for run in site.sync().runs] == ["ok"] * 3
+    assert current_version(site.database) == HEAD
+    for table, names in KEPT.items():
+        assert kept[table] <= set(site.rows(f"SELECT {names} FROM {table}")), table
+    now = columns(site)
+    assert {name: now[name][: len(names)] for name, names in released.items() if name[:3] != "my_"} == {
+        name: names for name, names in released.items() if name[:3] != "my_"
+    }
+    unlisted = (marked.in_dollars, marked.logged, marked.test_button, marked.forgotten)
+    assert [line for line in differences(site) if not any(key in line for key in unlisted)] == []
+    assert repeated_history(site) == []
+    assert site.one("SELECT sum(paid_sales) FROM my_days") == site.count(
+        "sales", "status = 'paid' AND deleted_at IS NULL"
+    )
+    assert site.count("my_plans") == site.count("bi_recurring_revenue") > 0
+    assert (site.sync().inserted, site.sync().updated) == (0, 0)
+
+
+def test_the_load_and_the_backfill_go_on_from_their_positions(old):
+    kiwify = old.upstreams["kiwify"]
+    windows = map(json.loads, old.column("SELECT value FROM sync_state WHERE name LIKE 'sales:window:%'"))
+    (begun,) = (window["scan"] for window in windows if window.get("scan", {}).get("pages_left"))
+    old.sync(only="sales")
+    start = invent.iso(datetime.fromtimestamp((begun["pieces"][0][0] - 1) / 1000, UTC))
+    queries = [request.query for request in kiwify.requests if request.query.get("start_date") == start]
+    pages = {query["page_number"] for query in queries if query["page_size"] == "100" and len(query) == 5}
+    assert ("3" in pages, "1" in pages) == (True, False)
+    assert "was interrupted" in old.run("backfill_sales").runs[0].messages[0]
+    assert [line for line in wrong(old) if "is missing" in line and line.startswith("sales")] == []
+
+
+def test_a_forgotten_buyer_stays_forgotten(old):
+    kiwify = old.upstreams["kiwify"]
+    sale = kiwify.set_status(old.marked.forgotten, "refunded")
+    old.load(orders.webhook(sale, kiwify.store_id))
+    old.sync()
+    old.run("replay")
+    assert old.one(f"SELECT status, customer_key FROM sales WHERE id = '{sale['id']}'") == ("refunded", None)
+    assert old.marked.email not in old.everything()
+
+
+@pytest.mark.parametrize("version", releases.VERSIONS)
+def test_grants_survive(new_site, version):
+    with new_site("postgresql", migrated=False) as site:
+        releases.restore(site, version)
+        site.sync()
+        with postgres.connect(site.url) as reader:
+            reader.execute(f"SET ROLE {releases.READER}")
+            for name in ("products", "bi_daily_sales", "bi_recurring_revenue", "my_days"):
+                assert reader.execute(f"SELECT count(*) FROM {name}").fetchone() > (0,)
