@@ -127,6 +127,16 @@ def test_selectwins_images_are_kept_whether_they_are_links_or_objects(lite, prod
     assert [json.loads(lite.one(f"SELECT images FROM {table}")) for table in ("products", "variants")] == [images] * 2
 
 
+@pytest.mark.parametrize("given", ["pro_1", "prv_1"])
+def test_backfill_takes_selectwins_other_id_prefixes(lite, cli, product, given):
+    product["id"] = "pro_1"
+    product["variants"][0] |= {"id": "prv_1", "productId": "pro_1"}
+    lite.upstreams["selectwin"].products = {"pro_1": product}
+    lite.add(Chargefy)  # whose ids begin with prod_
+    assert cli(lite, "backfill", "products", given).code == 0
+    assert lite.rows("SELECT product_id, id FROM variants") == [("pro_1", "prv_1")]
+
+
 def test_variants_past_the_first_two_thousand_are_synced(lite):
     shop = lite.add(Selectwin, 1)
     shop.nests_disabled = False  # so that only the list of variants can bring them

@@ -129,7 +129,7 @@ def _locate(client: Client, ids: Sequence[str]) -> dict[str, set[str]]:
     variants = by_product(_list_variants(client), "productId")
     located: dict[str, set[str]] = {}
     for given in ids:
-        if not given.startswith("var_"):
+        if not given.startswith(("var_", "prv_")):
             located.setdefault(given, variants.get(given, set()))
         elif product_id := id_of(client.find(path("variants", given)), "productId"):
             located.setdefault(product_id, variants.get(product_id, set())).add(given)
@@ -225,7 +225,7 @@ SELECTWIN = Platform(
         list=_list_products,
         fetch=_fetch,
         ping=lambda client: client.get("/products", {"offset": 0, "limit": 1}, has_data),
-        is_id=lambda given: re.fullmatch(r"(prd|var)_[\w-]+", given, re.ASCII) is not None,
+        is_id=lambda given: re.fullmatch(r"(prd|pro|var|prv)_[\w-]+", given, re.ASCII) is not None,
         locate=_locate,
     ),
     recognise=_recognise,
