@@ -6,6 +6,7 @@ import sys
 from importlib import import_module
 
 from kiwisync.cli.shell import app
+from kiwisync.fetch import open_files
 
 for _module in ("syncing", "inspecting", "upkeep"):  # each registers its commands, in the order of --help
     import_module(f"kiwisync.cli.{_module}")
@@ -23,6 +24,7 @@ def main() -> None:
 
 def _tune_process() -> None:
     """Only the command line does this: a program that calls the Python API owns its process."""
+    open_files.raise_limit()
     # httpx would load its own command line, with rich and pygments, which is a seventh of the start-up.
     sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
     # Imports and loads make many objects and few cycles; by default the collector would run all the time.

@@ -14,6 +14,7 @@ import tenacity
 
 from kiwisync.clock import Halt, Stopped
 from kiwisync.errors import CredentialsError, PlatformError, RefusedError, UnavailableError
+from kiwisync.fetch.proxy import refuses_login
 from kiwisync.fetch.reply import Reply
 from kiwisync.fetch.session import Session
 from kiwisync.jsontext import LimitError, Outline
@@ -29,9 +30,11 @@ Check = Callable[[Any], bool]
 
 
 class _Transient(Exception):
-    def __init__(self, what: str, wait: float | None = None, throttled: bool = False) -> None:
+    def __init__(
+        self, what: str, wait: float | None = None, throttled: bool = False, advice: str = "Try again later."
+    ) -> None:
         super().__init__(what)
-        self.wait, self.throttled = wait, throttled
+        self.wait, self.throttled, self.advice = wait, throttled, advice
 
 
 _IS_TRANSIENT = tenacity.retry_if_exception_type(_Transient)
@@ -103,8 +106,9 @@ class Client:
 
     def post_form(self, path: str, form: Mapping[str, str], expect: Check) -> Reply:
         def attempt() -> Reply:
-            self.session.pacer.wait(self.halt)
-            return self._send("POST", path, data=form)
+            with self.session.slot:
+                self.session.pacer.wait(self.halt)
+                return self._send("POST", path, data=form)
 
         return self._retry("POST", path, attempt, expect)
 
@@ -134,7 +138,7 @@ class Client:
         try:
             return retrying(lambda: reply if accept(reply := attempt()) else self._judge(what, reply, expect))
         except _Transient as error:
-            message = f"{what} failed {self.max_attempts} times, last with {error}. Try again later."
+            message = f"{what} failed {self.max_attempts} times, last with {error}. {error.advice}"
             # Being throttled is about the account, so it never counts against one record.
             raise (PlatformError if error.throttled else UnavailableError)(message) from None
         except Stopped:
@@ -152,9 +156,10 @@ class Client:
             headers = None
             while headers is None:  # a token can lapse while the request waits for its turn
                 auth.prepare(self)
-                self.session.pacer.wait(self.halt)
-                headers = auth.headers()
-            reply = self._send("GET", path, params=params, headers=headers, outline=outline)
+                with self.session.slot:
+                    self.session.pacer.wait(self.halt)
+                    if (headers := auth.headers()) is not None:
+                        reply = self._send("GET", path, params=params, headers=headers, outline=outline)
             if not auth.must_resend(headers, reply):
                 break
         return reply
@@ -166,7 +171,7 @@ class Client:
             status = str(reply.status)
         except httpx.RequestError as error:
             self.halt.check()
-            raise _Transient(self.session.redact(f"{type(error).__name__}: {error}")) from None
+            raise self._no_reply(error) from None
         except LimitError as error:
             raise RefusedError(f"The reply to {method} {path} is refused: {error}.") from None
         finally:
@@ -174,6 +179,17 @@ class Client:
         if log.isEnabledFor(logging.DEBUG):
             self._log(logging.DEBUG, "request", f"{method} {path}: {self.session.redact(reply.describe())}")
         return reply
+
+    def _no_reply(self, error: httpx.RequestError) -> Exception:
+        what = self.session.redact(f"{type(error).__name__}: {error}").rstrip(".")
+        if (proxy := self.session.proxy) is None:
+            return _Transient(what)
+        if refuses_login(error):
+            return CredentialsError(
+                f"The proxy in {proxy.variable} refused the login ({what}). "
+                "Check the proxy's user and password, and percent-encode any symbol in them."
+            )
+        return _Transient(f"{what}, through the proxy in {proxy.variable}", advice="Check the proxy, then run again.")
 
     def _judge(self, what: str, reply: Reply, expect: Check) -> Reply:
         session = self.session

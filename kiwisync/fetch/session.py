@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import TYPE_CHECKING, Any, Protocol
 from urllib.parse import urlsplit
-from urllib.request import getproxies, proxy_bypass
 
 import httpx
 
@@ -19,6 +18,7 @@ from kiwisync import __version__
 from kiwisync.clock import Clock
 from kiwisync.errors import CredentialsError, UsageError
 from kiwisync.fetch.pacer import Pacer
+from kiwisync.fetch.proxy import Proxy, SocksHandshake, proxy_for, unusable
 from kiwisync.fetch.reply import Reply, read_reply
 from kiwisync.jsontext import Outline
 
@@ -80,23 +80,21 @@ def _tls() -> ssl.SSLContext:
     return httpx.create_ssl_context()
 
 
-def _transport(base_url: str) -> httpx.HTTPTransport:
+def _transport(base_url: str, proxy: Proxy | None) -> httpx.HTTPTransport:
     """Without httpx's Client there is no redirect to follow and no cookie to keep, and a request costs less."""
-    if urlsplit(base_url).scheme != "https":  # plain HTTP is only for loopback, which no proxy must see either
+    if urlsplit(base_url).scheme != "https":
         return httpx.HTTPTransport(verify=False)
     try:
         with _tls_lock:
             verify = _tls()
     except OSError:
         raise UsageError("SSL_CERT_FILE or SSL_CERT_DIR names no readable certificates. Correct or unset it.") from None
-    proxies = {} if proxy_bypass(urlsplit(base_url).netloc) else getproxies()
-    proxy = proxies.get("https") or proxies.get("all")
+    if proxy is None:
+        return httpx.HTTPTransport(verify)
     try:
-        return httpx.HTTPTransport(verify, proxy=proxy and (proxy if "://" in proxy else f"http://{proxy}"))
-    except (ImportError, ValueError, httpx.InvalidURL):  # their text may quote the proxy's password
-        raise UsageError(
-            "HTTPS_PROXY or ALL_PROXY cannot be used. Name an http:// proxy, or for socks5:// install httpx[socks]."
-        ) from None
+        return httpx.HTTPTransport(verify, proxy=proxy.address)
+    except (ImportError, ValueError):
+        raise unusable(proxy.variable) from None
 
 
 class Session:
@@ -110,6 +108,7 @@ class Session:
         max_attempts: int,
         clock: Clock,
         wait_in_body: Callable[[Reply], float | None] | None = None,
+        connections: int | None = None,
     ) -> None:
         self.account, self.auth, self.clock = account, auth, clock
         self.max_attempts, self.wait_in_body = max_attempts, wait_in_body
@@ -118,13 +117,16 @@ class Session:
         """Requests to keep in flight, so that replies of a few seconds still fill the quota."""
         self.round_seconds = 60 / per_minute * 4 * self.width
         """Time enough for every waiting thread to have its turn."""
+        self.slot = threading.Semaphore(connections) if connections else contextlib.nullcontext()
+        """Held for each request, from before its turn: waiting after it would let requests leave in a burst."""
+        self.proxy = proxy_for(base_url)
         self.server_time: datetime | None = None
         self.in_flight = 0
         self._sockets: weakref.WeakSet[socket.socket] = weakref.WeakSet()
         self._lock = threading.Lock()
         self._base_url = base_url.rstrip("/")
         # A pool for each request in flight: a shared one polls all of its connections, under a lock, every time.
-        self._idle = [_transport(self._base_url)]
+        self._idle = [_transport(self._base_url, self.proxy)]
 
     def send(
         self,
@@ -134,11 +136,12 @@ class Session:
         headers: Mapping[str, str] | None = None,
         **parts: Any,
     ) -> Reply:
-        extensions = {"trace": self._trace, "timeout": TIMEOUT.as_dict()}
+        trace = functools.partial(self._trace, SocksHandshake(TIMEOUT.connect))
+        extensions = {"trace": trace, "timeout": TIMEOUT.as_dict()}
         headers = {**_HEADERS, **(headers or {})}
         request = httpx.Request(method, self._base_url + path, headers=headers, extensions=extensions, **parts)
         with self._lock:
-            transport = self._idle.pop() if self._idle else _transport(self._base_url)
+            transport = self._idle.pop() if self._idle else _transport(self._base_url, self.proxy)
             self.in_flight += 1
         try:
             with contextlib.closing(transport.handle_request(request)) as response:
@@ -151,7 +154,7 @@ class Session:
         return reply
 
     def redact(self, text: str) -> str:
-        for secret in self.auth.secrets():
+        for secret in self.auth.secrets() + (self.proxy.secrets() if self.proxy else []):
             if len(secret) >= 4:  # a shorter one would only shred the message
                 text = text.replace(secret, "***")
         return text
@@ -167,7 +170,8 @@ class Session:
         for transport in self._idle:
             transport.close()
 
-    def _trace(self, event: str, info: dict[str, Any]) -> None:
+    def _trace(self, handshake: SocksHandshake, event: str, info: dict[str, Any]) -> None:
+        handshake.trace(event, info)
         if event.endswith(("connect_tcp.complete", "start_tls.complete")):
             with self._lock:
                 self._sockets.add(info["return_value"].get_extra_info("socket"))

@@ -11,6 +11,7 @@ from functools import partial
 
 from kiwisync.clock import Halt, Stopped
 from kiwisync.errors import BusyError, KiwisyncError
+from kiwisync.fetch import open_files
 from kiwisync.fetch.client import Client
 from kiwisync.fetch.session import Session
 from kiwisync.pipeline.run import Job, Run, Runtime
@@ -53,7 +54,7 @@ def open_job(
         yield Job(command, settings, database, runtime, dry_run)
 
 
-def open_session(account: Account, settings: Settings, runtime: Runtime) -> Session:
+def open_session(account: Account, settings: Settings, runtime: Runtime, connections: int | None = None) -> Session:
     platform = PLATFORMS[account.platform]
     return Session(
         account.name,
@@ -63,14 +64,22 @@ def open_session(account: Account, settings: Settings, runtime: Runtime) -> Sess
         max_attempts=settings.max_attempts,
         clock=runtime.clock,
         wait_in_body=platform.wait_in_body,
+        connections=connections,
     )
 
 
 def run_accounts(job: Job, work: Sequence[tuple[Account, Streams]], online: bool = True) -> Summary:
     """Raises the gravest error, with the summary attached, once every account has ended."""
     sessions: list[Session] = []
-    with closing(AccountLocks(job.database)) as locks, ThreadPoolExecutor(max(len(work), 1)) as pool:
-        futures = [pool.submit(_account, job, locks, *item, sessions if online else None) for item in work]
+    at_once, connections = open_files.share_out(len(work))
+    if at_once < len(work):
+        log.warning(
+            f"The limit on open files lets only {at_once} of {len(work)} accounts run at once. "
+            "Raise it with `ulimit -n` or systemd's LimitNOFILE.",
+            extra={"action": "open_files"},
+        )
+    with closing(AccountLocks(job.database)) as locks, ThreadPoolExecutor(at_once) as pool:
+        futures = [pool.submit(_account, job, locks, *item, sessions if online else None, connections) for item in work]
         try:
             while wait(futures, timeout=0.1).not_done and not job.runtime.halt.is_set():
                 pass
@@ -90,14 +99,14 @@ def run_accounts(job: Job, work: Sequence[tuple[Account, Streams]], online: bool
 
 
 def _account(
-    job: Job, locks: AccountLocks, account: Account, streams: Streams, sessions: list[Session] | None
+    job: Job, locks: AccountLocks, account: Account, streams: Streams, sessions: list[Session] | None, connections: int
 ) -> list[_Ended]:
     try:
         with ExitStack() as stack:
             holder = _take(job, locks, account, stack)
             session = None
             if sessions is not None:
-                session = stack.enter_context(closing(open_session(account, job.settings, job.runtime)))
+                session = stack.enter_context(closing(open_session(account, job.settings, job.runtime, connections)))
                 sessions.append(session)
             # Streams share the quota and run together, so that a long one cannot starve the other of time.
             clients = [Client(session, Halt(job.runtime.halt)) if session else None for _ in streams]
