@@ -2,11 +2,11 @@
 
 import difflib
 import io
-import logging
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from datetime import date
 from pathlib import Path
 from typing import Any, Literal
@@ -17,58 +17,81 @@ from dotenv.parser import parse_stream
 from kiwisync.errors import UsageError
 from kiwisync.files.text import read_text
 from kiwisync.platforms import PLATFORMS
-from kiwisync.settings import Account, account_keys, unknown
-
-log = logging.getLogger(__name__)
+from kiwisync.settings import Account, Settings, account_keys, unknown
+from kiwisync.settings_names import GENERAL, PREFIXED, VARIABLES, refuse_wrong_names, variable, warn, warn_of_mix_ups
 
 Needs = Literal["everything", "tokens and ids", "ids", "nothing"]
 """What a command needs of the accounts. Their other `${VARIABLE}` values may be unset."""
 
-_GENERAL: dict[str, type] = {
-    "database_url": str,
-    "schema": str,
-    "timezone": str,
-    "max_attempts": int,
-    "personal_data": bool,
-    "keep_runs_days": int,
-}
-VARIABLES = [f"KIWISYNC_{key}".upper() for key in _GENERAL] + [
-    f"{platform}_{key}".upper() for platform in PLATFORMS for key in account_keys(platform)
-]
+_DOTENV = Path(".env")
+_DATABASE = "KIWISYNC_DATABASE_URL"
+_DEFAULT_FILE = Path(Settings.database_url.removeprefix("sqlite:///"))
+_SQLITE_FILE = re.compile(r"sqlite(?:\+\w+)?:///([^?]+)", re.IGNORECASE)
 _WORDS = {"yes": "true", "on": "true", "no": "false", "off": "false"}
 _QUOTED = re.compile(r"""["'\u201c\u2018](.*)["'\u201d\u2019]""")
 _REFERENCE = re.compile(r"\$\{(\w+)\}")
 
 
 def read_settings(config: str | Path | None, database_url: str | None, needs: Needs = "everything") -> dict[str, Any]:
-    given = {name: tidy for name, value in os.environ.items() if (tidy := _tidy(value))}
-    variables = _read_dotenv(Path(".env")) | given
-    for name in given:
-        if (meant := _meant_by(name)) and meant not in variables:
-            log.warning(f"The variable {name} is not a setting. Did you mean {meant}?", extra={"action": "settings"})
+    environment = {name: _tidy(value) for name, value in os.environ.items()}
+    dotenv = _read_dotenv(_DOTENV)
     path = Path(config or "kiwisync.toml")
     file = _read_toml(path) if config or path.exists() else {}
+    if strange := file.keys() - {*GENERAL, "accounts"}:
+        raise unknown(f"key in {path}:", min(strange), [*GENERAL, "accounts"])
+    tables = file.get("accounts", {})
+    if not isinstance(tables, dict) or not all(isinstance(table, dict) for table in tables.values()):
+        raise UsageError(f"In {path}, write each account as its own table: [accounts.NAME].")
+    referenced = set(_REFERENCE.findall(str(file)))
+    refuse_wrong_names((name for name in dotenv if name not in referenced), _DOTENV)
     if database_url is not None:
-        variables["KIWISYNC_DATABASE_URL"] = database_url.strip()
-    if strange := file.keys() - {*_GENERAL, "accounts"}:
-        raise unknown(f"key in {path}:", min(strange), [*_GENERAL, "accounts"])
+        environment[_DATABASE] = _tidy(database_url)
+    if environment.get(_DATABASE) == "":
+        # A missing CI secret looks like this, and any other database would be the wrong one.
+        where = f"{_DATABASE} in the environment" if database_url is None else "--database-url"
+        raise UsageError(f"{where} is empty. Give it the database's URL, or remove it.")
+    variables = {name: value for source in (dotenv, environment) for name, value in source.items() if value}
+    if unread := _unread_dotenv(path):
+        warn(f"{unread} is not read, because only the working folder's is. To use it, run from {unread.parent}.")
 
-    settings: dict[str, Any] = {}
-    for key, kind in _GENERAL.items():
-        name = f"KIWISYNC_{key}".upper()
+    settings = _general(file, variables, path)
+    settled = variables.keys() | {variable("kiwisync", key) for key in settings}
+    in_tables = {variable(table.get("platform", name), key) for name, table in tables.items() for key in table}
+    warn_of_mix_ups(variables.keys() - referenced, settled | in_tables)
+    if "database_url" not in settings and not _DEFAULT_FILE.exists():
+        _refuse_new_default(path, unread, dotenv, file)
+    _refuse_second_file(settings.get("database_url", Settings.database_url), path)
+    accounts = _accounts(tables, variables, path, needs)
+    _warn_of_empty(environment.keys() - settled, accounts, needs)
+    return settings | {"accounts": accounts}
+
+
+def _general(file: Mapping[str, Any], variables: Mapping[str, str], path: Path) -> dict[str, Any]:
+    settings = {}
+    for key, kind in GENERAL.items():
+        name = variable("kiwisync", key)
         if name in variables:
             settings[key] = _convert(variables[name], kind, name)
         elif key in file and (text := _expand(file[key], variables, f"`{key}` in {path}")):
             settings[key] = _convert(text, kind, f"`{key}` in {path}")
-    return settings | {"accounts": _accounts(file.get("accounts", {}), variables, path, needs)}
+    return settings
 
 
-def _accounts(tables: Any, variables: Mapping[str, str], path: Path, needs: Needs) -> tuple[Account, ...]:
-    if not isinstance(tables, dict) or not all(isinstance(table, dict) for table in tables.values()):
-        raise UsageError(f"In {path}, write each account as its own table: [accounts.NAME].")
+def _warn_of_empty(empty: Collection[str], accounts: Collection[Account], needs: Needs) -> None:
+    wanted = {variable("kiwisync", key) for key in GENERAL}
+    for name, platform in PLATFORMS.items():
+        given = next((account.options for account in accounts if account.name == name), {})
+        wanted |= {variable(name, key) for key in platform.required if key not in given and _is_needed(key, needs)}
+    if names := [name for name in VARIABLES if name in wanted and name in empty]:
+        warn(f"Empty in the environment, and so ignored: {', '.join(names)}. Give each a value, or remove it.")
+
+
+def _accounts(
+    tables: Mapping[str, dict[str, Any]], variables: Mapping[str, str], path: Path, needs: Needs
+) -> tuple[Account, ...]:
     overrides = {}
     for platform in PLATFORMS:
-        names = {key: f"{platform}_{key}".upper() for key in account_keys(platform)}
+        names = {key: variable(platform, key) for key in account_keys(platform)}
         own = {key: variables[name] for key, name in names.items() if name in variables}
         if platform in tables or own.keys() - {"base_url", "requests_per_minute", "sales_since"}:
             overrides[platform] = own
@@ -98,24 +121,51 @@ def _is_set(value: Any, variables: Mapping[str, str]) -> bool:
     return all(name in variables for name in _REFERENCE.findall(str(value)))
 
 
-def _meant_by(name: str) -> str | None:
-    """Variables are shared with other programs, so only a near miss counts as a typo."""
-    close = [] if name in VARIABLES else difflib.get_close_matches(name.upper(), VARIABLES, 1, 0.92)
-    return close[0] if close and not re.fullmatch(rf"\w+_{close[0]}|{close[0]}(_\w+|\d+)", name) else None
+def _unread_dotenv(config: Path) -> Path | None:
+    beside = config.parent.resolve() / _DOTENV
+    return beside if beside.is_file() and beside.resolve() != _DOTENV.resolve() else None
+
+
+def _refuse_new_default(config: Path, unread: Path | None, dotenv: Collection[str], file: Collection[str]) -> None:
+    """Where the default file exists, a blank line is how its owner has always chosen it."""
+    default = _DEFAULT_FILE.resolve()
+    if _DATABASE in dotenv or "database_url" in file:
+        where = f"{_DATABASE} in {_DOTENV}" if _DATABASE in dotenv else f"`database_url` in {config}"
+        raise UsageError(f"{where} is empty. Give it the database's URL, or remove the line to create {default}.")
+    named = None
+    with suppress(UsageError):  # the file may be another user's, or another program's
+        named = unread and _read_dotenv(unread).get(_DATABASE)
+    if named:
+        raise UsageError(
+            f"{unread} names a database but is not read from here, so {default} would be a second one. "
+            f"Run from {config.parent.resolve()}, or set {_DATABASE}."
+        )
+
+
+def _refuse_second_file(url: str, config: Path) -> None:
+    if not (found := _SQLITE_FILE.match(url)) or found[1].startswith("~"):
+        return
+    beside = config.parent / found[1]
+    # Unlike Path's, these take any name. The store explains one that is unusable.
+    if os.path.isfile(beside) and not os.path.exists(found[1]):  # noqa: PTH110, PTH113
+        raise UsageError(
+            f"There is no database at {Path(found[1]).resolve()}, but there is one at {beside.resolve()}, "
+            f"beside {config.name}. Run from {config.parent.resolve()}, or give {_DATABASE} a full path."
+        )
 
 
 def _read_dotenv(path: Path) -> dict[str, str]:
-    values = {}
+    values: dict[str, str] = {}
     for binding in parse_stream(io.StringIO(read_text(path).replace("\xa0", " ") if path.is_file() else "")):
         name = binding.key or ""
-        if binding.error or (name and binding.value is None):
+        # In `NAME:value=more`, the parser takes the start of the value for a part of the name.
+        holds_value = PREFIXED.match(name) and not re.fullmatch(r"[\w.-]+", name)
+        if binding.error or holds_value or (name and binding.value is None):
             text = binding.original.string
             line = binding.original.line + text[: len(text) - len(text.lstrip())].count("\n")
             raise UsageError(f"{path}, line {line} is not NAME=value. Look for a missing `=` or an unclosed quote.")
-        if meant := _meant_by(name):
-            raise unknown(f"setting in {path}:", name, [meant])
-        if name and (value := _tidy(binding.value or "")):
-            values[name] = value
+        if name:
+            values[name] = _tidy(binding.value or "") or values.get(name, "")
     return values
 
 
