@@ -1,6 +1,8 @@
 """Time and stopping, behind small objects that tests replace."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
 
 
@@ -15,9 +17,19 @@ class Halt:
         self._parent = parent
         self._deadline = None if after is None else time.monotonic() + after
         self._set = False
+        self.may_interrupt = False
 
     def set(self) -> None:
         self._set = True  # a plain flag, because a signal handler must not take a lock
+
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """Around work that writes nothing and never looks at the halt, which Ctrl-C may therefore end on the spot."""
+        self.may_interrupt = True
+        try:
+            yield
+        finally:
+            self.may_interrupt = False
 
     @property
     def expired(self) -> bool:

@@ -5,6 +5,13 @@ from typing import Literal
 
 Outcome = Literal["ok", "stopped", "skipped", "attention", "busy", "failed"]
 
+NOUNS = {"products": "product", "sales": "sale", "customer_subscriptions": "subscription", "abandoned_carts": "cart"}
+"""What people call a record of each root table."""
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
 
 @dataclass(frozen=True, slots=True)
 class Change:
@@ -36,6 +43,8 @@ class RunSummary:
     messages: tuple[str, ...] = ()
     changes: tuple[Change, ...] = field(default=(), repr=False)
     """What a dry run would write; empty otherwise."""
+    records: dict[str, dict[str, int]] = field(default_factory=dict, hash=False)
+    """The same four counts of whole records, by root table: `records["sales"]["inserted"]`."""
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from kiwisync import __version__
 from kiwisync.simulator import orders
 from kiwisync.simulator.chargefy import Chargefy
 from kiwisync.simulator.kiwify import Kiwify
-from kiwisync.store.schema import metadata
+from kiwisync.store.schema import VERSION_TABLE, VIEWS, metadata
 from tests.support.shops import behave
 
 
@@ -106,7 +106,8 @@ def test_verify_names_a_delivered_sale_that_the_api_never_lists(site, kiwify, cl
     assert [item["row_id"] for item in found if item["kind"] == "extra"] == [ghost["id"]]
     site.sync()
     assert cli(site, "verify", *flags).code == 3
-    site.execute(f"UPDATE sales SET deleted_at = created_at WHERE id = '{ghost['id']}'")
+    (repair,) = cli(site, "verify", "--json", *flags).json()["repair"]
+    assert (repair, cli(site, *repair.split()[1:]).code) == (f"kiwisync remove-sale {ghost['id']} --account kiwify", 0)
     site.run("replay")
     assert cli(site, "verify", *flags).code == 0
 
@@ -167,6 +168,27 @@ def test_sql_takes_a_query_that_starts_with_a_comment_and_still_refuses_a_wrong_
     assert cli(site, "sql", "SELECT 1", "--formt", "csv").code == 2
 
 
+def test_sql_alone_lists_the_tables_and_views(site, cli):
+    site.execute("CREATE VIEW mine AS SELECT 1 AS one")
+    listed = {row["name"]: row["type"] for row in cli(site, "sql", "--json").json()}
+    tables = dict.fromkeys([*metadata.tables, VERSION_TABLE], "table")
+    assert listed == tables | dict.fromkeys([*VIEWS, "mine"], "view")
+
+
+def test_sql_suggests_a_name_for_a_misspelt_one(site, cli):
+    for query, advice in {
+        "SELECT * FROM sale": "Did you mean `sales`?",
+        "SELECT * FROM DAILY_SALES": "Did you mean `bi_daily_sales`?",
+        "SELECT net_revenu FROM bi_daily_sales": "Did you mean `net_revenue`?",
+        "SELECT s.stauts FROM sales s JOIN buyers b ON b.sale_id = s.id": "Did you mean `status`?",
+        'SELECT sum("price_cent") FROM products': "Did you mean `price_cents`?",
+        "SELECT * FROM zzz": "`kiwisync sql` alone",
+        "SELECT zzz FROM sales": "`SELECT * FROM sales LIMIT 1`",
+        "SELECT zzz": "one read-only SELECT",
+    }.items():
+        assert advice in cli(site, "sql", query).err, query
+
+
 def test_sql_streams_a_result_that_has_no_end(site):
     endless = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT i FROM n"
     process = site.spawn("sql", endless, "--format", "csv")
@@ -195,7 +217,7 @@ def test_the_demo_never_touches_a_database_with_real_accounts(site, cli, name):
 
 def test_cron_gets_plain_lines_and_quiet_gets_nothing(lite, cli):
     kiwify = lite.add(Kiwify)
-    assert re.fullmatch(r"(kiwify \w+: ok; [\w ,.]+\n){2}", cli(lite, "sync").out)
+    assert re.fullmatch(r"(kiwify \w+: ok; [\w ,.;]+\n){2}", cli(lite, "sync").out)
     quiet = cli(lite, "sync", "--quiet")
     assert quiet.out + quiet.err == ""
     kiwify.fail(503, path="/products/")

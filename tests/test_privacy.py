@@ -9,6 +9,8 @@ from kiwisync.pipeline import deliveries
 from kiwisync.pipeline.forget import forget_buyer
 from kiwisync.platforms import PLATFORMS
 from kiwisync.simulator import orders
+from kiwisync.store.migrate import current_version, migrate
+from kiwisync.store.schema import metadata
 
 EMAIL = "cliente424242@example.com"
 MARK = "424242"
@@ -68,6 +70,24 @@ def test_forget_erases_the_buyer_everywhere_and_for_good_and_the_figures_stay(si
     scatter(site, kiwify)
     assert (traces(site), site.count("sales"), site.count("buyers")) == ([], 4, 2)
     assert site.count("sales", "customer_key IS NULL") == 2
+
+
+def test_a_dry_run_of_forget_says_what_would_be_erased_and_writes_nothing(site, kiwify, cli):
+    scatter(site, kiwify)
+    before = site.snapshot(metadata.tables)
+    text, found = cli(site, "forget", EMAIL, "--dry-run"), cli(site, "forget", EMAIL, "--dry-run", "--json").json()
+    assert (text.code, site.snapshot(before), MARK in text.out) == (0, before, False)
+    assert "Would erase the buyer from 1 cart, 1 subscription, 1 sale, " in text.out
+    assert "No record has that e-mail" in cli(site, "forget", "nobody@example.com", "--dry-run").out
+    assert cli(site, "forget", EMAIL, "--json").json()["records"] == found["records"] == len(found["places"])
+    after = site.snapshot(found["payloads"])
+    assert {table: len(set(rows) - set(before[table])) for table, rows in after.items()} == found["payloads"]
+
+
+def test_a_dry_run_of_forget_does_not_migrate(empty_site, cli):
+    migrate(empty_site.database, "0002")
+    assert "Run `kiwisync migrate`" in cli(empty_site, "forget", EMAIL, "--dry-run").err
+    assert current_version(empty_site.database) == "0002"
 
 
 def test_forget_finds_a_buyer_whose_email_was_corrected_since(site, kiwify):

@@ -59,6 +59,7 @@ def test_sales_go_stale_once_the_key_has_lost_their_scope(site, kiwify, cli):
     assert [cli(site, command).code for command in ("sync", "verify", "check")] == [3, 3, 3]
     streams = cli(site, "status", "--max-age", "2h", "--json").json()["streams"]
     assert [(stream["stale"], stream["last_outcome"]) for stream in streams] == [(False, "ok"), (True, "failed")]
+    assert streams[1]["last_error"].startswith("The stored sales are going stale.")
     kiwify.scope = "products sales"
     assert (cli(site, "sync").code, cli(site, "status", "--max-age", "2h").code) == (0, 0)
 
@@ -78,7 +79,7 @@ def test_a_job_that_is_killed_every_time_shows_as_killed(site, kiwify, cli):
         process.kill()
         process.wait()
     released.set()
-    assert "last run killed" in cli(site, "status", "--quiet").out
+    assert re.search("last run killed.*\n  Why: It ended without a word", cli(site, "status", "--quiet").out)
     assert 'last_run_failed{account="kiwify",stream="products"} 1' in cli(site, "status", "--prometheus").out
     wait_until(lambda: cli(site, "sync").code == 0)
     assert cli(site, "status", "--quiet").out == ""
@@ -87,3 +88,13 @@ def test_a_job_that_is_killed_every_time_shows_as_killed(site, kiwify, cli):
 def test_the_wrong_folder_never_passes_for_fresh(empty_site, cli):
     assert "no kiwisync tables" in cli(empty_site, "replay").err
     assert [cli(empty_site, *command).code for command in (["migrate"], ["status", "--max-age", "2h"])] == [0, 2]
+
+
+def test_status_says_why_the_last_run_failed_until_one_succeeds(site, kiwify, cli):
+    site.options["kiwify"]["client_secret"] = "wrong"
+    (reason,) = cli(site, "sync", "--only", "products", "--json").json()["runs"][0]["messages"]
+    assert f"  Why: {reason}\n" in cli(site, "status", "--quiet").out
+    assert [stream["last_error"] for stream in cli(site, "status", "--json").json()["streams"]] == [reason, None]
+    site.options["kiwify"].clear()
+    site.sync(only="products")
+    assert [stream["last_error"] for stream in cli(site, "status", "--json").json()["streams"]] == [None, None]

@@ -1,14 +1,13 @@
 """The whole product on the simulator, in a database of its own."""
 
 import json
-import sys
 import tempfile
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
 
 from kiwisync.cli import output, runs
-from kiwisync.cli.shell import Shell
+from kiwisync.cli.shell import INTERRUPTED, Shell
 from kiwisync.clock import Clock
 from kiwisync.errors import UsageError
 from kiwisync.pipeline import commands
@@ -37,8 +36,11 @@ def run_demo(shell: Shell) -> int:
 
     def step(title: str, work: Callable[[Runtime], Summary]) -> None:
         if talk:
-            output.write(sys.stdout, f"\n{len(steps) + 1}. {title}\n")
+            output.print_line()
+            output.print_line(f"{len(steps) + 1}. {title}", indent=3)
         steps[title], code = runs.execute(shell, work)
+        if code == INTERRUPTED:
+            raise KeyboardInterrupt
         codes.append(code)
         if talk:
             runs.print_summary(steps[title])
@@ -64,11 +66,13 @@ def run_demo(shell: Shell) -> int:
         done = [{"step": title, "runs": [asdict(run) for run in summary.runs]} for title, summary in steps.items()]
         output.print_json({"exit_code": max(codes), "report": str(_REPORT), "steps": done})
     elif talk:
-        query = "SELECT platform, product_name, price_name, amount, currency FROM bi_catalog"
+        query = "SELECT platform, product_name, amount, currency FROM bi_catalog"
         sqlite = settings.database_url.startswith("sqlite")
         how = "" if sqlite else f", with the same --database-url and KIWISYNC_SCHEMA={_SCHEMA}"
         where = f" --database-url {settings.database_url}" if sqlite else ""  # PostgreSQL's holds a password
-        output.write(sys.stdout, f'\nOpen {_REPORT} in a browser, then try{how}:\n  kiwisync sql "{query}"{where}\n')
+        output.print_line()
+        output.print_line(f"Open {_REPORT} in a browser, then try{how}:", indent=0)
+        output.print_command(f'kiwisync sql{where} "{query}"')
     return max(codes)
 
 
@@ -89,6 +93,7 @@ def _show_detected(settings: Settings) -> None:
     ):
         names = [account.name for account in settings.accounts]
         changes = recent_changes(connection, names, with_sales=True)
-    output.write(sys.stdout, "\n   Detected, and kept in sync_changes:\n")
+    output.print_line()
+    output.print_line("   Detected, and kept in sync_changes:")
     for change in reversed(changes):
-        output.print_line(f"   - {change.subject}: {change.what}")
+        output.print_line(f"   - {change.subject}: {change.what}", indent=5)

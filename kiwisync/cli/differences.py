@@ -10,6 +10,7 @@ from kiwisync.summary import Change, RunSummary, Summary
 
 _WORDS = {"insert": "missing", "restore": "missing", "delete": "extra", "update": "different"}
 _MAX_IDS = 10
+_IDS_A_COMMAND = 100  # a shell limits the length of a line
 
 
 def show_differences(shell: Shell, summary: Summary, code: int, full: bool) -> int:
@@ -25,9 +26,11 @@ def show_differences(shell: Shell, summary: Summary, code: int, full: bool) -> i
         for run, change in found:
             output.print_line(f"{run.account}: {_describe(change)}")
         if repairs:
+            if any(_extra(run) for run in summary.runs if run.stream == "sales"):
+                output.print_line("Look the extra sales up on the platform, and remove only those that are gone.")
             output.print_line("To repair:")
             for line in repairs:
-                output.print_line(f"  {line}")
+                output.print_command(line)
         if code == 0 and not shell.quiet:
             compared = [run for run in summary.runs if run.outcome == "ok"]
             names = ", ".join(f"{run.account} {run.stream}" for run in compared)
@@ -49,14 +52,17 @@ def _describe(change: Change) -> str:
     return f"{text} {change.field}: database {shown(change.old)}, API {shown(change.new)}"
 
 
+def _extra(run: RunSummary) -> list[str]:
+    return sorted({item.record_id for item in run.changes if item.action == "delete" and item.table == run.stream})
+
+
 def _repairs(run: RunSummary) -> list[str]:
-    account = f"--account {run.account}"
-    extra = [change for change in run.changes if change.action == "delete" and change.table == run.stream]
-    ids = sorted({change.record_id for change in run.changes} - {change.record_id for change in extra})
+    account, extra = f"--account {run.account}", _extra(run)
+    ids = sorted({change.record_id for change in run.changes}.difference(extra))
     if run.stream == "sales":
-        lines = [f"kiwisync backfill sales {account}"] if ids else []
-        advice = "# kiwisync never deletes a sale: set deleted_at on the extra ones if they are really gone"
-        return [*lines, advice] if extra else lines
+        groups = (extra[start : start + _IDS_A_COMMAND] for start in range(0, len(extra), _IDS_A_COMMAND))
+        removals = [f"kiwisync remove-sale {shlex.join(group)} {account}" for group in groups]
+        return [f"kiwisync backfill sales {account}", *removals] if ids else removals
     if extra or len(ids) > _MAX_IDS:
         return [f"kiwisync sync --only products {account}"]
     return [f"kiwisync backfill products {shlex.join(ids)} {account}"] if ids else []

@@ -1,16 +1,18 @@
 """Print `status` for people, for scripts and for Prometheus."""
 
+import sys
+
 from kiwisync.cli import output
 from kiwisync.cli.shell import Shell
 from kiwisync.durations import ago
-from kiwisync.pipeline.status import Status, StreamStatus
+from kiwisync.pipeline.status import OpenProblem, Status, StreamStatus
+from kiwisync.summary import counted
 
 
 def show_status(shell: Shell, status: Status, list_problems: bool, prometheus: bool) -> int:
     code = 3 if any(stream.stale for stream in status.streams) else 0
     if prometheus:
-        for line in _metrics(status.streams):
-            output.print_line(line)
+        output.write(sys.stdout, "".join(f"{line}\n" for line in _metrics(status.streams)))
     elif shell.json:
         output.print_json({"exit_code": code, "streams": status.streams, "problems": status.problems})
     else:
@@ -18,8 +20,7 @@ def show_status(shell: Shell, status: Status, list_problems: bool, prometheus: b
             if stream.stale or stream.failing or not shell.quiet:
                 _print_stream(stream)
         if list_problems:
-            for problem in status.problems:
-                output.print_line(f"{problem.account} {problem.stream} {problem.kind}: {problem.message}")
+            _print_problems(status.problems, shell.quiet)
         elif status.problems:
             output.print_line(f"Open problems: {len(status.problems)}. List them with `kiwisync status --problems`.")
     return code
@@ -32,11 +33,21 @@ def _print_stream(stream: StreamStatus) -> None:
         "STALE" if stream.stale else None,
         f"{event} {at}",
         stream.last_outcome and f"last run {stream.last_outcome}",
-        f"{stream.open_problems} open problems",
+        counted(stream.open_problems, "open problem"),
         stream.backfill,
     ]
     output.print_line(f"{stream.account} {stream.stream}: {'; '.join(filter(None, facts))}")
+    if stream.last_error:
+        output.print_line(f"  Why: {stream.last_error}")
     output.print_line("  " + ", ".join(f"{name} {number:,}" for name, number in stream.rows.items()))
+
+
+def _print_problems(problems: list[OpenProblem], quiet: bool) -> None:
+    for problem in problems:
+        number = "" if problem.id is None else f" (problem {problem.id})"
+        output.print_line(f"{problem.account} {problem.stream} {problem.kind}{number}: {problem.message}")
+    if not quiet and any(problem.id is not None for problem in problems):
+        output.print_line("To close a problem that you have dealt with, run `kiwisync dismiss` with its number.")
 
 
 def _metrics(streams: list[StreamStatus]) -> list[str]:
@@ -53,7 +64,7 @@ def _metrics(streams: list[StreamStatus]) -> list[str]:
         add("last_run_failed", "1 if the last run failed or was killed.", labels, stream.failing)
         add("stale", "1 if the stream is older than --max-age.", labels, stream.stale)
         add("backfill_unfinished", "1 while history or a backfill is left to read.", labels, bool(stream.backfill))
-        add("open_problems", "Open rows of sync_problems.", labels, stream.open_problems)
+        add("open_problems", "What status --problems lists.", labels, stream.open_problems)
         for table, number in stream.rows.items():
             add("rows", "Live rows.", f'{labels},table="{table}"', number)
     return [line for lines in gauges.values() for line in lines]

@@ -50,7 +50,7 @@ def check(shell: Shell, account: Accounts = None) -> int:
     for finding in run_checks(shell.settings(), Runtime(), account):
         findings.append(finding)
         if not shell.json and (finding.exit_code or not shell.quiet):
-            output.print_line(f"{finding.result:<6}  {finding.subject}: {finding.detail}")
+            output.print_line(f"{finding.result:<6}  {finding.subject}: {finding.detail}", indent=8)
     code = max(finding.exit_code for finding in findings)
     if shell.json:
         output.print_json({"exit_code": code, "findings": findings})
@@ -79,21 +79,26 @@ def verify(
 @command("sql", ignore_unknown_options=True)  # a query may start with a -- comment
 def sql(
     shell: Shell,
-    query: Annotated[str, typer.Argument(metavar="QUERY", help="One SELECT.")],
+    query: Annotated[str | None, typer.Argument(metavar="[QUERY]", help="One SELECT.")] = None,
     format_: Annotated[Format, typer.Option("--format", help="How to print the rows.")] = Format.table,
 ) -> None:
-    """Run a read-only query."""
+    """Run a read-only query, or list the tables and views."""
     from kiwisync.cli.rows import print_rows
     from kiwisync.store.database import Database
     from kiwisync.store.migrate import require_current
+    from kiwisync.store.names import relations
     from kiwisync.store.query import stream
 
     settings = shell.settings("nothing")
     with Database(settings.database_url, settings.schema, read_only=True) as database:
         if not database.exists:
             require_current(database)
+        shape = "json" if shell.json else format_
+        if query is None:
+            print_rows(shape, ["name", "type"], iter(relations(database)))
+            return
         with stream(database, query) as (columns, rows):
-            print_rows("json" if shell.json else format_, columns, rows)
+            print_rows(shape, columns, rows)
 
 
 @command("report")

@@ -6,9 +6,10 @@ import os
 import re
 import sys
 import traceback
-from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from typing import Any, TextIO
+
+from kiwisync.cli.wrapping import terminal_width, wrap, wrap_command
 
 log = logging.getLogger("kiwisync")
 
@@ -19,8 +20,13 @@ def printable(text: object) -> str:
     return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), str(text))
 
 
-def print_line(text: str = "") -> None:
-    write(sys.stdout, f"{printable(text)}\n")
+def print_line(text: str = "", indent: int = 2) -> None:
+    """On a terminal it is wrapped, and the lines after the first are indented."""
+    write(sys.stdout, f"{wrap(printable(text), terminal_width(sys.stdout), indent)}\n")
+
+
+def print_command(command: str) -> None:
+    write(sys.stdout, f"{wrap_command(f'  {printable(command)}', terminal_width(sys.stdout))}\n")
 
 
 def write(stream: TextIO, text: str) -> None:
@@ -48,22 +54,6 @@ def print_json(value: Any) -> None:
     write(sys.stdout, f"{to_json(value)}\n")
 
 
-def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table
-    from rich.text import Text
-
-    cells = list(rows)
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for index, heading in enumerate(headings):
-        numeric = bool(cells) and isinstance(cells[0][index], int)
-        table.add_column(heading, justify="right" if numeric else "left", overflow="fold")
-    for row in cells:
-        table.add_row(*(Text(f"{cell:,}" if isinstance(cell, int) else printable(cell)) for cell in row))
-    Console().print(table)
-
-
 class _Handler(logging.Handler):
     def __init__(self, as_json: bool) -> None:
         super().__init__()
@@ -82,7 +72,7 @@ class _Handler(logging.Handler):
         else:
             stamp = None if sys.stderr.isatty() else f"{time:%Y-%m-%dT%H:%M:%SZ}"
             words = [stamp, None if level == "info" else f"{level}:", account and f"[{account}]", message]
-            line = printable(" ".join(filter(None, words)))
+            line = wrap(printable(" ".join(filter(None, words))), terminal_width(sys.stderr))
         # Looked up each time, because the progress bar puts its own in place.
         write(sys.stderr, f"{line}\n")
 

@@ -3,12 +3,13 @@
 import csv
 import io
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from itertools import chain, islice
 from typing import Any
 
 from kiwisync.cli.output import discard, printable, to_json
+from kiwisync.cli.wrapping import cells, terminal_width, wrap
 
 Rows = Iterator[tuple[Any, ...]]
 
@@ -18,11 +19,35 @@ _SAMPLE = 500
 def _table(columns: list[str], rows: Rows) -> None:
     """The widths come from the first rows, so that a large result need not fit in memory."""
     first = list(islice(rows, _SAMPLE))
-    widths = [max(len(_cell(row[index])) for row in [columns, *first]) for index in range(len(columns))]
+    widths = [max(cells(_cell(row[index])) for row in [columns, *first]) for index in range(len(columns))]
     numeric = [any(isinstance(row[index], int | float | Decimal) for row in first) for index in range(len(columns))]
-    for row in chain([columns, ["-" * width for width in widths]], first, rows):
-        cells = zip(map(_cell, row), widths, numeric, strict=True)
-        print("  ".join(cell.rjust(width) if right else cell.ljust(width) for cell, width, right in cells).rstrip())
+    room = terminal_width(sys.stdout)
+
+    def line(row: Sequence[Any]) -> str:
+        return "  ".join(map(_padded, map(_cell, row), widths, numeric)).rstrip()
+
+    rule = line(["-" * width for width in widths])
+    as_blocks = room is not None and len(rule) > room
+    if not as_blocks:
+        print(f"{line(columns)}\n{rule}")
+    elif not first:
+        print(wrap(f"No rows. The columns are {', '.join(map(_cell, columns))}.", room))
+    for number, row in enumerate(chain(first, rows), 1):
+        text = "" if as_blocks else line(row)
+        # A row after the first ones can be wider than their table.
+        print(_block(number, columns, row, room) if room and (as_blocks or cells(text) > room) else text)
+
+
+def _block(number: int, columns: list[str], row: Sequence[Any], room: int) -> str:
+    names = list(map(_cell, columns))
+    width = min(max(map(cells, names)), room // 2)
+    lines = (f"{_padded(name, width)} | {_cell(value)}".rstrip() for name, value in zip(names, row, strict=True))
+    return "\n".join([f"-[ row {number} ]".ljust(width + 2, "-"), *(wrap(line, room, width + 3) for line in lines)])
+
+
+def _padded(text: str, width: int, right: bool = False) -> str:
+    space = " " * (width - cells(text))
+    return space + text if right else text + space
 
 
 def _cell(value: Any) -> str:

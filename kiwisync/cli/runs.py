@@ -1,30 +1,31 @@
-"""Run a command, and show how it ended: a table on a terminal, plain lines under cron."""
+"""Run a command, and show how it ended."""
 
 import logging
-import sys
+import signal
 from collections.abc import Callable
 from dataclasses import asdict
 
 from kiwisync.cli import output
 from kiwisync.cli.progress import show_progress
-from kiwisync.cli.shell import Shell, halt_on_signals
+from kiwisync.cli.shell import INTERRUPTED, Shell, halt_on_signals
+from kiwisync.clock import Halt
 from kiwisync.errors import KiwisyncError
 from kiwisync.pipeline.run import Runtime
-from kiwisync.summary import Change, RunSummary, Summary
-
-_COUNTS = ("inserted", "updated", "deleted", "unchanged", "requests")
+from kiwisync.summary import NOUNS, Change, RunSummary, Summary, counted
 
 
 def execute(shell: Shell, work: Callable[[Runtime], Summary]) -> tuple[Summary, int]:
     """Returns the summary and the exit code."""
-    with show_progress(shell) as progress:
+    halt = Halt()
+    with show_progress(shell) as progress, halt_on_signals(halt) as received:
         try:
-            summary = work(Runtime(halt=halt_on_signals(), progress=progress))
+            summary = work(Runtime(halt=halt, progress=progress))
+            code = 3 if summary.needs_attention else 0
         except KiwisyncError as error:
             if error.summary is None:
                 raise
-            return error.summary, error.exit_code
-    return summary, 3 if summary.needs_attention else 0
+            summary, code = error.summary, error.exit_code
+    return summary, INTERRUPTED if signal.SIGINT in received else code
 
 
 def run_and_show(shell: Shell, work: Callable[[Runtime], Summary], dry_run: bool = False) -> int:
@@ -61,13 +62,23 @@ def shown(value: str | None) -> str:
 def print_summary(summary: Summary) -> None:
     if not summary.runs:
         output.print_line("Nothing to do.")
-    elif sys.stdout.isatty():
-        rows = [(run.account, run.stream, run.outcome, *_counts(run), f"{run.seconds:.1f} s") for run in summary.runs]
-        output.print_table(("account", "stream", "outcome", *_COUNTS, "time"), rows)
-    else:
-        for run in summary.runs:
-            figures = ", ".join(f"{number} {name}" for number, name in zip(_counts(run), _COUNTS, strict=True))
-            output.print_line(f"{run.account} {run.stream}: {run.outcome}; {figures}, {run.seconds:.1f} s")
+    for run in summary.runs:
+        requests = f"{counted(run.requests, 'request')}, " if run.requests else ""
+        facts = [run.outcome, *(_records(run, table) for table in run.records), f"{requests}{run.seconds:.1f} s"]
+        output.print_line(f"{run.account} {run.stream}: {'; '.join(facts)}")
+
+
+def _records(run: RunSummary, table: str) -> str:
+    """As in "3,000 new sales, 2 changed"."""
+    counts, noun = run.records[table], NOUNS[table]
+    others = {"changed": counts["updated"], "deleted": counts["deleted"]}
+    if run.stream != "sales":  # which reads only some of the stored sales, so the number would pass for a total
+        others["unchanged"] = counts["unchanged"]
+    parts = [counted(counts["inserted"], f"new {noun}")] if counts["inserted"] else []
+    for word, number in others.items():
+        if number:
+            parts.append(f"{number:,} {word}" if parts else f"{counted(number, noun)} {word}")
+    return ", ".join(parts) or f"no {noun}s changed"
 
 
 def log_messages(summary: Summary) -> None:
@@ -78,7 +89,3 @@ def log_messages(summary: Summary) -> None:
     }
     for (account, text), level in lines.items():
         output.log.log(level, text, extra={"action": "result", "account": account})
-
-
-def _counts(run: RunSummary) -> list[int]:
-    return [getattr(run, name) for name in _COUNTS]

@@ -5,7 +5,8 @@ import inspect
 import io
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
@@ -21,6 +22,8 @@ from kiwisync.errors import KiwisyncError
 if TYPE_CHECKING:
     from kiwisync.settings import Settings
     from kiwisync.settings_files import Needs
+
+INTERRUPTED = 130
 
 # Typer's own tracebacks would print local variables, and so secrets.
 PLAIN: dict[str, Any] = {"rich_markup_mode": None, "pretty_exceptions_enable": False, "no_args_is_help": True}
@@ -92,23 +95,36 @@ def _guarded(shell: Shell, body: Callable[[], int | None]) -> int:
     try:
         return body() or 0
     except KiwisyncError as error:
-        output.log.error(str(error), extra={"action": "error"})
-        if shell.json:
-            output.print_json({"exit_code": error.exit_code, "error": str(error)})
-        return error.exit_code
+        return _ended_by(shell, str(error), error.exit_code)
+    except KeyboardInterrupt:
+        return _ended_by(shell, "Stopped by Ctrl-C before the end. Run it again to finish.", INTERRUPTED)
 
 
-def halt_on_signals() -> Halt:
-    """The first SIGTERM or Ctrl-C stops cleanly. The second kills, which is safe too."""
-    halt = Halt()
+def _ended_by(shell: Shell, message: str, code: int) -> int:
+    output.log.error(message, extra={"action": "error"})
+    if shell.json:
+        output.print_json({"exit_code": code, "error": message})
+    return code
+
+
+@contextmanager
+def halt_on_signals(halt: Halt) -> Iterator[set[int]]:
+    """The first SIGTERM or Ctrl-C stops cleanly. The second kills, which is safe too. Yields those that came."""
+    received: set[int] = set()
 
     def stop(number: int, frame: object) -> None:
+        received.add(number)
         halt.set()
         signal.signal(number, signal.SIG_DFL)
+        if number == signal.SIGINT and halt.may_interrupt:
+            raise KeyboardInterrupt
 
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, stop)
-    return halt
+    signal.signal(signal.SIGTERM, stop)
+    before = signal.signal(signal.SIGINT, stop)
+    try:
+        yield received
+    finally:
+        signal.signal(signal.SIGINT, before)  # from here on, nothing looks at the halt
 
 
 def _print_version(wanted: bool) -> None:

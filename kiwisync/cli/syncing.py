@@ -133,11 +133,11 @@ def serve(
     account: Accounts = None,
 ) -> None:
     """Receive Kiwify's webhooks."""
-    from kiwisync import server
-
     # uvicorn raises the signal again once it has drained. As an interrupt, it lets the receiver close too.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
+        from kiwisync import server
+
         server.serve(shell.settings("tokens and ids"), account, host, port)
     except KeyboardInterrupt:
         return

@@ -82,7 +82,8 @@ def backfill_products(
     if ids is not None or ids_file is not None:
         checks = [PLATFORMS[account.platform].catalogue.is_id for account in chosen]
         given = [tidy(item) for item in ([ids] if isinstance(ids, str) else ids or ())]
-        given += read_ids(ids_file, lambda item: any(check(item) for check in checks)) if ids_file else []
+        with runtime.halt.interruptible():
+            given += read_ids(ids_file, lambda item: any(check(item) for check in checks)) if ids_file else []
         work = [(owner, {"products": partial(backfill_ids, given=own)}) for owner, own in _by_owner(chosen, given)]
     with open_job("backfill", settings, runtime, dry_run) as job:
         return run_accounts(job, work)
@@ -127,10 +128,11 @@ def import_files(
     named = imports.named_account(settings, account, platform)
     with ExitStack() as stack:
         by_platform: dict[str, list[imports.Source]] = {}
-        for path in paths:
-            source = imports.Source(stack.enter_context(open_text(path)), label(path))
-            if found := imports.detect_platform(source, named.platform if named else platform):
-                by_platform.setdefault(found, []).append(source)
+        with runtime.halt.interruptible():
+            for path in paths:
+                source = imports.Source(stack.enter_context(open_text(path)), label(path))
+                if found := imports.detect_platform(source, named.platform if named else platform):
+                    by_platform.setdefault(found, []).append(source)
         if account and len(by_platform) > 1:
             raise UsageError("The files are of several platforms, and --account names one. Import them separately.")
         work: list[tuple[Account, Streams]] = [

@@ -21,6 +21,7 @@ from kiwisync.store import accounts, problems, runs, writer
 from kiwisync.store.database import Database
 from kiwisync.store.problems import Problem
 from kiwisync.store.schema import metadata
+from kiwisync.store.tally import Fates, Tally
 from kiwisync.summary import Change, Outcome, RunSummary
 
 log = logging.getLogger(__name__)
@@ -30,6 +31,7 @@ Checkpoint = Callable[[sa.Connection], None]
 
 _MAX_CHANGES = 50_000
 _MAX_MESSAGES = 20
+_BRINGING_SALES = ("sync", "backfill", "import", "replay")
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,8 @@ class Run:
         self._started = time.monotonic()
         self._counts: Counter[str] = Counter()
         self._uncommitted: Counter[str] = Counter()
+        self._tally = Tally(stream) if stream in self.platform.streams else Tally()
+        self._uncommitted_fates: list[Fates] = []
         self._messages: list[str] = []
         self._changes: list[Change] = []
         self._identity_saved = False
@@ -110,8 +114,8 @@ class Run:
 
     def give_up(self, message: str) -> None:
         """Like `flag`, for a run that read nothing: the log calls it failed, so that its data does not look fresh."""
-        self.flag(message)
-        self._gave_up = True
+        self._messages.insert(0, message)  # `status` gives a failed run's first message as the reason
+        self.outcome, self._gave_up = "attention", True
 
     def list_change(self, change: Change) -> None:
         if len(self._changes) >= _MAX_CHANGES:
@@ -132,7 +136,7 @@ class Run:
     @contextmanager
     def transaction(self) -> Iterator[sa.Connection]:
         """In a dry run, one that cannot write."""
-        self._uncommitted = Counter()
+        self._uncommitted, self._uncommitted_fates = Counter(), []
         if self.job.dry_run:
             with self.database.read() as connection:
                 yield connection
@@ -142,10 +146,13 @@ class Run:
                 yield connection
                 runs.record(connection, self.id, self._counts + self._uncommitted, self._traffic.figures())
         self._counts += self._uncommitted
+        for fates in self._uncommitted_fates:
+            self._tally.add(fates)
 
-    def count(self, rows: Mapping[str, int]) -> None:
+    def count(self, rows: Mapping[str, int], fates: Fates) -> None:
         """They are the run's once this transaction commits."""
         self._uncommitted.update(rows)
+        self._uncommitted_fates.append(fates)
 
     def save(self, checkpoint: Checkpoint | None) -> None:
         if checkpoint and not self.job.dry_run:
@@ -198,6 +205,8 @@ class Run:
                 # If the database is what failed, that error is the one to show; the next run marks this one.
                 if outcome != "failed":
                     raise
+        if outcome != "failed":
+            self._name_unknown_statuses()
         return RunSummary(
             self.name,
             self.stream,
@@ -211,4 +220,12 @@ class Run:
             seconds=round(time.monotonic() - self._started, 3),
             messages=tuple(self._messages),
             changes=tuple(self._changes),
+            records=self._tally.totals(),
         )
+
+    def _name_unknown_statuses(self) -> None:
+        if self.job.command in _BRINGING_SALES and self.stream != "products":
+            with self.database.read() as connection:
+                found = problems.unknown_statuses(connection, self.name)
+            # Not through `say`, where the run's other messages could crowd them out.
+            self._messages += [problem.message for problem in found[:_MAX_MESSAGES]]

@@ -28,6 +28,7 @@ class StreamStatus:
     rows: dict[str, int]
     backfill: str | None
     open_problems: int
+    last_error: str | None
 
     @property
     def failing(self) -> bool:
@@ -41,6 +42,8 @@ class OpenProblem:
     record_id: str
     kind: str
     message: str
+    id: int | None = None
+    """None for one that is worked out from the tables, and so cannot be dismissed."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,7 @@ def read_status(
         scheduled = {account.name: account.platform for account in settings.accounts if not only_receives(account)}
         platforms = {name: row.platform for name, row in accounts.known(connection).items()} | scheduled
         for name in pick(platforms, names):
-            found = [OpenProblem(name, *key, row.message) for key, row in problems.open_ones(connection, name).items()]
+            found = _problems(connection, name)
             status.problems.extend(found)
             troubles = Counter(problem.stream for problem in found)
             for stream in PLATFORMS[platforms[name]].streams:
@@ -71,15 +74,23 @@ def read_status(
             if states:
                 rows = health.live_rows(connection, name, "customer_subscriptions", "abandoned_carts")
                 rows |= {f"deliveries_{state}": number for state, number in states.items()}
-                outcome = health.last_runs(connection, name, "webhooks", "serve")[0]
+                outcome, error, *_ = health.last_runs(connection, name, "webhooks", "serve")
                 # Silence may only mean that nobody bought. A delivery that nobody books is another matter.
                 waiting = health.oldest_waiting(connection, name, status.streams[-1].last_success)
                 stale = max_age is not None and waiting is not None and now - waiting > max_age
                 age = _age(last, now)
                 status.streams.append(
-                    StreamStatus(name, "webhooks", outcome, last, age, stale, rows, None, troubles["webhooks"])
+                    StreamStatus(name, "webhooks", outcome, last, age, stale, rows, None, troubles["webhooks"], error)
                 )
     return status
+
+
+def _problems(connection: sa.Connection, name: str) -> list[OpenProblem]:
+    stored, unknown = problems.open_ones(connection, name), problems.unknown_statuses(connection, name)
+    return [
+        *(OpenProblem(name, *key, row.message, row.id) for key, row in stored.items()),
+        *(OpenProblem(name, item.stream, item.record_id, item.kind, item.message) for item in unknown),
+    ]
 
 
 def _synced(
@@ -92,7 +103,7 @@ def _synced(
     now: datetime,
 ) -> StreamStatus:
     stored = positions.load(connection, name)
-    outcome, success, last_stop = health.last_runs(connection, name, stream, "sync")
+    outcome, error, success, last_stop = health.last_runs(connection, name, stream, "sync")
     if last_stop and (success is None or last_stop > success):
         # Runs that end at --max-time count as one success when together they have covered everything.
         success = max(filter(None, (success, positions.freshness(stored, stream))), default=None)
@@ -100,7 +111,8 @@ def _synced(
     stale = max_age is not None and expected and (success is None or now - success > max_age)
     rows = health.live_rows(connection, name, stream)
     backfill = _backfill(stored) if stream == "sales" else None
-    return StreamStatus(name, stream, outcome, success, _age(success, now), stale, rows, backfill, troubles[stream])
+    age = _age(success, now)
+    return StreamStatus(name, stream, outcome, success, age, stale, rows, backfill, troubles[stream], error)
 
 
 def _backfill(stored: dict[str, str]) -> str | None:

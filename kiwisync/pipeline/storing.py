@@ -45,7 +45,7 @@ def store(run: Run, connection: sa.Connection, mapped: Mapped, origin: str, gone
         records = [record for key, record in fresh.items() if key not in run.compared]
         run.compared.update(fresh)
     plan = writer.plan(connection, run.name, records, run.map, now, gone, partial(_revives, origin))
-    run.count(plan.diff.counts)
+    run.count(plan.diff.counts, plan.diff.fates)
     if run.job.dry_run:
         for change in plan.diff.changes():
             run.list_change(change)
@@ -55,6 +55,13 @@ def store(run: Run, connection: sa.Connection, mapped: Mapped, origin: str, gone
         guard.save(now)
     found = [_set_aside(run, item, origin, guard) for item in mapped if isinstance(item, Rejected)]
     _settle_problems(run, connection, plan.current, found, origin)
+
+
+def remove_sales(run: Run, connection: sa.Connection, ids: Collection[str]) -> None:
+    """Mark them as deleted, with their children."""
+    plan = writer.plan_removal(connection, run.name, "sales", ids, run.clock.now())
+    run.count(plan.diff.counts, plan.diff.fates)
+    writer.apply(connection, plan, run.id)
 
 
 def _revives(origin: str, record: Record) -> bool:
@@ -69,7 +76,8 @@ def _insert_unseen(run: Run, connection: sa.Connection, read: Sequence[Read]) ->
         return list(read)
     troubled = {key.record_id for key in problems.open_ones(connection, run.name)}
     new = drafts.unseen(connection, run.name, drafted, troubled)
-    run.count({"inserted": drafts.insert(connection, run.name, new, run.clock.now())})
+    rows = drafts.insert(connection, run.name, new, run.clock.now())
+    run.count({"inserted": rows}, {(item.table, item.id): "inserted" for item in new})
     if len(new) == len(read):
         return []
     inserted = {item.id for item in new}

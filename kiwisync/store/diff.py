@@ -12,6 +12,7 @@ from kiwisync.records import Record, Row
 from kiwisync.store import bulk
 from kiwisync.store.encoding import as_text
 from kiwisync.store.schema import metadata
+from kiwisync.store.tally import Fate
 from kiwisync.summary import Change
 
 _Stored = dict[str, dict[str, dict[str, Row]]]
@@ -27,6 +28,13 @@ class Diff:
     """Changed rows, by table and by the columns to set."""
     history: list[Change] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
+    """Of rows, children included."""
+    fates: dict[tuple[str, str], Fate] = field(default_factory=dict)
+    """Of records, by root table and id. A record is updated if any of its rows is written."""
+
+    def insert(self, table: str, record_id: str, row: Row) -> None:
+        self.inserts[table].append((record_id, row))
+        self.counts["inserted"] += 1
 
     def changes(self) -> Iterator[Change]:
         for table, rows in self.inserts.items():
@@ -53,13 +61,12 @@ def compare(
     carried = {child.table for record in records for child in record.children}
     tables = [child for child in children_of(root) if returning or child.name in carried]
     children = _stored_children(connection, account, tables, [item.id for item in records])
-    inserts, before = diff.inserts, sum(map(len, diff.inserts.values()))
     for record in records:
-        stored = roots.get(record.id)
+        stored, before = roots.get(record.id), _written(diff)
         if stored is None:
             if not record.creates:
                 continue
-            inserts[root].append((record.id, record.row))
+            diff.insert(root, record.id, record.row)
         elif stored["deleted_at"] and not revives(record):
             continue
         else:
@@ -69,8 +76,9 @@ def compare(
         else:
             for child in record.children:
                 for row in child.rows:
-                    inserts[child.table].append((record.id, row))
-    diff.counts["inserted"] += sum(map(len, inserts.values())) - before
+                    diff.insert(child.table, record.id, row)
+        changed = _written(diff) > before
+        diff.fates[root, record.id] = "inserted" if stored is None else "updated" if changed else "unchanged"
 
 
 def remove(connection: sa.Connection, account: str, root: str, ids: Collection[str], diff: Diff) -> None:
@@ -79,6 +87,12 @@ def remove(connection: sa.Connection, account: str, root: str, ids: Collection[s
         by = table.info.get("parent_key", "id")
         for row in bulk.select(connection, table, account, by, ids):
             _delete(diff, table, row[by], row)
+            if table.name == root:
+                diff.fates[root, row["id"]] = "unchanged" if row["deleted_at"] else "deleted"
+
+
+def _written(diff: Diff) -> int:
+    return diff.counts.total() - diff.counts["unchanged"]
 
 
 def _stored_children(connection: sa.Connection, account: str, tables: list[sa.Table], ids: list[str]) -> _Stored:
@@ -94,7 +108,7 @@ def _compare_children(diff: Diff, record: Record, stored: dict[str, dict[str, Ro
     for child in record.children:
         for row in child.rows:
             if (old := stored.get(child.table, {}).pop(row["id"], None)) is None:
-                diff.inserts[child.table].append((record.id, row))
+                diff.insert(child.table, record.id, row)
             else:
                 _update(diff, metadata.tables[child.table], record.id, old, row)
     for name, unlisted in stored.items():

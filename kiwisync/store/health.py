@@ -1,6 +1,7 @@
 """The facts behind `status`."""
 
 from datetime import datetime
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
@@ -9,6 +10,17 @@ from kiwisync.store.schema import metadata
 from kiwisync.store.schema.bookkeeping import WAITING, deliveries, runs
 
 FAILURES = ("failed", "killed")
+_KILLED = "It ended without a word. Look for a time limit, a lack of memory, a restart or a lost database connection."
+
+
+class LastRuns(NamedTuple):
+    outcome: str | None
+    error: str | None
+    """Why the latest run failed, if it did."""
+    success: datetime | None
+    """When a run last reached its end."""
+    stop: datetime | None
+    """When one last stopped early."""
 
 
 def live_rows(connection: sa.Connection, account: str, *roots: str) -> dict[str, int]:
@@ -21,18 +33,18 @@ def live_rows(connection: sa.Connection, account: str, *roots: str) -> dict[str,
     return counts
 
 
-def last_runs(
-    connection: sa.Connection, account: str, stream: str, command: str
-) -> tuple[str | None, datetime | None, datetime | None]:
-    """The latest outcome, when a run last reached its end, and when one last stopped early."""
+def last_runs(connection: sa.Connection, account: str, stream: str, command: str) -> LastRuns:
     own = (runs.c.account == account) & (runs.c.stream == stream) & (runs.c.command == command)
     finished = sa.select(sa.func.max(runs.c.finished_at)).where(own)
-    latest = connection.scalars(sa.select(runs.c.outcome).where(own).order_by(runs.c.id.desc()).limit(2)).all()
+    endings = sa.select(*runs.c["outcome", "message"]).where(own)
+    latest = connection.execute(endings.order_by(runs.c.id.desc()).limit(2)).all()
     # Only the next run finds that one was killed, so a job that is always killed would always show as running.
-    if command == "sync" and len(latest) == 2 and latest[0] == "running" and latest[1] in FAILURES:
+    if command == "sync" and len(latest) == 2 and latest[0].outcome == "running" and latest[1].outcome in FAILURES:
         latest = latest[1:]
-    return (
-        next(iter(latest), None),
+    outcome, message = latest[0] if latest else (None, None)
+    return LastRuns(
+        outcome,
+        {"failed": message and message.partition("\n")[0], "killed": _KILLED}.get(outcome or ""),
         connection.scalar(finished.where(runs.c.outcome.in_(("ok", "attention")))),
         connection.scalar(finished.where(runs.c.outcome == "stopped")),
     )

@@ -44,5 +44,10 @@ def live_sales(connection: sa.Connection, account: str, ids: Collection[str]) ->
     return {row["id"] for row in bulk.select(connection, sales, account, "id", ids) if row["deleted_at"] is None}
 
 
+def stored_sales(connection: sa.Connection, account: str, ids: Collection[str]) -> set[str]:
+    """Live or deleted."""
+    return bulk.present(connection, sales, account, "id", ids)
+
+
 def has_sales(connection: sa.Connection, account: str) -> bool:
     return connection.scalar(sa.select(sales.c.id).where(sales.c.account == account).limit(1)) is not None

@@ -10,6 +10,8 @@ import sqlalchemy as sa
 from kiwisync import jsontext
 from kiwisync.records import Document
 from kiwisync.store.schema.bookkeeping import OPEN, problems
+from kiwisync.store.schema.sales import UNKNOWN_STATUS, sales
+from kiwisync.summary import counted
 
 Kind = Literal[
     "set_aside",
@@ -18,6 +20,7 @@ Kind = Literal[
     "incomplete_listing",
     "deletions_withheld",
     "count_mismatch",
+    "unknown_status",
 ]
 
 
@@ -40,6 +43,27 @@ def open_ones(connection: sa.Connection, account: str) -> dict[Key, sa.Row[*tupl
     columns = problems.c["id", "stream", "record_id", "kind", "origin", "message"]
     rows = connection.execute(sa.select(*columns).where(problems.c.account == account, OPEN).order_by(problems.c.id))
     return {Key(row.stream, row.record_id, row.kind): row for row in rows}
+
+
+def open_by_id(connection: sa.Connection, ids: Collection[int]) -> dict[int, bool]:
+    """Whether each is open. An id that no problem has is left out."""
+    rows = connection.execute(sa.select(*problems.c["id", "resolved_at"]).where(problems.c.id.in_(ids)))
+    return {row.id: row.resolved_at is None for row in rows}
+
+
+def unknown_statuses(connection: sa.Connection, account: str) -> list[Problem]:
+    """One for each status that no view counts, commonest first. They follow the table, and are never stored."""
+    query = sa.select(sales.c.status, sa.func.count()).where(sales.c.account == account, UNKNOWN_STATUS)
+    found = []
+    rows = connection.execute(query.group_by(sales.c.status))
+    for status, number in sorted(rows, key=lambda row: (-row[1], row[0] or "")):
+        what = "no status" if status is None else f'the status "{status[:60]}"'
+        message = (
+            f"No view counts the money of {counted(number, 'sale')} with {what}. "
+            "If the platform shows such a sale as paid, the revenue is too low: upgrade kiwisync, or report the status."
+        )
+        found.append(Problem("sales", status or "", "unknown_status", message))
+    return found
 
 
 def note(

@@ -8,6 +8,7 @@ from contextlib import closing, contextmanager
 from typing import Any
 
 from kiwisync.errors import UsageError
+from kiwisync.store import names
 from kiwisync.store.database import Database
 
 log = logging.getLogger(__name__)
@@ -26,6 +27,8 @@ def stream(database: Database, sql: str) -> Iterator[tuple[list[str], Iterator[t
         if database.is_sqlite:
             # A read-only file could still ATTACH and VACUUM INTO other files.
             driver.set_authorizer(_authorise)
+            # Python sees Ctrl-C only while it runs. Raised in this handler, it ends the query as interrupted.
+            driver.set_progress_handler(lambda: 0, 100_000)
             cursor = driver.cursor()
         elif re.match(r"\s*(explain|show)\b[^;]*;?\s*$", sql, re.IGNORECASE):
             cursor = driver.cursor()
@@ -39,19 +42,23 @@ def stream(database: Database, sql: str) -> Iterator[tuple[list[str], Iterator[t
                 if cursor.description is None:
                     raise UsageError("The query is empty. Try: SELECT * FROM bi_catalog")
                 if database.is_sqlite:
-                    _warn_of_misspelt_name(driver, sql)
+                    _warn_of_misspelt_name(database, driver, sql)
                 yield [column[0] for column in cursor.description], iter(cursor)
         except connection.dialect.loaded_dbapi.Error as error:
+            if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_INTERRUPT:
+                raise KeyboardInterrupt from None
             what = str(error).splitlines()[0].rstrip(".")
-            raise UsageError(f"The query failed: {what}. `sql` runs one read-only SELECT.") from None
+            advice = names.advice(database, sql, what) or "`sql` runs one read-only SELECT."
+            raise UsageError(f"The query failed: {what}. {advice}") from None
         except UnicodeEncodeError:
             raise UsageError("The query is not valid text. Type it again in a UTF-8 terminal.") from None
         finally:
             if database.is_sqlite:
                 driver.set_authorizer(None)
+                driver.set_progress_handler(None, 0)
 
 
-def _warn_of_misspelt_name(driver: sqlite3.Connection, sql: str) -> None:
+def _warn_of_misspelt_name(database: Database, driver: sqlite3.Connection, sql: str) -> None:
     """SQLite reads a "name" that no column has as text, whose sum is zero. It never does that to a `name`."""
 
     def requoted(match: re.Match[str]) -> str:
@@ -63,7 +70,8 @@ def _warn_of_misspelt_name(driver: sqlite3.Connection, sql: str) -> None:
         _, missing, name = str(error).partition("no such column: ")
         if missing:
             what = f'No column is named "{name}", so SQLite read it as text.'
-            log.warning(f"{what} Correct the name, or put text in single quotes.", extra={"action": "query"})
+            parts = what, names.advice(database, sql, str(error)), "Correct the name, or put text in single quotes."
+            log.warning(" ".join(filter(None, parts)), extra={"action": "query"})
 
 
 def _authorise(action: int, first: str | None, *rest: str | None) -> int:

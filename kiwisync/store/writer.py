@@ -59,6 +59,12 @@ def plan(
     return result
 
 
+def plan_removal(connection: sa.Connection, account: str, root: str, ids: Collection[str], now: datetime) -> Plan:
+    result = Plan(account, Diff(now))
+    remove(connection, account, root, ids, result.diff)
+    return result
+
+
 def apply(connection: sa.Connection, planned: Plan, run_id: int) -> None:
     account, diff = planned.account, planned.diff
     sqlite = bulk.is_sqlite(connection)

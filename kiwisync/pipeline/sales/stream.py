@@ -327,6 +327,6 @@ def _mismatch(span: Span, gap: int, unlisted: list[str]) -> str:
     )
     extra = (
         f"The API no longer lists {len(unlisted)} stored sales {period} ({', '.join(unlisted[:10])}). "
-        "If they are really gone, set their deleted_at."
+        "If they are really gone, run `kiwisync remove-sale` with their ids."
     )
     return " ".join(text for text, applies in ((counts, gap), (extra, unlisted)) if applies)

@@ -29,7 +29,7 @@ runs = sa.Table(
         "`products`, `sales`, `webhooks`, or `files` and `payloads` for imports and replays.",
         required=True,
     ),
-    text("command", "`sync`, `backfill`, `import`, `replay` or `serve`.", required=True),
+    text("command", "`sync`, `backfill`, `import`, `replay`, `serve` or `remove-sale`.", required=True),
     text("outcome", "`running`, `ok`, `stopped`, `skipped`, `attention`, `failed` or `killed`.", required=True),
     instant("started_at", "When it began.", required=True),
     instant("finished_at", "When it ended. Null if it is running or was killed."),
@@ -82,7 +82,7 @@ problems = sa.Table(
     whole("run_id", "The run that last met it.", required=True),
     instant("first_seen_at", "When it was first met.", required=True),
     instant("last_seen_at", "When it was last met.", required=True),
-    instant("resolved_at", "When a good read closed it. Null while it is open."),
+    instant("resolved_at", "When a good read or `kiwisync dismiss` closed it. Null while it is open."),
     sa.Index(
         "sync_problems_open",
         *("account", "stream", "record_id", "kind"),

@@ -24,6 +24,14 @@ from kiwisync.store.schema.columns import (
 _DATED = sa.text("deleted_at IS NULL AND sale_date IS NOT NULL")
 COUNTED = sa.text("confirmed AND deleted_at IS NULL")
 """The sales that the API's counts should match."""
+KNOWN_STATUSES = (
+    *("paid", "approved"),
+    *("refund_requested", "pending_refund"),
+    *("waiting_payment", "pending", "processing", "authorized"),
+    *("refused", "refunded", "chargedback"),
+)
+"""Those that the views count. The index `sales_of_unknown_status` spells them out, so a new one needs a migration."""
+UNKNOWN_STATUS = sa.text(f"deleted_at IS NULL AND (status IS NULL OR NOT (status IN {KNOWN_STATUSES}))")
 
 sales = root(
     "sales",
@@ -95,6 +103,9 @@ sales = root(
     sa.Index("sales_counted", "account", "created_at", postgresql_where=COUNTED, sqlite_where=COUNTED),
     sa.Index("sales_by_day", "sale_date", postgresql_where=_DATED, sqlite_where=_DATED),
     sa.Index("sales_by_account_and_day", "account", "sale_date", postgresql_where=_DATED, sqlite_where=_DATED),
+    sa.Index(
+        "sales_of_unknown_status", "account", "status", postgresql_where=UNKNOWN_STATUS, sqlite_where=UNKNOWN_STATUS
+    ),
 )
 sale_splits = child(
     sales,

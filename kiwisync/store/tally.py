@@ -1,0 +1,36 @@
+"""Count a run's records once each, although pages overlap and several deliveries tell of one sale."""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from typing import Literal, get_args
+
+Fate = Literal["inserted", "updated", "deleted", "unchanged"]
+Fates = Mapping[tuple[str, str], Fate]
+"""What became of each record, by its root table and id."""
+
+_WEIGHT = {"unchanged": 0, "updated": 1, "deleted": 2, "inserted": 3}
+# Repeats come close together, and remembering every record would make memory grow with the account.
+_REMEMBERED = 25_000
+
+
+class Tally:
+    def __init__(self, *tables: str) -> None:
+        """`tables` have totals even if none of their records is met."""
+        self._totals: dict[str, Counter[str]] = defaultdict(Counter, {table: Counter() for table in tables})
+        self._recent: dict[int, Fate] = {}
+        self._older: dict[int, Fate] = {}
+
+    def add(self, fates: Fates) -> None:
+        for record, fate in fates.items():
+            key, totals = hash(record), self._totals[record[0]]
+            if earlier := self._recent.get(key) or self._older.get(key):
+                if _WEIGHT[earlier] >= _WEIGHT[fate]:
+                    continue
+                totals[earlier] -= 1
+            totals[fate] += 1
+            self._recent[key] = fate
+        if len(self._recent) >= _REMEMBERED:
+            self._older, self._recent = self._recent, {}
+
+    def totals(self) -> dict[str, dict[str, int]]:
+        return {table: {fate: counts[fate] for fate in get_args(Fate)} for table, counts in self._totals.items()}
