@@ -182,7 +182,7 @@ def test_a_normalised_events_document_is_told_to_be_a_cnpj_or_a_cpf(lite, sale, 
     assert lite.dicts("SELECT cpf, cnpj FROM buyers") == [{"cpf": None, "cnpj": None, column: document}]
 
 
-def test_a_webhook_without_a_currency_is_in_reais(lite, api, sale):
+def test_a_webhook_without_a_currency_has_its_net_in_that_of_the_fee(lite, api, sale):
     hook = orders.webhook(sale, api.store_id)
     del hook["Commissions"]["currency"]
     lite.load(hook)

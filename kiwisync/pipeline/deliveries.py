@@ -15,7 +15,7 @@ from kiwisync.pipeline.guard import Guard
 from kiwisync.pipeline.run import Run
 from kiwisync.platforms.base import Envelope, Webhooks
 from kiwisync.records import Document, Record, Rejected, Row
-from kiwisync.store import accounts, inbox
+from kiwisync.store import accounts, inbox, payloads
 
 log = logging.getLogger(__name__)
 
@@ -62,6 +62,27 @@ def _inbox_row(account: str, webhooks: Webhooks, document: Document, guard: Guar
         "payload": text if allowed is document else jsontext.dumps(allowed.payload),
         "received_at": now,
     }
+
+
+def unwrap_stored(run: Run) -> None:
+    """Book again the rows of a log table that schema 0002's release took for the deliveries inside them."""
+    webhooks, after = run.platform.webhooks, 0
+    while webhooks:
+        with run.transaction() as connection:
+            if not (batch := inbox.next_batch(connection, run.name, after, _BATCH)):
+                return
+            after, guard = batch[-1].id, Guard(connection, run.job.settings.personal_data)
+            orphans: set[str] = set()
+            for row in batch:
+                if (body := webhooks.unwrap(stored := json.loads(row.payload))) != stored:
+                    fresh = _inbox_row(run.name, webhooks, Document(row.kind, body), guard, row.received_at)
+                    inbox.rewrite(connection, row.id, fresh)
+                    orphans |= payloads.discard(connection, run.name, "sales", row.sale_id, stored)
+            guard.save(run.clock.now())
+            if orphans:  # one that gets no payload back came from the test button, or is another store's
+                _book(run, connection, inbox.pending(connection, run.name, None))
+                kept = {row["record_id"] for row in payloads.load(connection, run.name, "sales", orphans)}
+                storing.remove_sales(run, connection, orphans - kept)
 
 
 def book_confirmed(run: Run) -> None:

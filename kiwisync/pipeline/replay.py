@@ -9,6 +9,7 @@ _BATCH = 500
 
 
 def replay(run: Run) -> None:
+    deliveries.unwrap_stored(run)
     after = None
     while True:
         if run.job.runtime.halt.is_set():

@@ -33,7 +33,7 @@ def check(connection: sa.Connection, name: str, platform: str, external_id: str 
 
 
 def register(connection: sa.Connection, name: str, platform: str, external_id: str | None, timezone: str) -> None:
-    bulk.insert_new(connection, accounts, [{"account": name, "platform": platform, "timezone": timezone}])
+    bulk.insert_new(connection, accounts, [{"account": name, "platform": platform, "timezone": timezone}], "account")
     check(connection, name, platform, external_id)
 
 

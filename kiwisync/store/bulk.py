@@ -159,8 +159,8 @@ def delete(connection: sa.Connection, table: sa.Table, rows: Sequence[Row]) -> N
             cursor.execute(sql, [[row[key] for row in rows] for key in keys])
 
 
-def insert_new(connection: sa.Connection, table: sa.Table, rows: Sequence[Row]) -> None:
-    """Insert a few rows, leaving out those that a unique key already has."""
+def insert_new(connection: sa.Connection, table: sa.Table, rows: Sequence[Row], *key: str) -> None:
+    """Insert a few rows, leaving out those whose `key` is stored. A clash on any other key is an error."""
     if not rows:
         return
     names, sqlite = list(rows[0]), is_sqlite(connection)
@@ -168,7 +168,7 @@ def insert_new(connection: sa.Connection, table: sa.Table, rows: Sequence[Row]) 
     values = [[row[name] for name in names] for row in rows]
     with closing(_cursor(connection)) as cursor:
         cursor.executemany(
-            f"INSERT INTO {table.name} ({_list(names)}) VALUES ({marks}) ON CONFLICT DO NOTHING",
+            f"INSERT INTO {table.name} ({_list(names)}) VALUES ({marks}) ON CONFLICT ({_list(key)}) DO NOTHING",
             map(encoding.for_sqlite(table, names), values) if sqlite else values,
         )
 

@@ -36,7 +36,7 @@ def erased_keys(connection: sa.Connection, exclusive: bool = False) -> set[str]:
 
 
 def remember(connection: sa.Connection, keys: Collection[str], now: datetime) -> None:
-    bulk.insert_new(connection, erasures, [{"key": key, "erased_at": now} for key in keys])
+    bulk.insert_new(connection, erasures, [{"key": key, "erased_at": now} for key in keys], "key")
 
 
 def records_of(connection: sa.Connection, customer_key: str) -> set[Place]:

@@ -16,10 +16,30 @@ Delivery = sa.Row[*tuple[Any, ...]]
 
 def add(connection: sa.Connection, rows: Sequence[Row]) -> None:
     # In key order, so that two receivers with the same deliveries cannot deadlock.
-    bulk.insert_new(connection, deliveries, sorted(rows, key=lambda row: (row["account"], row["digest"])))
+    ordered = sorted(rows, key=lambda row: (row["account"], row["digest"]))
+    bulk.insert_new(connection, deliveries, ordered, "account", "digest")
 
 
-def pending(connection: sa.Connection, account: str, limit: int) -> Sequence[Delivery]:
+def rehearse(connection: sa.Connection, now: datetime) -> None:
+    """Fail as storing a delivery would, and store none."""
+    row = {"account": "", "kind": "", "digest": "", "state": "test", "payload": "null", "received_at": now}
+    with connection.begin_nested() as trial:
+        add(connection, [row])
+        trial.rollback()
+
+
+def next_batch(connection: sa.Connection, account: str, after: int, limit: int) -> Sequence[Delivery]:
+    query = deliveries.select().where(deliveries.c.account == account, deliveries.c.id > after)
+    return connection.execute(query.order_by(deliveries.c.id).limit(limit)).all()
+
+
+def rewrite(connection: sa.Connection, delivery_id: int, row: Row) -> None:
+    """Queue a delivery again with another body. Its digest and its time of receipt stay."""
+    values = {name: row[name] for name in ("state", "event", "sale_id", "payload")}
+    connection.execute(deliveries.update().where(deliveries.c.id == delivery_id).values(values))
+
+
+def pending(connection: sa.Connection, account: str, limit: int | None) -> Sequence[Delivery]:
     query = deliveries.select().where(WAITING, deliveries.c.account == account, deliveries.c.state == "pending")
     return connection.execute(query.order_by(deliveries.c.id).limit(limit)).all()
 

@@ -75,6 +75,13 @@ def load(connection: sa.Connection, account: str, table: str, ids: Collection[st
     return bulk.select(connection, payloads, account, "record_id", ids, table_name=table)
 
 
+def discard(connection: sa.Connection, account: str, table: str, record_id: str | None, payload: Any) -> set[str]:
+    """Drop one payload of a record. Returns the record's id if it was there."""
+    rows = [row for row in load(connection, account, table, [record_id or ""]) if json.loads(row["payload"]) == payload]
+    bulk.delete(connection, payloads, rows)
+    return {row["record_id"] for row in rows}
+
+
 def record_of(row: Row, remap: Remap) -> Record | Rejected:
     """What a stored payload says today about the record that it is kept for."""
     try:

@@ -12,10 +12,8 @@ from kiwisync.records import Document
 def _recognise(payload: dict[str, Any]) -> str | None:
     payload = deliveries.unwrap(payload)
     keys = payload.keys()
-    if keys & {"order_id", "webhook_event_type"} or payload.get("status") == "abandoned":
-        return "webhook"
-    if "lead_tracking" in keys or ("products" in keys and keys & {"transaction", "order", "checkout"}):
-        return "normalized"
+    if kind := deliveries.kind_of(payload):
+        return kind
     if keys & {"net_amount", "payment_method", "reference", "customer", "payment"} or {"product", "status"} <= keys:
         return "sale"
     if keys & {"payment_type", "affiliate_enabled", *products.CHILDREN}:

@@ -2,12 +2,15 @@
 
 import hashlib
 import hmac
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import Any
+from urllib.parse import unquote_plus
 
 from kiwisync import jsontext
 from kiwisync.mapping.fields import Context, Notes
+from kiwisync.mapping.personal import KEPT_KEY
 from kiwisync.platforms.kiwify import sales
 from kiwisync.records import SOME, ChildList, Document, Record, Row, Version
 
@@ -15,6 +18,15 @@ TEST_PRODUCT = "Example product"
 TIMELESS = Version(datetime.fromtimestamp(0, UTC), 0, exact=False)
 """For a payload with no time at all, which any other outdates."""
 
+_WRAPPERS = 4
+# What a buyer types, or puts into a link, must never be taken for the delivery.
+_PARTS = frozenset(
+    {"Customer", "customer", "TrackingParameters", "tracking", "lead_tracking", "Subscription", "metadata"}
+)
+_OWN_FIELDS = frozenset(
+    {"order_id", "order_ref", "order_status", "webhook_event_type", "store_id", "Product", "Customer", "Commissions"}
+    | {"Subscription", "TrackingParameters", "checkout_link", "lead_tracking", "products", "transaction", "checkout"}
+)
 _STATES = {
     "cancelled": "canceled",
     "past_due": "late",
@@ -33,23 +45,52 @@ def is_signed(secret: str, body: bytes, query: Mapping[str, str], headers: Mappi
 def has_token(secret: str, body: bytes, query: Mapping[str, str], headers: Mapping[str, str]) -> bool:
     scheme, _, bearer = headers.get("authorization", "").partition(" ")
     offered = (bearer.strip() if scheme.lower() == "bearer" else "", query.get("token", ""))
-    return any(hmac.compare_digest(secret.encode(), token.encode()) for token in offered)
+    # People paste the token into the URL as it is, where a `+` is read as a space and `%41` as a letter.
+    spellings = {secret, secret.replace("+", " "), unquote_plus(secret)}
+    return any(hmac.compare_digest(known.encode(), token.encode()) for known in spellings for token in offered)
+
+
+def kind_of(payload: dict[str, Any]) -> str | None:
+    """Which kind of delivery this looks like."""
+    keys = payload.keys()
+    if keys & {"order_id", "webhook_event_type"} or payload.get("status") == "abandoned":
+        return "webhook"
+    if "lead_tracking" in keys or ("products" in keys and keys & {"transaction", "order", "checkout"}):
+        return "normalized"
+    return None
 
 
 def unwrap(payload: Any) -> Any:
-    """The delivery without its wrapper, whose `url` may hold a secret."""
+    """The delivery without what people and relays keep around it, which may hold a secret."""
     if not isinstance(payload, dict):
         return payload
-    for key in ("order", "cart"):
-        inner = payload.get(key)
-        if isinstance(inner, dict) and "products" not in payload and "lead_tracking" not in payload:
-            native = inner.keys() & {"order_id", "webhook_event_type"} or inner.get("status") == "abandoned"
-            if native:
-                return inner
-    # How the relay wraps its events is unknown. This is the usual way.
-    if isinstance(inner := payload.get("data"), dict) and "lead_tracking" in inner:
-        return inner
-    return {key: value for key, value in payload.items() if key not in ("url", "signature")}
+    body = max(_bodies(payload, _WRAPPERS), key=_weight, default=payload)
+    kept = {KEPT_KEY: payload[KEPT_KEY]} if KEPT_KEY in payload else {}
+    return {key: value for key, value in body.items() if key not in ("url", "signature")} | kept
+
+
+def _bodies(holder: dict[str, Any], depth: int) -> Iterator[dict[str, Any]]:
+    """What looks like a delivery, innermost first: a log table's row repeats some fields of the body that it holds."""
+    is_cart = holder.get("status") == "abandoned" and "checkout_link" in holder  # flat, with the buyer at its top
+    for key, value in holder.items() if depth else ():
+        if key not in _PARTS and not is_cart and isinstance(inner := _parsed(value), dict):
+            yield from _bodies(inner, depth - 1)
+    # An order's id alone may be a mere mention, as in a list of charges.
+    if kind_of(holder) and (_weight(holder) > 1 or "order_id" not in holder or depth == _WRAPPERS):
+        yield holder
+
+
+def _weight(body: dict[str, Any]) -> int:
+    return sum(body.get(key) is not None for key in _OWN_FIELDS)
+
+
+def _parsed(value: Any) -> Any:
+    """A column may hold JSON text, which some tools encode twice, or an array of the one body."""
+    for _ in range(2):
+        if isinstance(value, str) and value.lstrip()[:1] in ("{", "[", '"'):
+            with suppress(ValueError):
+                value = jsontext.loads(value.encode())
+    return value[0] if isinstance(value, list) and len(value) == 1 else value
 
 
 def carried(row: Row) -> Row:

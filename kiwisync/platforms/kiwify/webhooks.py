@@ -28,16 +28,16 @@ from kiwisync.mapping.fields import (
     whole,
 )
 from kiwisync.platforms.base import Envelope
-from kiwisync.platforms.kiwify import deliveries, sales
+from kiwisync.platforms.kiwify import currencies, deliveries, sales
 from kiwisync.platforms.kiwify.deliveries import carried
-from kiwisync.records import ChildList, Document, Record, Row, Version
+from kiwisync.records import Document, Record, Row, Version
 
 _BRASILIA = ZoneInfo("America/Sao_Paulo")
 _DAY_FIRST = re.compile(r"^(\d\d)/(\d\d)/(\d{4})")
 _STATE_EVENTS = {"subscription_late": "late", "subscription_canceled": "canceled"}
 _ROLES = {"coproducer": "partner", "affiliate": "affiliate"}
-# These come without seconds, so the API's values are kept where there are any.
-_COARSE = frozenset({"created_at", "sale_date", "approved_date", "refunded_at"})
+# The API's values of these are kept where there are any: its times have seconds, and it names the charge's currency.
+_WEAK = frozenset({"created_at", "sale_date", "approved_date", "refunded_at", "charge_amount_cents", "charge_currency"})
 
 
 def _local(path: str, vital: bool = False) -> Field:
@@ -61,6 +61,8 @@ _SALE = Shape(
     refunded_at=_local("refunded_at"),
     product_id=reference("Product.product_id"),
     product_name=text("Product.product_name"),
+    offer_id=reference("Product.product_offer_id"),
+    offer_name=text("Product.product_offer_name"),
     product_type=text("product_type"),
     plan_id=reference("Subscription.plan.id"),
     plan_name=text("Subscription.plan.name"),
@@ -192,19 +194,16 @@ def _order(document: Document, sale: Row, buyer: Row, notes: Notes, context: Con
     sale_id = require_id(document.payload, "order_id")
     if deliveries.happened_at(sale) is None or "status" not in sale:
         raise Unreadable("order_status or created_at is missing")
-    weak = _COARSE
-    if "currency" not in sale and "net_amount_cents" in sale:
-        sale, weak = sale | {"currency": "BRL"}, weak | {"currency", "net_amount_cents"}
-    # A delivery names one currency for the charge and the net; only the API tells them apart.
-    if "charge_amount_cents" in sale:
-        sale = sale | {"charge_currency": sale.get("product_base_currency") or sale.get("currency") or "BRL"}
-        weak |= {"charge_currency", "charge_amount_cents"}
     commissions = document.payload.get("Commissions")
     stores = objects(commissions, "commissioned_stores") if isinstance(commissions, dict) else None
-    splits: list[ChildList] = []
-    for given, role in _ROLES.items() if stores is not None else ():
-        rows = [_STORE.read(store, notes) for store in stores or () if store.get("type") == given]
-        splits.append(sales.splits(role, rows, sale))
+    shares = [(store.get("type"), _STORE.read(store, notes)) for store in stores or ()]
+    weak = _WEAK if "currency" in sale else _WEAK | {"currency", "net_amount_cents"}
+    sale = sale | currencies.settle(sale, sum(row.get("amount_cents") or 0 for _, row in shares))
+    unknown = {} if sale.get("currency") else {"amount_cents": None}
+    splits = [
+        sales.splits(role, [row | unknown for kind, row in shares if kind == given], sale)
+        for given, role in (_ROLES.items() if stores is not None else ())
+    ]
     return deliveries.sale_record(document, sale_id, sale, buyer, splits, weak, notes, context)
 
 

@@ -1,0 +1,40 @@
+"""Which currency a delivery's amounts are in.
+
+The listed price, the fee and the settlement each name theirs. The charge and the net share one field, and it is not
+known which of the two that describes in a sale abroad. The listed price says nothing about either: a course listed in
+reais can be charged in dollars.
+"""
+
+from kiwisync.records import Row
+
+
+def settle(sale: Row, shares_cents: int) -> Row:
+    """The columns to change. An amount whose currency stays unknown becomes null, so that no total takes it in."""
+    stated, listed = sale.get("currency"), sale.get("product_base_currency")
+    net = _only(stated, sale.get("settlement_currency"), sale.get("fee_currency"))
+    charge = stated or net
+    if listed not in (None, charge) and not (net and _charge_adds_up(sale, shares_cents)):
+        charge = None
+    changes: Row = {}
+    if "net_amount_cents" in sale or stated:
+        changes |= _amount(sale, "net_amount_cents", "currency", net)
+    if "charge_amount_cents" in sale:
+        changes |= _amount(sale, "charge_amount_cents", "charge_currency", charge)
+    if "fee_cents" in sale and "fee_currency" not in sale:
+        changes |= _amount(sale, "fee_cents", "fee_currency", net if net == charge else None)
+    return changes
+
+
+def _only(*named: str | None) -> str | None:
+    distinct = set(named) - {None}
+    return distinct.pop() if len(distinct) == 1 else None
+
+
+def _charge_adds_up(sale: Row, shares_cents: int) -> bool:
+    """Whether the charge is the very amount that was settled or shared out, and so in the same currency."""
+    shared_out = sale.get("fee_cents", 0) + max(shares_cents, sale.get("net_amount_cents", 0))
+    return sale.get("charge_amount_cents") in (sale.get("settlement_amount_cents"), shared_out)
+
+
+def _amount(sale: Row, cents: str, currency_column: str, currency: str | None) -> Row:
+    return {cents: sale.get(cents) if currency else None, currency_column: currency}
