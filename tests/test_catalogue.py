@@ -379,3 +379,13 @@ def test_a_backfill_of_ids_that_is_stopped_does_not_pass_for_done(lite):
     (run,) = lite.sync_until(kiwify, 5, "backfill_products", ids=list(kiwify.products)).runs
     assert (run.outcome, lite.count("products") < 60) == ("attention", True)
     assert ["run this one again" in message for message in run.messages] == [True]
+
+
+@pytest.mark.parametrize("stored", [True, False])
+def test_a_product_that_the_seller_deletes_during_the_run_raises_no_alarm(site, kiwify, stored):
+    if stored:
+        site.sync(only="products")
+    doomed = list(kiwify.products)[-1]
+    kiwify.intercept = lambda request: None if doomed not in request.path else kiwify.products.pop(doomed) and None
+    assert (site.sync(only="products").needs_attention, site.open_problems()) == (False, [])
+    assert site.one("SELECT count(*), count(deleted_at) FROM products") == ((5, 1) if stored else (4, 0))

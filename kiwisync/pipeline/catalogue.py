@@ -75,11 +75,29 @@ def sync_catalogue(run: Run, max_age: timedelta | None = None, allow_mass_delete
 
     try:
         reader.read(sorted(filter(is_due, [*listing.items, *sorted(vanished | listing.strays.keys())]), key=priority))
+        if reader.not_found:
+            removed = _removed_meanwhile(run, reader.not_found)
+            reader.gone |= removed
+            vanished |= removed & live.keys()
     except Stopped:
         _save_freshness(run, listing)
         conclude()
         raise
     conclude()
+
+
+def _removed_meanwhile(run: Run, not_found: set[str]) -> set[str]:
+    """Those that the seller deleted after the listing. The others are still listed, and so are a problem."""
+    again = run.platform.catalogue.list(run.client)
+    removed = not_found - again.items.keys() if again.complete else set()
+    with run.transaction() as connection:
+        reason = "it is listed, but not found by its id."
+        run.report(connection, [_unread(product_id, reason) for product_id in sorted(not_found - removed)])
+    return removed
+
+
+def _unread(product_id: str, reason: str) -> Problem:
+    return Problem("products", product_id, "fetch_failed", f"Could not read {product_id}: {reason}")
 
 
 def backfill_ids(run: Run, given: Sequence[str]) -> None:
@@ -107,6 +125,8 @@ class _Reader:
         self._run, self._listing, self._live = run, listing, live
         self.digests = {product_id: jsontext.digest(item) for product_id, item in listing.items.items()}
         self.gone: set[str] = set()
+        self.not_found: set[str] = set()
+        """Listed, but not found by their id."""
         self.answered: set[str] = set()
         self._witness: str | None = None
         self._queue: Sequence[str] = ()
@@ -134,7 +154,7 @@ class _Reader:
             self._require_api_up(product_id, error)
             return _Failed(str(error))
         if document is None:
-            return _Failed("it is listed, but not found by its id.") if product_id in self._listing.items else None
+            return None
         self._witness = product_id
         if id_of(document.payload) != product_id:
             return [Rejected(product_id, "the reply does not carry the id that was asked for", document)]
@@ -167,11 +187,13 @@ class _Reader:
         checked: dict[str, str | None] = {}
         for product_id, result in batch:
             checked[product_id] = _GONE if result is None else None
-            if result is None:
+            if result is None and product_id in self._listing.items:
+                checked[product_id] = None
+                self.not_found.add(product_id)
+            elif result is None:
                 self.gone.add(product_id)
             elif isinstance(result, _Failed):
-                message = f"Could not read {product_id}: {result.reason}"
-                failures.append(Problem("products", product_id, "fetch_failed", message))
+                failures.append(_unread(product_id, result.reason))
             else:
                 mapped += result
                 if not isinstance(result[0], Rejected):
