@@ -4,6 +4,7 @@ import asyncio
 import logging
 import socket
 from collections.abc import Sequence
+from concurrent.futures import Future
 from contextlib import closing
 from dataclasses import dataclass
 
@@ -60,8 +61,8 @@ def create_app(doors: dict[str, Door], receiver: Receiver) -> Starlette:
         headers = {413: {"Connection": "close"}, 408: {"Connection": "close"}, 503: {"Retry-After": "5"}}.get(status)
         return JSONResponse({"detail": detail}, status, headers)
 
-    def healthz(request: Request) -> Response:
-        healthy = receiver.is_healthy()
+    async def healthz(request: Request) -> Response:
+        healthy = await _is_committed(receiver.rehearse())
         return JSONResponse({"status": "ok" if healthy else "database unavailable"}, 200 if healthy else 503)
 
     return Starlette(
@@ -80,14 +81,22 @@ async def _answer(request: Request, door: Door, receiver: Receiver) -> tuple[int
     if not any(door.route.is_authentic(secret, body, request.query_params, request.headers) for secret in door.secrets):
         return 401, "wrong signature or token"
     try:
-        await asyncio.wait_for(
-            asyncio.wrap_future(receiver.offer(door.account, door.route.kind, body)), _COMMIT_SECONDS
-        )
+        offer = receiver.offer(door.account, door.route.kind, body)
     except LimitError as error:
         return 400, str(error)
-    except (DatabaseError, TimeoutError):
-        return 503, "not stored; send it again"
-    return 200, "stored"
+    return (200, "stored") if await _is_committed(offer) else (503, "not stored; send it again")
+
+
+async def _is_committed(offer: Future[None]) -> bool:
+    try:
+        await asyncio.wait_for(asyncio.wrap_future(offer), _COMMIT_SECONDS)
+    except DatabaseError:  # the receiver has logged why
+        return False
+    except TimeoutError:
+        why = f"the database took more than {_COMMIT_SECONDS} s. It is unreachable, or another session holds a lock"
+        log.error(f"Could not commit deliveries: {why}.", extra={"action": "commit"})
+        return False
+    return True
 
 
 async def _read_body(request: Request) -> bytes | None:

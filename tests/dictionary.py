@@ -47,7 +47,7 @@ def _diagram():
 
 def _views():
     with tempfile.TemporaryDirectory() as folder, Database(f"sqlite:///{folder}/empty.db") as database:
-        migrate(database)
+        migrate(database, quiet=True)
         with database.read() as connection:
             found = {view: connection.exec_driver_sql(f"SELECT * FROM {view}").keys() for view in VIEWS}
     rows = (f"| `{view}` | {', '.join(f'`{name}`' for name in names)} |" for view, names in found.items())

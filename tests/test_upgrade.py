@@ -95,3 +95,25 @@ def test_grants_survive(new_site, version):
             reader.execute(f"SET ROLE {releases.READER}")
             for name in ("products", "bi_daily_sales", "bi_recurring_revenue", "my_days"):
                 assert reader.execute(f"SELECT count(*) FROM {name}").fetchone() > (0,)
+
+
+def test_what_the_release_booked_wrongly_is_corrected(old):
+    old.run("replay")
+    marked, money = old.marked, "SELECT net_amount_cents, currency, charge_amount_cents, charge_currency, offer_name"
+    assert old.one(f"{money} FROM sales WHERE id = '{marked.in_dollars}'") == (
+        1750,
+        "USD",
+        2000,
+        "USD",
+        "Turma de verão",
+    )
+    live = dict(old.rows("SELECT id, net_amount_cents FROM sales WHERE deleted_at IS NULL"))
+    assert (live[marked.logged] > 0, marked.test_button in live) == (True, False)
+
+
+@pytest.mark.parametrize("version", releases.VERSIONS)
+def test_a_released_file_moves_to_postgresql_and_stays_as_it_is(new_site, cli, version):
+    with new_site("sqlite", migrated=False) as old, new_site("postgresql", migrated=False) as new:
+        releases.restore(old, version)
+        assert cli(new, "migrate", "--copy-from", old.url).code == 0
+        assert (new.count("sync_changes"), current_version(old.database)) == (old.count("sync_changes"), version)

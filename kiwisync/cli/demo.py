@@ -28,7 +28,7 @@ _PREFIX = "demo-"
 
 def run_demo(shell: Shell) -> int:
     """It reads no setting, so that invented sales can never land among real ones."""
-    settings = Settings(shell.database_url or _URL, _SCHEMA)
+    settings = Settings(_URL if shell.database_url is None else shell.database_url, _SCHEMA)
     _start_afresh(settings)
     talk = not (shell.json or shell.quiet)
     steps: dict[str, Summary] = {}

@@ -17,7 +17,7 @@ from kiwisync.pipeline.sales.feed import HOUR, Feed, FilterUnusable, Query
 from kiwisync.pipeline.sales.stream import has_synced
 from kiwisync.records import Document, Record
 from kiwisync.settings import Account, Settings, external_id
-from kiwisync.store import access, accounts
+from kiwisync.store import access, accounts, sequences
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import HEAD, current_version
 
@@ -37,6 +37,8 @@ def check(settings: Settings, runtime: Runtime, names: Sequence[str] | None) -> 
             chosen = choose(settings, names)
         listed = ", ".join(f"{account.name} ({account.platform})" for account in settings.accounts)
         yield Finding("settings", "ok", f"{listed}; business days in {settings.timezone}")
+        stored = "is stored; KIWISYNC_PERSONAL_DATA=false keeps it out" if settings.personal_data else "is not stored"
+        yield Finding("personal data", "ok", f"buyers' data {stored}")
     except UsageError as error:
         yield _failed("settings", error)
     with Database(settings.database_url, settings.schema, read_only=True) as database:
@@ -66,6 +68,9 @@ def _database(database: Database, chosen: Sequence[Account]) -> Iterator[Finding
         yield Finding("schema", "note", f"{now}; `kiwisync sync` or `kiwisync migrate` brings it to {HEAD}")
         return
     yield Finding("schema", "ok", f"version {version}")
+    if late := sequences.behind(database):
+        detail = f"the id sequences of {', '.join(late)} are behind their rows; `kiwisync migrate` or a sync mends them"
+        yield Finding("sequences", "note", detail)
     with database.read() as connection:
         for account in chosen:
             accounts.check(connection, account.name, account.platform, external_id(account))

@@ -13,7 +13,7 @@ from kiwisync.pipeline import deliveries
 from kiwisync.pipeline.run import Job, Run
 from kiwisync.platforms import PLATFORMS
 from kiwisync.settings import Account
-from kiwisync.store import accounts, inbox
+from kiwisync.store import accounts, inbox, runs, sequences
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +23,8 @@ _GATHER_SECONDS = 0.1
 
 
 class _Offer(NamedTuple):
-    arrival: deliveries.Arrival
+    arrival: deliveries.Arrival | None
+    """None only tries whether one could be committed."""
     committed: Future[None]
 
 
@@ -32,6 +33,7 @@ class Receiver:
         self._job = job
         self._runs = {account.name: Run(job, account, "webhooks") for account in served}
         self._offers: queue.SimpleQueue[_Offer | None] = queue.SimpleQueue()
+        self._failed = False
         self._news, self._closing = threading.Event(), threading.Event()
         self._threads = [threading.Thread(target=loop, daemon=True) for loop in (self._commit_loop, self._book_loop)]
 
@@ -66,11 +68,15 @@ class Receiver:
         self._offers.put(offer)
         return offer.committed
 
-    def is_healthy(self) -> bool:
-        with suppress(DatabaseError), self._job.database.read() as connection:
-            inbox.accounts_with_pending(connection)
-            return all(thread.is_alive() for thread in self._threads)
-        return False
+    def rehearse(self) -> Future[None]:
+        """Like `offer`, with no delivery. It waits in the same queue, so it fails whenever a real one would."""
+        offer = _Offer(None, Future())
+        if all(thread.is_alive() for thread in self._threads):
+            self._offers.put(offer)
+        else:
+            log.error("A thread of the receiver has died. Restart it.", extra={"action": "commit"})
+            offer.committed.set_exception(DatabaseError("not running"))
+        return offer.committed
 
     def _commit_loop(self) -> None:
         """Whatever arrives during one commit shares the next, so the disk's pace does not limit the rate."""
@@ -84,18 +90,26 @@ class Receiver:
                 return
 
     def _commit(self, group: list[_Offer]) -> None:
+        job, arrivals = self._job, [offer.arrival for offer in group if offer.arrival]
         try:
-            with self._job.database.write() as connection:
-                arrivals, now = [offer.arrival for offer in group], self._job.runtime.clock.now()
-                deliveries.accept(connection, arrivals, self._job.settings.personal_data, now)
+            if self._failed:  # perhaps by a failover to a replica, whose sequences are behind
+                sequences.mend(job.database)
+            with job.database.write() as connection:
+                deliveries.accept(connection, arrivals, job.settings.personal_data, job.runtime.clock.now())
+                if not arrivals:
+                    inbox.rehearse(connection, job.runtime.clock.now())
+                    runs.touch(connection, next(iter(self._runs.values())).id)
         except Exception as error:
+            self._failed = True
             _log_failure("commit", error)
             for offer in group:
                 offer.committed.set_exception(DatabaseError("not committed"))
         else:
+            self._failed = False
             for offer in group:
                 offer.committed.set_result(None)
-            self._news.set()
+            if arrivals:
+                self._news.set()
 
     def _book_loop(self) -> None:
         while True:
@@ -111,6 +125,8 @@ class Receiver:
                     waiting = [run for run in waiting if deliveries.book_batch(run)]
             except Exception as error:
                 _log_failure("book", error)
+                with suppress(DatabaseError):
+                    sequences.mend(self._job.database)
             if last:
                 return
 

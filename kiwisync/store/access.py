@@ -1,16 +1,19 @@
 """Whether this user could write to the database."""
 
-import os
-
 from kiwisync.errors import DatabaseError
+from kiwisync.store import ownership
 from kiwisync.store.database import Database
 
 
 def require_usable(database: Database, has_tables: bool) -> None:
     """Find out without writing what would make a write fail."""
     if database.is_sqlite:
-        paths = [database.path.parent, database.path] if database.exists else [database.path.parent]
-        writable, encoding = all(os.access(path, os.W_OK) for path in paths), "UTF8"
+        if blocked := ownership.unwritable(database.path):
+            raise DatabaseError(
+                f"{database.label} cannot be written, because this user may not change {blocked[0]}. "
+                "Check that it exists and who owns it: a run as another user may have made it."
+            )
+        writable, encoding = True, "UTF8"
     else:
         right = (
             "has_table_privilege('sync_runs', 'INSERT')"

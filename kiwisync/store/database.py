@@ -1,8 +1,10 @@
 """Connections and transactions on SQLite and PostgreSQL. The drivers' errors end here."""
 
+import errno
 import logging
 import sqlite3
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
@@ -11,6 +13,7 @@ from typing import Any, Self
 import sqlalchemy as sa
 
 from kiwisync.errors import DatabaseError
+from kiwisync.store import ownership
 from kiwisync.store.urls import parse_url, schema_in
 
 log = logging.getLogger(__name__)
@@ -28,13 +31,28 @@ _POSTGRES_SETTINGS = (
     "SET LOCAL TimeZone = 'UTC'; SET LOCAL DateStyle = ISO; SET LOCAL extra_float_digits = 3; SET LOCAL jit = off; "
     f"SET LOCAL lock_timeout = '{_WAIT_SECONDS}s'"
 )
+# Without these, the server would keep the locks of a client that went dark for two hours.
+_KEEP_ALIVE = (
+    "SET LOCAL tcp_keepalives_idle = 10; SET LOCAL tcp_keepalives_interval = 3; SET LOCAL tcp_keepalives_count = 3"
+)
+_CONNECTION = {
+    "application_name": "kiwisync",
+    "connect_timeout": 10,
+    "tcp_user_timeout": 10_000,
+    "keepalives_idle": 5,
+    "keepalives_interval": 2,
+    "keepalives_count": 3,
+}
+_AFTER_A_TIME_OUT_SECONDS = 3
+_MORE_FILES = "Raise the limit on open files (`ulimit -n`), or sync fewer accounts at once."
 _ADVICE = {
+    "too many open files": _MORE_FILES,
     "disk is full": "Free some space and run again; what was committed is safe.",
     "no space left": "Free some space and run again; what was committed is safe.",
     "disk i/o": "Check the disk and its free space, then run again.",
     "readonly": "Make the file and its folder writable.",
     "read-only": "Point KIWISYNC_DATABASE_URL at a database that takes writes.",
-    "unable to open": "Check that the folder exists and is writable.",
+    "unable to open": "Check that its folder exists, and that this user may use the file and the folder.",
     "not a database": "Restore the file from a backup, or point KIWISYNC_DATABASE_URL at a new one.",
     "malformed": "Restore the file from a backup, or point KIWISYNC_DATABASE_URL at a new one.",
     "is locked": "Close the program that holds a write transaction on it.",
@@ -65,6 +83,8 @@ class Database:
 
     def __exit__(self, *exception: object) -> None:
         self.engine.dispose()
+        if not self.is_sqlite:
+            self._watchdog.close()
 
     @property
     def label(self) -> str:
@@ -114,9 +134,7 @@ class Database:
             connection.exec_driver_sql("ANALYZE sales_by_account_and_day")
 
     def lock_file(self, name: str) -> Path:
-        folder = self.path.with_name(f"{self.path.name}.locks")
-        folder.mkdir(exist_ok=True)
-        return folder / name
+        return ownership.lock_file(self.path, name)
 
     @contextmanager
     def translated(self) -> Iterator[None]:
@@ -134,8 +152,12 @@ class Database:
             ) from None
 
     def _begin(self, connection: sa.Connection, mode: str) -> None:
+        from kiwisync.store.watchdog import Transaction
+
         path = f'; SET LOCAL search_path = "{self.schema}"' if self.schema else ""
-        connection.exec_driver_sql(f"SET TRANSACTION ISOLATION LEVEL {mode}; {_POSTGRES_SETTINGS}{path}")
+        driver: Any = connection.connection.driver_connection
+        connection.exec_driver_sql(f"SET TRANSACTION ISOLATION LEVEL {mode}; {_POSTGRES_SETTINGS}; {_KEEP_ALIVE}{path}")
+        self._watchdog.watch(driver, Transaction(*connection.exec_driver_sql("SELECT pg_backend_pid(), now()").one()))
 
     @contextmanager
     def _turn(self) -> Iterator[None]:
@@ -151,6 +173,7 @@ class Database:
 
         with self._one_writer:
             try:
+                ownership.create_private(self.path)
                 with take(".gate"):
                     held = take(".writer")
             except OSError as error:
@@ -159,10 +182,12 @@ class Database:
                 yield
 
     def cannot_lock(self, error: OSError) -> DatabaseError:
-        return DatabaseError(
-            f"{self.label}: cannot lock it ({error.strerror or 'timed out'}). "
-            "Check that its folder exists, is writable and has free space, and that no other kiwisync hangs."
-        )
+        advice = "Check that its folder exists, is writable and has free space, and that no other kiwisync hangs."
+        if error.errno in (errno.EMFILE, errno.ENFILE):
+            advice = _MORE_FILES
+        elif error.errno == errno.EACCES:
+            advice = f"Give this user write access to {error.filename}; a run as another user may have made it."
+        return DatabaseError(f"{self.label}: cannot lock it ({error.strerror or 'timed out'}). {advice}")
 
     def _sqlite_engine(self) -> sa.Engine:
         def connect() -> sqlite3.Connection:
@@ -183,20 +208,45 @@ class Database:
         return self._engine(creator=connect, pool_size=4, pool_use_lifo=True)
 
     def _postgres_engine(self) -> sa.Engine:
+        import psycopg
         from psycopg.types.string import TextLoader
 
-        defaults = {"connect_timeout": 10, "application_name": "kiwisync", "keepalives_idle": 30}
-        arguments = {key: value for key, value in defaults.items() if key not in self.url.query}
+        from kiwisync.store.watchdog import WITNESS_SECONDS, Watchdog
+
+        given = self.url.get_dialect()().create_connect_args(self.url)[1]
+        # Prepared statements belong to a session, and PgBouncer swaps sessions between transactions.
+        arguments: dict[str, Any] = {**_CONNECTION, **given, "prepare_threshold": None, "client_encoding": "utf8"}
+        timed_out = float("-inf")
+
+        def connect() -> psycopg.Connection[Any]:
+            nonlocal timed_out
+            # A run that is failing has several things left to write, and must not wait this long for each.
+            if time.monotonic() - timed_out < _AFTER_A_TIME_OUT_SECONDS:
+                raise psycopg.errors.ConnectionTimeout("connection timeout expired")
+            try:
+                connection = psycopg.connect(**arguments)
+            except psycopg.errors.ConnectionTimeout:
+                timed_out = time.monotonic()
+                raise
+            # JSON columns are text on their way in and out, as on SQLite.
+            connection.adapters.register_loader("jsonb", TextLoader)
+            self._watchdog.watch(connection)
+            return connection
+
+        def unwatch(connection: psycopg.Connection[Any] | None, record: object) -> None:
+            if connection:
+                self._watchdog.watch(connection)
+
+        witness: dict[str, Any] = {**arguments, "connect_timeout": WITNESS_SECONDS, "autocommit": True}
+        self._watchdog = Watchdog(lambda: psycopg.connect(**witness))
         engine = self._engine(
+            creator=connect,
             pool_size=10,
             pool_pre_ping=True,
-            # Prepared statements belong to a session, and PgBouncer swaps sessions between transactions.
-            connect_args={**arguments, "prepare_threshold": None, "client_encoding": "utf8"},
             use_native_hstore=False,
             json_serializer=lambda text: text,
         )
-        # JSON columns are text on their way in and out, as on SQLite.
-        sa.event.listen(engine, "connect", lambda raw, record: raw.adapters.register_loader("jsonb", TextLoader))
+        sa.event.listen(engine, "checkin", unwatch)
         return engine
 
     def _engine(self, **options: Any) -> sa.Engine:

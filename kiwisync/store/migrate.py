@@ -7,13 +7,14 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from kiwisync.errors import DatabaseError
+from kiwisync.store import sequences
 from kiwisync.store.database import Database
 from kiwisync.store.locks import advisory_key
 from kiwisync.store.schema import OUR_SCHEMA, VERSION_TABLE, VIEWS, metadata
 
 log = logging.getLogger(__name__)
 
-HEAD = "0002"
+HEAD = "0003"
 
 _alembic_lock = threading.Lock()  # Alembic keeps its context in module globals
 
@@ -31,23 +32,32 @@ def current_version(database: Database) -> str | None:
 
 
 def migrate(database: Database, target: str = HEAD, quiet: bool = False) -> None:
-    if current_version(database) == target:
-        return
+    """With `quiet`, for a database that the user never sees."""
+    if current_version(database) != target:
+        _upgrade(database, target, quiet)
+    if target == HEAD:
+        sequences.mend(database)
+
+
+def _upgrade(database: Database, target: str, quiet: bool) -> None:
     from alembic import command
     from alembic.config import Config
 
     config = Config()
     config.set_main_option("script_location", str(scripts()).replace("%", "%%"))
     with _alembic_lock, database.write() as connection:
-        prepare(connection, database)
+        before = prepare(connection, database)
         config.attributes["connection"] = connection
         command.upgrade(config, target)
-    if not quiet:
+    if before is None and not quiet:
+        # A warning, because a job that runs in the wrong folder looks healthy in every other way.
+        log.warning(f"Created a new kiwisync database: {database.label}", extra={"action": "migrate"})
+    elif not quiet:
         log.info(f"Schema of {database.label} is now at version {target}.", extra={"action": "migrate"})
 
 
-def prepare(connection: sa.Connection, database: Database) -> None:
-    """Take the migration lock, and refuse a database that must not be touched."""
+def prepare(connection: sa.Connection, database: Database) -> str | None:
+    """Take the migration lock, and refuse a database that must not be touched. Returns its version."""
     if not database.is_sqlite:
         connection.exec_driver_sql("SET LOCAL lock_timeout = 0")  # another process's migration may take long
         connection.execute(sa.select(sa.func.pg_advisory_xact_lock(advisory_key("migrate", database.schema))))
@@ -55,7 +65,7 @@ def prepare(connection: sa.Connection, database: Database) -> None:
         # CREATE SCHEMA IF NOT EXISTS would need a right that the owner of one schema lacks.
         if database.schema and not connection.scalar(known, {"name": database.schema}):
             connection.execute(sa.schema.CreateSchema(database.schema))
-    _version(connection, database)
+    return _version(connection, database)
 
 
 def require_current(database: Database) -> None:

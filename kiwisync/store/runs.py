@@ -35,6 +35,11 @@ def record(
     )
 
 
+def touch(connection: sa.Connection, run_id: int) -> None:
+    """Say that a receiver is alive. Unlike a transaction that changes nothing, this needs a disk that works."""
+    connection.execute(runs.update().where(runs.c.id == run_id).values(outcome="running"))
+
+
 def last_outcome(connection: sa.Connection, account: str, stream: str, before: int) -> str | None:
     earlier = (runs.c.account == account) & (runs.c.stream == stream) & (runs.c.id < before)
     query = sa.select(runs.c.outcome).where(earlier, runs.c.command == "sync").order_by(runs.c.id.desc()).limit(1)

@@ -1,13 +1,16 @@
 """Move from SQLite to PostgreSQL with everything that a new sync could not bring back."""
 
 import re
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
 
 import sqlalchemy as sa
 
 from kiwisync.errors import UsageError
-from kiwisync.store import bulk
+from kiwisync.store import bulk, sequences
 from kiwisync.store.database import Database
-from kiwisync.store.migrate import current_version, migrate, require_current
+from kiwisync.store.migrate import HEAD, current_version, migrate
 from kiwisync.store.schema import metadata
 
 
@@ -15,10 +18,16 @@ def copy_database(url: str, target: Database) -> dict[str, int]:
     """Copy every table in one transaction. Returns the rows of each."""
     if not re.match(r"\s*sqlite[\w+]*:///.", url, re.IGNORECASE) or target.is_sqlite:
         raise UsageError("--copy-from takes a sqlite:/// URL, and copies into the PostgreSQL of KIWISYNC_DATABASE_URL.")
-    with Database(url, read_only=True) as source:
-        if current_version(source) is None:
+    with ExitStack() as stack:
+        source = stack.enter_context(Database(url, read_only=True))
+        if (version := current_version(source)) is None:
             raise UsageError(f"There is no kiwisync database at {source.label}. Check the path in --copy-from.")
-        require_current(source)
+        if version != HEAD:  # the file must stay as it is, so a copy of it is upgraded
+            twin = Path(stack.enter_context(tempfile.TemporaryDirectory()), "upgraded.db")
+            with source.translated(), source.engine.connect() as connection:
+                connection.exec_driver_sql("VACUUM INTO ?", (str(twin),))
+            source = stack.enter_context(Database(f"sqlite:///{twin}"))
+            migrate(source, quiet=True)
         migrate(target)
         return _copy(source, target)
 
@@ -35,7 +44,5 @@ def _copy(source: Database, target: Database) -> dict[str, int]:
             for rows in bulk.scan_sqlite(reading, table, 2000):
                 bulk.insert(writing, table, table.c.keys(), (list(row.values()) for row in rows))
                 copied[table.name] += len(rows)
-            if table.autoincrement_column is not None:
-                sequence = sa.func.pg_get_serial_sequence(table.name, "id")
-                writing.execute(sa.select(sa.func.setval(sequence, sa.func.max(table.c.id))))
+        sequences.advance(writing)
     return copied

@@ -181,12 +181,12 @@ class Site:
         self._stack.callback(process.kill)
         return process
 
-    def serve(self, port=None):
+    def serve(self, port=None, prelude=""):
         port, log = port or free_port(), self._stack.enter_context((self.folder / "serve.log").open("a"))
         client = self._stack.enter_context(
             httpx.Client(base_url=f"http://127.0.0.1:{port}", trust_env=False, timeout=20)
         )
-        receiver = Receiver(self.spawn("serve", "--port", port, stdout=log), client, port)
+        receiver = Receiver(self.spawn("serve", "--port", port, stdout=log, prelude=prelude), client, port)
         wait_until(lambda: receiver.process.poll() is not None or receiver.health() == 200)
         return receiver
 

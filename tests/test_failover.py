@@ -1,0 +1,117 @@
+"""PostgreSQL after a move or a failover: sequences that are behind, and connections that say nothing."""
+
+import pytest
+
+from kiwisync.errors import DatabaseError
+from kiwisync.simulator import orders
+from kiwisync.simulator.kiwify import Kiwify
+from kiwisync.store import inbox, watchdog
+from tests.support import postgres
+from tests.support.relay import Relay
+from tests.support.site import TOKEN, wait_until
+from tests.support.truth import differences
+
+HASTY = "from kiwisync.store import watchdog; watchdog.PATIENCE_SECONDS = 1.2"
+
+
+@pytest.fixture
+def hosted(new_site):
+    with new_site("postgresql") as site:
+        site.add(Kiwify, 2, webhook_token=TOKEN, sales_since=f"{site.clock.now():%Y}-01-01")
+        yield site
+
+
+@pytest.fixture
+def relay(hosted, monkeypatch):
+    monkeypatch.setattr(watchdog, "PATIENCE_SECONDS", 1.2)
+    assert hosted.database  # the test's own queries do not go through the relay
+    with Relay(hosted.url) as opened:
+        hosted.url = opened.url
+        yield opened
+
+
+def order(site):
+    kiwify = site.upstreams["kiwify"]
+    return orders.webhook(kiwify.add_sale(status="paid"), kiwify.store_id)
+
+
+def rewind_sequences(site):
+    for table in ("sync_runs", "sync_deliveries", "sync_changes", "sync_problems"):
+        site.execute(f"ALTER SEQUENCE {table}_id_seq RESTART")
+
+
+def test_sequences_that_are_behind_are_named_by_check_and_mended_by_an_import(hosted, cli):
+    hosted.load(*(order(hosted) for _ in range(3)))
+    rewind_sequences(hosted)
+    assert "sync_runs, sync_deliveries are behind" in cli(hosted, "check").out
+    hosted.load(*(order(hosted) for _ in range(3)))
+    assert (hosted.count("sales"), "behind" in cli(hosted, "check").out) == (6, False)
+
+
+def test_a_receiver_acknowledges_nothing_that_a_sequence_kept_out_and_mends_it(hosted):
+    hosted.load(*(order(hosted) for _ in range(3)))
+    receiver, delivery = hosted.serve(), order(hosted)
+    rewind_sequences(hosted)
+    assert [receiver.post(delivery), receiver.post(delivery)] == [503, 200]
+    wait_until(lambda: hosted.count("sales") == 4)
+
+
+def test_only_a_repeated_delivery_is_left_out_not_a_clash_on_its_id(site):
+    row = {"id": 1, "account": "a", "kind": "k", "state": "test", "payload": "1", "received_at": site.clock.now()}
+    with site.database.write() as connection:
+        inbox.add(connection, [row | {"digest": "one"}, row | {"id": 2, "digest": "one"}])
+    with pytest.raises(DatabaseError), site.database.write() as connection:
+        inbox.add(connection, [row | {"digest": "other"}])
+    assert site.count("sync_deliveries") == 1
+
+
+def test_a_receiver_recovers_from_silent_connections(hosted, relay):
+    receiver, delivery = hosted.serve(prelude=HASTY), order(hosted)
+    relay.silence()
+    wait_until(lambda: receiver.post(delivery) == 200)
+    wait_until(lambda: hosted.count("sales") == 1)
+    assert "has not answered" in (hosted.folder / "serve.log").read_text()
+
+
+def test_a_sync_that_meets_silence_in_a_transaction_fails_and_leaves_no_lock(hosted, relay):
+    relay.silent_after = b"COPY"
+    with pytest.raises(DatabaseError):
+        hosted.sync(only="products")
+    assert (hosted.sync().needs_attention, differences(hosted)) == (False, [])
+
+
+def test_a_sync_ends_when_new_connections_get_no_answer_either(hosted, relay, monkeypatch):
+    monkeypatch.setattr(watchdog, "WITNESS_SECONDS", 2)
+    hosted.url += "?connect_timeout=2"
+
+    def go_dark(request):
+        relay.swallows_new = True
+        relay.silence()
+
+    hosted.upstreams["kiwify"].intercept = go_dark
+    with pytest.raises(DatabaseError, match="timeout"):
+        hosted.sync()
+
+
+def test_a_slow_statement_is_not_taken_for_silence(hosted, monkeypatch):
+    monkeypatch.setattr(watchdog, "PATIENCE_SECONDS", 0.3)
+    assert hosted.one("SELECT 7 FROM pg_sleep(1.2)") == 7
+
+
+def test_healthz_fails_and_the_log_says_why_while_the_database_reads_but_takes_no_delivery(site):
+    kiwify = site.add(Kiwify, 2, webhook_token=TOKEN)
+    receiver = site.serve()
+    site.execute("ALTER TABLE sync_deliveries RENAME COLUMN payload TO lost")
+    assert (receiver.health(), receiver.post(orders.webhook(kiwify.add_sale(), kiwify.store_id))) == (503, 503)
+    assert "Could not commit deliveries" in (site.folder / "serve.log").read_text()
+    site.execute("ALTER TABLE sync_deliveries RENAME COLUMN lost TO payload")
+    assert (receiver.health(), site.count("sync_deliveries")) == (200, 0)
+
+
+def test_healthz_fails_while_someone_holds_a_lock_on_the_deliveries(hosted):
+    receiver = hosted.serve(prelude="from kiwisync import server; server._COMMIT_SECONDS = 0.5")
+    with postgres.connect(hosted.url) as other, other.transaction():
+        other.execute("LOCK sync_deliveries IN SHARE MODE")
+        assert receiver.health() == 503
+    assert "another session holds a lock" in (hosted.folder / "serve.log").read_text()
+    wait_until(lambda: receiver.health() == 200)
