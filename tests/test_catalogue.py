@@ -166,7 +166,7 @@ def test_a_repeated_page_or_shifting_products_lose_nothing(site, trouble):
         if (request.query.get("page_number"), request.query.get("page_size")) == ("2", "100"):
             if trouble == "repeat":
                 request.query["page_number"] = "1"
-            else:
+            elif len(kiwify.products) == 130:
                 del kiwify.products[first(kiwify)["id"]]
 
     kiwify.intercept = second_page

@@ -209,6 +209,7 @@ class Database:
 
     def _postgres_engine(self) -> sa.Engine:
         import psycopg
+        from psycopg.types.json import set_json_dumps
         from psycopg.types.string import TextLoader
 
         from kiwisync.store.watchdog import WITNESS_SECONDS, Watchdog
@@ -230,6 +231,7 @@ class Database:
                 raise
             # JSON columns are text on their way in and out, as on SQLite.
             connection.adapters.register_loader("jsonb", TextLoader)
+            set_json_dumps(lambda text: text, connection)
             self._watchdog.watch(connection)
             return connection
 
@@ -244,7 +246,6 @@ class Database:
             pool_size=10,
             pool_pre_ping=True,
             use_native_hstore=False,
-            json_serializer=lambda text: text,
         )
         sa.event.listen(engine, "checkin", unwatch)
         return engine
