@@ -7,7 +7,7 @@ from kiwisync.errors import KiwisyncError
 
 if TYPE_CHECKING:
     from kiwisync.api import backfill_products, backfill_sales, import_files, sync
-    from kiwisync.settings import Account, Settings
+    from kiwisync.settings.model import Account, Settings
     from kiwisync.summary import Summary
 
 __version__ = "0.1.0"
@@ -27,5 +27,5 @@ def __getattr__(name: str) -> object:
     # Imported on first use, so that `kiwisync --help` does not wait for SQLAlchemy and httpx.
     if name not in __all__:
         raise AttributeError(f"module 'kiwisync' has no attribute {name!r}")
-    home = {"Account": "settings", "Settings": "settings", "Summary": "summary"}.get(name, "api")
+    home = {"Account": "settings.model", "Settings": "settings.model", "Summary": "summary"}.get(name, "api")
     return getattr(import_module(f"kiwisync.{home}"), name)

@@ -9,10 +9,10 @@ from datetime import date, timedelta
 from pathlib import Path
 from typing import Literal
 
-from kiwisync.pipeline import commands
+from kiwisync.commands import streams
 from kiwisync.pipeline.run import Runtime
-from kiwisync.settings import Settings
-from kiwisync.settings_files import read_settings
+from kiwisync.settings.loading import read_settings
+from kiwisync.settings.model import Settings
 from kiwisync.summary import Summary
 
 
@@ -27,7 +27,7 @@ def sync(
     allow_mass_delete: bool = False,
 ) -> Summary:
     """Bring the tables up to date, as `kiwisync sync` does."""
-    return commands.sync(
+    return streams.sync(
         settings or Settings.load(),
         Runtime(),
         accounts=accounts,
@@ -47,7 +47,7 @@ def backfill_products(
     dry_run: bool = False,
 ) -> Summary:
     """Re-read these products, or with None all of them."""
-    return commands.backfill_products(settings or Settings.load(), Runtime(), ids, accounts=accounts, dry_run=dry_run)
+    return streams.backfill_products(settings or Settings.load(), Runtime(), ids, accounts=accounts, dry_run=dry_run)
 
 
 def backfill_sales(
@@ -60,7 +60,7 @@ def backfill_sales(
     max_time: str | timedelta | None = None,
 ) -> Summary:
     """Re-read the sales created in a period. Dates are whole business days, both included."""
-    return commands.backfill_sales(
+    return streams.backfill_sales(
         settings or Settings.load(),
         Runtime(),
         since,
@@ -81,4 +81,4 @@ def import_files(
     """Load saved products, sales and deliveries. No credentials are needed."""
     files = [paths] if isinstance(paths, str | Path) else list(paths)
     settings = settings or Settings(**read_settings(None, None, "ids"))
-    return commands.import_files(settings, Runtime(), files, platform=platform, account=account)
+    return streams.import_files(settings, Runtime(), files, platform=platform, account=account)

@@ -5,7 +5,7 @@ from alembic import context
 from alembic.util import CommandError
 
 from kiwisync.errors import KiwisyncError
-from kiwisync.settings import Settings
+from kiwisync.settings.model import Settings
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import prepare
 from kiwisync.store.schema import VERSION_TABLE, metadata

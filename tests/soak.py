@@ -39,7 +39,7 @@ ON_POSTGRESQL = ["restart", "dropped connections"]
 # the real ones, the last sync would read again all that changed during the soak, and hide a position that ran ahead.
 HASTY = """
 from kiwisync.fetch import session
-from kiwisync.pipeline.sales import stream
+from kiwisync.streams.sales import stream
 session.TIMEOUT, session.BODY_SECONDS = session.httpx.Timeout(1.5), 1.5
 stream._CLOCK_MARGIN = stream._VISIBILITY_MARGIN = 2000
 """

@@ -11,7 +11,7 @@ import typer.main
 
 from kiwisync import Settings
 from kiwisync.cli import app
-from kiwisync.settings_files import VARIABLES
+from kiwisync.settings.loading import VARIABLES
 from kiwisync.simulator.story import Story
 from kiwisync.store.schema import VIEWS
 from tests import dictionary

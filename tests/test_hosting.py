@@ -10,8 +10,8 @@ import pytest
 import trustme
 from filelock import FileLock, Timeout
 
+from kiwisync.commands.forget import forget_buyer
 from kiwisync.errors import DatabaseError, PlatformError
-from kiwisync.pipeline.forget import forget_buyer
 from kiwisync.simulator import Simulator
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.store import database

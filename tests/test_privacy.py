@@ -5,12 +5,12 @@ from datetime import timedelta
 from urllib.parse import urlencode
 
 from kiwisync.clock import Clock
-from kiwisync.pipeline import deliveries
-from kiwisync.pipeline.forget import forget_buyer
+from kiwisync.commands.forget import forget_buyer
 from kiwisync.platforms import PLATFORMS
 from kiwisync.simulator import orders
 from kiwisync.store.migrate import current_version, migrate
 from kiwisync.store.schema import metadata
+from kiwisync.streams import deliveries
 
 EMAIL = "cliente424242@example.com"
 MARK = "424242"

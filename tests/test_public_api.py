@@ -21,8 +21,11 @@ MAY_IMPORT = {
     "files": set(),
     "platforms": {"fetch", "mapping"},
     "store": {"sqlalchemy"},
-    "pipeline": {"fetch", "mapping", "files", "platforms", "store", "settings", "sqlalchemy"},
-    "report": {"pipeline", "store", "settings", "sqlalchemy"},
+    "settings": {"files", "platforms"},
+    "pipeline": {"fetch", "mapping", "platforms", "store", "settings", "sqlalchemy"},
+    "streams": {"fetch", "mapping", "files", "platforms", "store", "settings", "pipeline", "sqlalchemy"},
+    "commands": {"fetch", "mapping", "files", "platforms", "store", "settings", "pipeline", "streams", "sqlalchemy"},
+    "web": {"platforms", "store", "settings", "pipeline", "streams", "commands", "sqlalchemy"},
     "simulator": set(),
 }
 
@@ -75,7 +78,9 @@ def test_which_layer_may_import_which(layer):
 
 
 def test_the_pipeline_and_the_store_have_no_branch_for_a_platform():
-    for file in [*(PACKAGE / "pipeline").rglob("*.py"), *(PACKAGE / "store").rglob("*.py")]:
+    for file in [
+        file for layer in ("pipeline", "streams", "commands", "store") for file in (PACKAGE / layer).rglob("*.py")
+    ]:
         constants = {
             node.value for node in ast.walk(ast.parse(file.read_text("utf-8"))) if isinstance(node, ast.Constant)
         }

@@ -6,8 +6,8 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from kiwisync.errors import ScopeError
-from kiwisync.pipeline.sales.stream import POSITION
 from kiwisync.simulator import invent
+from kiwisync.streams.sales.stream import POSITION
 from tests.support.shops import oldest_first, shop, sync, wrong
 from tests.support.site import FastClock
 

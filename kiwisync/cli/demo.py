@@ -9,18 +9,18 @@ from pathlib import Path
 from kiwisync.cli import output, runs
 from kiwisync.cli.shell import INTERRUPTED, Shell
 from kiwisync.clock import Clock
+from kiwisync.commands import streams
 from kiwisync.errors import UsageError
-from kiwisync.pipeline import commands
 from kiwisync.pipeline.run import Runtime
-from kiwisync.report import write_report
-from kiwisync.report.figures import recent_changes
-from kiwisync.settings import Account, Settings
+from kiwisync.settings.model import Account, Settings
 from kiwisync.simulator import Simulator
 from kiwisync.simulator.story import Story
 from kiwisync.store import accounts
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import current_version, drop_everything
 from kiwisync.summary import Summary
+from kiwisync.web.report import write_report
+from kiwisync.web.report.figures import recent_changes
 
 _URL, _SCHEMA, _REPORT = "sqlite:///kiwisync-demo.db", "kiwisync_demo", Path("kiwisync-demo.html")
 _PREFIX = "demo-"
@@ -52,15 +52,15 @@ def run_demo(shell: Shell) -> int:
         settings = replace(settings, accounts=tuple(demo_accounts))
         saved = Path(folder, "webhooks.jsonl")
         saved.write_text("\n".join(map(json.dumps, story.deliveries)))
-        step("Sync four simulated accounts over HTTP", lambda runtime: commands.sync(settings, runtime))
+        step("Sync four simulated accounts over HTTP", lambda runtime: streams.sync(settings, runtime))
         step(
             "Load a year of subscription webhooks",
-            lambda runtime: commands.import_files(settings, runtime, [saved]),
+            lambda runtime: streams.import_files(settings, runtime, [saved]),
         )
-        step(f"Upstream, {story.move_on()}. Sync again", lambda runtime: commands.sync(settings, runtime))
+        step(f"Upstream, {story.move_on()}. Sync again", lambda runtime: streams.sync(settings, runtime))
         if talk:
             _show_detected(settings)
-        step("Nothing is new, so nothing is written", lambda runtime: commands.sync(settings, runtime))
+        step("Nothing is new, so nothing is written", lambda runtime: streams.sync(settings, runtime))
     write_report(settings, _REPORT, None, Clock().now())
     if shell.json:
         done = [{"step": title, "runs": [asdict(run) for run in summary.runs]} for title, summary in steps.items()]

@@ -4,8 +4,8 @@ import sys
 
 from kiwisync.cli import output
 from kiwisync.cli.shell import Shell
+from kiwisync.commands.status import OpenProblem, Status, StreamStatus
 from kiwisync.durations import ago
-from kiwisync.pipeline.status import OpenProblem, Status, StreamStatus
 from kiwisync.summary import counted
 
 

@@ -28,8 +28,8 @@ def status(
 ) -> int:
     """Show how fresh each stream is, and its open problems."""
     from kiwisync.cli.health import show_status
+    from kiwisync.commands.status import read_status
     from kiwisync.durations import duration
-    from kiwisync.pipeline.status import read_status
     from kiwisync.store.database import Database
 
     settings, limit = shell.settings("nothing"), duration(max_age, "--max-age")
@@ -43,7 +43,7 @@ def status(
 @command("check")
 def check(shell: Shell, account: Accounts = None) -> int:
     """Test the settings, database and credentials. Writes nothing."""
-    from kiwisync.pipeline.check import check as run_checks
+    from kiwisync.commands.check import check as run_checks
     from kiwisync.pipeline.run import Runtime
 
     findings = []
@@ -67,11 +67,11 @@ def verify(
     """Compare the database with the API. Writes nothing."""
     from kiwisync.cli.differences import show_differences
     from kiwisync.cli.runs import execute
-    from kiwisync.pipeline import commands
+    from kiwisync.commands import streams
 
     settings, stream = shell.settings(), only and only.value
     summary, code = execute(
-        shell, lambda runtime: commands.verify(settings, runtime, accounts=account, only=stream, full=full)
+        shell, lambda runtime: streams.verify(settings, runtime, accounts=account, only=stream, full=full)
     )
     return show_differences(shell, summary, code, full)
 
@@ -110,7 +110,7 @@ def report(
     account: Accounts = None,
 ) -> None:
     """Write one HTML page of charts, which needs no network."""
-    from kiwisync.report import write_report
+    from kiwisync.web.report import write_report
 
     write_report(shell.settings("nothing"), file, account, Clock().now())
     shell.tell(f"Wrote {file}", output=str(file))

@@ -20,8 +20,8 @@ from kiwisync.clock import Halt
 from kiwisync.errors import KiwisyncError
 
 if TYPE_CHECKING:
-    from kiwisync.settings import Settings
-    from kiwisync.settings_files import Needs
+    from kiwisync.settings.loading import Needs
+    from kiwisync.settings.model import Settings
 
 INTERRUPTED = 130
 
@@ -55,8 +55,8 @@ class Shell:
     log_format: Annotated[LogFormat, typer.Option(help="Format of the log on standard error.")] = LogFormat.text
 
     def settings(self, needs: "Needs" = "everything") -> "Settings":
-        from kiwisync.settings import Settings
-        from kiwisync.settings_files import read_settings
+        from kiwisync.settings.loading import read_settings
+        from kiwisync.settings.model import Settings
 
         return Settings(**read_settings(self.config, self.database_url, needs))
 

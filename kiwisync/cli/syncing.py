@@ -12,8 +12,8 @@ from kiwisync.cli.shell import PLAIN, Accounts, DryRun, Only, Shell, app, comman
 
 if TYPE_CHECKING:
     from kiwisync.pipeline.run import Runtime
-    from kiwisync.settings import Settings
-    from kiwisync.settings_files import Needs
+    from kiwisync.settings.loading import Needs
+    from kiwisync.settings.model import Settings
     from kiwisync.summary import Summary
 
 backfill = typer.Typer(help="Read products or sales again.", **PLAIN)
@@ -54,10 +54,10 @@ def sync(
     ] = False,
 ) -> int:
     """Bring every account up to date. This is the job to schedule."""
-    from kiwisync.pipeline import commands
+    from kiwisync.commands import streams
 
     work = partial(
-        commands.sync,
+        streams.sync,
         accounts=account,
         only=only and only.value,
         dry_run=dry_run,
@@ -79,9 +79,9 @@ def backfill_products(
     dry_run: DryRun = False,
 ) -> int:
     """Re-read these products, or all."""
-    from kiwisync.pipeline import commands
+    from kiwisync.commands import streams
 
-    work = partial(commands.backfill_products, ids=ids or None, ids_file=ids_file, accounts=account, dry_run=dry_run)
+    work = partial(streams.backfill_products, ids=ids or None, ids_file=ids_file, accounts=account, dry_run=dry_run)
     return _run(shell, work, dry_run)
 
 
@@ -95,10 +95,10 @@ def backfill_sales(
     max_time: MaxTime = None,
 ) -> int:
     """Re-read the sales created in a period. Run it again to resume."""
-    from kiwisync.pipeline import commands
+    from kiwisync.commands import streams
 
     work = partial(
-        commands.backfill_sales, since=since, until=until, accounts=account, dry_run=dry_run, max_time=max_time
+        streams.backfill_sales, since=since, until=until, accounts=account, dry_run=dry_run, max_time=max_time
     )
     return _run(shell, work, dry_run)
 
@@ -111,18 +111,18 @@ def import_files(
     account: Annotated[str | None, typer.Option(metavar="NAME", help="Default: the platform's one account.")] = None,
 ) -> int:
     """Load saved products, sales or webhooks. No credentials."""
-    from kiwisync.pipeline import commands
+    from kiwisync.commands import streams
 
-    work = partial(commands.import_files, paths=files, platform=platform and platform.lower(), account=account)
+    work = partial(streams.import_files, paths=files, platform=platform and platform.lower(), account=account)
     return _run(shell, work, needs="ids")
 
 
 @command("replay")
 def replay(shell: Shell, account: Accounts = None) -> int:
     """Map stored payloads and set-aside records again."""
-    from kiwisync.pipeline import commands
+    from kiwisync.commands import streams
 
-    return _run(shell, partial(commands.replay, accounts=account), needs="ids")
+    return _run(shell, partial(streams.replay, accounts=account), needs="ids")
 
 
 @command("serve")
@@ -136,8 +136,8 @@ def serve(
     # uvicorn raises the signal again once it has drained. As an interrupt, it lets the receiver close too.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        from kiwisync import server
+        from kiwisync.web import routes
 
-        server.serve(shell.settings("tokens and ids"), account, host, port)
+        routes.serve(shell.settings("tokens and ids"), account, host, port)
     except KeyboardInterrupt:
         return

@@ -11,7 +11,7 @@ from kiwisync.clock import Clock
 from kiwisync.summary import NOUNS, counted
 
 if TYPE_CHECKING:
-    from kiwisync.pipeline.forget import Traces
+    from kiwisync.commands.forget import Traces
     from kiwisync.store.database import Database
 
 _NO_RECORD = "No record has that e-mail; check the spelling"
@@ -25,7 +25,7 @@ def dismiss(
     ],
 ) -> None:
     """Close problems that you have dealt with."""
-    from kiwisync.pipeline.repairs import dismiss_problems
+    from kiwisync.commands.repairs import dismiss_problems
     from kiwisync.store.database import Database
 
     settings = shell.settings("nothing")
@@ -45,7 +45,7 @@ def remove_sale(
 ) -> int:
     """Mark sales that are gone from the platform as deleted."""
     from kiwisync.cli.runs import run_and_show
-    from kiwisync.pipeline.repairs import remove_sales
+    from kiwisync.commands.repairs import remove_sales
 
     settings = shell.settings("nothing")
     return run_and_show(shell, lambda runtime: remove_sales(settings, runtime, ids, account))
@@ -58,7 +58,7 @@ def forget(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Say what would be erased, and write nothing.")] = False,
 ) -> None:
     """Erase a buyer's personal data for good. The figures stay."""
-    from kiwisync.pipeline.forget import find_buyer, forget_buyer
+    from kiwisync.commands.forget import find_buyer, forget_buyer
     from kiwisync.store.database import Database
     from kiwisync.store.migrate import require_current
 

@@ -1,1 +1,1 @@
-"""The pipeline joins platforms and store: what to read next, checkpoints, deletions and the run log."""
+"""One run: its lock, its transactions, its tally and its row in the log."""

@@ -16,8 +16,8 @@ from kiwisync.fetch.client import Client, Traffic
 from kiwisync.mapping.fields import Context
 from kiwisync.platforms import PLATFORMS
 from kiwisync.records import Document, Record, Rejected
-from kiwisync.settings import Account, Settings, external_id
-from kiwisync.store import accounts, problems, runs, writer
+from kiwisync.settings.model import Account, Settings, external_id
+from kiwisync.store import accounts, problems, run_log, writer
 from kiwisync.store.database import Database
 from kiwisync.store.problems import Problem
 from kiwisync.store.schema import metadata
@@ -93,7 +93,7 @@ class Run:
     def start(self) -> None:
         if not self.job.dry_run:
             with self.database.write() as connection:
-                self.id = runs.start(connection, self.name, self.stream, self.job.command, self.clock.now())
+                self.id = run_log.start(connection, self.name, self.stream, self.job.command, self.clock.now())
 
     def map(self, document: Document) -> Mapped:
         return self.platform.map(document, self.context)
@@ -144,7 +144,7 @@ class Run:
             with self.database.write() as connection:
                 accounts.enter(connection, self.name, self._holder)
                 yield connection
-                runs.record(connection, self.id, self._counts + self._uncommitted, self._traffic.figures())
+                run_log.record(connection, self.id, self._counts + self._uncommitted, self._traffic.figures())
         self._counts += self._uncommitted
         for fates in self._uncommitted_fates:
             self._tally.add(fates)
@@ -198,7 +198,7 @@ class Run:
             ending = {"outcome": logged, "message": "\n".join(self._messages) or None}
             try:
                 with self.database.write() as connection:
-                    runs.record(connection, self.id, self._counts, traffic, **ending, finished_at=self.clock.now())
+                    run_log.record(connection, self.id, self._counts, traffic, **ending, finished_at=self.clock.now())
                     if self.written:
                         self.database.refresh_statistics(connection)
             except DatabaseError:

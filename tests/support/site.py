@@ -13,10 +13,10 @@ from pathlib import Path
 import httpx
 
 from kiwisync.clock import Clock, Halt
-from kiwisync.pipeline import commands
+from kiwisync.commands import streams
 from kiwisync.pipeline.run import Runtime
 from kiwisync.platforms import PLATFORMS
-from kiwisync.settings import Account, Settings
+from kiwisync.settings.model import Account, Settings
 from kiwisync.simulator import orders
 from kiwisync.store.database import Database
 from kiwisync.store.schema import metadata
@@ -83,7 +83,7 @@ class Site:
 
     def run(self, command, *arguments, **options):
         self.halt = Halt()
-        return getattr(commands, command)(self.settings, Runtime(self.clock, self.halt), *arguments, **options)
+        return getattr(streams, command)(self.settings, Runtime(self.clock, self.halt), *arguments, **options)
 
     def sync(self, **options):
         return self.run("sync", **options)

@@ -6,12 +6,12 @@ from datetime import datetime
 import msgspec
 import sqlalchemy as sa
 
-from kiwisync.pipeline import deliveries
 from kiwisync.pipeline.run import Run
-from kiwisync.pipeline.sales.feed import HOUR, Feed, Span, ms, when
-from kiwisync.pipeline.sales.scan import Scan, Scanner
-from kiwisync.pipeline.sales.stream import first_instant
-from kiwisync.store import holdings, positions, problems
+from kiwisync.store import inventory, positions, problems
+from kiwisync.streams import deliveries
+from kiwisync.streams.sales.feed import HOUR, Feed, Span, ms, when
+from kiwisync.streams.sales.scan import Scan, Scanner
+from kiwisync.streams.sales.stream import first_instant
 from kiwisync.summary import Change
 
 BACKFILL = "sales:backfill:"
@@ -72,7 +72,7 @@ def _only_delivered(feed: Feed) -> set[str]:
     """Sales that no count covers, and that the API has had an hour to list. Had it listed one, that was read."""
     run = feed.run
     with run.database.read() as connection:
-        ids = holdings.unconfirmed_sales(connection, run.name, when(first_instant(run)), when(feed.began - HOUR))
+        ids = inventory.unconfirmed_sales(connection, run.name, when(first_instant(run)), when(feed.began - HOUR))
         ids -= {key.record_id for key in problems.open_ones(connection, run.name) if key.kind == "set_aside"}
     return {sale_id for sale_id in ids if ("sales", sale_id) not in run.compared}
 

@@ -7,8 +7,8 @@ that are still to be read.
 
 import math
 
-from kiwisync.pipeline import storing
-from kiwisync.pipeline.sales.feed import Feed, Order, Query, Sheet, Span
+from kiwisync.pipeline import writing
+from kiwisync.streams.sales.feed import Feed, Order, Query, Sheet, Span
 
 
 def head(feed: Feed, span: Span, held: int, order: Order | None) -> Query:
@@ -26,7 +26,7 @@ def walk(feed: Feed, first: Query, mark: int, max_pages: int) -> tuple[int, bool
     else:
         complete = _reaches_mark(feed, first, sheets, mark, max_pages)
     if mapped := [item for sheet in sheets for item in sheet.mapped]:
-        storing.write_pages(feed.run, mapped)
+        writing.write_pages(feed.run, mapped)
     return total, complete
 
 

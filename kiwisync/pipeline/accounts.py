@@ -16,9 +16,9 @@ from kiwisync.fetch.client import Client
 from kiwisync.fetch.session import Session
 from kiwisync.pipeline.run import Job, Run, Runtime
 from kiwisync.platforms import PLATFORMS
-from kiwisync.settings import Account, Settings, describe, external_id
+from kiwisync.settings.model import Account, Settings, describe, external_id
 from kiwisync.store import accounts as stored_accounts
-from kiwisync.store import runs
+from kiwisync.store import run_log
 from kiwisync.store.database import Database
 from kiwisync.store.locks import AccountLocks
 from kiwisync.store.migrate import current_version, migrate, require_current
@@ -128,7 +128,7 @@ def _take(job: Job, locks: AccountLocks, account: Account, stack: ExitStack) -> 
     with job.database.write() as connection:
         stored_accounts.register(connection, account.name, account.platform, identity, job.settings.timezone)
         holder = stored_accounts.take(connection, account.name)
-        runs.prune(connection, account.name, job.runtime.clock.now() - timedelta(days=job.settings.keep_runs_days))
+        run_log.prune(connection, account.name, job.runtime.clock.now() - timedelta(days=job.settings.keep_runs_days))
     return holder
 
 

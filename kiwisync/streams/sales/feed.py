@@ -12,7 +12,7 @@ from kiwisync import jsontext
 from kiwisync.pipeline.run import Run
 from kiwisync.platforms.base import SalesPage
 from kiwisync.records import Document, Draft, Record, Rejected
-from kiwisync.store import drafts, holdings
+from kiwisync.store import drafts, inventory
 
 Span = tuple[int, int]
 Order = Literal["ascending", "descending", "none"]
@@ -122,7 +122,7 @@ class Feed:
 
     def _has_sales(self) -> bool:
         with self.run.database.read() as connection:
-            return holdings.has_sales(connection, self.run.name)
+            return inventory.has_sales(connection, self.run.name)
 
     def _map(self, page: SalesPage) -> Sheet:
         sheet, sqlite = Sheet([], page.total, {}, []), self.run.database.is_sqlite
@@ -140,12 +140,12 @@ class Feed:
 
     def held(self, span: Span) -> int:
         with self.run.database.read() as connection:
-            stored = holdings.count_sales(connection, self.run.name, when(span[0]), when(span[1]))
+            stored = inventory.count_sales(connection, self.run.name, when(span[0]), when(span[1]))
         return stored - len(self.unlisted_in(span))
 
     def held_times(self, span: Span) -> dict[str, int]:
         with self.run.database.read() as connection:
-            times = holdings.sale_times(connection, self.run.name, when(span[0]), when(span[1]))
+            times = inventory.sale_times(connection, self.run.name, when(span[0]), when(span[1]))
         return {sale_id: ms(moment) for sale_id, moment in times.items()}
 
     def unlisted_in(self, span: Span) -> list[str]:
@@ -160,7 +160,7 @@ class Feed:
         with self.run.database.read() as connection:
 
             def count(start: int, end: int) -> int:
-                return holdings.count_sales(connection, self.run.name, when(start), when(end))
+                return inventory.count_sales(connection, self.run.name, when(start), when(end))
 
             while count(start - 1, start):
                 start -= 1

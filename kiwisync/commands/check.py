@@ -10,16 +10,16 @@ from kiwisync.clock import Halt
 from kiwisync.errors import DatabaseError, KiwisyncError, ScopeError, UsageError
 from kiwisync.fetch.client import Client
 from kiwisync.mapping.fields import id_of
-from kiwisync.pipeline.choice import choose, only_receives
+from kiwisync.pipeline.accounts import open_session
 from kiwisync.pipeline.run import Job, Run, Runtime
-from kiwisync.pipeline.runner import open_session
-from kiwisync.pipeline.sales.feed import HOUR, Feed, FilterUnusable, Query
-from kiwisync.pipeline.sales.stream import has_synced
+from kiwisync.pipeline.selection import choose, only_receives
 from kiwisync.records import Document, Record
-from kiwisync.settings import Account, Settings, external_id
+from kiwisync.settings.model import Account, Settings, external_id
 from kiwisync.store import access, accounts, sequences
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import HEAD, current_version
+from kiwisync.streams.sales.feed import HOUR, Feed, FilterUnusable, Query
+from kiwisync.streams.sales.stream import has_synced
 
 
 @dataclass(frozen=True)

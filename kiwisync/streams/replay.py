@@ -1,9 +1,10 @@
 """Map what is stored again, with no request: after an upgrade, a change of time zone, or damage to a table."""
 
-from kiwisync.pipeline import deliveries, storing
+from kiwisync.pipeline import writing
 from kiwisync.pipeline.run import Run
 from kiwisync.records import Record, Rejected
 from kiwisync.store import accounts, inbox, payloads, problems
+from kiwisync.streams import deliveries
 
 _BATCH = 500
 
@@ -24,7 +25,7 @@ def replay(run: Run) -> None:
         for item in mapped:
             if isinstance(item, Rejected):
                 run.flag(f"The stored payload of {item.id} no longer maps: {item.reason}. Its rows stay as they are.")
-        storing.write(run, [item for item in mapped if isinstance(item, Record)], origin="stored")
+        writing.write(run, [item for item in mapped if isinstance(item, Record)], origin="stored")
     _retry_set_aside(run)
     with run.transaction() as connection:
         accounts.change(connection, run.name, timezone=run.job.settings.timezone)
@@ -46,5 +47,5 @@ def _retry_set_aside(run: Run) -> None:
             if isinstance(first, Rejected) or (problem.origin == "api" and first.id != record_id):
                 run.flag(problem.message)
             else:
-                storing.store(run, connection, mapped, "stored")
+                writing.store(run, connection, mapped, "stored")
                 problems.close(connection, [problem.id], run.clock.now())

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from kiwisync import jsontext
-from kiwisync.pipeline import storing
-from kiwisync.pipeline.guard import Guard
+from kiwisync.pipeline import writing
+from kiwisync.pipeline.privacy import Guard
 from kiwisync.pipeline.run import Run
 from kiwisync.platforms.base import Envelope, Webhooks
 from kiwisync.records import Document, Record, Rejected, Row
@@ -82,7 +82,7 @@ def unwrap_stored(run: Run) -> None:
             if orphans:  # one that gets no payload back came from the test button, or is another store's
                 _book(run, connection, inbox.pending(connection, run.name, None))
                 kept = {row["record_id"] for row in payloads.load(connection, run.name, "sales", orphans)}
-                storing.remove_sales(run, connection, orphans - kept)
+                writing.remove_sales(run, connection, orphans - kept)
 
 
 def book_confirmed(run: Run) -> None:
@@ -141,7 +141,7 @@ def _book(run: Run, connection: sa.Connection, batch: Sequence[inbox.Delivery]) 
                 states[row.id] = "booked"
                 known.update(item.id for item in result if isinstance(item, Record) and item.creates)
             mapped += result
-    storing.store(run, connection, mapped, "webhook")
+    writing.store(run, connection, mapped, "webhook")
     settled = {f"delivery-{key}" for key, state in states.items() if state not in ("unlinked", "set_aside")}
     run.close_problems(connection, lambda key, origin: key.stream == "webhooks" and key.record_id in settled)
     inbox.mark(connection, states, run.clock.now())

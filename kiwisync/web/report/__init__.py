@@ -7,13 +7,13 @@ from zoneinfo import ZoneInfo
 
 import jinja2
 
+from kiwisync.commands.status import read_status
 from kiwisync.durations import ago
 from kiwisync.errors import UsageError
-from kiwisync.pipeline.status import read_status
-from kiwisync.report import figures
-from kiwisync.report.charts import revenue_chart
-from kiwisync.settings import Settings
+from kiwisync.settings.model import Settings
 from kiwisync.store.database import Database
+from kiwisync.web.report import figures
+from kiwisync.web.report.charts import revenue_chart
 
 
 def write_report(settings: Settings, file: Path, names: Sequence[str] | None, now: datetime) -> None:
@@ -31,7 +31,7 @@ def write_report(settings: Settings, file: Path, names: Sequence[str] | None, no
                 "changes": figures.recent_changes(connection, accounts),
             }
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("kiwisync.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
+        loader=jinja2.PackageLoader("kiwisync.web.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.filters |= {
         "money": lambda amount: "n/a" if amount is None else f"{amount:,.2f}",

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from kiwisync.errors import UsageError
 from kiwisync.platforms import PLATFORMS
-from kiwisync.settings import account_keys
+from kiwisync.settings.model import account_keys
 
 log = logging.getLogger(__name__)
 

@@ -12,17 +12,17 @@ from kiwisync.durations import duration, moment
 from kiwisync.errors import ScopeError, UsageError
 from kiwisync.files.ids import read_ids, tidy
 from kiwisync.files.text import label, open_text
-from kiwisync.pipeline import imports
-from kiwisync.pipeline.catalogue import backfill_ids, sync_catalogue
-from kiwisync.pipeline.choice import choose, pick
-from kiwisync.pipeline.replay import replay as replay_account
+from kiwisync.pipeline.accounts import Streams, open_job, run_accounts
 from kiwisync.pipeline.run import Run, Runtime
-from kiwisync.pipeline.runner import Streams, open_job, run_accounts
-from kiwisync.pipeline.sales import backfill
-from kiwisync.pipeline.sales.stream import skip_sales, sync_sales
+from kiwisync.pipeline.selection import choose, pick
 from kiwisync.platforms import PLATFORMS
-from kiwisync.settings import Account, Settings, unknown
+from kiwisync.settings.model import Account, Settings, unknown
 from kiwisync.store import accounts as stored_accounts
+from kiwisync.streams import imports
+from kiwisync.streams.catalogue import backfill_ids, sync_catalogue
+from kiwisync.streams.replay import replay as replay_account
+from kiwisync.streams.sales import backfill
+from kiwisync.streams.sales.stream import skip_sales, sync_sales
 from kiwisync.summary import Summary
 
 log = logging.getLogger(__name__)

@@ -6,7 +6,7 @@ from functools import partial
 import sqlalchemy as sa
 
 from kiwisync import jsontext
-from kiwisync.pipeline.guard import Guard
+from kiwisync.pipeline.privacy import Guard
 from kiwisync.pipeline.run import Checkpoint, Mapped, Run
 from kiwisync.records import WHOLE, Draft, Record, Rejected
 from kiwisync.store import drafts, problems, writer

@@ -1,4 +1,4 @@
-"""The settings, checked. Where they come from is in `settings_files`."""
+"""The settings, checked. Where they come from is in `loading`."""
 
 import difflib
 import ipaddress
@@ -131,7 +131,7 @@ class Settings:
     @classmethod
     def load(cls, config: str | Path | None = None, *, database_url: str | None = None) -> Self:
         """From the environment, `.env` and kiwisync.toml (or `config`), in that order of precedence."""
-        from kiwisync.settings_files import read_settings
+        from kiwisync.settings.loading import read_settings
 
         return cls(**read_settings(config, database_url))
 

@@ -8,12 +8,13 @@ from typing import IO, Any
 from kiwisync import jsontext
 from kiwisync.errors import UsageError
 from kiwisync.files.payloads import read_payloads
-from kiwisync.pipeline import deliveries, storing
+from kiwisync.pipeline import writing
 from kiwisync.pipeline.run import Run
 from kiwisync.platforms import PLATFORMS
 from kiwisync.records import Document
-from kiwisync.settings import Account, Settings, unknown
+from kiwisync.settings.model import Account, Settings, unknown
 from kiwisync.store import inbox
+from kiwisync.streams import deliveries
 
 _BATCH = 1000
 _BATCH_BYTES = 16 * 2**20
@@ -84,7 +85,7 @@ def import_sources(run: Run, sources: Sequence[Source]) -> None:
         documents = [_document(run, payload) for payload in batch]
         delivered = [item for item in documents if run.platform.stream_of(item.kind) == "webhooks"]
         others = [item for item in documents if run.platform.stream_of(item.kind) != "webhooks"]
-        storing.write(run, [item for document in others for item in run.map(document)], origin="file")
+        writing.write(run, [item for document in others for item in run.map(document)], origin="file")
         if webhooks and delivered:
             arrivals = [deliveries.Arrival(run.name, webhooks, document) for document in delivered]
             with run.transaction() as connection:

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from kiwisync.errors import UsageError
 from kiwisync.platforms import PLATFORMS
-from kiwisync.settings import Account, Settings, describe, unknown
+from kiwisync.settings.model import Account, Settings, describe, unknown
 
 Value = TypeVar("Value")
 

@@ -9,11 +9,11 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from kiwisync.errors import DatabaseError, KiwisyncError
-from kiwisync.pipeline import deliveries
 from kiwisync.pipeline.run import Job, Run
 from kiwisync.platforms import PLATFORMS
-from kiwisync.settings import Account
-from kiwisync.store import accounts, inbox, runs, sequences
+from kiwisync.settings.model import Account
+from kiwisync.store import accounts, inbox, run_log, sequences
+from kiwisync.streams import deliveries
 
 log = logging.getLogger(__name__)
 
@@ -98,7 +98,7 @@ class Receiver:
                 deliveries.accept(connection, arrivals, job.settings.personal_data, job.runtime.clock.now())
                 if not arrivals:
                     inbox.rehearse(connection, job.runtime.clock.now())
-                    runs.touch(connection, next(iter(self._runs.values())).id)
+                    run_log.touch(connection, next(iter(self._runs.values())).id)
         except Exception as error:
             self._failed = True
             _log_failure("commit", error)

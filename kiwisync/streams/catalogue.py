@@ -13,11 +13,11 @@ from kiwisync.fetch.client import Client
 from kiwisync.fetch.parallel import fetch_all
 from kiwisync.mapping.fields import id_of
 from kiwisync.mapping.values import identifier
-from kiwisync.pipeline import storing
+from kiwisync.pipeline import writing
 from kiwisync.pipeline.run import Mapped, Run
 from kiwisync.platforms.base import Listing
 from kiwisync.records import Document, Record, Rejected
-from kiwisync.store import holdings, positions
+from kiwisync.store import inventory, positions
 from kiwisync.store.problems import Problem
 
 _BATCH = 200
@@ -38,7 +38,7 @@ def sync_catalogue(run: Run, max_age: timedelta | None = None, allow_mass_delete
     run.save_identity()
     with run.database.read() as connection:
         live, checks = (
-            holdings.live_products(connection, run.name),
+            inventory.live_products(connection, run.name),
             positions.product_checks(connection, run.name),
         )
     reader = _Reader(run, listing, live)
@@ -113,7 +113,7 @@ def _read_ids(run: Run, given: Sequence[str]) -> None:
     run.save_identity()
     located = run.platform.catalogue.locate(run.client, list(dict.fromkeys(map(identifier, given))))
     with run.database.read() as connection:
-        reader = _Reader(run, Listing(strays=located), holdings.live_products(connection, run.name))
+        reader = _Reader(run, Listing(strays=located), inventory.live_products(connection, run.name))
     reader.read(list(located))
     found = {key for product_id in located.keys() - reader.gone for key in (product_id, *located[product_id])}
     if unknown := [item for item in given if identifier(item) not in found]:
@@ -199,7 +199,7 @@ class _Reader:
                 if not isinstance(result[0], Rejected):
                     checked[product_id] = self.digests.get(product_id)
         with run.transaction() as connection:
-            storing.store(run, connection, mapped, "api")
+            writing.store(run, connection, mapped, "api")
             run.report(connection, failures)
             if not run.job.dry_run:
                 positions.save_checks(connection, run.name, checked, run.clock.now())
@@ -222,7 +222,7 @@ def _note_listing(run: Run, listing: Listing, live: Iterable[str]) -> None:
             message = "The product list never added up, so a new product may be missing. No product was deleted."
             run.report(connection, [Problem("products", _WHOLE_CATALOGUE, "incomplete_listing", message)])
         if nameless:
-            storing.store(run, connection, nameless, "api")
+            writing.store(run, connection, nameless, "api")
 
 
 def _delete(run: Run, gone: set[str], proven_earlier: int, unread: int, live: int, allowed: bool) -> None:
@@ -240,7 +240,7 @@ def _delete(run: Run, gone: set[str], proven_earlier: int, unread: int, live: in
             )
             run.report(connection, [Problem("products", _WHOLE_CATALOGUE, "deletions_withheld", message)])
         else:
-            storing.store(run, connection, [], "api", gone)
+            writing.store(run, connection, [], "api", gone)
             settled = {_WHOLE_CATALOGUE, *gone}
             run.close_problems(connection, lambda key, origin: key.stream == "products" and key.record_id in settled)
 

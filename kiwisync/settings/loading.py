@@ -17,8 +17,8 @@ from dotenv.parser import parse_stream
 from kiwisync.errors import UsageError
 from kiwisync.files.text import read_text
 from kiwisync.platforms import PLATFORMS
-from kiwisync.settings import Account, Settings, account_keys, unknown
-from kiwisync.settings_names import GENERAL, PREFIXED, VARIABLES, refuse_wrong_names, variable, warn, warn_of_mix_ups
+from kiwisync.settings.model import Account, Settings, account_keys, unknown
+from kiwisync.settings.names import GENERAL, PREFIXED, VARIABLES, refuse_wrong_names, variable, warn, warn_of_mix_ups
 
 Needs = Literal["everything", "tokens and ids", "ids", "nothing"]
 """What a command needs of the accounts. Their other `${VARIABLE}` values may be unset."""

@@ -14,9 +14,9 @@ import msgspec
 
 from kiwisync.clock import Stopped
 from kiwisync.fetch.parallel import fetch_all
-from kiwisync.pipeline import storing
+from kiwisync.pipeline import writing
 from kiwisync.pipeline.run import Checkpoint
-from kiwisync.pipeline.sales.feed import Feed, FilterUnusable, Query, Sheet, Span, cut
+from kiwisync.streams.sales.feed import Feed, FilterUnusable, Query, Sheet, Span, cut
 
 _PARTS = 4
 _REQUESTS_TO_FIND_ONE = 12
@@ -161,7 +161,7 @@ class Scanner:
         # The checkpoint holds thousands of ids, so at full speed it is not rewritten with every batch.
         due = time.monotonic() - self._saved_at >= _CHECKPOINT_SECONDS
         if (mapped := [item for sheet in sheets for item in sheet.mapped]) or due:
-            storing.write_pages(self._run, mapped, self._checkpoint if due else None)
+            writing.write_pages(self._run, mapped, self._checkpoint if due else None)
         if due:
             self._saved_at = time.monotonic()
 

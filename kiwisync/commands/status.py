@@ -7,14 +7,14 @@ from datetime import datetime, timedelta
 
 import sqlalchemy as sa
 
-from kiwisync.pipeline.choice import only_receives, pick
-from kiwisync.pipeline.sales.backfill import BACKFILL
-from kiwisync.pipeline.sales.stream import position_of
+from kiwisync.pipeline.selection import only_receives, pick
 from kiwisync.platforms import PLATFORMS
-from kiwisync.settings import Settings
+from kiwisync.settings.model import Settings
 from kiwisync.store import accounts, health, positions, problems
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import require_current
+from kiwisync.streams.sales.backfill import BACKFILL
+from kiwisync.streams.sales.stream import position_of
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ from functools import partial
 from kiwisync.errors import UsageError
 from kiwisync.files.ids import tidy
 from kiwisync.mapping.values import identifier
-from kiwisync.pipeline import storing
-from kiwisync.pipeline.choice import pick
+from kiwisync.pipeline import writing
+from kiwisync.pipeline.accounts import Streams, open_job, run_accounts
 from kiwisync.pipeline.run import Run, Runtime
-from kiwisync.pipeline.runner import Streams, open_job, run_accounts
-from kiwisync.settings import Account, Settings
-from kiwisync.store import accounts, holdings, problems
+from kiwisync.pipeline.selection import pick
+from kiwisync.settings.model import Account, Settings
+from kiwisync.store import accounts, inventory, problems
 from kiwisync.store.database import Database
 from kiwisync.summary import Summary
 
@@ -37,7 +37,7 @@ def remove_sales(settings: Settings, runtime: Runtime, ids: Sequence[str], accou
     with open_job("remove-sale", settings, runtime, creates=False) as job:
         with job.database.read() as connection:
             known = pick(accounts.known(connection), None if account is None else [account])
-            held = {name: holdings.stored_sales(connection, name, wanted) for name in known}
+            held = {name: inventory.stored_sales(connection, name, wanted) for name in known}
         for sale_id in wanted:
             _require_one_owner(sale_id, [name for name in held if sale_id in held[name]], account)
         work: list[tuple[Account, Streams]] = [
@@ -50,7 +50,7 @@ def remove_sales(settings: Settings, runtime: Runtime, ids: Sequence[str], accou
 
 def _remove(run: Run, ids: Collection[str]) -> None:
     with run.transaction() as connection:
-        storing.remove_sales(run, connection, ids)
+        writing.remove_sales(run, connection, ids)
 
 
 def _sale_id(given: str) -> str:

@@ -16,13 +16,13 @@ from starlette.routing import Route as HttpRoute
 
 from kiwisync.errors import DatabaseError, KiwisyncError, UsageError
 from kiwisync.jsontext import LimitError
-from kiwisync.pipeline.choice import pick
-from kiwisync.pipeline.receiver import Receiver
+from kiwisync.pipeline.accounts import open_job
 from kiwisync.pipeline.run import Runtime
-from kiwisync.pipeline.runner import open_job
+from kiwisync.pipeline.selection import pick
 from kiwisync.platforms import PLATFORMS
 from kiwisync.platforms.base import Route
-from kiwisync.settings import Account, Settings
+from kiwisync.settings.model import Account, Settings
+from kiwisync.web.receiver import Receiver
 
 log = logging.getLogger(__name__)
 

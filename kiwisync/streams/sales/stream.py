@@ -10,13 +10,14 @@ import sqlalchemy as sa
 from kiwisync.clock import Stopped
 from kiwisync.durations import moment
 from kiwisync.errors import ScopeError
-from kiwisync.pipeline import deliveries, storing
+from kiwisync.pipeline import writing
 from kiwisync.pipeline.run import Run
-from kiwisync.pipeline.sales import changes
-from kiwisync.pipeline.sales.feed import HOUR, MINUTE, Feed, FilterUnusable, Order, Query, Span, cut, ms, when
-from kiwisync.pipeline.sales.scan import Scan, Scanner
-from kiwisync.store import accounts, holdings, positions, problems, runs
+from kiwisync.store import accounts, inventory, positions, problems, run_log
 from kiwisync.store.problems import Problem
+from kiwisync.streams import deliveries
+from kiwisync.streams.sales import changes
+from kiwisync.streams.sales.feed import HOUR, MINUTE, Feed, FilterUnusable, Order, Query, Span, cut, ms, when
+from kiwisync.streams.sales.scan import Scan, Scanner
 
 POSITION = "sales:position"
 _WINDOW = "sales:window:"
@@ -87,7 +88,7 @@ def skip_sales(run: Run, error: ScopeError) -> None:
         return
     run.outcome = "skipped"
     with run.database.read() as connection:
-        if runs.last_outcome(connection, run.name, run.stream, run.id) != "skipped":
+        if run_log.last_outcome(connection, run.name, run.stream, run.id) != "skipped":
             run.say(str(error))
 
 
@@ -102,7 +103,7 @@ def _check_time_zone(run: Run) -> None:
         stored = accounts.known(connection).get(run.name)
         if stored is None or stored.timezone == zone:
             return
-        if holdings.has_sales(connection, run.name):
+        if inventory.has_sales(connection, run.name):
             run.flag(f"The stored sales are dated in {stored.timezone}, not {zone}. Run `kiwisync replay`.")
         elif not run.job.dry_run:
             accounts.change(connection, run.name, timezone=zone)
@@ -115,7 +116,7 @@ class _Stream:
             stored = positions.load(connection, self._run.name)
             self._position = position_of(stored)
             self._reported = {key.record_id for key in problems.open_ones(connection, self._run.name)}
-            live = holdings.live_sales(connection, self._run.name, self._position.unlisted)
+            live = inventory.live_sales(connection, self._run.name, self._position.unlisted)
         feed.unlisted.update({sale_id: self._position.unlisted[sale_id] for sale_id in live})
         self._spans = _grid(feed, first_instant(self._run))
         self._windows = {
@@ -213,7 +214,7 @@ class _Stream:
         """A second look at the newest sales, which also shows what the API makes of the update filter."""
         if (since := self._filter_from(self._windows[span].mark)) is not None:
             with suppress(FilterUnusable):
-                storing.write_pages(self._run, self._feed.get(Query(span, 1, self._feed.size, since)).mapped)
+                writing.write_pages(self._run, self._feed.get(Query(span, 1, self._feed.size, since)).mapped)
 
     def _filter_from(self, mark: int) -> int | None:
         feed = self._feed
