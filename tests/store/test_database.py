@@ -23,7 +23,7 @@ from kiwisync.store.urls import parse_url
 from tests.support import postgres
 from tests.support.truth import differences, plain
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 def words(predicate):

@@ -60,7 +60,7 @@ def test_a_wrong_setting_names_its_cause_and_no_secret(file, text, cause):
 
 
 def test_the_example_file_as_it_stands_defines_no_account(cli):
-    Path(".env").write_bytes((Path(__file__).parents[1] / ".env.example").read_bytes())
+    Path(".env").write_bytes((Path(__file__).parents[2] / ".env.example").read_bytes())
     assert Settings.load() == Settings()
     result = cli("sync")
     assert (result.code, "KIWIFY_CLIENT_ID" in result.err, Path("kiwisync.db").exists()) == (2, True, False)
