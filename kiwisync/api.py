@@ -9,8 +9,10 @@ from datetime import date, timedelta
 from pathlib import Path
 from typing import Literal
 
-from kiwisync.commands import streams
-from kiwisync.pipeline.run import Runtime
+from kiwisync.commands import backfill as backfill_command
+from kiwisync.commands import imports as imports_command
+from kiwisync.commands import sync as sync_command
+from kiwisync.pipeline.job import Runtime
 from kiwisync.settings.loading import read_settings
 from kiwisync.settings.model import Settings
 from kiwisync.summary import Summary
@@ -27,7 +29,7 @@ def sync(
     allow_mass_delete: bool = False,
 ) -> Summary:
     """Bring the tables up to date, as `kiwisync sync` does."""
-    return streams.sync(
+    return sync_command.sync(
         settings or Settings.load(),
         Runtime(),
         accounts=accounts,
@@ -47,7 +49,9 @@ def backfill_products(
     dry_run: bool = False,
 ) -> Summary:
     """Re-read these products, or with None all of them."""
-    return streams.backfill_products(settings or Settings.load(), Runtime(), ids, accounts=accounts, dry_run=dry_run)
+    return backfill_command.backfill_products(
+        settings or Settings.load(), Runtime(), ids, accounts=accounts, dry_run=dry_run
+    )
 
 
 def backfill_sales(
@@ -60,7 +64,7 @@ def backfill_sales(
     max_time: str | timedelta | None = None,
 ) -> Summary:
     """Re-read the sales created in a period. Dates are whole business days, both included."""
-    return streams.backfill_sales(
+    return backfill_command.backfill_sales(
         settings or Settings.load(),
         Runtime(),
         since,
@@ -81,4 +85,4 @@ def import_files(
     """Load saved products, sales and deliveries. No credentials are needed."""
     files = [paths] if isinstance(paths, str | Path) else list(paths)
     settings = settings or Settings(**read_settings(None, None, "ids"))
-    return streams.import_files(settings, Runtime(), files, platform=platform, account=account)
+    return imports_command.import_files(settings, Runtime(), files, platform=platform, account=account)

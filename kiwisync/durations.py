@@ -5,12 +5,14 @@ from datetime import UTC, date, datetime, time, timedelta, tzinfo
 
 from kiwisync.errors import UsageError
 
+Duration = str | timedelta | None
+
 _UNITS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 _PART = re.compile(r"(\d{1,9}(?:\.\d+)?)\s*(min|[smhdw])\s*")
 _DAY_FIRST = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4})")
 
 
-def duration(value: str | timedelta | None, name: str) -> timedelta | None:
+def duration(value: Duration, name: str) -> timedelta | None:
     if value is None or isinstance(value, timedelta):
         return value
     text = str(value).strip().lower()

@@ -90,17 +90,6 @@ class Record(Struct, frozen=True):
     """Fields that could not be read and became null."""
 
 
-class Draft(Struct, frozen=True):
-    """A record in a form that is cheap to hold, and to insert if it proves new. Otherwise it is mapped again."""
-
-    table: str
-    id: str
-    slot: str
-    source: Packed
-    lines: list[tuple[Any, bytes]]
-    """Each encoded row with its table. Empty if the record must be compared even when it is new."""
-
-
 class Rejected(Struct, frozen=True):
     """A payload whose id, money or ordering time cannot be read."""
 

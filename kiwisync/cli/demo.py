@@ -9,9 +9,10 @@ from pathlib import Path
 from kiwisync.cli import output, runs
 from kiwisync.cli.shell import INTERRUPTED, Shell
 from kiwisync.clock import Clock
-from kiwisync.commands import streams
+from kiwisync.commands import imports as imports_command
+from kiwisync.commands import sync as sync_command
 from kiwisync.errors import UsageError
-from kiwisync.pipeline.run import Runtime
+from kiwisync.pipeline.job import Runtime
 from kiwisync.settings.model import Account, Settings
 from kiwisync.simulator import Simulator
 from kiwisync.simulator.story import Story
@@ -52,15 +53,15 @@ def run_demo(shell: Shell) -> int:
         settings = replace(settings, accounts=tuple(demo_accounts))
         saved = Path(folder, "webhooks.jsonl")
         saved.write_text("\n".join(map(json.dumps, story.deliveries)))
-        step("Sync four simulated accounts over HTTP", lambda runtime: streams.sync(settings, runtime))
+        step("Sync four simulated accounts over HTTP", lambda runtime: sync_command.sync(settings, runtime))
         step(
             "Load a year of subscription webhooks",
-            lambda runtime: streams.import_files(settings, runtime, [saved]),
+            lambda runtime: imports_command.import_files(settings, runtime, [saved]),
         )
-        step(f"Upstream, {story.move_on()}. Sync again", lambda runtime: streams.sync(settings, runtime))
+        step(f"Upstream, {story.move_on()}. Sync again", lambda runtime: sync_command.sync(settings, runtime))
         if talk:
             _show_detected(settings)
-        step("Nothing is new, so nothing is written", lambda runtime: streams.sync(settings, runtime))
+        step("Nothing is new, so nothing is written", lambda runtime: sync_command.sync(settings, runtime))
     write_report(settings, _REPORT, None, Clock().now())
     if shell.json:
         done = [{"step": title, "runs": [asdict(run) for run in summary.runs]} for title, summary in steps.items()]

@@ -44,7 +44,7 @@ def status(
 def check(shell: Shell, account: Accounts = None) -> int:
     """Test the settings, database and credentials. Writes nothing."""
     from kiwisync.commands.check import check as run_checks
-    from kiwisync.pipeline.run import Runtime
+    from kiwisync.pipeline.job import Runtime
 
     findings = []
     for finding in run_checks(shell.settings(), Runtime(), account):
@@ -67,11 +67,11 @@ def verify(
     """Compare the database with the API. Writes nothing."""
     from kiwisync.cli.differences import show_differences
     from kiwisync.cli.runs import execute
-    from kiwisync.commands import streams
+    from kiwisync.commands import sync as sync_command
 
     settings, stream = shell.settings(), only and only.value
     summary, code = execute(
-        shell, lambda runtime: streams.verify(settings, runtime, accounts=account, only=stream, full=full)
+        shell, lambda runtime: sync_command.verify(settings, runtime, accounts=account, only=stream, full=full)
     )
     return show_differences(shell, summary, code, full)
 

@@ -10,7 +10,7 @@ from kiwisync.cli.progress import show_progress
 from kiwisync.cli.shell import INTERRUPTED, Shell, halt_on_signals
 from kiwisync.clock import Halt
 from kiwisync.errors import KiwisyncError
-from kiwisync.pipeline.run import Runtime
+from kiwisync.pipeline.job import Runtime
 from kiwisync.summary import NOUNS, Change, RunSummary, Summary, counted
 
 

@@ -11,7 +11,7 @@ import typer
 from kiwisync.cli.shell import PLAIN, Accounts, DryRun, Only, Shell, app, command
 
 if TYPE_CHECKING:
-    from kiwisync.pipeline.run import Runtime
+    from kiwisync.pipeline.job import Runtime
     from kiwisync.settings.loading import Needs
     from kiwisync.settings.model import Settings
     from kiwisync.summary import Summary
@@ -54,10 +54,10 @@ def sync(
     ] = False,
 ) -> int:
     """Bring every account up to date. This is the job to schedule."""
-    from kiwisync.commands import streams
+    from kiwisync.commands import sync as sync_command
 
     work = partial(
-        streams.sync,
+        sync_command.sync,
         accounts=account,
         only=only and only.value,
         dry_run=dry_run,
@@ -79,9 +79,11 @@ def backfill_products(
     dry_run: DryRun = False,
 ) -> int:
     """Re-read these products, or all."""
-    from kiwisync.commands import streams
+    from kiwisync.commands import backfill as backfill_command
 
-    work = partial(streams.backfill_products, ids=ids or None, ids_file=ids_file, accounts=account, dry_run=dry_run)
+    work = partial(
+        backfill_command.backfill_products, ids=ids or None, ids_file=ids_file, accounts=account, dry_run=dry_run
+    )
     return _run(shell, work, dry_run)
 
 
@@ -95,10 +97,10 @@ def backfill_sales(
     max_time: MaxTime = None,
 ) -> int:
     """Re-read the sales created in a period. Run it again to resume."""
-    from kiwisync.commands import streams
+    from kiwisync.commands import backfill as backfill_command
 
     work = partial(
-        streams.backfill_sales, since=since, until=until, accounts=account, dry_run=dry_run, max_time=max_time
+        backfill_command.backfill_sales, since=since, until=until, accounts=account, dry_run=dry_run, max_time=max_time
     )
     return _run(shell, work, dry_run)
 
@@ -111,18 +113,18 @@ def import_files(
     account: Annotated[str | None, typer.Option(metavar="NAME", help="Default: the platform's one account.")] = None,
 ) -> int:
     """Load saved products, sales or webhooks. No credentials."""
-    from kiwisync.commands import streams
+    from kiwisync.commands import imports as imports_command
 
-    work = partial(streams.import_files, paths=files, platform=platform and platform.lower(), account=account)
+    work = partial(imports_command.import_files, paths=files, platform=platform and platform.lower(), account=account)
     return _run(shell, work, needs="ids")
 
 
 @command("replay")
 def replay(shell: Shell, account: Accounts = None) -> int:
     """Map stored payloads and set-aside records again."""
-    from kiwisync.commands import streams
+    from kiwisync.commands import replay as replay_command
 
-    return _run(shell, partial(streams.replay, accounts=account), needs="ids")
+    return _run(shell, partial(replay_command.replay, accounts=account), needs="ids")
 
 
 @command("serve")

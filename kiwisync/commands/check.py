@@ -1,6 +1,5 @@
 """Try the database and the credentials without writing, and see how the live API behaves."""
 
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
@@ -9,17 +8,17 @@ from typing import Literal
 from kiwisync.clock import Halt
 from kiwisync.errors import DatabaseError, KiwisyncError, ScopeError, UsageError
 from kiwisync.fetch.client import Client
-from kiwisync.mapping.fields import id_of
 from kiwisync.pipeline.accounts import open_session
-from kiwisync.pipeline.run import Job, Run, Runtime
+from kiwisync.pipeline.job import Job, Runtime
+from kiwisync.pipeline.run import Run
 from kiwisync.pipeline.selection import choose, only_receives
-from kiwisync.records import Document, Record
+from kiwisync.platforms import PLATFORMS
 from kiwisync.settings.model import Account, Settings, external_id
-from kiwisync.store import access, accounts, sequences
+from kiwisync.store import access, accounts, positions, sequences
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import HEAD, current_version
-from kiwisync.streams.sales.feed import HOUR, Feed, FilterUnusable, Query
-from kiwisync.streams.sales.stream import has_synced
+from kiwisync.streams.base import Stream
+from kiwisync.streams.registry import STREAMS
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ def check(settings: Settings, runtime: Runtime, names: Sequence[str] | None) -> 
             job = Job("check", settings, database, runtime, dry_run=True)
             try:
                 with closing(open_session(account, settings, runtime)) as session:
-                    yield from _account(Run(job, account, "", None, Client(session, Halt(runtime.halt)).impatient()))
+                    yield from _account(job, account, Client(session, Halt(runtime.halt)).impatient())
             except UsageError as error:
                 yield _failed(account.name, error)
 
@@ -76,13 +75,13 @@ def _database(database: Database, chosen: Sequence[Account]) -> Iterator[Finding
             accounts.check(connection, account.name, account.platform, external_id(account))
 
 
-def _account(run: Run) -> Iterator[Finding]:
-    for stream in run.platform.streams:
-        subject = f"{run.name} {stream}"
+def _account(job: Job, account: Account, client: Client) -> Iterator[Finding]:
+    for name in PLATFORMS[account.platform].streams:
+        subject = f"{account.name} {name}"
         try:
-            notes = list((_sales if stream == "sales" else _products)(run))
+            notes = list(STREAMS[name].probe(Run(job, account, name, accounts.Claim()), client))
         except ScopeError as error:
-            yield _without_sales(run, subject, error) if stream == "sales" else _failed(subject, error)
+            yield _without_scope(job.database, account, STREAMS[name], error)
         except KiwisyncError as error:
             yield _failed(subject, error)
             return
@@ -91,57 +90,13 @@ def _account(run: Run) -> Iterator[Finding]:
             yield from (Finding(subject, "note", note) for note in notes)
 
 
-def _without_sales(run: Run, subject: str, error: ScopeError) -> Finding:
+def _without_scope(database: Database, account: Account, stream: Stream, error: ScopeError) -> Finding:
+    subject = f"{account.name} {stream.name}"
+    if stream.has_synced is None:
+        return _failed(subject, error)
     with suppress(DatabaseError):  # which has a finding of its own
-        if current_version(run.database) and has_synced(run):
-            return Finding(subject, "failed", f"The stored sales are going stale. {error}", exit_code=3)
+        if current_version(database):
+            with database.read() as connection:
+                if stream.has_synced(positions.load(connection, account.name)):
+                    return Finding(subject, "failed", f"The stored {stream.name} are going stale. {error}", exit_code=3)
     return Finding(subject, "note", f"Will be skipped. {error}")
-
-
-def _products(run: Run) -> Iterator[str]:
-    reply = run.platform.catalogue.ping(run.client)
-    limits = [
-        f"{name}: {value[:40]}" for name, value in reply.headers.items() if re.search("ratelimit|retry-after", name)
-    ]
-    yield f"rate-limit headers: {', '.join(limits) or 'none'}"
-    items = reply.body["data"] if isinstance(reply.body, dict) else reply.body
-    if run.platform.unmapped and items and (product_id := id_of(items[0])):
-        detail = run.platform.catalogue.fetch(run.client, product_id, items[0], ())
-        yield _unmapped(run, [detail] if detail else [])
-
-
-def _sales(run: Run) -> Iterator[str]:
-    with closing(Feed(run)) as feed:
-        span = (feed.horizon() - feed.max_span, feed.horizon())
-        sheet = feed.get(Query(span, 1, feed.size))
-        order = {None: "unknown (too few sales)", "none": "not by update time"}.get(feed.order)
-        yield f"sort order: {order or f'{feed.order} by update time'}"
-        if not sheet.updated:
-            yield "update filter: unknown (no sale in the last 90 days)"
-            return
-        yield _unmapped(run, [item.source.unpacked() for item in sheet.mapped if isinstance(item, Record)])
-        yield f"update filter: {_filter(feed, span, min(sheet.updated))}"
-        sale_id, created = next((key, at) for key, at in sheet.created.items() if at is not None)
-        bounds = {"start": (created + 1, created + 2), "end": (created - 1, created)}
-        found = [name for name, edge in bounds.items() if sale_id in feed.get(Query(edge, 1, feed.size)).created]
-        yield f"a sale exactly on a bound is returned at: {' and '.join(found) or 'neither'}"
-
-
-def _filter(feed: Feed, span: tuple[int, int], oldest: int) -> str:
-    try:
-        feed.get(Query(span, 1, feed.size, feed.horizon() - HOUR))  # nothing has changed in the future
-    except FilterUnusable:
-        return "ignored"
-    with suppress(FilterUnusable):
-        long_ago = (span[0] - 3 * HOUR, span[0] - 2 * HOUR)
-        feed.get(Query(long_ago, 1, feed.size, max(oldest, span[0] + HOUR)))
-        return "narrows the creation window"
-    return "replaces the creation window"
-
-
-def _unmapped(run: Run, documents: Sequence[Document]) -> str:
-    assert run.platform.unmapped is not None
-    paths = {path for document in documents for path in run.platform.unmapped(document)}
-    # A key that is not a plain name could itself be someone's data.
-    names = sorted({path if re.fullmatch(r"[A-Za-z_.]{1,80}\d?", path) else "(other)" for path in paths})
-    return f"fields without a column: {', '.join(names) or 'none'}"

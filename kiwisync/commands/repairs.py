@@ -9,8 +9,9 @@ from kiwisync.errors import UsageError
 from kiwisync.files.ids import tidy
 from kiwisync.mapping.values import identifier
 from kiwisync.pipeline import writing
-from kiwisync.pipeline.accounts import Streams, open_job, run_accounts
-from kiwisync.pipeline.run import Run, Runtime
+from kiwisync.pipeline.accounts import run_offline
+from kiwisync.pipeline.job import Runtime, open_job
+from kiwisync.pipeline.run import Run
 from kiwisync.pipeline.selection import pick
 from kiwisync.settings.model import Account, Settings
 from kiwisync.store import accounts, inventory, problems
@@ -40,12 +41,8 @@ def remove_sales(settings: Settings, runtime: Runtime, ids: Sequence[str], accou
             held = {name: inventory.stored_sales(connection, name, wanted) for name in known}
         for sale_id in wanted:
             _require_one_owner(sale_id, [name for name in held if sale_id in held[name]], account)
-        work: list[tuple[Account, Streams]] = [
-            (Account(name, known[name].platform), {"sales": partial(_remove, ids=own)})
-            for name, own in held.items()
-            if own
-        ]
-        return run_accounts(job, work, online=False)
+        work = [(Account(name, known[name].platform), partial(_remove, ids=own)) for name, own in held.items() if own]
+        return run_offline(job, "sales", work)
 
 
 def _remove(run: Run, ids: Collection[str]) -> None:

@@ -13,8 +13,7 @@ from kiwisync.settings.model import Settings
 from kiwisync.store import accounts, health, positions, problems
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import require_current
-from kiwisync.streams.sales.backfill import BACKFILL
-from kiwisync.streams.sales.stream import position_of
+from kiwisync.streams.registry import STREAMS
 
 
 @dataclass(frozen=True)
@@ -110,17 +109,9 @@ def _synced(
     expected = (scheduled or outcome is not None) and outcome != "skipped"
     stale = max_age is not None and expected and (success is None or now - success > max_age)
     rows = health.live_rows(connection, name, stream)
-    backfill = _backfill(stored) if stream == "sales" else None
+    backfill = STREAMS[stream].unfinished(stored)
     age = _age(success, now)
     return StreamStatus(name, stream, outcome, success, age, stale, rows, backfill, troubles[stream], error)
-
-
-def _backfill(stored: dict[str, str]) -> str | None:
-    position = position_of(stored)
-    loaded, windows = position.loaded, position.windows
-    parts = [f"history: {loaded} of {windows} windows loaded"] if loaded < windows else []
-    parts += [f"unfinished backfill of {name.removeprefix(BACKFILL)}" for name in stored if name.startswith(BACKFILL)]
-    return "; ".join(parts) or None
 
 
 def _age(moment: datetime | None, now: datetime) -> int | None:

@@ -77,16 +77,16 @@ def is_object(body: Any) -> bool:
 
 
 class Client:
-    def __init__(self, session: Session, halt: Halt, max_attempts: int | None = None) -> None:
+    def __init__(
+        self, session: Session, halt: Halt, max_attempts: int | None = None, traffic: Traffic | None = None
+    ) -> None:
         self.session, self.halt = session, halt
         self.max_attempts = max_attempts or session.max_attempts
-        self.traffic = Traffic()
+        self.traffic = traffic or Traffic()
 
     def impatient(self) -> "Client":
         """The same client with two attempts a request, to ask whether the API is up."""
-        client = Client(self.session, self.halt, min(self.max_attempts, 2))
-        client.traffic = self.traffic
-        return client
+        return Client(self.session, self.halt, min(self.max_attempts, 2), self.traffic)
 
     def get(
         self, path: str, params: Params | None = None, expect: Check = is_object, outline: Outline | None = None

@@ -1,11 +1,10 @@
 """Run a command's streams for every account, side by side. One account's failure stops no other."""
 
 import logging
-import tempfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import time
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack, closing, contextmanager
-from dataclasses import replace
+from contextlib import closing, contextmanager
 from datetime import timedelta
 from functools import partial
 
@@ -14,44 +13,25 @@ from kiwisync.errors import BusyError, KiwisyncError
 from kiwisync.fetch import open_files
 from kiwisync.fetch.client import Client
 from kiwisync.fetch.session import Session
-from kiwisync.pipeline.run import Job, Run, Runtime
+from kiwisync.pipeline import logbook
+from kiwisync.pipeline.job import Job, Runtime
+from kiwisync.pipeline.run import Run
 from kiwisync.platforms import PLATFORMS
 from kiwisync.settings.model import Account, Settings, describe, external_id
 from kiwisync.store import accounts as stored_accounts
-from kiwisync.store import run_log
-from kiwisync.store.database import Database
 from kiwisync.store.locks import AccountLocks
-from kiwisync.store.migrate import current_version, migrate, require_current
+from kiwisync.store.run_log import prune
 from kiwisync.summary import Outcome, RunSummary, Summary
 
 log = logging.getLogger(__name__)
 
-Streams = Mapping[str, Callable[[Run], None]]
+Task = Callable[[Run, Client], None]
+Work = Sequence[tuple[Account, Mapping[str, Task]]]
+"""Each account, with what to do for each of its streams."""
 _Ended = tuple[RunSummary, KiwisyncError | None]
+_Held = Callable[[AccountLocks, Account], list[_Ended]]
 
 _GRACE_SECONDS = 2.0
-
-
-@contextmanager
-def open_job(
-    command: str,
-    settings: Settings,
-    runtime: Runtime,
-    dry_run: bool = False,
-    max_time: timedelta | None = None,
-    creates: bool = True,
-) -> Iterator[Job]:
-    runtime = replace(runtime, halt=Halt(runtime.halt, None if max_time is None else max_time.total_seconds()))
-    with ExitStack() as stack:
-        database = stack.enter_context(Database(settings.database_url, settings.schema, read_only=dry_run))
-        if dry_run and current_version(database) is None:
-            # Not even the tables may be created, so the comparison is with empty ones elsewhere.
-            folder = stack.enter_context(tempfile.TemporaryDirectory())
-            database = stack.enter_context(Database(f"sqlite:///{folder}/empty.db"))
-            migrate(database, quiet=True)
-        may_migrate = not dry_run and (creates or current_version(database) is not None)
-        (migrate if may_migrate else require_current)(database)
-        yield Job(command, settings, database, runtime, dry_run)
 
 
 def open_session(account: Account, settings: Settings, runtime: Runtime, connections: int | None = None) -> Session:
@@ -68,8 +48,17 @@ def open_session(account: Account, settings: Settings, runtime: Runtime, connect
     )
 
 
-def run_accounts(job: Job, work: Sequence[tuple[Account, Streams]], online: bool = True) -> Summary:
-    """Raises the gravest error, with the summary attached, once every account has ended."""
+def run_offline(job: Job, stream: str, work: Sequence[tuple[Account, Callable[[Run], None]]]) -> Summary:
+    """Like `run_accounts`, for work that needs no credentials."""
+
+    def held(locks: AccountLocks, account: Account, task: Callable[[Run], None]) -> list[_Ended]:
+        with _holding(job, locks, account, [stream]) as (run,):
+            return [_to_its_end(run, partial(task, run))]
+
+    return _side_by_side(job, [(account, [stream], partial(held, task=task)) for account, task in work], len(work), [])
+
+
+def run_accounts(job: Job, work: Work) -> Summary:
     sessions: list[Session] = []
     at_once, connections = open_files.share_out(len(work))
     if at_once < len(work):
@@ -78,8 +67,27 @@ def run_accounts(job: Job, work: Sequence[tuple[Account, Streams]], online: bool
             "Raise it with `ulimit -n` or systemd's LimitNOFILE.",
             extra={"action": "open_files"},
         )
-    with closing(AccountLocks(job.database)) as locks, ThreadPoolExecutor(at_once) as pool:
-        futures = [pool.submit(_account, job, locks, *item, sessions if online else None, connections) for item in work]
+
+    def held(locks: AccountLocks, account: Account, tasks: Mapping[str, Task]) -> list[_Ended]:
+        with (
+            closing(open_session(account, job.settings, job.runtime, connections)) as session,
+            _holding(job, locks, account, tasks) as runs,
+            # Streams share the quota and run together, so that a long one cannot starve another of time.
+            ThreadPoolExecutor(len(tasks)) as pool,
+        ):
+            sessions.append(session)
+            clients = [Client(session, Halt(job.runtime.halt), traffic=run.traffic) for run in runs]
+            return list(pool.map(_to_its_end, runs, map(partial, tasks.values(), runs, clients)))
+
+    return _side_by_side(job, [(it, list(tasks), partial(held, tasks=tasks)) for it, tasks in work], at_once, sessions)
+
+
+def _side_by_side(
+    job: Job, work: Sequence[tuple[Account, Sequence[str], _Held]], at_once: int, sessions: Sequence[Session]
+) -> Summary:
+    """Raises the gravest error, with the summary attached, once every account has ended."""
+    with closing(AccountLocks(job.database)) as locks, ThreadPoolExecutor(max(at_once, 1)) as pool:
+        futures = [pool.submit(_account, locks, *item) for item in work]
         try:
             while wait(futures, timeout=0.1).not_done and not job.runtime.halt.is_set():
                 pass
@@ -98,55 +106,53 @@ def run_accounts(job: Job, work: Sequence[tuple[Account, Streams]], online: bool
     return summary
 
 
-def _account(
-    job: Job, locks: AccountLocks, account: Account, streams: Streams, sessions: list[Session] | None, connections: int
-) -> list[_Ended]:
+def _account(locks: AccountLocks, account: Account, streams: Sequence[str], held: _Held) -> list[_Ended]:
     try:
-        with ExitStack() as stack:
-            holder = _take(job, locks, account, stack)
-            session = None
-            if sessions is not None:
-                session = stack.enter_context(closing(open_session(account, job.settings, job.runtime, connections)))
-                sessions.append(session)
-            # Streams share the quota and run together, so that a long one cannot starve the other of time.
-            clients = [Client(session, Halt(job.runtime.halt)) if session else None for _ in streams]
-            started = [Run(job, account, name, holder, client) for name, client in zip(streams, clients, strict=True)]
-            with ThreadPoolExecutor(len(streams)) as pool:
-                return list(pool.map(_stream, started, streams.values()))
+        return held(locks, account)
     except KiwisyncError as error:
         outcome: Outcome = "busy" if isinstance(error, BusyError) else "failed"
         return [(RunSummary(account.name, name, outcome, messages=(str(error),)), error) for name in streams]
 
 
-def _take(job: Job, locks: AccountLocks, account: Account, stack: ExitStack) -> str | None:
-    identity = external_id(account)
+@contextmanager
+def _holding(job: Job, locks: AccountLocks, account: Account, streams: Collection[str]) -> Iterator[list[Run]]:
+    """Lock the account, and start a run for each stream. A dry run does neither."""
+    name, identity = account.name, external_id(account)
     if job.dry_run:
         with job.database.read() as connection:
-            stored_accounts.check(connection, account.name, account.platform, identity)
-        return None
-    stack.enter_context(locks.hold(account.name))
-    with job.database.write() as connection:
-        stored_accounts.register(connection, account.name, account.platform, identity, job.settings.timezone)
-        holder = stored_accounts.take(connection, account.name)
-        run_log.prune(connection, account.name, job.runtime.clock.now() - timedelta(days=job.settings.keep_runs_days))
-    return holder
+            claim = stored_accounts.check(connection, name, account.platform, identity)
+        yield [Run(job, account, stream, claim) for stream in streams]
+        return
+    with locks.hold(name):
+        with job.database.write() as connection:
+            claim = stored_accounts.register(connection, name, account.platform, identity, job.settings.timezone)
+            claim = claim._replace(holder=stored_accounts.take(connection, name))
+            prune(connection, name, job.runtime.clock.now() - timedelta(days=job.settings.keep_runs_days))
+            runs = [Run(job, account, stream, claim) for stream in streams]
+            for run in runs:
+                logbook.start(run, connection)
+        yield runs
 
 
-def _stream(run: Run, body: Callable[[Run], None]) -> _Ended:
+def _to_its_end(run: Run, task: Callable[[], None]) -> _Ended:
+    began = time.monotonic()
+
+    def finish(outcome: Outcome | None = None, message: str | None = None) -> RunSummary:
+        return logbook.finish(run, time.monotonic() - began, outcome, message)
+
     try:
-        run.start()
         try:
-            body(run)
+            task()
         except Stopped:
             # With --max-time shorter than a round of retries, a dead API would otherwise always exit 0.
-            if run.job.runtime.halt.expired and (failing := run.client.traffic.cut_short):
-                run.flag(f"When --max-time ran out, {failing}.")
-            return run.finish("stopped", "Stopped before the end. The next run goes on from here."), None
-        return run.finish(), None
+            if run.job.runtime.halt.expired and (failing := run.traffic.cut_short):
+                run.remarks.flag(f"When --max-time ran out, {failing}.")
+            return finish("stopped", "Stopped before the end. The next run goes on from here."), None
+        return finish(), None
     except KiwisyncError as error:
-        return run.finish("failed", str(error)), error
+        return finish("failed", str(error)), error
     except Exception as error:
         # Its text may quote a payload, so only its type and place are shown.
         log.debug("Unexpected error", exc_info=True, extra={"action": "crash", "account": run.name})
         crash = KiwisyncError(f"Unexpected {type(error).__name__}. Run with --verbose, and report it as a bug.")
-        return run.finish("failed", str(crash)), crash
+        return finish("failed", str(crash)), crash

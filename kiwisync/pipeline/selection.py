@@ -7,6 +7,7 @@ from kiwisync.errors import UsageError
 from kiwisync.platforms import PLATFORMS
 from kiwisync.settings.model import Account, Settings, describe, unknown
 
+Names = str | Sequence[str] | None
 Value = TypeVar("Value")
 
 
@@ -18,7 +19,7 @@ def pick(by_name: Mapping[str, Value], names: Iterable[str] | None) -> dict[str,
     return {name: by_name[name] for name in wanted}
 
 
-def choose(settings: Settings, names: str | Sequence[str] | None) -> list[Account]:
+def choose(settings: Settings, names: Names) -> list[Account]:
     """The named accounts, or all that do not merely receive webhooks. Each has its credentials."""
     by_name = {account.name: account for account in settings.accounts}
     picked = pick(by_name, [names] if isinstance(names, str) else names).values()

@@ -37,15 +37,24 @@ class Catalogue:
     """The products that a user's ids stand for, each with the price ids that reading it may not show."""
 
 
+class SalesQuery(NamedTuple):
+    created: Period
+    updated: Period | None
+    status: str | None
+    page: int
+    size: int
+
+
 class SalesPage(NamedTuple):
     items: Iterable[Any]
-    total: int
+    stated_total: int
+    size: int | None
+    """The page size, where the reply states it."""
 
 
 @dataclass(frozen=True)
 class Sales:
-    page: Callable[[Client, Period, Period | None, int, int], SalesPage]
-    """Takes the period of creation, that of the last update, the page number and the page size."""
+    page: Callable[[Client, SalesQuery], SalesPage]
     first_day: datetime
     max_span: timedelta
     page_size: int

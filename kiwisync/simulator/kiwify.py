@@ -125,13 +125,15 @@ class Kiwify(Upstream):
 
     def _sales(self, query: dict[str, str]) -> Response:
         updated = _range(query, "updated_at_") if "updated_at_start_date" in query else None
-        entries = self.sales.query(_range(query, ""), updated)
+        entries = self.sales.query(_range(query, ""), updated, query.get("status"))
         page, pagination = self._page(query, len(entries) + self.sales.overcount * bool(entries))
         if pagination["page_size"] > 100:
             raise ValueError("page_size")
         if page.stop > 10_000 or pagination["page_number"] > 100:
             return self.error(500, "internal_error", "Something went wrong.")
         items: list[Any] = [msgspec.Raw(entry.body) for entry in entries[page]]
+        counts = {"total": pagination["count"], "capped": min(pagination["count"], 10_000), "page": len(items)}
+        pagination["count"] = counts[self.sales.count]
         if query.get("view_full_sale_details") != "true":
             items = [{key: sale[key] for key in _SHORT_SALE} for sale in map(msgspec.json.decode, items)]
         return Response(200, {"pagination": pagination, "data": items})

@@ -18,6 +18,7 @@ Range = tuple[datetime, datetime]
 class Entry:
     created: datetime
     updated: datetime
+    status: str | None
     body: bytes
     """Encoded once, so that serving a page costs next to nothing."""
 
@@ -31,13 +32,15 @@ class Ledger:
         self.update_filter: Literal["narrows", "replaces", "ignored"] = "narrows"
         self.shuffle_ties = False
         self.overcount = 0
+        self.count: Literal["total", "capped", "page"] = "total"
+        self.status_filter: Literal["narrows", "ignored"] = "narrows"
         self._random = rng
         self._by_creation: list[Entry] | None = None
         self._results: dict[object, list[Entry]] = {}
 
     def put(self, sale: Payload) -> Payload:
         times = (datetime.fromisoformat(sale[key]) for key in ("created_at", "updated_at"))
-        self.entries[sale["id"]] = Entry(next(times), next(times), msgspec.json.encode(sale))
+        self.entries[sale["id"]] = Entry(next(times), next(times), sale.get("status"), msgspec.json.encode(sale))
         self._by_creation = None
         return sale
 
@@ -48,13 +51,15 @@ class Ledger:
         del self.entries[sale_id]
         self._by_creation = None
 
-    def query(self, created: Range, updated: Range | None) -> list[Entry]:
+    def query(self, created: Range, updated: Range | None, status: str | None = None) -> list[Entry]:
         if self._by_creation is None:
             self._by_creation, self._results = sorted(self.entries.values(), key=attrgetter("created")), {}
         key = (created, updated, self.inclusive, self.descending, self.sorted_by, self.update_filter)
         if key not in self._results or self.shuffle_ties:
             self._results[key] = self._matching(self._by_creation, created, updated)
-        return self._results[key]
+        if status is None or self.status_filter == "ignored":
+            return self._results[key]
+        return [entry for entry in self._results[key] if entry.status == status]
 
     def _matching(self, entries: list[Entry], created: Range, updated: Range | None) -> list[Entry]:
         if updated is None or self.update_filter != "replaces":

@@ -1,7 +1,7 @@
 """Which account a name stands for, and which run may write to it."""
 
 import uuid
-from typing import Any
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
@@ -10,12 +10,22 @@ from kiwisync.store import bulk
 from kiwisync.store.schema.bookkeeping import accounts, runs
 
 
+class Claim(NamedTuple):
+    """An account as the database knew it when a run began."""
+
+    external_id: str | None = None
+    timezone: str | None = None
+    holder: str | None = None
+    """The run's token, if it has locked the account."""
+
+
 def known(connection: sa.Connection) -> dict[str, sa.Row[*tuple[Any, ...]]]:
     return {row.account: row for row in connection.execute(accounts.select().order_by(accounts.c.account))}
 
 
-def check(connection: sa.Connection, name: str, platform: str, external_id: str | None) -> None:
-    for row in known(connection).values():
+def check(connection: sa.Connection, name: str, platform: str, external_id: str | None) -> Claim:
+    rows = known(connection)
+    for row in rows.values():
         if row.account == name and row.platform != platform:
             raise UsageError(f"In this database the account {name} is on {row.platform}. Give this one a new name.")
         if external_id is None or row.external_id is None or row.platform != platform:
@@ -30,11 +40,12 @@ def check(connection: sa.Connection, name: str, platform: str, external_id: str 
                 f"This database already has the account id {external_id} under the name {row.account}. "
                 f"Rename {name} to {row.account}, or its rows would count twice."
             )
+    return Claim(rows[name].external_id, rows[name].timezone) if name in rows else Claim()
 
 
-def register(connection: sa.Connection, name: str, platform: str, external_id: str | None, timezone: str) -> None:
+def register(connection: sa.Connection, name: str, platform: str, external_id: str | None, timezone: str) -> Claim:
     bulk.insert_new(connection, accounts, [{"account": name, "platform": platform, "timezone": timezone}], "account")
-    check(connection, name, platform, external_id)
+    return check(connection, name, platform, external_id)
 
 
 def change(connection: sa.Connection, name: str, **values: str) -> None:

@@ -12,9 +12,9 @@ from kiwisync.records import Record, Row
 from kiwisync.store import bulk
 from kiwisync.store.encoding import as_text
 from kiwisync.store.schema import metadata
-from kiwisync.store.tally import Fate
 from kiwisync.summary import Change
 
+Fate = Literal["inserted", "updated", "deleted", "unchanged"]
 _Stored = dict[str, dict[str, dict[str, Row]]]
 """Children by record id, table and row id."""
 

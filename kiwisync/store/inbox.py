@@ -64,6 +64,13 @@ def release(connection: sa.Connection, account: str, state: Literal["held", "unl
     connection.execute(waiting.where(arrived).values(state="pending"))
 
 
+def has_bookable(connection: sa.Connection, account: str) -> bool:
+    """Whether a delivery is pending, or is held for a sale that the API has now confirmed."""
+    confirmed = sa.exists().where(sales.c.account == account, sales.c.id == deliveries.c.sale_id, sales.c.confirmed)
+    ready = (deliveries.c.state == "pending") | ((deliveries.c.state == "held") & confirmed)
+    return bool(connection.scalar(sa.select(sa.exists().where(WAITING, deliveries.c.account == account, ready))))
+
+
 def requeue(connection: sa.Connection, account: str) -> None:
     unbooked = deliveries.c.state.in_(("held", "unlinked", "test", "set_aside"))
     connection.execute(deliveries.update().where(deliveries.c.account == account, unbooked).values(state="pending"))

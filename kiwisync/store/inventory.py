@@ -1,13 +1,19 @@
 """Which products and sales an account has, for a stream to hold against the API."""
 
-from collections.abc import Collection
-from datetime import datetime
+from collections.abc import Collection, Sequence
+from datetime import datetime, timedelta
+from typing import Any
 
 import sqlalchemy as sa
 
 from kiwisync.store import bulk
 from kiwisync.store.schema.catalogue import prices, products
+from kiwisync.store.schema.columns import Instant
 from kiwisync.store.schema.sales import COUNTED, sales
+
+Period = tuple[datetime, datetime]
+
+_TICK = timedelta(milliseconds=1)
 
 
 def live_products(connection: sa.Connection, account: str) -> dict[str, set[str]]:
@@ -20,17 +26,47 @@ def live_products(connection: sa.Connection, account: str) -> dict[str, set[str]
     return live
 
 
-def _counted(account: str, start: datetime, end: datetime) -> sa.ColumnElement[bool]:
-    return sa.and_(sales.c.created_at >= start, sales.c.created_at < end, sales.c.account == account, COUNTED)
+def count_sales(
+    connection: sa.Connection, account: str, periods: Sequence[Period], status: str | None, without: Collection[str]
+) -> list[tuple[Period, int]]:
+    """Each period is first widened until no stored sale lies in the millisecond on either side of it."""
+    if not periods:
+        return []
+    columns = (sa.column(name, Instant()) for name in ("before", "start", "stop", "after"))
+    rows = [(place, start - _TICK, start, end, end + _TICK) for place, (start, end) in enumerate(periods)]
+    asked = sa.values(sa.column("place", sa.Integer()), *columns).data(rows).cte("asked")
+    wanted = [sales.c.status == status] if status else []
+    wanted += [sales.c.id.not_in(without)] if without else []
+
+    def count(start: Any, end: Any, *conditions: sa.ColumnElement[bool]) -> sa.ScalarSelect[int]:
+        return sa.select(sa.func.count()).where(_counted(account, start, end), *conditions).scalar_subquery()
+
+    at = asked.c
+    figures = sa.select(count(at.before, at.start), count(at.start, at.stop, *wanted), count(at.stop, at.after))
+    found = connection.execute(figures.select_from(asked).order_by(at.place)).all()
+    wider = [
+        (start - _TICK * bool(row[0]), end + _TICK * bool(row[2]))
+        for (start, end), row in zip(periods, found, strict=True)
+    ]
+    if wider != list(periods):
+        return count_sales(connection, account, wider, status, without)
+    return [(period, row[1]) for period, row in zip(periods, found, strict=True)]
 
 
-def count_sales(connection: sa.Connection, account: str, start: datetime, end: datetime) -> int:
-    return connection.execute(sa.select(sa.func.count()).where(_counted(account, start, end))).scalar_one()
+def quantiles(connection: sa.Connection, account: str, start: datetime, end: datetime, parts: int) -> list[datetime]:
+    """The creation times that cut these sales into equal parts."""
+    tile = sa.func.ntile(parts).over(order_by=sales.c.created_at).label("tile")
+    tiled = sa.select(sales.c.created_at, tile).where(_counted(account, start, end)).subquery()
+    return sorted(connection.scalars(sa.select(sa.func.min(tiled.c.created_at)).group_by(tiled.c.tile)))[1:]
 
 
 def sale_times(connection: sa.Connection, account: str, start: datetime, end: datetime) -> dict[str, datetime]:
     query = sa.select(sales.c.id, sales.c.created_at).where(_counted(account, start, end))
     return {row.id: row.created_at for row in connection.execute(query)}
+
+
+def _counted(account: str, start: Any, end: Any) -> sa.ColumnElement[bool]:
+    return sa.and_(sales.c.created_at >= start, sales.c.created_at < end, sales.c.account == account, COUNTED)
 
 
 def unconfirmed_sales(connection: sa.Connection, account: str, start: datetime, end: datetime) -> set[str]:

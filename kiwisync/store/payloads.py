@@ -1,7 +1,7 @@
 """Keep the payloads that each record is made from, and merge new ones with them."""
 
 import json
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import sqlalchemy as sa
 from msgspec.structs import replace
 
-from kiwisync.records import WHOLE, Document, Draft, Record, Rejected, Row
+from kiwisync.records import WHOLE, Document, Record, Rejected, Row
 from kiwisync.store import bulk, merge
 from kiwisync.store.schema.bookkeeping import payloads
 
@@ -57,17 +57,13 @@ def save(connection: sa.Connection, account: str, settled: Settled, now: datetim
         bulk.insert(connection, payloads, (*_COLUMNS, "stored_at"), rows, account=account)
 
 
-def save_first(connection: sa.Connection, account: str, drafts: Iterable[Draft], now: datetime) -> None:
-    bulk.insert(connection, payloads, _COLUMNS, map(_values, drafts), account=account, stored_at=now)
-
-
 def _stored_at(record: Record, index: int, now: datetime) -> datetime:
     if record.version is None:  # these are replayed by this time, so it keeps their order within a batch
         return now + timedelta(microseconds=index)
     return record.version.received or now
 
 
-def _values(item: Record | Draft) -> list[Any]:
+def _values(item: Record) -> list[Any]:
     return [item.table, item.id, item.slot, item.source.kind, item.source.text]
 
 

@@ -1,10 +1,9 @@
 """Sync a catalogue: list it, read what is due, and delete only with proof."""
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
-
-import sqlalchemy as sa
 
 from kiwisync import jsontext
 from kiwisync.clock import Stopped
@@ -13,12 +12,14 @@ from kiwisync.fetch.client import Client
 from kiwisync.fetch.parallel import fetch_all
 from kiwisync.mapping.fields import id_of
 from kiwisync.mapping.values import identifier
-from kiwisync.pipeline import writing
+from kiwisync.pipeline import reporting, writing
 from kiwisync.pipeline.run import Mapped, Run
 from kiwisync.platforms.base import Listing
 from kiwisync.records import Document, Record, Rejected
 from kiwisync.store import inventory, positions
 from kiwisync.store.problems import Problem
+from kiwisync.streams.base import Options, Stream
+from kiwisync.streams.unmapped import fields_without_a_column
 
 _BATCH = 200
 _WHOLE_CATALOGUE = "catalogue"
@@ -33,15 +34,16 @@ class _Failed:
     reason: str
 
 
-def sync_catalogue(run: Run, max_age: timedelta | None = None, allow_mass_delete: bool = False) -> None:
-    listing = run.platform.catalogue.list(run.client)
+def sync_catalogue(run: Run, client: Client, options: Options) -> None:
+    max_age, allow_mass_delete = options.max_age, options.allow_mass_delete
+    listing = run.platform.catalogue.list(client)
     run.save_identity()
-    with run.database.read() as connection:
+    with run.job.database.read() as connection:
         live, checks = (
             inventory.live_products(connection, run.name),
             positions.product_checks(connection, run.name),
         )
-    reader = _Reader(run, listing, live)
+    reader = _Reader(run, client, listing, live)
     _note_listing(run, listing, live)
 
     def priority(product_id: str) -> tuple[int, float]:
@@ -60,7 +62,7 @@ def sync_catalogue(run: Run, max_age: timedelta | None = None, allow_mass_delete
         if max_age is None or not familiar:
             return True
         check = checks[product_id]
-        return check.list_digest is None or not timedelta() <= run.clock.now() - check.checked_at < max_age
+        return check.list_digest is None or not timedelta() <= run.job.runtime.clock.now() - check.checked_at < max_age
 
     vanished = live.keys() - listing.items.keys()
 
@@ -70,13 +72,13 @@ def sync_catalogue(run: Run, max_age: timedelta | None = None, allow_mass_delete
             earlier = {key for key in unread if key in checks and checks[key].list_digest == _GONE}
             _delete(run, reader.gone & vanished, len(earlier), len(unread), len(live), allow_mass_delete)
             if kept := sorted(vanished & reader.answered - reader.gone - listing.strays.keys()):
-                run.say(f"No longer listed, but not shown to be gone, and so kept: {', '.join(kept[:10])}.")
-        run.flag_open_problems()
+                run.remarks.say(f"No longer listed, but not shown to be gone, and so kept: {', '.join(kept[:10])}.")
+        reporting.flag_open(run)
 
     try:
         reader.read(sorted(filter(is_due, [*listing.items, *sorted(vanished | listing.strays.keys())]), key=priority))
         if reader.not_found:
-            removed = _removed_meanwhile(run, reader.not_found)
+            removed = _removed_meanwhile(run, client, reader.not_found)
             reader.gone |= removed
             vanished |= removed & live.keys()
     except Stopped:
@@ -86,13 +88,13 @@ def sync_catalogue(run: Run, max_age: timedelta | None = None, allow_mass_delete
     conclude()
 
 
-def _removed_meanwhile(run: Run, not_found: set[str]) -> set[str]:
+def _removed_meanwhile(run: Run, client: Client, not_found: set[str]) -> set[str]:
     """Those that the seller deleted after the listing. The others are still listed, and so are a problem."""
-    again = run.platform.catalogue.list(run.client)
+    again = run.platform.catalogue.list(client)
     removed = not_found - again.items.keys() if again.complete else set()
     with run.transaction() as connection:
         reason = "it is listed, but not found by its id."
-        run.report(connection, [_unread(product_id, reason) for product_id in sorted(not_found - removed)])
+        reporting.report(run, connection, [_unread(product_id, reason) for product_id in sorted(not_found - removed)])
     return removed
 
 
@@ -100,29 +102,29 @@ def _unread(product_id: str, reason: str) -> Problem:
     return Problem("products", product_id, "fetch_failed", f"Could not read {product_id}: {reason}")
 
 
-def backfill_ids(run: Run, given: Sequence[str]) -> None:
+def backfill_ids(run: Run, client: Client, given: Sequence[str]) -> None:
     """Re-read these products. Without a listing there is no proof, so no product is deleted."""
     try:
-        _read_ids(run, given)
+        _read_ids(run, client, given)
     except Stopped:
-        run.flag("Stopped before the last of the ids. No other run goes on from here, so run this one again.")
+        run.remarks.flag("Stopped before the last of the ids. No other run goes on from here, so run this one again.")
 
 
-def _read_ids(run: Run, given: Sequence[str]) -> None:
-    run.platform.catalogue.ping(run.client)
+def _read_ids(run: Run, client: Client, given: Sequence[str]) -> None:
+    run.platform.catalogue.ping(client)
     run.save_identity()
-    located = run.platform.catalogue.locate(run.client, list(dict.fromkeys(map(identifier, given))))
-    with run.database.read() as connection:
-        reader = _Reader(run, Listing(strays=located), inventory.live_products(connection, run.name))
+    located = run.platform.catalogue.locate(client, list(dict.fromkeys(map(identifier, given))))
+    with run.job.database.read() as connection:
+        reader = _Reader(run, client, Listing(strays=located), inventory.live_products(connection, run.name))
     reader.read(list(located))
     found = {key for product_id in located.keys() - reader.gone for key in (product_id, *located[product_id])}
     if unknown := [item for item in given if identifier(item) not in found]:
-        run.flag(f"Not found in the account {run.name}: {', '.join(unknown)}. Check the ids and the account.")
+        run.remarks.flag(f"Not found in the account {run.name}: {', '.join(unknown)}. Check the ids and the account.")
 
 
 class _Reader:
-    def __init__(self, run: Run, listing: Listing, live: dict[str, set[str]]) -> None:
-        self._run, self._listing, self._live = run, listing, live
+    def __init__(self, run: Run, client: Client, listing: Listing, live: dict[str, set[str]]) -> None:
+        self._run, self._client, self._listing, self._live = run, client, listing, live
         self.digests = {product_id: jsontext.digest(item) for product_id, item in listing.items.items()}
         self.gone: set[str] = set()
         self.not_found: set[str] = set()
@@ -134,7 +136,7 @@ class _Reader:
     def read(self, ids: Sequence[str]) -> None:
         self._queue = ids
         self._run.progress(0, len(ids))
-        with fetch_all(self._run.client, self._fetch, ids, _BATCH) as batches:
+        with fetch_all(self._client, self._fetch, ids, _BATCH) as batches:
             for batch in batches:
                 self._write(batch)
                 self._run.progress(len(self.answered), len(ids))
@@ -145,9 +147,9 @@ class _Reader:
         return self._run.platform.catalogue.fetch(client, product_id, listed, price_ids)
 
     def _fetch(self, product_id: str) -> Mapped | _Failed | None:
-        self._run.client.halt.check()
+        self._client.halt.check()
         try:
-            document = self._document(self._run.client, product_id)
+            document = self._document(self._client, product_id)
         except RefusedError as error:
             return _Failed(str(error))
         except UnavailableError as error:
@@ -162,7 +164,7 @@ class _Reader:
 
     def _require_api_up(self, failing: str, error: UnavailableError) -> None:
         """Tell one bad product from an API that is down, by asking briefly for other things."""
-        client = self._run.client.impatient()
+        client = self._client.impatient()
         others = [item for item in (self._witness, *reversed(self._queue[-3:])) if item and item != failing]
         try:
             self._run.platform.catalogue.ping(client)
@@ -200,9 +202,9 @@ class _Reader:
                     checked[product_id] = self.digests.get(product_id)
         with run.transaction() as connection:
             writing.store(run, connection, mapped, "api")
-            run.report(connection, failures)
+            reporting.report(run, connection, failures)
             if not run.job.dry_run:
-                positions.save_checks(connection, run.name, checked, run.clock.now())
+                positions.save_checks(connection, run.name, checked, run.job.runtime.clock.now())
         self.answered.update(checked)
 
 
@@ -211,7 +213,8 @@ def _note_listing(run: Run, listing: Listing, live: Iterable[str]) -> None:
     present = {*listing.items, *listing.strays, *live, _WHOLE_CATALOGUE}
     with run.transaction() as connection:
         if listing.complete:
-            run.close_problems(
+            reporting.close(
+                run,
                 connection,
                 lambda key, origin: (
                     (key.stream, origin) == ("products", "api")
@@ -220,7 +223,7 @@ def _note_listing(run: Run, listing: Listing, live: Iterable[str]) -> None:
             )
         else:
             message = "The product list never added up, so a new product may be missing. No product was deleted."
-            run.report(connection, [Problem("products", _WHOLE_CATALOGUE, "incomplete_listing", message)])
+            reporting.report(run, connection, [Problem("products", _WHOLE_CATALOGUE, "incomplete_listing", message)])
         if nameless:
             writing.store(run, connection, nameless, "api")
 
@@ -238,20 +241,38 @@ def _delete(run: Run, gone: set[str], proven_earlier: int, unread: int, live: in
                 f"{proven} of {live} products are gone upstream, and none was deleted. "
                 "If that is right, run `kiwisync sync --allow-mass-delete`."
             )
-            run.report(connection, [Problem("products", _WHOLE_CATALOGUE, "deletions_withheld", message)])
+            reporting.report(run, connection, [Problem("products", _WHOLE_CATALOGUE, "deletions_withheld", message)])
         else:
             writing.store(run, connection, [], "api", gone)
             settled = {_WHOLE_CATALOGUE, *gone}
-            run.close_problems(connection, lambda key, origin: key.stream == "products" and key.record_id in settled)
+            reporting.close(run, connection, lambda key, origin: key.stream == "products" and key.record_id in settled)
 
 
 def _save_freshness(run: Run, listing: Listing) -> None:
     """Runs that always end at --max-time still cover the catalogue in turns; `status` is told how far back."""
-
-    def save(connection: sa.Connection) -> None:
+    if run.job.dry_run or not (listing.complete and listing.items):
+        return
+    with run.transaction() as connection:
         checks = positions.product_checks(connection, run.name)
-        if listing.complete and listing.items and listing.items.keys() <= checks.keys():
+        if listing.items.keys() <= checks.keys():
             oldest = min(checks[product_id].checked_at for product_id in listing.items)
             positions.save_freshness(connection, run.name, "products", oldest)
 
-    run.save(save)
+
+def _verify(run: Run, client: Client, options: Options) -> None:
+    sync_catalogue(run, client, Options(allow_mass_delete=True))
+
+
+def _probe(run: Run, client: Client) -> Iterator[str]:
+    reply = run.platform.catalogue.ping(client)
+    limits = [
+        f"{name}: {value[:40]}" for name, value in reply.headers.items() if re.search("ratelimit|retry-after", name)
+    ]
+    yield f"rate-limit headers: {', '.join(limits) or 'none'}"
+    items = reply.body["data"] if isinstance(reply.body, dict) else reply.body
+    if run.platform.unmapped and items and (product_id := id_of(items[0])):
+        detail = run.platform.catalogue.fetch(client, product_id, items[0], ())
+        yield fields_without_a_column(run.platform.unmapped, [detail] if detail else [])
+
+
+STREAM = Stream("products", sync_catalogue, _verify, _probe)

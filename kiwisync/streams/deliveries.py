@@ -10,11 +10,12 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from kiwisync import jsontext
-from kiwisync.pipeline import writing
+from kiwisync.pipeline import reporting, writing
 from kiwisync.pipeline.privacy import Guard
 from kiwisync.pipeline.run import Run
 from kiwisync.platforms.base import Envelope, Webhooks
 from kiwisync.records import Document, Record, Rejected, Row
+from kiwisync.settings.model import external_id
 from kiwisync.store import accounts, inbox, payloads
 
 log = logging.getLogger(__name__)
@@ -78,7 +79,7 @@ def unwrap_stored(run: Run) -> None:
                     fresh = _inbox_row(run.name, webhooks, Document(row.kind, body), guard, row.received_at)
                     inbox.rewrite(connection, row.id, fresh)
                     orphans |= payloads.discard(connection, run.name, "sales", row.sale_id, stored)
-            guard.save(run.clock.now())
+            guard.save(run.job.runtime.clock.now())
             if orphans:  # one that gets no payload back came from the test button, or is another store's
                 _book(run, connection, inbox.pending(connection, run.name, None))
                 kept = {row["record_id"] for row in payloads.load(connection, run.name, "sales", orphans)}
@@ -88,9 +89,12 @@ def unwrap_stored(run: Run) -> None:
 def book_confirmed(run: Run) -> None:
     """Book the deliveries that were waiting for the API to confirm their sale."""
     if run.platform.webhooks and not run.job.dry_run:
-        with run.transaction() as connection:
-            inbox.release(connection, run.name, "held")
-        book_pending(run)
+        with run.job.database.read() as connection:
+            is_waiting = inbox.has_bookable(connection, run.name)
+        if is_waiting:
+            with run.transaction() as connection:
+                inbox.release(connection, run.name, "held")
+            book_pending(run)
 
 
 def book_pending(run: Run) -> None:
@@ -108,7 +112,7 @@ def book_batch(run: Run) -> int:
 def _book(run: Run, connection: sa.Connection, batch: Sequence[inbox.Delivery]) -> None:
     webhooks = run.platform.webhooks
     assert webhooks is not None
-    store_id = run.external_id or accounts.known(connection)[run.name].external_id
+    store_id = external_id(run.account) or accounts.known(connection)[run.name].external_id
     sales = inbox.stored_sales(connection, run.name, {row.sale_id for row in batch if row.sale_id})
     mapped: list[Record | Rejected] = []
     states: dict[int, str] = {}
@@ -143,8 +147,8 @@ def _book(run: Run, connection: sa.Connection, batch: Sequence[inbox.Delivery]) 
             mapped += result
     writing.store(run, connection, mapped, "webhook")
     settled = {f"delivery-{key}" for key, state in states.items() if state not in ("unlinked", "set_aside")}
-    run.close_problems(connection, lambda key, origin: key.stream == "webhooks" and key.record_id in settled)
-    inbox.mark(connection, states, run.clock.now())
+    reporting.close(run, connection, lambda key, origin: key.stream == "webhooks" and key.record_id in settled)
+    inbox.mark(connection, states, run.job.runtime.clock.now())
     inbox.release(connection, run.name, "unlinked")
 
 

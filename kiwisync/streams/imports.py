@@ -80,7 +80,7 @@ def import_sources(run: Run, sources: Sequence[Source]) -> None:
     unbooked: set[str] = set()
     for batch in _batches(payload for source in sources for payload in read_payloads(source.file, source.name)):
         if run.job.runtime.halt.is_set():
-            run.flag("Stopped before the end of the files. Import them again; that is safe.")
+            run.remarks.flag("Stopped before the end of the files. Import them again; that is safe.")
             return
         documents = [_document(run, payload) for payload in batch]
         delivered = [item for item in documents if run.platform.stream_of(item.kind) == "webhooks"]
@@ -89,18 +89,20 @@ def import_sources(run: Run, sources: Sequence[Source]) -> None:
         if webhooks and delivered:
             arrivals = [deliveries.Arrival(run.name, webhooks, document) for document in delivered]
             with run.transaction() as connection:
-                digests = deliveries.accept(connection, arrivals, run.job.settings.personal_data, run.clock.now())
+                digests = deliveries.accept(
+                    connection, arrivals, run.job.settings.personal_data, run.job.runtime.clock.now()
+                )
             deliveries.book_pending(run)
-            with run.database.read() as connection:
+            with run.job.database.read() as connection:
                 unbooked.update(inbox.unbooked(connection, run.name, digests))
     deliveries.book_confirmed(run)
-    with run.database.read() as connection:
+    with run.job.database.read() as connection:
         outcomes = Counter(inbox.unbooked(connection, run.name, unbooked).values())
     for state, what in _UNBOOKED.items():
         if outcomes[state]:
-            run.say(f"{outcomes[state]} of the deliveries {what}.")
+            run.remarks.say(f"{outcomes[state]} of the deliveries {what}.")
     if unreadable := outcomes["set_aside"] + outcomes["unlinked"]:
-        run.flag(f"{unreadable} of the deliveries could not be booked: see sync_problems.")
+        run.remarks.flag(f"{unreadable} of the deliveries could not be booked: see sync_problems.")
 
 
 def _document(run: Run, payload: Any) -> Document:

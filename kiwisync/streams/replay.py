@@ -1,6 +1,6 @@
 """Map what is stored again, with no request: after an upgrade, a change of time zone, or damage to a table."""
 
-from kiwisync.pipeline import writing
+from kiwisync.pipeline import reporting, writing
 from kiwisync.pipeline.run import Run
 from kiwisync.records import Record, Rejected
 from kiwisync.store import accounts, inbox, payloads, problems
@@ -14,9 +14,9 @@ def replay(run: Run) -> None:
     after = None
     while True:
         if run.job.runtime.halt.is_set():
-            run.flag("Stopped before the end. Run `kiwisync replay` again.")
+            run.remarks.flag("Stopped before the end. Run `kiwisync replay` again.")
             return
-        with run.database.read() as connection:
+        with run.job.database.read() as connection:
             rows = payloads.next_batch(connection, run.name, after, _BATCH)
         if not rows:
             break
@@ -24,7 +24,9 @@ def replay(run: Run) -> None:
         mapped = [payloads.record_of(row, run.map) for row in sorted(rows, key=lambda row: row["stored_at"])]
         for item in mapped:
             if isinstance(item, Rejected):
-                run.flag(f"The stored payload of {item.id} no longer maps: {item.reason}. Its rows stay as they are.")
+                run.remarks.flag(
+                    f"The stored payload of {item.id} no longer maps: {item.reason}. Its rows stay as they are."
+                )
         writing.write(run, [item for item in mapped if isinstance(item, Record)], origin="stored")
     _retry_set_aside(run)
     with run.transaction() as connection:
@@ -32,11 +34,11 @@ def replay(run: Run) -> None:
         inbox.requeue(connection, run.name)
     if run.platform.webhooks:
         deliveries.book_pending(run)
-        run.flag_open_problems("webhooks", origin="webhook")
+        reporting.flag_open(run, "webhooks", origin="webhook")
 
 
 def _retry_set_aside(run: Run) -> None:
-    with run.database.read() as connection:
+    with run.job.database.read() as connection:
         still_open = problems.open_ones(connection, run.name)
     for (stream, record_id, kind), problem in still_open.items():
         if kind != "set_aside" or stream == "webhooks":
@@ -45,7 +47,7 @@ def _retry_set_aside(run: Run) -> None:
             mapped = run.map(problems.document_of(connection, problem.id))
             first = mapped[0]
             if isinstance(first, Rejected) or (problem.origin == "api" and first.id != record_id):
-                run.flag(problem.message)
+                run.remarks.flag(problem.message)
             else:
                 writing.store(run, connection, mapped, "stored")
-                problems.close(connection, [problem.id], run.clock.now())
+                problems.close(connection, [problem.id], run.job.runtime.clock.now())

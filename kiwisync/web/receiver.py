@@ -9,9 +9,11 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from kiwisync.errors import DatabaseError, KiwisyncError
-from kiwisync.pipeline.run import Job, Run
+from kiwisync.pipeline import logbook
+from kiwisync.pipeline.job import Job
+from kiwisync.pipeline.run import Run
 from kiwisync.platforms import PLATFORMS
-from kiwisync.settings.model import Account
+from kiwisync.settings.model import Account, external_id
 from kiwisync.store import accounts, inbox, run_log, sequences
 from kiwisync.streams import deliveries
 
@@ -30,22 +32,24 @@ class _Offer(NamedTuple):
 
 class Receiver:
     def __init__(self, job: Job, served: Sequence[Account]) -> None:
-        self._job = job
-        self._runs = {account.name: Run(job, account, "webhooks") for account in served}
+        self._job, self._served = job, served
+        self._runs: dict[str, Run] = {}
         self._offers: queue.SimpleQueue[_Offer | None] = queue.SimpleQueue()
         self._failed = False
         self._news, self._closing = threading.Event(), threading.Event()
         self._threads = [threading.Thread(target=loop, daemon=True) for loop in (self._commit_loop, self._book_loop)]
 
     def start(self) -> None:
-        for run in self._runs.values():
-            with self._job.database.write() as connection:
-                accounts.register(connection, run.name, run.platform.name, run.external_id, self._job.settings.timezone)
-                remembered = accounts.known(connection)[run.name].external_id
-            if not (run.external_id or remembered):
+        job = self._job
+        for account in self._served:
+            name, given = account.name, external_id(account)
+            with job.database.write() as connection:
+                claim = accounts.register(connection, name, account.platform, given, job.settings.timezone)
+                self._runs[name] = Run(job, account, "webhooks", claim)
+                logbook.start(self._runs[name], connection)
+            if not (given or claim.external_id):
                 message = "No account id is set, so deliveries of other stores cannot be told apart, and are booked."
-                log.warning(message, extra={"action": "serve", "account": run.name})
-            run.start()
+                log.warning(message, extra={"action": "serve", "account": name})
         self._news.set()  # a receiver that was killed may have left deliveries unbooked
         for thread in self._threads:
             thread.start()
@@ -58,7 +62,7 @@ class Receiver:
         self._threads[1].join()
         for run in self._runs.values():
             with suppress(DatabaseError):
-                run.finish()
+                logbook.finish(run)
 
     def offer(self, account: Account, kind: str, body: bytes) -> Future[None]:
         """The future is done when the delivery is committed. Raises jsontext.LimitError."""

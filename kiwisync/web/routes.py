@@ -16,8 +16,7 @@ from starlette.routing import Route as HttpRoute
 
 from kiwisync.errors import DatabaseError, KiwisyncError, UsageError
 from kiwisync.jsontext import LimitError
-from kiwisync.pipeline.accounts import open_job
-from kiwisync.pipeline.run import Runtime
+from kiwisync.pipeline.job import Runtime, open_job
 from kiwisync.pipeline.selection import pick
 from kiwisync.platforms import PLATFORMS
 from kiwisync.platforms.base import Route

@@ -17,7 +17,7 @@ from kiwisync.fetch import session
 from kiwisync.fetch.client import Client
 from kiwisync.fetch.pacer import Pacer
 from kiwisync.pipeline.accounts import open_session
-from kiwisync.pipeline.run import Runtime
+from kiwisync.pipeline.job import Runtime
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.upstream import Response
 from tests.support.shops import first

@@ -13,8 +13,8 @@ from pathlib import Path
 import httpx
 
 from kiwisync.clock import Clock, Halt
-from kiwisync.commands import streams
-from kiwisync.pipeline.run import Runtime
+from kiwisync.commands import backfill, imports, replay, sync
+from kiwisync.pipeline.job import Runtime
 from kiwisync.platforms import PLATFORMS
 from kiwisync.settings.model import Account, Settings
 from kiwisync.simulator import orders
@@ -24,6 +24,10 @@ from tests.support.postgres import free_port
 
 PREFIXES = ("KIWISYNC_", *(f"{name.upper()}_" for name in PLATFORMS))
 DATA_TABLES = [name for name, table in metadata.tables.items() if table.info.get("data")]
+COMMANDS = {
+    command.__name__: command
+    for command in (sync.sync, backfill.backfill_products, backfill.backfill_sales, imports.import_files, replay.replay)
+}
 TOKEN = "webhook-secret-1"
 
 
@@ -83,7 +87,7 @@ class Site:
 
     def run(self, command, *arguments, **options):
         self.halt = Halt()
-        return getattr(streams, command)(self.settings, Runtime(self.clock, self.halt), *arguments, **options)
+        return COMMANDS[command](self.settings, Runtime(self.clock, self.halt), *arguments, **options)
 
     def sync(self, **options):
         return self.run("sync", **options)

@@ -13,7 +13,7 @@ from kiwisync import jsontext
 from kiwisync.errors import CredentialsError, PlatformError, RefusedError, ScopeError
 from kiwisync.fetch.client import Check, Client, Params
 from kiwisync.fetch.reply import Reply, number
-from kiwisync.platforms.base import Listing, Period, SalesPage, has_data, path
+from kiwisync.platforms.base import Listing, SalesPage, SalesQuery, has_data, path
 from kiwisync.platforms.paging import Page, Position, list_all
 from kiwisync.records import Document
 
@@ -178,7 +178,8 @@ def _list_item(client: Client, product_id: str) -> dict[str, Any]:
         return _listings[client].items.get(product_id, {})
 
 
-def sales_page(client: Client, created: Period, updated: Period | None, page: int, size: int) -> SalesPage:
+def sales_page(client: Client, query: SalesQuery) -> SalesPage:
+    created, updated, status, page, size = query
     params: dict[str, str | int] = {
         "start_date": _instant(created[0]),
         "end_date": _instant(created[1]),
@@ -186,10 +187,13 @@ def sales_page(client: Client, created: Period, updated: Period | None, page: in
         "page_number": page,
         "page_size": size,
     }
+    if status:
+        params["status"] = status
     if updated:
         params |= {"updated_at_start_date": _instant(updated[0]), "updated_at_end_date": _instant(updated[1])}
     body = _list(client, "sales", params, lambda body: has_data(body) and _total(body) is not None, _SALES_OUTLINE).body
-    return SalesPage(map(jsontext.parse_part, body["data"]), int(_total(body) or 0))
+    served = int(number(body["pagination"].get("page_size")) or 0)
+    return SalesPage(map(jsontext.parse_part, body["data"]), int(_total(body) or 0), served or None)
 
 
 def _instant(moment: datetime) -> str:

@@ -1,8 +1,9 @@
 """The sales stream.
 
-feed      asks for pages, and learns how the API sorts and filters
-scan      reads every sale of a period, resumably, and proves that it did
-changes   reads only what changed, from the newest end of the sort order
-stream    keeps every 90-day window loaded, current and counted
-backfill  re-reads a period on request
+plan      decides what to ask, and does no I/O
+source    answers a query from the API
+driver    runs plans side by side, and writes what they read in batches
+stream    `sync`: a plan for every 90-day window
+backfill  `backfill` and `verify`: a scan of a period
+probe     `check`: how the live API sorts, filters and counts
 """

@@ -1,12 +1,11 @@
-"""Count a run's records once each, although pages overlap and several deliveries tell of one sale."""
+"""Count a run's rows, and its records once each, although pages overlap and several deliveries tell of one sale."""
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping
-from typing import Literal, get_args
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import get_args
 
-Fate = Literal["inserted", "updated", "deleted", "unchanged"]
-Fates = Mapping[tuple[str, str], Fate]
-"""What became of each record, by its root table and id."""
+from kiwisync.store.diff import Diff, Fate
 
 _WEIGHT = {"unchanged": 0, "updated": 1, "deleted": 2, "inserted": 3}
 # Repeats come close together, and remembering every record would make memory grow with the account.
@@ -17,11 +16,30 @@ class Tally:
     def __init__(self, *tables: str) -> None:
         """`tables` have totals even if none of their records is met."""
         self._totals: dict[str, Counter[str]] = defaultdict(Counter, {table: Counter() for table in tables})
+        self._rows: Counter[str] = Counter()
+        self._uncommitted: list[Diff] = []
         self._recent: dict[int, Fate] = {}
         self._older: dict[int, Fate] = {}
 
-    def add(self, fates: Fates) -> None:
-        for record, fate in fates.items():
+    def add(self, diff: Diff) -> None:
+        self._uncommitted.append(diff)
+
+    @contextmanager
+    def on_success(self) -> Iterator[None]:
+        """What is added inside counts only if the transaction commits."""
+        try:
+            yield
+            for diff in self._uncommitted:
+                self._rows += diff.counts
+                self._count_records(diff)
+        finally:
+            self._uncommitted.clear()
+
+    def rows_so_far(self) -> Counter[str]:
+        return sum((diff.counts for diff in self._uncommitted), self._rows)
+
+    def _count_records(self, diff: Diff) -> None:
+        for record, fate in diff.fates.items():
             key, totals = hash(record), self._totals[record[0]]
             if earlier := self._recent.get(key) or self._older.get(key):
                 if _WEIGHT[earlier] >= _WEIGHT[fate]:
@@ -32,5 +50,5 @@ class Tally:
         if len(self._recent) >= _REMEMBERED:
             self._older, self._recent = self._recent, {}
 
-    def totals(self) -> dict[str, dict[str, int]]:
+    def records(self) -> dict[str, dict[str, int]]:
         return {table: {fate: counts[fate] for fate in get_args(Fate)} for table, counts in self._totals.items()}

@@ -1,0 +1,86 @@
+"""`backfill`: read products or sales again."""
+
+import logging
+from collections.abc import Sequence
+from datetime import date, timedelta
+from functools import partial
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+from kiwisync.commands.sync import assign
+from kiwisync.durations import Duration, duration, moment
+from kiwisync.errors import UsageError
+from kiwisync.files.ids import read_ids, tidy
+from kiwisync.pipeline.accounts import Work, run_accounts
+from kiwisync.pipeline.job import Runtime, open_job
+from kiwisync.pipeline.selection import Names, choose
+from kiwisync.platforms import PLATFORMS
+from kiwisync.settings.model import Account, Settings
+from kiwisync.streams.base import Options
+from kiwisync.streams.catalogue import backfill_ids, sync_catalogue
+from kiwisync.streams.sales import backfill
+from kiwisync.summary import Summary
+
+log = logging.getLogger(__name__)
+
+
+def backfill_products(
+    settings: Settings,
+    runtime: Runtime,
+    ids: Sequence[str] | None = None,
+    *,
+    ids_file: str | Path | None = None,
+    accounts: Names = None,
+    dry_run: bool = False,
+) -> Summary:
+    chosen = choose(settings, accounts)
+    work: Work = [(account, {"products": partial(sync_catalogue, options=Options())}) for account in chosen]
+    if ids is not None or ids_file is not None:
+        checks = [PLATFORMS[account.platform].catalogue.is_id for account in chosen]
+        given = [tidy(item) for item in ([ids] if isinstance(ids, str) else ids or ())]
+        with runtime.halt.interruptible():
+            given += read_ids(ids_file, lambda item: any(check(item) for check in checks)) if ids_file else []
+        work = [(owner, {"products": partial(backfill_ids, given=own)}) for owner, own in _by_owner(chosen, given)]
+    with open_job("backfill", settings, runtime, dry_run) as job:
+        return run_accounts(job, work)
+
+
+def backfill_sales(
+    settings: Settings,
+    runtime: Runtime,
+    since: str | date | None = None,
+    until: str | date | None = None,
+    *,
+    accounts: Names = None,
+    dry_run: bool = False,
+    max_time: Duration = None,
+) -> Summary:
+    zone = ZoneInfo(settings.timezone)
+    start = None if since is None else moment(since, zone, "--since")
+    end = None if until is None else moment(until, zone, "--until", end=True)
+    if start and start >= (end or runtime.clock.now()):
+        fault = "after the end" if end else "in the future"
+        raise UsageError(f"--since ({start.astimezone(zone):%d %B %Y}) is {fault}. Dates are read day first.")
+    work = assign(
+        choose(settings, accounts),
+        {"sales": partial(backfill.backfill_sales, since=start, until=end)},
+        "sales",
+    )
+    first = f"{start.astimezone(zone):%Y-%m-%d %H:%M:%S (%d %B)}" if start else "the beginning"
+    last = f"{(end - timedelta(milliseconds=1)).astimezone(zone):%Y-%m-%d %H:%M:%S (%d %B)}" if end else "now"
+    log.info(f"Reading sales from {first} to {last}, {settings.timezone} time.", extra={"action": "backfill"})
+    with open_job("backfill", settings, runtime, dry_run, duration(max_time, "--max-time")) as job:
+        return run_accounts(job, work)
+
+
+def _by_owner(accounts: Sequence[Account], ids: Sequence[str]) -> list[tuple[Account, list[str]]]:
+    """Each id goes to the one account whose ids look like it."""
+    owned: dict[str, list[str]] = {}
+    for item in dict.fromkeys(ids):
+        owners = [account.name for account in accounts if PLATFORMS[account.platform].catalogue.is_id(item)]
+        if not owners:
+            raise UsageError(f"{item[:60]!r} is not a product id. Copy it again from the platform or from `products`.")
+        if len(owners) > 1:
+            raise UsageError(f"{item} could belong to {' or '.join(owners)}. Choose one with --account.")
+        owned.setdefault(owners[0], []).append(item)
+    return [(account, owned[account.name]) for account in accounts if account.name in owned]

@@ -1,0 +1,39 @@
+"""`import`: load saved files."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+from kiwisync.errors import UsageError
+from kiwisync.files.text import label, open_text
+from kiwisync.pipeline.accounts import run_offline
+from kiwisync.pipeline.job import Runtime, open_job
+from kiwisync.settings.model import Settings
+from kiwisync.streams import imports
+from kiwisync.summary import Summary
+
+
+def import_files(
+    settings: Settings,
+    runtime: Runtime,
+    paths: Sequence[str | Path],
+    *,
+    platform: str | None = None,
+    account: str | None = None,
+) -> Summary:
+    named = imports.named_account(settings, account, platform)
+    with ExitStack() as stack:
+        by_platform: dict[str, list[imports.Source]] = {}
+        with runtime.halt.interruptible():
+            for path in paths:
+                source = imports.Source(stack.enter_context(open_text(path)), label(path))
+                if found := imports.detect_platform(source, named.platform if named else platform):
+                    by_platform.setdefault(found, []).append(source)
+        if account and len(by_platform) > 1:
+            raise UsageError("The files are of several platforms, and --account names one. Import them separately.")
+        work = [
+            (named or imports.default_account(settings, account, found), partial(imports.import_sources, sources=own))
+            for found, own in by_platform.items()
+        ]
+        return run_offline(stack.enter_context(open_job("import", settings, runtime)), "files", work)

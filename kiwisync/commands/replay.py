@@ -1,0 +1,20 @@
+"""`replay`: map what is stored again."""
+
+from collections.abc import Sequence
+
+from kiwisync.pipeline.accounts import run_offline
+from kiwisync.pipeline.job import Runtime, open_job
+from kiwisync.pipeline.selection import pick
+from kiwisync.settings.model import Account, Settings
+from kiwisync.store import accounts as stored_accounts
+from kiwisync.streams.replay import replay as replay_account
+from kiwisync.summary import Summary
+
+
+def replay(settings: Settings, runtime: Runtime, *, accounts: Sequence[str] | None = None) -> Summary:
+    with open_job("replay", settings, runtime, creates=False) as job:
+        with job.database.read() as connection:
+            stored = pick(stored_accounts.known(connection), accounts)
+        configured = {account.name: account for account in settings.accounts}
+        chosen = [configured.get(name) or Account(name, stored[name].platform) for name in stored]
+        return run_offline(job, "payloads", [(account, replay_account) for account in chosen])

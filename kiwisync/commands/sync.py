@@ -1,0 +1,78 @@
+"""`sync` and `verify`: every stream of every account."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+from kiwisync.durations import Duration, duration
+from kiwisync.errors import ScopeError, UsageError
+from kiwisync.fetch.client import Client
+from kiwisync.pipeline.accounts import Task, Work, run_accounts
+from kiwisync.pipeline.job import Runtime, open_job
+from kiwisync.pipeline.run import Run
+from kiwisync.pipeline.selection import Names, choose
+from kiwisync.platforms import PLATFORMS
+from kiwisync.settings.model import Account, Settings, unknown
+from kiwisync.store import positions, run_log
+from kiwisync.streams.base import Options, Stream
+from kiwisync.streams.registry import STREAMS
+from kiwisync.summary import Summary
+
+
+def sync(
+    settings: Settings,
+    runtime: Runtime,
+    *,
+    accounts: Names = None,
+    only: str | None = None,
+    dry_run: bool = False,
+    max_age: Duration = None,
+    max_time: Duration = None,
+    allow_mass_delete: bool = False,
+) -> Summary:
+    options = Options(only is not None, duration(max_age, "--max-age"), allow_mass_delete)
+    tasks = {name: partial(_unless_skipped, it, it.sync, options) for name, it in STREAMS.items()}
+    work = assign(choose(settings, accounts), tasks, only)
+    with open_job("sync", settings, runtime, dry_run, duration(max_time, "--max-time")) as job:
+        return run_accounts(job, work)
+
+
+def verify(settings: Settings, runtime: Runtime, *, accounts: Names, only: str | None, full: bool) -> Summary:
+    options = Options(only is not None, full=full)
+    tasks = {name: partial(_unless_skipped, it, it.verify, options) for name, it in STREAMS.items()}
+    work = assign(choose(settings, accounts), tasks, only)
+    with open_job("verify", settings, runtime, dry_run=True) as job:
+        return run_accounts(job, work)
+
+
+def assign(chosen: Sequence[Account], tasks: Mapping[str, Task], only: str | None) -> Work:
+    """Each account gets the tasks of the streams that its platform offers."""
+    if only not in (None, *tasks):
+        raise unknown("stream", str(only), tasks)
+    work = []
+    for account in chosen:
+        offered = PLATFORMS[account.platform].streams
+        if own := {name: task for name, task in tasks.items() if name in offered and only in (None, name)}:
+            work.append((account, own))
+    if not work:
+        offering = " or ".join(name for name, platform in PLATFORMS.items() if only in platform.streams)
+        raise UsageError(f"None of these accounts has {only}. Choose an account on {offering}.")
+    return work
+
+
+def _unless_skipped(
+    stream: Stream, task: Callable[[Run, Client, Options], None], options: Options, run: Run, client: Client
+) -> None:
+    """A key need not have every scope. But one that has lost a scope leaves its rows to go stale."""
+    try:
+        task(run, client, options)
+    except ScopeError as error:
+        if options.is_required or stream.has_synced is None:
+            raise
+        with run.job.database.read() as connection:
+            if stream.has_synced(positions.load(connection, run.name)):
+                advice = f"To leave {stream.name} out, choose another stream with --only."
+                run.remarks.give_up(f"The stored {stream.name} are going stale. {error} {advice}")
+                return
+            run.remarks.outcome = "skipped"
+            if run_log.last_outcome(connection, run.name, run.stream, run.id) != "skipped":
+                run.remarks.say(str(error))

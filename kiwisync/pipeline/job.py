@@ -1,0 +1,52 @@
+"""One command: its settings and its database, which is migrated first."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
+
+from kiwisync.clock import Clock, Halt
+from kiwisync.settings.model import Settings
+from kiwisync.store.database import Database
+from kiwisync.store.migrate import current_version, migrate, require_current
+
+
+@dataclass(frozen=True)
+class Runtime:
+    """What the caller, or a test, puts around a command."""
+
+    clock: Clock = field(default_factory=Clock)
+    halt: Halt = field(default_factory=Halt)
+    progress: Callable[[str, int, int], None] = lambda label, done, total: None
+
+
+@dataclass(frozen=True)
+class Job:
+    command: str
+    settings: Settings
+    database: Database
+    runtime: Runtime
+    dry_run: bool = False
+
+
+@contextmanager
+def open_job(
+    command: str,
+    settings: Settings,
+    runtime: Runtime,
+    dry_run: bool = False,
+    max_time: timedelta | None = None,
+    creates: bool = True,
+) -> Iterator[Job]:
+    runtime = replace(runtime, halt=Halt(runtime.halt, None if max_time is None else max_time.total_seconds()))
+    with ExitStack() as stack:
+        database = stack.enter_context(Database(settings.database_url, settings.schema, read_only=dry_run))
+        if dry_run and current_version(database) is None:
+            # Not even the tables may be created, so the comparison is with empty ones elsewhere.
+            folder = stack.enter_context(tempfile.TemporaryDirectory())
+            database = stack.enter_context(Database(f"sqlite:///{folder}/empty.db"))
+            migrate(database, quiet=True)
+        may_migrate = not dry_run and (creates or current_version(database) is not None)
+        (migrate if may_migrate else require_current)(database)
+        yield Job(command, settings, database, runtime, dry_run)

@@ -1,0 +1,53 @@
+"""A run's row in `sync_runs`, and its summary."""
+
+import sqlalchemy as sa
+
+from kiwisync.errors import DatabaseError
+from kiwisync.pipeline.remarks import MAX_MESSAGES
+from kiwisync.pipeline.run import Run
+from kiwisync.store import problems, run_log
+from kiwisync.summary import Outcome, RunSummary
+
+_BRINGING_SALES = ("sales", "files", "payloads")
+
+
+def start(run: Run, connection: sa.Connection) -> None:
+    run.id = run_log.start(connection, run.name, run.stream, run.job.command, run.job.runtime.clock.now())
+
+
+def finish(run: Run, seconds: float = 0.0, outcome: Outcome | None = None, message: str | None = None) -> RunSummary:
+    remarks, database, rows, traffic = run.remarks, run.job.database, run.tally.rows_so_far(), run.traffic.figures()
+    messages = [*filter(None, [message]), *remarks.messages]
+    if run.id:
+        ending = {
+            "outcome": "failed" if remarks.gave_up else outcome or remarks.outcome,
+            "message": "\n".join(messages) or None,
+            "finished_at": run.job.runtime.clock.now(),
+        }
+        try:
+            with database.write() as connection:
+                run_log.record(connection, run.id, rows, traffic, **ending)
+                if rows["inserted"] or rows["updated"]:
+                    database.refresh_statistics(connection)
+        except DatabaseError:
+            # If the database is what failed, that error is the one to show; the next run marks this one.
+            if outcome != "failed":
+                raise
+    if outcome != "failed" and run.stream in _BRINGING_SALES:
+        with database.read() as connection:
+            messages += [found.message for found in problems.unknown_statuses(connection, run.name)[:MAX_MESSAGES]]
+    return RunSummary(
+        run.name,
+        run.stream,
+        remarks.outcome if outcome is None or (outcome, remarks.outcome) == ("stopped", "attention") else outcome,
+        inserted=rows["inserted"],
+        updated=rows["updated"],
+        deleted=rows["deleted"],
+        unchanged=rows["unchanged"],
+        requests=traffic["requests"],
+        retries=traffic["retries"],
+        seconds=round(seconds, 3),
+        messages=tuple(messages),
+        changes=tuple(run.preview.changes),
+        records=run.tally.records(),
+    )

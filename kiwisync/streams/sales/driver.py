@@ -1,0 +1,184 @@
+"""Answer the questions of several plans side by side, and write the sales that they read in batches."""
+
+import time
+from collections.abc import Callable, Collection, Iterable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+import sqlalchemy as sa
+
+from kiwisync.clock import Stopped
+from kiwisync.pipeline import writing
+from kiwisync.pipeline.run import Run
+from kiwisync.records import Record, Rejected
+from kiwisync.store import inventory
+from kiwisync.streams.sales.plan.questions import (
+    NEVER,
+    Count,
+    Fetch,
+    Habits,
+    Held,
+    Page,
+    Plan,
+    Quantiles,
+    Query,
+    Question,
+    Span,
+    Stored,
+)
+from kiwisync.streams.sales.source import Source, ms, updated_at, when
+
+_BATCH = 2000
+_BATCH_SECONDS = 10.0
+_LULL_SECONDS = 1.0
+_PAGES_AHEAD = 20
+"""About a batch, so that the next one is fetched while this one is written."""
+
+_Fetched = Future[tuple[Page, list[Record | Rejected]]]
+
+
+@dataclass
+class _Asker:
+    plan: Plan[object]
+    question: Question | None = None
+    """None once the plan has ended."""
+    sent: dict[Query, _Fetched] = field(default_factory=dict)
+
+    def tell(self, answer: Any) -> None:
+        try:
+            self.question = self.plan.send(answer)
+        except StopIteration:
+            self.question = None
+        if self.sent:
+            wanted = set(self.question.queries if isinstance(self.question, Fetch) else ())
+            for query in self.sent.keys() - wanted:
+                self.sent.pop(query).cancel()
+
+
+@dataclass
+class Driver:
+    run: Run
+    source: Source
+    checkpoint: Callable[[sa.Connection], None] = lambda connection: None
+    """Saves where the plans stand. It commits with each batch, and covers no more than the batches so far."""
+    progress: Callable[[], None] = lambda: None
+    habits: Habits = field(default_factory=Habits)
+    troubled: Collection[str] = ()
+    """Sales with an open problem, which any read may mend."""
+    bulk_first: bool = False
+    has_read_in_bulk: bool = field(default=False, init=False)
+    _batch: list[Record | Rejected] = field(default_factory=list, init=False)
+    _batch_began: float = field(default=0.0, init=False)
+
+    def drive(self, plans: Iterable[Plan[object]]) -> None:
+        """Earlier plans are served first. After an error or a stop, the pages in hand are stored before it is raised."""
+        askers, client = [_Asker(plan) for plan in plans], self.source.client
+        for asker in askers:
+            asker.tell(None)
+        errors: list[BaseException] = []
+        pool = ThreadPoolExecutor(client.session.width)
+        try:
+            while askers := [asker for asker in askers if asker.question]:
+                if not errors:
+                    self._send(pool, askers)
+                if sent := [future for asker in askers for future in asker.sent.values()]:
+                    is_lull = not wait(sent, _LULL_SECONDS, FIRST_COMPLETED).done
+                    errors += self._receive(askers)
+                    is_old = time.monotonic() - self._batch_began > _BATCH_SECONDS
+                    if len(self._batch) >= _BATCH or (self._batch and (is_lull or is_old)):
+                        if not errors:
+                            self._send(pool, askers)
+                        self._commit(askers)
+                elif errors:
+                    break
+                else:
+                    self._consult(askers)
+                self.progress()
+            self._commit([])
+        finally:
+            if askers:  # nothing more is worth waiting for
+                client.halt.set()
+            pool.shutdown(cancel_futures=True)
+        if errors:
+            raise min(errors, key=lambda error: isinstance(error, Stopped))
+
+    def _send(self, pool: ThreadPoolExecutor, askers: Sequence[_Asker]) -> None:
+        fetching = [(asker, asker.question) for asker in askers if isinstance(asker.question, Fetch)]
+        fetching.sort(key=lambda item: item[1].in_bulk != self.bulk_first)
+        unsent = ((asker, query) for asker, fetch in fetching for query in fetch.queries if query not in asker.sent)
+        for asker, query in islice(unsent, max(_PAGES_AHEAD - sum(len(asker.sent) for asker in askers), 0)):
+            asker.sent[query] = pool.submit(self._fetch, query)
+
+    def _fetch(self, query: Query) -> tuple[Page, list[Record | Rejected]]:
+        try:
+            page, mapped = self.source.fetch(query)
+        except BaseException:
+            self.source.client.halt.set()  # here, before this thread takes the next query
+            raise
+        if query.keep_since == NEVER:
+            return page, []
+        return page, [item for item in mapped if self._may_be_news(item, query.keep_since)]
+
+    def _may_be_news(self, item: Record | Rejected, since: int) -> bool:
+        return not since or isinstance(item, Rejected) or updated_at(item) >= since or item.id in self.troubled
+
+    def _receive(self, askers: Sequence[_Asker]) -> list[BaseException]:
+        errors = []
+        for asker in askers:
+            while query := next((query for query, future in asker.sent.items() if future.done()), None):
+                future = asker.sent.pop(query)
+                if error := future.exception():
+                    errors.append(error)
+                    continue
+                page, mapped = future.result()
+                self.run.save_identity()
+                if not self._batch:
+                    self._batch_began = time.monotonic()
+                self._batch += mapped
+                self.habits = self.habits.after(page)
+                self.has_read_in_bulk |= isinstance(asker.question, Fetch) and asker.question.in_bulk
+                asker.tell((page, self.habits))
+        return errors
+
+    def _consult(self, askers: Sequence[_Asker]) -> None:
+        """Every plan is waiting for the database."""
+        if self._batch:
+            self._commit(askers)
+            return
+        with self.run.job.database.read() as connection:
+            self._answer(connection, askers)
+
+    def _commit(self, askers: Sequence[_Asker]) -> None:
+        batch, self._batch = self._batch, []
+        with self.run.transaction() as connection:
+            writing.store(self.run, connection, batch, "api")
+            self._answer(connection, askers)
+            if not self.run.job.dry_run:
+                self.checkpoint(connection)
+
+    def _answer(self, connection: sa.Connection, askers: Sequence[_Asker]) -> None:
+        account = self.run.name
+        counting: dict[tuple[str | None, tuple[str, ...]], list[tuple[_Asker, Count]]] = {}
+        for asker in askers:
+            match asker.question:
+                case Count(_, status, without) as count:
+                    counting.setdefault((status, tuple(without)), []).append((asker, count))
+                case Quantiles((start, end), parts):
+                    asker.tell(list(map(ms, inventory.quantiles(connection, account, when(start), when(end), parts))))
+                case Stored((start, end)):
+                    times = inventory.sale_times(connection, account, when(start), when(end))
+                    asker.tell({sale_id: ms(created) for sale_id, created in times.items()})
+        for (status, without), alike in counting.items():
+            found = iter(held(connection, account, [span for _, it in alike for span in it.spans], status, without))
+            for asker, count in alike:
+                asker.tell(list(islice(found, len(count.spans))))
+
+
+def held(
+    connection: sa.Connection, account: str, spans: Sequence[Span], status: str | None, without: Collection[str]
+) -> list[Held]:
+    periods = [(when(start), when(end)) for start, end in spans]
+    counted = inventory.count_sales(connection, account, periods, status, without)
+    return [Held((ms(start), ms(end)), number) for (start, end), number in counted]
