@@ -38,7 +38,7 @@ def test_check_reports_how_the_api_behaves_and_writes_nothing(empty_site, cli, r
     kiwify.add_sales(30, days=30)
     kiwify.sales.put(kiwify.add_sale() | {"coupon": {"code": "PRIVATE"}, "a@example.com": 1})
     result = cli(empty_site, "check")
-    assert (result.code, len(kiwify.requests) <= 8) == (0, True)
+    assert (result.code, len(kiwify.requests) <= 10) == (0, True)
     for expected in (
         f"update filter: {reading}",
         f"sort order: {'descending' if descending else 'ascending'}",

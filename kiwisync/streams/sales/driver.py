@@ -68,12 +68,14 @@ class Driver:
     troubled: Collection[str] = ()
     """Sales with an open problem, which any read may mend."""
     bulk_first: bool = False
-    has_read_in_bulk: bool = field(default=False, init=False)
+    """Whether long reads go before the short ones that keep loaded windows current."""
+    bulk_lead: int = field(default=0, init=False)
+    """Pages read in bulk, less the others."""
     _batch: list[Record | Rejected] = field(default_factory=list, init=False)
     _batch_began: float = field(default=0.0, init=False)
 
     def drive(self, plans: Iterable[Plan[object]]) -> None:
-        """Earlier plans are served first. After an error or a stop, the pages in hand are stored before it is raised."""
+        """Earlier plans are served first. The pages in hand are stored before an error or a stop is raised."""
         askers, client = [_Asker(plan) for plan in plans], self.source.client
         for asker in askers:
             asker.tell(None)
@@ -106,7 +108,9 @@ class Driver:
 
     def _send(self, pool: ThreadPoolExecutor, askers: Sequence[_Asker]) -> None:
         fetching = [(asker, asker.question) for asker in askers if isinstance(asker.question, Fetch)]
-        fetching.sort(key=lambda item: item[1].in_bulk != self.bulk_first)
+        fetching.sort(key=lambda item: item[1].in_bulk)
+        if self.bulk_first:
+            fetching = [item for item in fetching if item[1].in_bulk] or fetching
         unsent = ((asker, query) for asker, fetch in fetching for query in fetch.queries if query not in asker.sent)
         for asker, query in islice(unsent, max(_PAGES_AHEAD - sum(len(asker.sent) for asker in askers), 0)):
             asker.sent[query] = pool.submit(self._fetch, query)
@@ -138,7 +142,7 @@ class Driver:
                     self._batch_began = time.monotonic()
                 self._batch += mapped
                 self.habits = self.habits.after(page)
-                self.has_read_in_bulk |= isinstance(asker.question, Fetch) and asker.question.in_bulk
+                self.bulk_lead += 1 if isinstance(asker.question, Fetch) and asker.question.in_bulk else -1
                 asker.tell((page, self.habits))
         return errors
 

@@ -97,7 +97,7 @@ class _Sync:
         position = Position(
             order=habits.order or before.order,
             newest=max(before.newest, min(habits.newest, self._terms.horizon)),
-            history_waits=loaded < len(self.visits) and not self.driver.has_read_in_bulk,
+            history_waits=loaded < len(self.visits) and self.driver.bulk_lead <= 0,
             unlisted={key: at for visit in self.visits for key, at in visit.inquiry.unlisted.items()},
             windows=len(self.visits),
             loaded=loaded,

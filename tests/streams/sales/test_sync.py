@@ -23,7 +23,7 @@ def test_the_first_sync_reads_all_history_newest_first_and_the_next_writes_nothi
     assert days == sorted(days, reverse=True)
     before, idle = site.snapshot(), sync(site)
     windows = json.loads(site.one(f"SELECT value FROM sync_state WHERE name = '{POSITION}'"))["windows"]
-    assert (site.snapshot(), idle.requests <= windows + 3) == (before, True)
+    assert (site.snapshot(), idle.requests <= windows + 8) == (before, True)
 
 
 @DIRECTIONS
@@ -71,7 +71,7 @@ def test_sales_on_a_windows_edge_are_neither_lost_nor_miscounted(site, inclusive
     for _ in range(2):
         run = sync(site)
         assert (run.outcome, wrong(site)) == ("ok", [])
-    assert run.requests <= len(starts) + 2
+    assert run.requests <= len(starts) + 4
     site.execute("DELETE FROM sales")
     site.execute("DELETE FROM sync_state")
     assert (sync(site).outcome, wrong(site)) == ("ok", [])

@@ -46,7 +46,7 @@ class Position(msgspec.Struct, omit_defaults=True):
     newest: int = 0
     """The latest update time that any earlier run saw."""
     history_waits: bool = False
-    """The last run ended before it got to the history, so the next begins with it."""
+    """The last run ended with little of its time spent on the history, so the next begins with it."""
     unlisted: dict[str, int] = {}
     windows: int = 0
     loaded: int = 0

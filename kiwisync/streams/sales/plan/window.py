@@ -95,7 +95,9 @@ class Visit:
         if (self.is_busiest or window.scan) and inquiry.can_filter_from(mark):
             # A second look at the newest sales, which also shows what the API makes of the update filter.
             with suppress(FilterUnusable):
-                page = yield from inquiry.page(Query(self.span, 1, _SECOND_LOOK, mark, keep_since=mark))
+                page = yield from inquiry.page(
+                    Query(self.span, 1, _SECOND_LOOK, mark, keep_since=mark), in_bulk=not was_idle
+                )
                 was_idle = was_idle and not page.rows
         if window.scan:
             yield from self._finish_scan(window)
