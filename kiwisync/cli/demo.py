@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from kiwisync.cli import output, runs
+from kiwisync.cli import output, summaries
 from kiwisync.cli.shell import INTERRUPTED, Shell
 from kiwisync.clock import Clock
 from kiwisync.commands import imports as imports_command
@@ -39,13 +39,13 @@ def run_demo(shell: Shell) -> int:
         if talk:
             output.print_line()
             output.print_line(f"{len(steps) + 1}. {title}", indent=3)
-        steps[title], code = runs.execute(shell, work)
+        steps[title], code = summaries.execute(shell, work)
         if code == INTERRUPTED:
             raise KeyboardInterrupt
         codes.append(code)
         if talk:
-            runs.print_summary(steps[title])
-        runs.log_messages(steps[title])
+            summaries.print_summary(steps[title])
+        summaries.log_messages(steps[title])
 
     with Simulator() as simulator, tempfile.TemporaryDirectory() as folder:
         story = Story(simulator)

@@ -27,7 +27,7 @@ def status(
     prometheus: Annotated[bool, typer.Option("--prometheus", help="Print metrics for a textfile collector.")] = False,
 ) -> int:
     """Show how fresh each stream is, and its open problems."""
-    from kiwisync.cli.health import show_status
+    from kiwisync.cli.status import show_status
     from kiwisync.commands.status import read_status
     from kiwisync.durations import duration
     from kiwisync.store.database import Database
@@ -65,8 +65,8 @@ def verify(
     full: Annotated[bool, typer.Option("--full", help="Compare sales field by field, not by counts.")] = False,
 ) -> int:
     """Compare the database with the API. Writes nothing."""
-    from kiwisync.cli.differences import show_differences
-    from kiwisync.cli.runs import execute
+    from kiwisync.cli.verify import show_differences
+    from kiwisync.cli.summaries import execute
     from kiwisync.commands import sync as sync_command
 
     settings, stream = shell.settings(), only and only.value
@@ -83,7 +83,7 @@ def sql(
     format_: Annotated[Format, typer.Option("--format", help="How to print the rows.")] = Format.table,
 ) -> None:
     """Run a read-only query, or list the tables and views."""
-    from kiwisync.cli.rows import print_rows
+    from kiwisync.cli.sql import print_rows
     from kiwisync.store.database import Database
     from kiwisync.store.migrate import require_current
     from kiwisync.store.names import relations

@@ -25,7 +25,7 @@ MaxTime = Annotated[str | None, typer.Option(metavar="10m", help="Stop cleanly a
 def _run(
     shell: Shell, work: "Callable[[Settings, Runtime], Summary]", dry_run: bool = False, needs: "Needs" = "everything"
 ) -> int:
-    from kiwisync.cli.runs import run_and_show
+    from kiwisync.cli.summaries import run_and_show
 
     return run_and_show(shell, partial(work, shell.settings(needs)), dry_run)
 

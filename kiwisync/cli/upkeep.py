@@ -44,7 +44,7 @@ def remove_sale(
     account: Annotated[str | None, typer.Option(metavar="NAME", help="Default: the one that has the sale.")] = None,
 ) -> int:
     """Mark sales that are gone from the platform as deleted."""
-    from kiwisync.cli.runs import run_and_show
+    from kiwisync.cli.summaries import run_and_show
     from kiwisync.commands.repairs import remove_sales
 
     settings = shell.settings("nothing")

@@ -4,7 +4,7 @@ import shlex
 from dataclasses import asdict
 
 from kiwisync.cli import output
-from kiwisync.cli.runs import log_messages, place, shown
+from kiwisync.cli.summaries import log_messages, place, shown
 from kiwisync.cli.shell import Shell
 from kiwisync.summary import Change, RunSummary, Summary
 
