@@ -7,11 +7,10 @@ and the error that is raised carries the summary of all.
 from collections.abc import Sequence
 from datetime import date, timedelta
 from pathlib import Path
-from typing import Literal
 
-from kiwisync.commands import backfill as backfill_command
-from kiwisync.commands import imports as imports_command
-from kiwisync.commands import sync as sync_command
+import kiwisync.commands.backfill
+import kiwisync.commands.imports
+import kiwisync.commands.sync
 from kiwisync.pipeline.job import Runtime
 from kiwisync.settings.loading import read_settings
 from kiwisync.settings.model import Settings
@@ -22,14 +21,14 @@ def sync(
     settings: Settings | None = None,
     *,
     accounts: Sequence[str] | None = None,
-    only: Literal["products", "sales"] | None = None,
+    only: str | None = None,
     dry_run: bool = False,
     max_age: str | timedelta | None = None,
     max_time: str | timedelta | None = None,
     allow_mass_delete: bool = False,
 ) -> Summary:
-    """Bring the tables up to date, as `kiwisync sync` does."""
-    return sync_command.sync(
+    """Bring the tables up to date, as `kiwisync sync` does. `only` names a stream, such as "sales"."""
+    return kiwisync.commands.sync.sync(
         settings or Settings.load(),
         Runtime(),
         accounts=accounts,
@@ -49,7 +48,7 @@ def backfill_products(
     dry_run: bool = False,
 ) -> Summary:
     """Re-read these products, or with None all of them."""
-    return backfill_command.backfill_products(
+    return kiwisync.commands.backfill.backfill_products(
         settings or Settings.load(), Runtime(), ids, accounts=accounts, dry_run=dry_run
     )
 
@@ -64,7 +63,7 @@ def backfill_sales(
     max_time: str | timedelta | None = None,
 ) -> Summary:
     """Re-read the sales created in a period. Dates are whole business days, both included."""
-    return backfill_command.backfill_sales(
+    return kiwisync.commands.backfill.backfill_sales(
         settings or Settings.load(),
         Runtime(),
         since,
@@ -85,4 +84,4 @@ def import_files(
     """Load saved products, sales and deliveries. No credentials are needed."""
     files = [paths] if isinstance(paths, str | Path) else list(paths)
     settings = settings or Settings(**read_settings(None, None, "ids"))
-    return imports_command.import_files(settings, Runtime(), files, platform=platform, account=account)
+    return kiwisync.commands.imports.import_files(settings, Runtime(), files, platform=platform, account=account)

@@ -24,7 +24,8 @@ MAY_IMPORT = {
     "settings": {"files", "platforms"},
     "pipeline": {"fetch", "mapping", "platforms", "store", "settings", "sqlalchemy"},
     "streams": {"fetch", "mapping", "files", "platforms", "store", "settings", "pipeline", "sqlalchemy"},
-    "commands": {"fetch", "mapping", "files", "platforms", "store", "settings", "pipeline", "streams", "sqlalchemy"},
+    "commands": {"fetch", "mapping", "files", "platforms", "store", "settings", "pipeline", "streams", "sqlalchemy"}
+    | {"simulator"},  # for the demo
     "web": {"platforms", "store", "settings", "pipeline", "streams", "commands", "sqlalchemy"},
     "simulator": set(),
 }

@@ -8,7 +8,25 @@ from importlib import import_module
 from kiwisync.cli.shell import app
 from kiwisync.fetch import open_files
 
-for _module in ("syncing", "inspecting", "upkeep"):  # each registers its commands, in the order of --help
+# Each module registers its command. This is the order of --help, which puts groups such as `backfill` last.
+_COMMANDS = (
+    "demo",
+    "sync",
+    "imports",
+    "replay",
+    "serve",
+    "status",
+    "check",
+    "verify",
+    "sql",
+    "report",
+    "dismiss",
+    "remove_sale",
+    "forget",
+    "migrate",
+    "backfill",
+)
+for _module in _COMMANDS:
     import_module(f"kiwisync.cli.{_module}")
 
 _M_ARENA_MAX = -8

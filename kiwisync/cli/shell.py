@@ -35,14 +35,10 @@ class LogFormat(StrEnum):
     json = "json"
 
 
-class Stream(StrEnum):
-    products = "products"
-    sales = "sales"
-
-
 Accounts = Annotated[list[str] | None, typer.Option("--account", metavar="NAME", help="Only this account. Repeatable.")]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Print the differences and write nothing.")]
-Only = Annotated[Stream | None, typer.Option(help="Only this stream.")]
+MaxTime = Annotated[str | None, typer.Option(metavar="10m", help="Stop cleanly after this long.")]
+Only = Annotated[str | None, typer.Option(metavar="STREAM", help="Only this stream, such as products or sales.")]
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,53 @@
-"""Print a query's rows as they come."""
+"""`kiwisync sql`, which prints a query's rows as they come."""
 
 import csv
 import io
 import sys
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
+from enum import StrEnum
 from itertools import chain, islice
-from typing import Any
+from typing import Annotated, Any
+
+import typer
 
 from kiwisync.cli.output import discard, printable, to_json
+from kiwisync.cli.shell import Shell, command
 from kiwisync.cli.wrapping import cells, terminal_width, wrap
 
 Rows = Iterator[tuple[Any, ...]]
 
 _SAMPLE = 500
+
+
+class Format(StrEnum):
+    table = "table"
+    csv = "csv"
+    json = "json"
+
+
+@command("sql", ignore_unknown_options=True)  # a query may start with a -- comment
+def main(
+    shell: Shell,
+    query: Annotated[str | None, typer.Argument(metavar="[QUERY]", help="One SELECT.")] = None,
+    format_: Annotated[Format, typer.Option("--format", help="How to print the rows.")] = Format.table,
+) -> None:
+    """Run a read-only query, or list the tables and views."""
+    from kiwisync.store.database import Database
+    from kiwisync.store.migrate import require_current
+    from kiwisync.store.names import relations
+    from kiwisync.store.query import stream
+
+    settings = shell.settings("nothing")
+    with Database(settings.database_url, settings.schema, read_only=True) as database:
+        if not database.exists:
+            require_current(database)
+        shape = "json" if shell.json else format_
+        if query is None:
+            _print_rows(shape, ["name", "type"], iter(relations(database)))
+            return
+        with stream(database, query) as (columns, rows):
+            _print_rows(shape, columns, rows)
 
 
 def _table(columns: list[str], rows: Rows) -> None:
@@ -83,7 +117,7 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, Decimal) and not value.is_finite() else value
 
 
-def print_rows(format_: str, columns: list[str], rows: Rows) -> None:
+def _print_rows(format_: str, columns: list[str], rows: Rows) -> None:
     try:
         {"table": _table, "csv": _csv, "json": _json}[format_](columns, rows)
         sys.stdout.flush()

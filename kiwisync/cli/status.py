@@ -1,15 +1,42 @@
-"""Print `status` for people, for scripts and for Prometheus."""
+"""`kiwisync status`, for people, for scripts and for Prometheus."""
 
 import sys
+from typing import TYPE_CHECKING, Annotated
+
+import typer
 
 from kiwisync.cli import output
-from kiwisync.cli.shell import Shell
-from kiwisync.commands.status import OpenProblem, Status, StreamStatus
-from kiwisync.durations import ago
+from kiwisync.cli.shell import Accounts, Shell, command
+from kiwisync.clock import Clock
+from kiwisync.durations import ago, duration
+from kiwisync.errors import UsageError
 from kiwisync.summary import counted
 
+if TYPE_CHECKING:
+    from kiwisync.commands.status import OpenProblem, Status, StreamStatus
 
-def show_status(shell: Shell, status: Status, list_problems: bool, prometheus: bool) -> int:
+
+@command("status")
+def main(
+    shell: Shell,
+    account: Accounts = None,
+    max_age: Annotated[str | None, typer.Option(metavar="2h", help="Exit 3 if a stream is older than this.")] = None,
+    problems: Annotated[bool, typer.Option("--problems", help="List the open problems.")] = False,
+    prometheus: Annotated[bool, typer.Option("--prometheus", help="Print metrics for a textfile collector.")] = False,
+) -> int:
+    """Show how fresh each stream is, and its open problems."""
+    from kiwisync.commands.status import read_status
+    from kiwisync.store.database import Database
+
+    settings, limit = shell.settings("nothing"), duration(max_age, "--max-age")
+    with Database(settings.database_url, settings.schema, read_only=True) as database:
+        found = read_status(database, settings, account, limit, Clock().now())
+    if limit is not None and not found.streams:
+        raise UsageError(f"{database.label} has no account, so nothing is fresh. Check the folder and the settings.")
+    return _show_status(shell, found, problems, prometheus)
+
+
+def _show_status(shell: Shell, status: "Status", list_problems: bool, prometheus: bool) -> int:
     code = 3 if any(stream.stale for stream in status.streams) else 0
     if prometheus:
         output.write(sys.stdout, "".join(f"{line}\n" for line in _metrics(status.streams)))
@@ -26,7 +53,7 @@ def show_status(shell: Shell, status: Status, list_problems: bool, prometheus: b
     return code
 
 
-def _print_stream(stream: StreamStatus) -> None:
+def _print_stream(stream: "StreamStatus") -> None:
     event = "last delivery" if stream.stream == "webhooks" else "last success"
     at = f"{stream.last_success:%Y-%m-%d %H:%M} UTC ({ago(stream.age_seconds)})" if stream.last_success else "never"
     facts = [
@@ -42,7 +69,7 @@ def _print_stream(stream: StreamStatus) -> None:
     output.print_line("  " + ", ".join(f"{name} {number:,}" for name, number in stream.rows.items()))
 
 
-def _print_problems(problems: list[OpenProblem], quiet: bool) -> None:
+def _print_problems(problems: list["OpenProblem"], quiet: bool) -> None:
     for problem in problems:
         number = "" if problem.id is None else f" (problem {problem.id})"
         output.print_line(f"{problem.account} {problem.stream} {problem.kind}{number}: {problem.message}")
@@ -50,7 +77,7 @@ def _print_problems(problems: list[OpenProblem], quiet: bool) -> None:
         output.print_line("To close a problem that you have dealt with, run `kiwisync dismiss` with its number.")
 
 
-def _metrics(streams: list[StreamStatus]) -> list[str]:
+def _metrics(streams: list["StreamStatus"]) -> list[str]:
     gauges: dict[str, list[str]] = {}
 
     def add(name: str, help_: str, labels: str, value: float) -> None:

@@ -1,21 +1,29 @@
-"""Run a command, and show how it ended."""
+"""Run the work of a command such as `sync`, and print its summary."""
 
 import logging
 import signal
 from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
+from typing import TYPE_CHECKING
 
 from kiwisync.cli import output
 from kiwisync.cli.progress import show_progress
 from kiwisync.cli.shell import INTERRUPTED, Shell, halt_on_signals
 from kiwisync.clock import Halt
 from kiwisync.errors import KiwisyncError
-from kiwisync.pipeline.job import Runtime
 from kiwisync.summary import NOUNS, Change, RunSummary, Summary, counted
 
+if TYPE_CHECKING:
+    from kiwisync.pipeline.job import Runtime
+    from kiwisync.settings.loading import Needs
+    from kiwisync.settings.model import Settings
 
-def execute(shell: Shell, work: Callable[[Runtime], Summary]) -> tuple[Summary, int]:
+
+def execute(shell: Shell, work: Callable[["Runtime"], Summary]) -> tuple[Summary, int]:
     """Returns the summary and the exit code."""
+    from kiwisync.pipeline.job import Runtime
+
     halt = Halt()
     with show_progress(shell) as progress, halt_on_signals(halt) as received:
         try:
@@ -28,8 +36,10 @@ def execute(shell: Shell, work: Callable[[Runtime], Summary]) -> tuple[Summary, 
     return summary, INTERRUPTED if signal.SIGINT in received else code
 
 
-def run_and_show(shell: Shell, work: Callable[[Runtime], Summary], dry_run: bool = False) -> int:
-    summary, code = execute(shell, work)
+def run_and_show(
+    shell: Shell, work: Callable[["Settings", "Runtime"], Summary], dry_run: bool = False, needs: "Needs" = "everything"
+) -> int:
+    summary, code = execute(shell, partial(work, shell.settings(needs)))
     if shell.json:
         output.print_json({"exit_code": code, "dry_run": dry_run, "runs": [asdict(run) for run in summary.runs]})
     else:

@@ -1,11 +1,14 @@
-"""Print what `verify` found, and the commands that repair it."""
+"""`kiwisync verify`: what differs, and the commands that repair it."""
 
 import shlex
 from dataclasses import asdict
+from typing import Annotated
+
+import typer
 
 from kiwisync.cli import output
-from kiwisync.cli.summaries import log_messages, place, shown
-from kiwisync.cli.shell import Shell
+from kiwisync.cli.shell import Accounts, Only, Shell, command
+from kiwisync.cli.summaries import execute, log_messages, place, shown
 from kiwisync.summary import Change, RunSummary, Summary
 
 _WORDS = {"insert": "missing", "restore": "missing", "delete": "extra", "update": "different"}
@@ -13,7 +16,22 @@ _MAX_IDS = 10
 _IDS_A_COMMAND = 100  # a shell limits the length of a line
 
 
-def show_differences(shell: Shell, summary: Summary, code: int, full: bool) -> int:
+@command("verify")
+def main(
+    shell: Shell,
+    account: Accounts = None,
+    only: Only = None,
+    full: Annotated[bool, typer.Option("--full", help="Compare sales field by field, not by counts.")] = False,
+) -> int:
+    """Compare the database with the API. Writes nothing."""
+    from kiwisync.commands.sync import verify
+
+    settings = shell.settings()
+    summary, code = execute(shell, lambda runtime: verify(settings, runtime, accounts=account, only=only, full=full))
+    return _show_differences(shell, summary, code, full)
+
+
+def _show_differences(shell: Shell, summary: Summary, code: int, full: bool) -> int:
     found = [(run, change) for run in summary.runs for change in run.changes]
     repairs = [line for run in summary.runs for line in _repairs(run)]
     unfinished = any(run.outcome == "stopped" for run in summary.runs)

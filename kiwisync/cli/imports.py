@@ -1,0 +1,23 @@
+"""`kiwisync import`"""
+
+from functools import partial
+from typing import Annotated
+
+import typer
+
+from kiwisync.cli.shell import Shell, command
+from kiwisync.cli.summaries import run_and_show
+
+
+@command("import")
+def main(
+    shell: Shell,
+    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="JSON or JSON Lines; - is standard input.")],
+    platform: Annotated[str | None, typer.Option(metavar="NAME", help="Default: told from the payloads.")] = None,
+    account: Annotated[str | None, typer.Option(metavar="NAME", help="Default: the platform's one account.")] = None,
+) -> int:
+    """Load saved products, sales or webhooks. No credentials."""
+    from kiwisync.commands.imports import import_files
+
+    work = partial(import_files, paths=files, platform=platform and platform.lower(), account=account)
+    return run_and_show(shell, work, needs="ids")

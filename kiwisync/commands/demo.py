@@ -1,0 +1,64 @@
+"""The whole product on the simulator, in a database of its own."""
+
+import json
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+from kiwisync.commands.imports import import_files
+from kiwisync.commands.sync import sync
+from kiwisync.errors import UsageError
+from kiwisync.pipeline.job import Runtime
+from kiwisync.settings.model import Account, Settings
+from kiwisync.simulator import Simulator
+from kiwisync.simulator.story import Story
+from kiwisync.store import accounts
+from kiwisync.store.database import Database
+from kiwisync.store.migrate import current_version, drop_everything
+from kiwisync.summary import Summary
+
+_URL, _SCHEMA = "sqlite:///kiwisync-demo.db", "kiwisync_demo"
+_PREFIX = "demo-"
+
+
+@dataclass(frozen=True)
+class Step:
+    title: str
+    work: Callable[[Runtime], Summary]
+    finds_changes: bool = False
+
+
+@contextmanager
+def open_demo(database_url: str | None) -> Iterator[tuple[Settings, Iterator[Step]]]:
+    """It reads no setting, so that invented sales can never land among real ones."""
+    settings = Settings(_URL if database_url is None else database_url, _SCHEMA)
+    _start_afresh(settings)
+    with Simulator() as simulator, tempfile.TemporaryDirectory() as folder:
+        story = Story(simulator)
+        demo_accounts = (Account(_PREFIX + item.platform, item.platform, item.options) for item in story.upstreams)
+        settings = replace(settings, accounts=tuple(demo_accounts))
+        saved = Path(folder, "webhooks.jsonl")
+        saved.write_text("\n".join(map(json.dumps, story.deliveries)))
+        yield settings, _steps(settings, story, saved)
+
+
+def _steps(settings: Settings, story: Story, saved: Path) -> Iterator[Step]:
+    """Run each step before asking for the next, because the story moves on between them."""
+    sync_all = partial(sync, settings)
+    yield Step("Sync four simulated accounts over HTTP", sync_all)
+    yield Step("Load a year of subscription webhooks", partial(import_files, settings, paths=[saved]))
+    yield Step(f"Upstream, {story.move_on()}. Sync again", sync_all, finds_changes=True)
+    yield Step("Nothing is new, so nothing is written", sync_all)
+
+
+def _start_afresh(settings: Settings) -> None:
+    with Database(settings.database_url, settings.schema) as database:
+        if current_version(database) is None:
+            return
+        with database.write() as connection:
+            if any(name != _PREFIX + row.platform for name, row in accounts.known(connection).items()):
+                raise UsageError(f"{database.label} holds real accounts. Give the demo another --database-url.")
+            drop_everything(connection)
