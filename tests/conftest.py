@@ -105,6 +105,13 @@ def lite(new_site):
 
 
 @pytest.fixture
+def hosted(new_site):
+    """For behaviour that only PostgreSQL has."""
+    with new_site("postgresql") as made:
+        yield made
+
+
+@pytest.fixture
 def kiwify(site):
     return site.add(Kiwify, 5)
 

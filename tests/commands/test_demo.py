@@ -1,0 +1,26 @@
+"""`demo` works with no settings, and keeps away from real data."""
+
+import shlex
+from pathlib import Path
+
+import pytest
+
+from kiwisync.simulator.kiwify import Kiwify
+
+
+def test_the_demo_ignores_real_settings_can_run_again_and_its_next_command_works(cli, monkeypatch):
+    monkeypatch.setenv("KIWISYNC_DATABASE_URL", "sqlite:///real.db")
+    steps = cli("demo", "--json").json()["steps"]
+    assert {run["inserted"] + run["updated"] + run["deleted"] for run in steps[-1]["runs"]} == {0}
+    result = cli("demo")
+    assert (result.code, "status from paid to refunded" in result.out, Path("real.db").exists()) == (0, True, False)
+    assert "selectwin" in cli(*shlex.split(result.out.splitlines()[-1])[1:]).out
+    assert "Active subscribers" in Path("kiwisync-demo.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("name", ["kiwify", "demo-cursos"])
+def test_the_demo_never_touches_a_database_with_real_accounts(site, cli, name):
+    site.add(Kiwify, 5, name)
+    site.sync(only="products")
+    # On PostgreSQL it takes a schema of its own.
+    assert (cli("demo", "--database-url", site.url).code, site.count("products")) == (2 if site.is_sqlite else 0, 5)
