@@ -4,7 +4,7 @@ import os
 import platform
 import sys
 
-from benchmarks import loads, quota, webhooks
+from benchmarks import distance, loads, quota, webhooks
 from benchmarks.harness import Bench
 from tests.support import postgres
 
@@ -12,6 +12,7 @@ BENCHMARKS = {
     "start": loads.start_up,
     "products": loads.products,
     "sales": loads.sales,
+    "distance": distance.sales,
     "million": loads.million,
     "quota": quota.one_account,
     "accounts": quota.many_accounts,

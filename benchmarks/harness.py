@@ -35,7 +35,8 @@ class Cost(NamedTuple):
 
 
 def median(costs):
-    return Cost(*map(statistics.median, zip(*costs, strict=True)))
+    first, *others = costs
+    return first._make(map(statistics.median, zip(first, *others, strict=True)))
 
 
 def ratio(these, those):

@@ -6,7 +6,8 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from kiwisync.errors import ScopeError
-from kiwisync.simulator import invent
+from kiwisync.simulator import invent, orders
+from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.streams.sales.stream import POSITION
 from tests.support.shops import oldest_first, shop, sync, wrong
 from tests.support.site import FastClock
@@ -274,3 +275,56 @@ def test_losing_the_sales_scope_does_not_pass_for_success(site):
     site.sync_until(kiwify, 4, only="sales")
     kiwify.scope = "products"
     assert site.sync().needs_attention
+
+
+@pytest.mark.parametrize(
+    ("count", "sales", "descending"), [("capped", 10_150, False), ("page", 700, False), ("page", 700, True)]
+)
+def test_a_count_that_is_capped_or_only_the_pages_rows_loses_no_sale(site, cli, count, sales, descending):
+    kiwify = shop(site, count=count, descending=descending)
+    kiwify.add_sales(sales, days=2, ending=timedelta(days=20))
+    assert (sync(site).outcome, site.count("sales")) == ("ok", sales)
+    kiwify.add_sale(site.clock.now() - timedelta(days=21), status="refused")
+    assert cli(site, "verify", "--only", "sales").code == 3
+    assert (sync(site).outcome, site.count("sales")) == ("ok", sales + 1)
+    assert (cli(site, "verify", "--only", "sales").code, sync(site).requests <= 20) == (0, True)
+
+
+@pytest.mark.parametrize("status_filter", ["narrows", "ignored"])
+def test_a_refund_that_surfaces_with_an_old_update_time_is_found_within_ten_runs(site, status_filter):
+    kiwify = site.add(Kiwify)
+    kiwify.sales.status_filter = status_filter
+    kiwify.add_sales(500, days=6 * 365)
+    sale = kiwify.add_sale(site.clock.now() - timedelta(days=2000), status="paid")
+    sync(site)
+    site.clock.advance(hours=6)
+    sync(site)
+    kiwify.sales.put(sale | {"status": "refunded", "refunded_at": sale["updated_at"]})
+    windows = (site.clock.now().year - 2019) * 4 + 2
+    runs = [sync(site) for _ in range(10)]
+    assert ({run.outcome for run in runs}, wrong(site)) == ({"ok"}, [])
+    assert sorted(run.requests for run in runs)[-2] <= windows + 10
+    assert any("ignored the status filter" in text for text in runs[0].messages) == (status_filter == "ignored")
+
+
+def test_a_webhook_that_is_ahead_of_the_api_is_no_alarm_and_is_not_searched_for_again(site):
+    kiwify = shop(site, 150, days=5)
+    sale = kiwify.add_sale(site.clock.now() - timedelta(days=2), status="paid")
+    sync(site)
+    site.clock.advance(hours=6)
+    site.load(orders.webhook(sale | {"status": "refunded", "refunded_at": sale["updated_at"]}, kiwify.store_id))
+    runs = [sync(site) for _ in range(4)]
+    assert ({run.outcome for run in runs}, runs[-1].unchanged) == ({"ok"}, 0)
+
+
+@pytest.mark.parametrize(
+    ("behaviour", "said"),
+    [
+        ({}, ["status filter: works", "count: all matching sales"]),
+        ({"status_filter": "ignored", "count": "page"}, ["status filter: ignored", "count: only the rows on the page"]),
+    ],
+)
+def test_check_probes_the_count_and_the_status_filter(lite, cli, behaviour, said):
+    shop(lite, 30, days=20, **behaviour)
+    out = cli(lite, "check").out
+    assert [text for text in said if text not in out] == []

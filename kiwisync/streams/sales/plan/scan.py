@@ -47,7 +47,7 @@ def _piece(inquiry: Inquiry, scan: Scan, span: Span) -> Plan[list[Span] | None]:
         before = _seen_in(scan, span)
         if scan.trust_counts and (narrowed := (yield from _narrow(inquiry, scan, span))) is not None:
             return narrowed
-        first = yield from inquiry.page(Query(span, 1, terms.page_size, scan.changed_since), in_bulk=True)
+        first = yield from inquiry.page(_query(scan, span, 1, terms.page_size), in_bulk=True)
         scan.total = 0
         _absorb(scan, span, first, this_pass)
         if first.total is not None and _seen_in(scan, span) >= scan.total:
@@ -90,7 +90,7 @@ def _pages(inquiry: Inquiry, scan: Scan, span: Span, this_pass: set[str]) -> Pla
     size, repeats = scan.size or inquiry.terms.page_size, False
     last = max([*scan.pages_left, math.ceil(scan.total / size)])
     while scan.pages_left:
-        queries = [Query(span, number, size, scan.changed_since) for number in scan.pages_left]
+        queries = [_query(scan, span, number, size) for number in scan.pages_left]
         page = yield from inquiry.page(*queries, in_bulk=True)
         repeats = repeats or not this_pass.isdisjoint(page.created)
         _absorb(scan, span, page, this_pass)
@@ -115,6 +115,10 @@ def _turn_ties_over(inquiry: Inquiry, scan: Scan, span: Span) -> Plan[None]:
         scan.size, scan.pages_left = size, list(range(1, pages + 1))
         yield from _pages(inquiry, scan, span, set())
         fruitless = fruitless + 1 if _seen_in(scan, span) == have else 0
+
+
+def _query(scan: Scan, span: Span, number: int, size: int) -> Query:
+    return Query(span, number, size, scan.changed_since, keep_since=scan.changed_since or 0)
 
 
 def _absorb(scan: Scan, span: Span, page: Page, this_pass: set[str]) -> None:

@@ -9,8 +9,8 @@ from kiwisync.streams.sales.plan import changes, counts, scan
 from kiwisync.streams.sales.plan.position import Scan, Window
 from kiwisync.streams.sales.plan.questions import SECOND, FilterUnusable, Held, Inquiry, Order, Plan, Query, Span, Terms
 
-AUDITED = ("paid", "refunded")
-"""A refund can surface with an old update time. Then only these counts move."""
+AUDITED = ("refunded", "paid")
+"""A refund can surface with an old update time. Then only these counts move. The rarer shows an ignored filter."""
 
 _AUDIT_WITHIN_RUNS = 10
 _MENDING_ROUNDS = 6
@@ -155,7 +155,7 @@ class Visit:
                 window.mended_at = []
                 return gap
             window.mended_at = [*window.mended_at, held.number]
-            window.scan = Scan([settled], trust_counts=True, status=status)
+            window.scan = Scan([held.span], trust_counts=True, status=status)
             yield from self._finish_scan(window)
 
     def _audit(self, window: Window) -> Plan[None]:
