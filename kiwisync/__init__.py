@@ -4,13 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from kiwisync.errors import KiwisyncError
+from kiwisync.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from kiwisync.api import backfill_products, backfill_sales, import_files, sync
     from kiwisync.settings.model import Account, Settings
     from kiwisync.summary import Summary
 
-__version__ = "0.1.0"
 __all__ = [
     "Account",
     "KiwisyncError",

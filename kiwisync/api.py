@@ -12,8 +12,7 @@ import kiwisync.commands.backfill
 import kiwisync.commands.imports
 import kiwisync.commands.sync
 from kiwisync.pipeline.job import Runtime
-from kiwisync.settings.loading import read_settings
-from kiwisync.settings.model import Settings
+from kiwisync.settings.model import Settings, load_settings
 from kiwisync.summary import Summary
 
 
@@ -83,5 +82,5 @@ def import_files(
 ) -> Summary:
     """Load saved products, sales and deliveries. No credentials are needed."""
     files = [paths] if isinstance(paths, str | Path) else list(paths)
-    settings = settings or Settings(**read_settings(None, None, "ids"))
+    settings = settings or load_settings(None, None, "ids")
     return kiwisync.commands.imports.import_files(settings, Runtime(), files, platform=platform, account=account)

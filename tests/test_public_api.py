@@ -14,7 +14,7 @@ from kiwisync.platforms import PLATFORMS
 from kiwisync.simulator.kiwify import Kiwify
 
 PACKAGE = Path(kiwisync.__file__).parent
-BASICS = {"errors", "clock", "jsontext", "records", "summary", "durations", "__version__"}
+BASICS = {"errors", "clock", "jsontext", "records", "summary", "durations", "version"}
 MAY_IMPORT = {
     "fetch": {"httpx"},
     "mapping": set(),

@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from kiwisync import __version__
 from kiwisync.cli import output
 from kiwisync.clock import Halt
 from kiwisync.errors import KiwisyncError
+from kiwisync.version import __version__
 
 if TYPE_CHECKING:
     from kiwisync.settings.loading import Needs
@@ -51,10 +51,9 @@ class Shell:
     log_format: Annotated[LogFormat, typer.Option(help="Format of the log on standard error.")] = LogFormat.text
 
     def settings(self, needs: "Needs" = "everything") -> "Settings":
-        from kiwisync.settings.loading import read_settings
-        from kiwisync.settings.model import Settings
+        from kiwisync.settings.model import load_settings
 
-        return Settings(**read_settings(self.config, self.database_url, needs))
+        return load_settings(self.config, self.database_url, needs)
 
     def tell(self, text: str, **document: Any) -> None:
         """A command's whole result: a line, or with --json a document."""

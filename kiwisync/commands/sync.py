@@ -11,7 +11,8 @@ from kiwisync.pipeline.job import Runtime, open_job
 from kiwisync.pipeline.run import Run
 from kiwisync.pipeline.selection import Names, choose
 from kiwisync.platforms import PLATFORMS
-from kiwisync.settings.model import Account, Settings, unknown
+from kiwisync.settings.model import Account, Settings
+from kiwisync.settings.names import unknown
 from kiwisync.store import positions, run_log
 from kiwisync.streams.base import Options, Stream
 from kiwisync.streams.registry import STREAMS

@@ -14,13 +14,13 @@ from urllib.parse import urlsplit
 
 import httpx
 
-from kiwisync import __version__
 from kiwisync.clock import Clock
 from kiwisync.errors import CredentialsError, UsageError
 from kiwisync.fetch.pacer import Pacer
 from kiwisync.fetch.proxy import Proxy, SocksHandshake, proxy_for, unusable
 from kiwisync.fetch.reply import Reply, read_reply
 from kiwisync.jsontext import Outline
+from kiwisync.version import __version__
 
 if TYPE_CHECKING:
     from kiwisync.fetch.client import Client

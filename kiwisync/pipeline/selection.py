@@ -5,7 +5,8 @@ from typing import TypeVar
 
 from kiwisync.errors import UsageError
 from kiwisync.platforms import PLATFORMS
-from kiwisync.settings.model import Account, Settings, describe, unknown
+from kiwisync.settings.model import Account, Settings, describe
+from kiwisync.settings.names import unknown
 
 Names = str | Sequence[str] | None
 Value = TypeVar("Value")

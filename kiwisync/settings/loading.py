@@ -9,7 +9,7 @@ from collections.abc import Collection, Mapping
 from contextlib import suppress
 from datetime import date
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import msgspec
 from dotenv.parser import parse_stream
@@ -17,22 +17,42 @@ from dotenv.parser import parse_stream
 from kiwisync.errors import UsageError
 from kiwisync.files.text import read_text
 from kiwisync.platforms import PLATFORMS
-from kiwisync.settings.model import Account, Settings, account_keys, unknown
-from kiwisync.settings.names import GENERAL, PREFIXED, VARIABLES, refuse_wrong_names, variable, warn, warn_of_mix_ups
+from kiwisync.settings.names import (
+    GENERAL,
+    PREFIXED,
+    VARIABLES,
+    account_keys,
+    refuse_wrong_names,
+    unknown,
+    variable,
+    warn,
+    warn_of_mix_ups,
+)
 
 Needs = Literal["everything", "tokens and ids", "ids", "nothing"]
 """What a command needs of the accounts. Their other `${VARIABLE}` values may be unset."""
 
+DEFAULT_DATABASE_URL = "sqlite:///kiwisync.db"
+
 _DOTENV = Path(".env")
 _DATABASE = "KIWISYNC_DATABASE_URL"
-_DEFAULT_FILE = Path(Settings.database_url.removeprefix("sqlite:///"))
+_DEFAULT_FILE = Path(DEFAULT_DATABASE_URL.removeprefix("sqlite:///"))
 _SQLITE_FILE = re.compile(r"sqlite(?:\+\w+)?:///([^?]+)", re.IGNORECASE)
 _WORDS = {"yes": "true", "on": "true", "no": "false", "off": "false"}
 _QUOTED = re.compile(r"""["'\u201c\u2018](.*)["'\u201d\u2019]""")
 _REFERENCE = re.compile(r"\$\{(\w+)\}")
 
 
-def read_settings(config: str | Path | None, database_url: str | None, needs: Needs = "everything") -> dict[str, Any]:
+class GivenAccount(NamedTuple):
+    name: str
+    platform: str
+    options: dict[str, str]
+
+
+def read_settings(
+    config: str | Path | None, database_url: str | None, needs: Needs
+) -> tuple[dict[str, Any], list[GivenAccount]]:
+    """The general settings and the accounts, as they were written. `model` checks their values."""
     environment = {name: _tidy(value) for name, value in os.environ.items()}
     dotenv = _read_dotenv(_DOTENV)
     path = Path(config or "kiwisync.toml")
@@ -60,10 +80,10 @@ def read_settings(config: str | Path | None, database_url: str | None, needs: Ne
     warn_of_mix_ups(variables.keys() - referenced, settled | in_tables)
     if "database_url" not in settings and not _DEFAULT_FILE.exists():
         _refuse_new_default(path, unread, dotenv, file)
-    _refuse_second_file(settings.get("database_url", Settings.database_url), path)
+    _refuse_second_file(settings.get("database_url", DEFAULT_DATABASE_URL), path)
     accounts = _accounts(tables, variables, path, needs)
     _warn_of_empty(environment.keys() - settled, accounts, needs)
-    return settings | {"accounts": accounts}
+    return settings, accounts
 
 
 def _general(file: Mapping[str, Any], variables: Mapping[str, str], path: Path) -> dict[str, Any]:
@@ -77,18 +97,18 @@ def _general(file: Mapping[str, Any], variables: Mapping[str, str], path: Path) 
     return settings
 
 
-def _warn_of_empty(empty: Collection[str], accounts: Collection[Account], needs: Needs) -> None:
+def _warn_of_empty(empty: Collection[str], accounts: Collection[GivenAccount], needs: Needs) -> None:
     wanted = {variable("kiwisync", key) for key in GENERAL}
     for name, platform in PLATFORMS.items():
         given = next((account.options for account in accounts if account.name == name), {})
-        wanted |= {variable(name, key) for key in platform.required if key not in given and _is_needed(key, needs)}
+        wanted |= {variable(name, key) for key in platform.required if not given.get(key) and _is_needed(key, needs)}
     if names := [name for name in VARIABLES if name in wanted and name in empty]:
         warn(f"Empty in the environment, and so ignored: {', '.join(names)}. Give each a value, or remove it.")
 
 
 def _accounts(
     tables: Mapping[str, dict[str, Any]], variables: Mapping[str, str], path: Path, needs: Needs
-) -> tuple[Account, ...]:
+) -> list[GivenAccount]:
     overrides = {}
     for platform in PLATFORMS:
         names = {key: variable(platform, key) for key in account_keys(platform)}
@@ -106,8 +126,8 @@ def _accounts(
             if misspelt := difflib.get_close_matches("platform", list(options), 1):
                 raise unknown(f"key in account {name}:", misspelt[0], ["platform"])
             raise UsageError(f'[accounts.{name}] in {path} has no platform. Add a line like platform = "kiwify".')
-        accounts.append(Account(name, platform, options | (overrides.get(name, {}) if name == platform else {})))
-    return tuple(accounts)
+        accounts.append(GivenAccount(name, platform, options | (overrides.get(name, {}) if name == platform else {})))
+    return accounts
 
 
 def _is_needed(key: str, needs: Needs) -> bool:

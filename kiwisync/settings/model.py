@@ -1,32 +1,22 @@
 """The settings, checked. Where they come from is in `loading`."""
 
-import difflib
 import ipaddress
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 from urllib.parse import urlsplit
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from kiwisync.durations import moment
 from kiwisync.errors import UsageError
 from kiwisync.platforms import PLATFORMS
+from kiwisync.settings.loading import DEFAULT_DATABASE_URL, Needs, read_settings
+from kiwisync.settings.names import account_keys, unknown
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,62}")
 _SCHEMA = re.compile(r"[A-Za-z_][A-Za-z0-9_-]{0,62}")
-
-
-def unknown(what: str, given: str, known: Iterable[str]) -> UsageError:
-    options = sorted(known)
-    close = difflib.get_close_matches(given.lower(), options, 1) or difflib.get_close_matches(given, options, 1)
-    hint = f"Did you mean `{close[0]}`?" if close else f"Use one of: {', '.join(options) or '(there is none)'}."
-    return UsageError(f"Unknown {what} `{given}`. {hint}")
-
-
-def account_keys(platform: str) -> tuple[str, ...]:
-    return (*PLATFORMS[platform].required, *PLATFORMS[platform].optional, "base_url", "requests_per_minute")
 
 
 def check_account_name(name: str) -> str:
@@ -106,7 +96,7 @@ def _check_base_url(account: Account) -> None:
 
 @dataclass(frozen=True)
 class Settings:
-    database_url: str = field(default="sqlite:///kiwisync.db", repr=False)
+    database_url: str = field(default=DEFAULT_DATABASE_URL, repr=False)
     schema: str | None = None
     timezone: str = "America/Sao_Paulo"
     max_attempts: int = 8
@@ -131,9 +121,17 @@ class Settings:
     @classmethod
     def load(cls, config: str | Path | None = None, *, database_url: str | None = None) -> Self:
         """From the environment, `.env` and kiwisync.toml (or `config`), in that order of precedence."""
-        from kiwisync.settings.loading import read_settings
+        return cls(**_arguments(config, database_url, "everything"))
 
-        return cls(**read_settings(config, database_url))
+
+def load_settings(config: str | Path | None, database_url: str | None, needs: Needs) -> Settings:
+    """For a command that can do without some of the accounts' values."""
+    return Settings(**_arguments(config, database_url, needs))
+
+
+def _arguments(config: str | Path | None, database_url: str | None, needs: Needs) -> dict[str, Any]:
+    general, accounts = read_settings(config, database_url, needs)
+    return general | {"accounts": tuple(Account(*account) for account in accounts)}
 
 
 def _check_distinct(accounts: Collection[Account]) -> None:

@@ -8,9 +8,20 @@ from pathlib import Path
 
 from kiwisync.errors import UsageError
 from kiwisync.platforms import PLATFORMS
-from kiwisync.settings.model import account_keys
 
 log = logging.getLogger(__name__)
+
+
+def unknown(what: str, given: str, known: Iterable[str]) -> UsageError:
+    options = sorted(known)
+    close = difflib.get_close_matches(given.lower(), options, 1) or difflib.get_close_matches(given, options, 1)
+    hint = f"Did you mean `{close[0]}`?" if close else f"Use one of: {', '.join(options) or '(there is none)'}."
+    return UsageError(f"Unknown {what} `{given}`. {hint}")
+
+
+def account_keys(platform: str) -> tuple[str, ...]:
+    return (*PLATFORMS[platform].required, *PLATFORMS[platform].optional, "base_url", "requests_per_minute")
+
 
 GENERAL: dict[str, type] = {
     "database_url": str,

@@ -12,7 +12,8 @@ from kiwisync.pipeline import writing
 from kiwisync.pipeline.run import Run
 from kiwisync.platforms import PLATFORMS
 from kiwisync.records import Document
-from kiwisync.settings.model import Account, Settings, unknown
+from kiwisync.settings.model import Account, Settings
+from kiwisync.settings.names import unknown
 from kiwisync.store import inbox
 from kiwisync.streams import deliveries
 
