@@ -14,7 +14,7 @@ from kiwisync import jsontext
 from kiwisync.errors import DatabaseError, UsageError
 from kiwisync.mapping import personal
 from kiwisync.mapping.fields import Context
-from kiwisync.platforms import PLATFORMS
+from kiwisync.platforms import PERSONAL_FIELDS, PLATFORMS
 from kiwisync.records import Record, Rejected, Row
 from kiwisync.store import accounts, erasure, payloads
 from kiwisync.store.database import Database
@@ -87,11 +87,11 @@ def _search(connection: sa.Connection, email: str, key: str) -> tuple[set[erasur
 
 
 def _buyers(row: Row) -> set[str]:
-    return personal.buyer_keys(json.loads(row["payload"]))
+    return personal.buyer_keys(json.loads(row["payload"]), PERSONAL_FIELDS)
 
 
 def _scrub(connection: sa.Connection, table: sa.Table, row: Row) -> Row:
-    text = jsontext.dumps(personal.scrub(json.loads(row["payload"]), keep_key=False))
+    text = jsontext.dumps(personal.scrub(json.loads(row["payload"]), PERSONAL_FIELDS, keep_key=False))
     erasure.rewrite(connection, table, row, text)
     return row | {"payload": text}
 

@@ -2,7 +2,8 @@
 
 import hashlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
+from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote, quote_plus, unquote
 
@@ -12,34 +13,31 @@ KEPT_KEY = "kiwisync_customer_key"
 ERASED = "[erased]"
 
 _EMAIL = re.compile(r"[^\s\"'<>,;:=&?/\\@(){}\[\]]{1,64}(?:'[\w.+-]{1,64})?@[\w.-]{1,255}")
-_OF_A_BUYER = {"customer", "delivery_address", "ip", "access_url"}
-_OF_A_BOLETO_OR_PIX = {
-    "boleto_url",
-    "boleto_barcode",
-    "digitable_line",
-    "pix_code",
-    "pix_key",
-    "qrcode_url",
-    "qrcode_signature",
-}
-_OF_A_CARD = {
-    "card_last_digits",
-    "card_first_digits",
-    "card_last4digits",
-    "last_digits",
-    "expiration_month",
-    "expiration_year",
-}
-_PERSONAL_ANYWHERE = frozenset(_OF_A_BUYER | _OF_A_BOLETO_OR_PIX | _OF_A_CARD)
-# An abandoned cart is flat. So these are personal at the top of a payload, and beside any e-mail but a partner's.
-_OF_A_PERSON = frozenset({"name", "email", "phone", "mobile", "cpf", "cnpj", "document", "country"})
-_BOLETO = ("payment_method", "url")
-_PARTNERS = frozenset({"affiliate_commission", "commissioned_stores", "revenue_partners"})
-_IDENTIFYING = frozenset(
-    {"email", "name", "full_name", "cpf", "cnpj", "document", "mobile", "phone", "formatted_phone", "raw_number"}
-)
 # The buyer types their own name, which must not be able to erase what the sale is booked by.
-_NEVER_MASKED = re.compile(r"(^|_)(id|status|type|at|date|currency|amount|method)$|^product(_name)?$", re.IGNORECASE)
+_NEVER_MASKED = re.compile(r"(^|_)(id|status|type|at|date|currency|amount|method)$", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class PersonalFields:
+    """The keys under which a platform sends personal data, in lower case."""
+
+    anywhere: Set[str] = frozenset()
+    """Personal at any depth, with all that they hold."""
+    of_a_person: Set[str] = frozenset()
+    """Personal at the top of a payload, and beside any e-mail but a partner's."""
+    nested: Set[tuple[str, str]] = frozenset()
+    """Pairs of a parent's key and a key that is personal only under it."""
+    emails: Set[str] = frozenset()
+    """Of the personal keys, those by whose value a buyer is found."""
+    partners: Set[str] = frozenset()
+    """What these hold is about the seller's partners, and not about a buyer."""
+    identifying: Set[str] = frozenset()
+    """Of the personal keys, those whose value is also masked wherever it was copied."""
+    never_masked: Set[str] = frozenset()
+    """What a sale is booked by, besides its ids, times, states and amounts."""
+
+    def __or__(self, other: "PersonalFields") -> "PersonalFields":
+        return PersonalFields(**{name: keys | getattr(other, name) for name, keys in vars(self).items()})
 
 
 def customer_key(email: Any) -> str | None:
@@ -53,25 +51,25 @@ def key_of(payload: dict[str, Any], email: Any) -> str | None:
     return customer_key(email) or (kept if isinstance(kept, str) else None)
 
 
-def buyer_keys(payload: Any) -> set[str]:
+def buyer_keys(payload: Any, fields: PersonalFields) -> set[str]:
     """The keys of whoever the payload's buyer may be. Text that is not JSON is searched for addresses."""
     if not isinstance(payload, dict):
         emails = [match.rstrip(".") for match in _EMAIL.findall(f"{payload} {unquote(str(payload))}")]
         return {key for email in emails if (key := customer_key(email))}
-    keys = {customer_key(value) for key, value in _personal(payload) if key == "email"}
+    keys = {customer_key(value) for key, value in _personal(payload, fields) if key in fields.emails}
     keys |= {kept} if isinstance(kept := payload.get(KEPT_KEY), str) else set()
     return {key for key in keys if key}
 
 
-def scrub(payload: Any, keep_key: bool) -> Any:
+def scrub(payload: Any, fields: PersonalFields, keep_key: bool) -> Any:
     """The payload without its buyer, also where their details were copied into other fields."""
     if not isinstance(payload, dict):
         return None  # there is no telling which part of it is personal
-    details = {str(value).strip() for key, value in _personal(payload) if key in _IDENTIFYING}
+    details = {str(value).strip() for key, value in _personal(payload, fields) if key in fields.identifying}
     spellings = [_spellings(detail) for detail in sorted(details, key=len, reverse=True) if 8 <= len(detail) <= 300]
-    scrubbed = _without(payload, re.compile("|".join(spellings), re.IGNORECASE) if spellings else None)
+    scrubbed = _without(payload, fields, re.compile("|".join(spellings), re.IGNORECASE) if spellings else None)
     scrubbed.pop(KEPT_KEY, None)
-    if keep_key and (keys := buyer_keys(payload)):
+    if keep_key and (keys := buyer_keys(payload, fields)):
         scrubbed[KEPT_KEY] = min(keys)
     return scrubbed
 
@@ -83,32 +81,41 @@ def _spellings(detail: str) -> str:
     return "|".join(map(re.escape, dict.fromkeys((detail, quote(detail, safe=""), quote_plus(detail)))))
 
 
-def _is_private(key: str, holder: dict[str, Any], parent: str | None) -> bool:
-    describes_a_person = parent is None or ("email" in holder and parent not in _PARTNERS)
+def _is_private(key: str, holder: dict[str, Any], parent: str | None, fields: PersonalFields) -> bool:
     name = key.lower()
-    return name in _PERSONAL_ANYWHERE or (describes_a_person and name in _OF_A_PERSON) or (parent, name) == _BOLETO
+    if name in fields.of_a_person:
+        beside_an_email = any(email in holder for email in fields.emails)
+        if parent is None or (beside_an_email and parent not in fields.partners):
+            return True
+    return name in fields.anywhere or (parent, name) in fields.nested
 
 
-def _personal(value: Any, parent: str | None = None, inside: bool = False) -> Iterator[tuple[str, Any]]:
+def _may_mask(key: str, fields: PersonalFields) -> bool:
+    return key.lower() not in fields.never_masked and not _NEVER_MASKED.search(key)
+
+
+def _personal(
+    value: Any, fields: PersonalFields, parent: str | None = None, inside: bool = False
+) -> Iterator[tuple[str, Any]]:
     if isinstance(value, list):
         for item in value:
-            yield from _personal(item, parent, inside)
+            yield from _personal(item, fields, parent, inside)
     elif isinstance(value, dict):
         for key, item in value.items():
-            private = inside or _is_private(key, value, parent)
+            private = inside or _is_private(key, value, parent, fields)
             if isinstance(item, dict | list):
-                yield from _personal(item, key, private)
+                yield from _personal(item, fields, key, private)
             elif private and item is not None:
                 yield key.lower(), item
 
 
-def _without(value: Any, pattern: re.Pattern[str] | None, parent: str | None = None) -> Any:
+def _without(value: Any, fields: PersonalFields, pattern: re.Pattern[str] | None, parent: str | None = None) -> Any:
     if isinstance(value, list):
-        return [_without(item, pattern, parent) for item in value]
+        return [_without(item, fields, pattern, parent) for item in value]
     if isinstance(value, dict):
         return {
-            key: _without(item, None if _NEVER_MASKED.search(key) else pattern, key)
+            key: _without(item, fields, pattern if pattern and _may_mask(key, fields) else None, key)
             for key, item in value.items()
-            if not _is_private(key, value, parent)
+            if not _is_private(key, value, parent, fields)
         }
     return pattern.sub(ERASED, value) if pattern and isinstance(value, str) else value

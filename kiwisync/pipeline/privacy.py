@@ -7,6 +7,7 @@ import sqlalchemy as sa
 from msgspec.structs import replace
 
 from kiwisync.mapping import personal
+from kiwisync.platforms import PERSONAL_FIELDS
 from kiwisync.records import Document, Record
 from kiwisync.store import erasure, payloads
 
@@ -27,7 +28,7 @@ class Guard:
         if self.lets_all_pass:
             return document
         place = _places(sales=sale_id, customer_subscriptions=subscription_id)
-        forgotten = self._is_forgotten(personal.buyer_keys(document.payload), place)
+        forgotten = self._is_forgotten(personal.buyer_keys(document.payload, PERSONAL_FIELDS), place)
         return document if self._personal_data and not forgotten else _without_buyer(document, forgotten)
 
     def records(self, records: Sequence[Record], remap: payloads.Remap) -> Sequence[Record]:
@@ -64,4 +65,4 @@ def _places(**ids: str | None) -> list[str]:
 
 
 def _without_buyer(document: Document, forgotten: bool) -> Document:
-    return Document(document.kind, personal.scrub(document.payload, keep_key=not forgotten))
+    return Document(document.kind, personal.scrub(document.payload, PERSONAL_FIELDS, keep_key=not forgotten))

@@ -1,5 +1,8 @@
 """The vendors: each one's requests, paging and quirks, and its mappers. None of them knows SQL."""
 
+from functools import reduce
+from operator import or_
+
 from kiwisync.platforms.base import Platform
 from kiwisync.platforms.chargefy import CHARGEFY
 from kiwisync.platforms.kiwify import KIWIFY
@@ -7,3 +10,6 @@ from kiwisync.platforms.recurrente import RECURRENTE
 from kiwisync.platforms.selectwin import SELECTWIN
 
 PLATFORMS: dict[str, Platform] = {platform.name: platform for platform in (KIWIFY, CHARGEFY, RECURRENTE, SELECTWIN)}
+
+PERSONAL_FIELDS = reduce(or_, (platform.personal_fields for platform in PLATFORMS.values()))
+"""Those of all platforms, because a payload that was imported into the wrong account is set aside there."""

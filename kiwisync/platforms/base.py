@@ -10,6 +10,7 @@ from kiwisync.fetch.client import Client
 from kiwisync.fetch.reply import Reply
 from kiwisync.fetch.session import Auth
 from kiwisync.mapping.fields import Context, Unreadable, id_of
+from kiwisync.mapping.personal import PersonalFields
 from kiwisync.records import Document, Record, Rejected
 
 Mapper = Callable[[Any, Context], list[Record]]
@@ -110,6 +111,7 @@ class Platform:
     webhooks: Webhooks | None = None
     unmapped: Callable[[Document], set[str]] | None = None
     """The fields of a payload that have no column."""
+    personal_fields: PersonalFields = field(default_factory=PersonalFields)
 
     @property
     def streams(self) -> tuple[str, ...]:

@@ -8,6 +8,7 @@ from kiwisync.clock import Clock
 from kiwisync.commands.forget import forget_buyer
 from kiwisync.platforms import PLATFORMS
 from kiwisync.simulator import orders
+from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.store.migrate import current_version, migrate
 from kiwisync.store.schema import metadata
 from kiwisync.streams import deliveries
@@ -146,3 +147,11 @@ def test_a_buyers_name_cannot_erase_a_sales_status(site, kiwify):
 def test_forget_refuses_a_database_without_tables(empty_site, cli):
     result = cli(empty_site, "forget", EMAIL)
     assert (result.code, "no kiwisync tables" in result.err) == (1, True)
+
+
+def test_forget_reaches_a_sale_that_was_imported_into_another_platforms_account(lite, cli):
+    sale = lite.add(Kiwify).add_sale()
+    email = sale["customer"]["email"].lower()
+    lite.load(sale | {"id": None}, platform="chargefy")
+    assert email in lite.everything()
+    assert (cli(lite, "forget", email).code, email in lite.everything()) == (0, False)

@@ -17,7 +17,7 @@ from kiwisync.files.payloads import read_payloads
 from kiwisync.files.text import open_text
 from kiwisync.mapping import personal, values
 from kiwisync.mapping.fields import Context, Unreadable
-from kiwisync.platforms import PLATFORMS
+from kiwisync.platforms import PERSONAL_FIELDS, PLATFORMS
 from kiwisync.records import Document
 from kiwisync.simulator import Simulator, orders
 from kiwisync.simulator.story import Story
@@ -76,7 +76,7 @@ def map_bare(platform, payload):
         if platform.stream_of(kind) == "webhooks":
             platform.webhooks.envelope(Document(kind, platform.webhooks.unwrap(payload)))
     assert platform.recognise(payload) in (None, *platform.mappers)
-    assert isinstance(personal.scrub(payload, keep_key=True), dict)
+    assert isinstance(personal.scrub(payload, PERSONAL_FIELDS, keep_key=True), dict)
 
 
 @pytest.mark.parametrize("platform", PLATFORMS)

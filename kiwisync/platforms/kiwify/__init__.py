@@ -6,6 +6,7 @@ from typing import Any
 from kiwisync.mapping.values import is_uuid
 from kiwisync.platforms.base import Catalogue, Platform, Route, Sales, Webhooks
 from kiwisync.platforms.kiwify import api, deliveries, normalized, products, sales, webhooks
+from kiwisync.platforms.kiwify.personal_fields import PERSONAL_FIELDS
 from kiwisync.records import Document
 
 
@@ -71,4 +72,5 @@ KIWIFY = Platform(
         "normalized": normalized.map_event,
     },
     unmapped=_unmapped,
+    personal_fields=PERSONAL_FIELDS,
 )

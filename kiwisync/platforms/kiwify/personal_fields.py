@@ -1,0 +1,44 @@
+"""Where Kiwify's payloads hold a buyer's personal data."""
+
+from kiwisync.mapping.personal import PersonalFields
+
+_OF_A_BUYER = {"customer", "delivery_address", "ip", "access_url"}
+_OF_A_BOLETO_OR_PIX = {
+    "boleto_url",
+    "boleto_barcode",
+    "digitable_line",
+    "pix_code",
+    "pix_key",
+    "qrcode_url",
+    "qrcode_signature",
+}
+_OF_A_CARD = {
+    "card_last_digits",
+    "card_first_digits",
+    "card_last4digits",
+    "last_digits",
+    "expiration_month",
+    "expiration_year",
+}
+
+PERSONAL_FIELDS = PersonalFields(
+    anywhere=_OF_A_BUYER | _OF_A_BOLETO_OR_PIX | _OF_A_CARD,
+    # An abandoned cart is flat: it has these at its top.
+    of_a_person={"name", "email", "phone", "mobile", "cpf", "cnpj", "document", "country"},
+    nested={("payment_method", "url")},  # a boleto's
+    emails={"email"},
+    partners={"affiliate_commission", "commissioned_stores", "revenue_partners"},
+    identifying={
+        "email",
+        "name",
+        "full_name",
+        "cpf",
+        "cnpj",
+        "document",
+        "mobile",
+        "phone",
+        "formatted_phone",
+        "raw_number",
+    },
+    never_masked={"product", "product_name"},
+)
