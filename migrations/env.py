@@ -7,7 +7,7 @@ from alembic.util import CommandError
 from kiwisync.errors import KiwisyncError
 from kiwisync.settings.model import Settings
 from kiwisync.store.database import Database
-from kiwisync.store.migrate import prepare
+from kiwisync.store.migrate import install_views, prepare
 from kiwisync.store.schema import VERSION_TABLE, metadata
 
 
@@ -32,5 +32,7 @@ else:
         with Database(settings.database_url, settings.schema) as database, database.write() as opened:
             prepare(opened, database)
             run(opened)
+            if context.get_context().opts["fn"].__name__ == "upgrade":  # `current` and `revision` come here too
+                install_views(opened, database, by_hand=True)
     except KiwisyncError as error:
         raise CommandError(str(error)) from None

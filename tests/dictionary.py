@@ -1,17 +1,14 @@
 """Print docs/data-dictionary.md. `make docs` writes it, and a test keeps it current."""
 
-import tempfile
-
 import sqlalchemy as sa
 
-from kiwisync.store.database import Database
-from kiwisync.store.migrate import migrate
-from kiwisync.store.schema import AREAS, VIEWS, metadata
+from kiwisync.store.schema import AREAS, metadata
+from kiwisync.store.views import files
 
 INTRODUCTION = """\
 # Data dictionary
 
-Generated from the declared schema by `make docs`. PostgreSQL shows the same text as comments.
+Generated from the declared schema and the views' files by `make docs`. PostgreSQL shows the same text as comments.
 
 Columns named `…_cents` are 64-bit integers in hundredths of the currency. Times are UTC: `timestamptz` on
 PostgreSQL, and text such as `2026-03-01 12:00:00.000000` on SQLite. On SQLite a boolean is 0 or 1, JSON is text,
@@ -46,12 +43,9 @@ def _diagram():
 
 
 def _views():
-    with tempfile.TemporaryDirectory() as folder, Database(f"sqlite:///{folder}/empty.db") as database:
-        migrate(database, quiet=True)
-        with database.read() as connection:
-            found = {view: connection.exec_driver_sql(f"SELECT * FROM {view}").keys() for view in VIEWS}
-    rows = (f"| `{view}` | {', '.join(f'`{name}`' for name in names)} |" for view, names in found.items())
-    return "\n".join(["| View | Columns |", "|---|---|", *rows])
+    for view in sorted(files.render("postgresql"), key=lambda view: view.name):
+        rows = (f"| `{name}` | {meaning} |" for name, meaning in view.columns.items())
+        yield from (f"### `{view.name}`", view.description, "\n".join(["| Column | Meaning |", "|---|---|", *rows]))
 
 
 def render():
@@ -63,7 +57,12 @@ def render():
             key = ", ".join(f"`{column.name}`" for column in table.primary_key)
             own = [column.name for column in table.c if not (table.info.get("data") and column.name in common)]
             parts += [f"### `{table.name}`", f"{table.comment} Key: {key}.", _columns(table, own)]
-    return "\n\n".join([*parts, "## Views", "[BI](bi.md) says what they mean.", _views()]) + "\n"
+    return (
+        "\n\n".join(
+            [*parts, "## Views", "Money is in currency units. [BI](bi.md) has queries to start from.", *_views()]
+        )
+        + "\n"
+    )
 
 
 if __name__ == "__main__":

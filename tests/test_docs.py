@@ -13,7 +13,7 @@ from kiwisync import Settings
 from kiwisync.cli import app
 from kiwisync.settings.loading import VARIABLES
 from kiwisync.simulator.story import Story
-from kiwisync.store.schema import VIEWS
+from kiwisync.store.views import files
 from tests import dictionary
 from tests.support import postgres
 from tests.support.truth import plain
@@ -86,7 +86,7 @@ def test_every_query_and_view_gives_the_same_rows_on_both_databases(new_site):
             site.clock.now = lambda: frozen
             site.sync()
             site.load(*story.deliveries)
-        for query in [*queries, *(f"SELECT * FROM {view}" for view in VIEWS)]:
+        for query in [*queries, *(f"SELECT * FROM {view}" for view in files.names())]:
             query = query.replace("2030-", f"{frozen.year + 1}-")
             assert comparable(one.rows(query)) == comparable(other.rows(query)) != [], query
 
@@ -96,7 +96,7 @@ def test_the_read_only_role_sees_every_view_and_no_personal_data(new_site, serve
     with new_site("postgresql") as site:
         site.execute(blocks("bi.md", "pgsql")[0].replace("bi_reader", role))
         with postgres.connect(postgres.changed(site.url, username=role, password="choose-one")) as reader:
-            for view in VIEWS:
+            for view in files.names():
                 reader.execute(f"SELECT * FROM {view}")
             private = "buyers abandoned_carts sale_splits revenue_partners sync_payloads sync_changes sync_deliveries"
             for statement in [

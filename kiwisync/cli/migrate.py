@@ -25,5 +25,5 @@ def main(
             copied = copy_database(copy_from, database)
             shell.tell(f"Copied {sum(copied.values()):,} rows into {database.label}.", version=HEAD, copied=copied)
         else:
-            migrate(database)
+            migrate(database, by_hand=True)
             shell.tell(f"{database.label} is at schema version {HEAD}.", version=HEAD)

@@ -34,7 +34,7 @@ def main(
 ) -> None:
     """Run a read-only query, or list the tables and views."""
     from kiwisync.store.database import Database
-    from kiwisync.store.migrate import require_current
+    from kiwisync.store.migrate import require_current, warn_of_older_views
     from kiwisync.store.names import relations
     from kiwisync.store.query import stream
 
@@ -42,6 +42,7 @@ def main(
     with Database(settings.database_url, settings.schema, read_only=True) as database:
         if not database.exists:
             require_current(database)
+        warn_of_older_views(database)
         shape = "json" if shell.json else format_
         if query is None:
             _print_rows(shape, ["name", "type"], iter(relations(database)))

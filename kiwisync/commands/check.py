@@ -16,7 +16,7 @@ from kiwisync.platforms import PLATFORMS
 from kiwisync.settings.model import Account, Settings, external_id
 from kiwisync.store import access, accounts, positions, sequences
 from kiwisync.store.database import Database
-from kiwisync.store.migrate import HEAD, current_version
+from kiwisync.store.migrate import HEAD, current_state, current_version
 from kiwisync.streams.base import Stream
 from kiwisync.streams.registry import STREAMS
 
@@ -67,6 +67,8 @@ def _database(database: Database, chosen: Sequence[Account]) -> Iterator[Finding
         yield Finding("schema", "note", f"{now}; `kiwisync sync` or `kiwisync migrate` brings it to {HEAD}")
         return
     yield Finding("schema", "ok", f"version {version}")
+    if current_state(database).views.are_older:
+        yield Finding("views", "note", "from an older kiwisync; `kiwisync sync` or `kiwisync migrate` updates them")
     if late := sequences.behind(database):
         detail = f"the id sequences of {', '.join(late)} are behind their rows; `kiwisync migrate` or a sync mends them"
         yield Finding("sequences", "note", detail)

@@ -1,7 +1,9 @@
-"""Bring a database to this release's schema. Alembic is loaded only when there is work for it."""
+"""Bring a database to this release's schema and views. Alembic is loaded only when there is work for it."""
 
 import logging
 import threading
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import sqlalchemy as sa
@@ -10,13 +12,25 @@ from kiwisync.errors import DatabaseError
 from kiwisync.store import sequences
 from kiwisync.store.database import Database
 from kiwisync.store.locks import advisory_key
-from kiwisync.store.schema import OUR_SCHEMA, VERSION_TABLE, VIEWS, metadata
+from kiwisync.store.schema import OUR_SCHEMA, VERSION_TABLE, metadata
+from kiwisync.store.views import files
+from kiwisync.store.views.install import Installed, install
 
 log = logging.getLogger(__name__)
 
-HEAD = "0003"
+HEAD = "0004"
 
 _alembic_lock = threading.Lock()  # Alembic keeps its context in module globals
+
+
+@dataclass(frozen=True)
+class State:
+    """What a database says of itself, before any command's work."""
+
+    version: str | None = None
+    views: Installed = field(default_factory=Installed)
+    names: frozenset[str] = frozenset()
+    """Of all that its schema holds."""
 
 
 def scripts() -> Path:
@@ -24,22 +38,33 @@ def scripts() -> Path:
     return package / "migrations" if (package / "migrations").is_dir() else package.parent / "migrations"
 
 
-def current_version(database: Database) -> str | None:
+def current_state(database: Database) -> State:
     if not database.exists:
-        return None
+        return State()
     with database.read() as connection:
-        return _version(connection, database)
+        return _state(connection, database)
 
 
-def migrate(database: Database, target: str = HEAD, quiet: bool = False) -> None:
-    """With `quiet`, for a database that the user never sees."""
-    if current_version(database) != target:
-        _upgrade(database, target, quiet)
+def current_version(database: Database) -> str | None:
+    return current_state(database).version
+
+
+def migrate(database: Database, target: str = HEAD, quiet: bool = False, by_hand: bool = False) -> State:
+    """With `quiet`, for a database that the user never sees. For `by_hand`, see `install_views`."""
+    state = current_state(database)
+    if state.version != target:
+        state = _upgrade(database, target, quiet, by_hand)
+    elif target == HEAD and (by_hand or state.views.are_older):
+        with database.write() as connection:
+            prepare(connection, database)
+            if written := install_views(connection, database, by_hand):
+                log.info(f"Updated the views {', '.join(written)} in {database.label}.", extra={"action": "migrate"})
     if target == HEAD:
         sequences.mend(database)
+    return state
 
 
-def _upgrade(database: Database, target: str, quiet: bool) -> None:
+def _upgrade(database: Database, target: str, quiet: bool, by_hand: bool) -> State:
     from alembic import command
     from alembic.config import Config
 
@@ -49,11 +74,21 @@ def _upgrade(database: Database, target: str, quiet: bool) -> None:
         before = prepare(connection, database)
         config.attributes["connection"] = connection
         command.upgrade(config, target)
+        install_views(connection, database, by_hand)
+        after = _state(connection, database)
     if before is None and not quiet:
         # A warning, because a job that runs in the wrong folder looks healthy in every other way.
         log.warning(f"Created a new kiwisync database: {database.label}", extra={"action": "migrate"})
     elif not quiet:
         log.info(f"Schema of {database.label} is now at version {target}.", extra={"action": "migrate"})
+    return after
+
+
+def install_views(connection: sa.Connection, database: Database, by_hand: bool) -> list[str]:
+    """After `prepare`. `by_hand` also restores dropped views, and those that a checkout of this version replaced."""
+    state = _state(connection, database)
+    is_due = not state.views.by_newer_release if by_hand else state.views.are_older
+    return install(connection, state.views, state.names) if state.version == HEAD and is_due else []
 
 
 def prepare(connection: sa.Connection, database: Database) -> str | None:
@@ -65,22 +100,36 @@ def prepare(connection: sa.Connection, database: Database) -> str | None:
         # CREATE SCHEMA IF NOT EXISTS would need a right that the owner of one schema lacks.
         if database.schema and not connection.scalar(known, {"name": database.schema}):
             connection.execute(sa.schema.CreateSchema(database.schema))
-    return _version(connection, database)
+    return _state(connection, database).version
 
 
-def require_current(database: Database) -> None:
+def require_current(database: Database, reads_views: bool = False) -> State:
     """For the commands that only read, and so never migrate."""
-    version = current_version(database)
-    if version is None:
+    state = current_state(database)
+    if state.version is None:
         raise DatabaseError(
             f"{database.label} has no kiwisync tables yet. Run `kiwisync sync`, or try `kiwisync demo`."
         )
-    if version != HEAD:
-        raise DatabaseError(f"{database.label} has an older schema ({version}). Run `kiwisync migrate`.")
+    if state.version != HEAD:
+        raise DatabaseError(f"{database.label} has an older schema ({state.version}). Run `kiwisync migrate`.")
+    if reads_views and state.views.are_older:
+        raise DatabaseError(_older_views(database))
+    return state
 
 
-def _version(connection: sa.Connection, database: Database) -> str | None:
-    names = set(
+def warn_of_older_views(database: Database) -> None:
+    """For a user's own query, which must run on any database and under any role."""
+    with suppress(DatabaseError):
+        if (state := current_state(database)).version and state.views.are_older:
+            log.warning(_older_views(database), extra={"action": "migrate"})
+
+
+def _older_views(database: Database) -> str:
+    return f"{database.label} has the views of an older kiwisync. Run `kiwisync migrate`."
+
+
+def _state(connection: sa.Connection, database: Database) -> State:
+    names = frozenset(
         connection.exec_driver_sql(
             "SELECT lower(name) FROM sqlite_master"
             if database.is_sqlite
@@ -88,21 +137,23 @@ def _version(connection: sa.Connection, database: Database) -> str | None:
             f"WHERE nspname = {OUR_SCHEMA}"
         ).scalars()
     )
-    stored = sa.text(f"SELECT version_num FROM {VERSION_TABLE}")
-    version: str | None = connection.scalar(stored) if VERSION_TABLE in names else None
-    if version is None and (taken := sorted(names & {*metadata.tables, *VIEWS})):
+    stored = (
+        connection.exec_driver_sql(f"SELECT * FROM {VERSION_TABLE}").mappings().all() if VERSION_TABLE in names else []
+    )
+    version: str | None = stored[0]["version_num"] if stored else None
+    if version is None and (taken := sorted(names & {*metadata.tables, *files.names()})):
         raise DatabaseError(
             f"{database.label} already has `{taken[0]}`, which kiwisync did not create and will not touch. "
             "Set KIWISYNC_SCHEMA to a schema of its own (PostgreSQL), or use another file (SQLite)."
         )
     if version is not None and not (version.isdigit() and int(version) <= int(HEAD)):
         raise DatabaseError(f"{database.label} was written by a newer kiwisync (schema {version}). Upgrade kiwisync.")
-    return version
+    return State(version, Installed.parse(stored[0].get("views") if stored else None), names)
 
 
 def drop_everything(connection: sa.Connection) -> None:
     """Only for the demo's own database."""
-    for view in VIEWS:
-        connection.exec_driver_sql(f"DROP VIEW IF EXISTS {view}")
+    for view in reversed(files.render(connection.dialect.name)):
+        connection.exec_driver_sql(f"DROP VIEW IF EXISTS {view.name}")
     for table in [*reversed(metadata.tables), VERSION_TABLE]:
         connection.exec_driver_sql(f"DROP TABLE IF EXISTS {table}")

@@ -5,7 +5,8 @@ import io
 
 import pytest
 
-from kiwisync.store.schema import VERSION_TABLE, VIEWS, metadata
+from kiwisync.store.schema import VERSION_TABLE, metadata
+from kiwisync.store.views import files
 
 
 def test_sql_cannot_write(site, kiwify, cli):
@@ -53,7 +54,7 @@ def test_sql_alone_lists_the_tables_and_views(site, cli):
     site.execute("CREATE VIEW mine AS SELECT 1 AS one")
     listed = {row["name"]: row["type"] for row in cli(site, "sql", "--json").json()}
     tables = dict.fromkeys([*metadata.tables, VERSION_TABLE], "table")
-    assert listed == tables | dict.fromkeys([*VIEWS, "mine"], "view")
+    assert listed == tables | dict.fromkeys([*files.names(), "mine"], "view")
 
 
 def test_sql_suggests_a_name_for_a_misspelt_one(site, cli):

@@ -17,9 +17,10 @@ from kiwisync.simulator import orders
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.selectwin import Selectwin
 from kiwisync.store.migrate import HEAD, current_version, migrate, scripts
-from kiwisync.store.schema import VERSION_TABLE, VIEWS, metadata
+from kiwisync.store.schema import VERSION_TABLE, metadata
 from kiwisync.store.schema.sales import COUNTED
 from kiwisync.store.urls import parse_url
+from kiwisync.store.views import files
 from tests.support import postgres
 from tests.support.truth import differences, plain
 
@@ -37,7 +38,7 @@ def test_the_migrations_equal_the_declared_schema(site):
         context = MigrationContext.configure(connection, opts={"version_table": VERSION_TABLE})
         assert compare_metadata(context, metadata) == []
         inspector = sa.inspect(connection)
-        assert sorted(inspector.get_view_names()) == sorted(VIEWS)
+        assert sorted(inspector.get_view_names()) == sorted(files.names())
         for name, table in metadata.tables.items():
             assert inspector.get_pk_constraint(name)["constrained_columns"] == table.primary_key.columns.keys()
             assert all(item.comment for item in [table, *table.c])

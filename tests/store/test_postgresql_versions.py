@@ -10,7 +10,7 @@ import pytest
 
 from kiwisync.simulator import Simulator, orders
 from kiwisync.simulator.kiwify import Kiwify
-from kiwisync.store.schema import VIEWS
+from kiwisync.store.views import files
 from tests.support import postgres
 from tests.support.site import TOKEN, FastClock, Site, wait_until
 from tests.support.truth import differences
@@ -32,7 +32,7 @@ def whole_job(url, folder):
         kiwify.products.popitem()
         site.sync()
         assert differences(site) == []
-        assert sum(site.count(view) > 0 for view in VIEWS) == 9
+        assert sum(site.count(view) > 0 for view in files.names()) == 9
         assert site.spawn("sql", "SELECT * FROM bi_ticket_availability").wait(60) == 0
 
 

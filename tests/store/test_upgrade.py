@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 import pytest
 
 from kiwisync.simulator import invent, orders
-from kiwisync.store.migrate import HEAD, current_version
+from kiwisync.store.migrate import HEAD, current_version, migrate
 from tests import releases
 from tests.support import postgres
 from tests.support.shops import wrong
@@ -61,6 +61,19 @@ def test_a_sync_finishes_the_load_and_keeps_all_that_was_stored(old):
     )
     assert site.count("my_plans") == site.count("bi_recurring_revenue") > 0
     assert (site.sync().inserted, site.sync().updated) == (0, 0)
+
+
+def test_the_released_views_give_the_same_rows_with_the_same_types(old):
+    def rows():
+        return {name: sorted(map(repr, old.rows(f"SELECT * FROM {name}"))) for name in views}
+
+    views = [name for name in columns(old) if name.startswith(("bi_", "subscription_", "my_"))]
+    released = rows()
+    migrate(old.database)
+    if old.is_sqlite:  # a whole percentage was an integer there
+        assert old.column("SELECT DISTINCT typeof(percentage) FROM bi_revenue_splits") == ["real"]
+        views.remove("bi_revenue_splits")
+    assert rows() == {name: released[name] for name in views}
 
 
 def test_the_load_and_the_backfill_go_on_from_their_positions(old):

@@ -10,7 +10,8 @@ from kiwisync.simulator.chargefy import Chargefy
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.recurrente import Recurrente
 from kiwisync.simulator.selectwin import Selectwin
-from kiwisync.store.schema import VIEWS, metadata
+from kiwisync.store.schema import metadata
+from kiwisync.store.views import files
 from tests.support.shops import first
 from tests.support.truth import plain
 
@@ -202,7 +203,7 @@ def test_no_view_shows_personal_data(site, kiwify):
     first(kiwify)["price"] = 1
     site.sync()
     private = {*metadata.tables["buyers"].c.keys(), "legal_name", "document_id"} - {"account", "id", "city"}
-    for view in VIEWS:
+    for view in files.names():
         rows = site.dicts(f"SELECT * FROM {view}")
         assert not private & rows[0].keys()
         assert "Fictíci" not in repr(rows)

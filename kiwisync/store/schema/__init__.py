@@ -5,20 +5,6 @@ from kiwisync.store.schema.columns import metadata
 
 AREAS = {"Catalogue": catalogue, "Sales": sales, "Recurring": recurring, "Bookkeeping": bookkeeping}
 
-VIEWS = (
-    "subscription_transactions",
-    "bi_catalog",
-    "bi_checkout_links",
-    "bi_price_history",
-    "bi_ticket_availability",
-    "bi_revenue_splits",
-    "bi_daily_sales",
-    "bi_product_sales",
-    "bi_campaign_sales",
-    "bi_customers",
-    "bi_recurring_revenue",
-)
-
 VERSION_TABLE = "kiwisync_version"
 OUR_SCHEMA = (
     "coalesce((SELECT nspname FROM pg_class JOIN pg_namespace ON pg_namespace.oid = relnamespace "
@@ -26,4 +12,4 @@ OUR_SCHEMA = (
 )
 """SQL for where the tables are, or will be made. PostgreSQL finds them anywhere on the search path."""
 
-__all__ = ["AREAS", "OUR_SCHEMA", "VERSION_TABLE", "VIEWS", "metadata"]
+__all__ = ["AREAS", "OUR_SCHEMA", "VERSION_TABLE", "metadata"]

@@ -15,6 +15,15 @@ accounts = sa.Table(
     key("external_id", "The platform's account id that the name stands for."),
     text("timezone", "The business time zone of its `sale_date` values.", required=True),
     text("holder", "A token of the run that last took the account. No other run may write."),
+    whole(
+        "filled_to",
+        "The revision of the mappers that its stored rows agree with. An upgrade brings it up to date.",
+        required=True,
+    ),
+    text(
+        "fill_cursor",
+        "Where the filling of its rows after an upgrade stands, as JSON text. Null when none is under way.",
+    ),
     sa.PrimaryKeyConstraint("account"),
     sa.UniqueConstraint("platform", "external_id", name="sync_accounts_identity"),
     comment="Every account that has written here.",

@@ -12,6 +12,7 @@ from kiwisync.durations import ago
 from kiwisync.errors import UsageError
 from kiwisync.settings.model import Settings
 from kiwisync.store.database import Database
+from kiwisync.store.migrate import require_current
 from kiwisync.web.report import figures
 from kiwisync.web.report.charts import revenue_chart
 
@@ -21,6 +22,7 @@ def write_report(settings: Settings, file: Path, names: Sequence[str] | None, no
     with Database(settings.database_url, settings.schema, read_only=True) as database:
         if database.is_sqlite and file.resolve() == database.path:
             raise UsageError(f"{file} is the database itself. Choose another --output.")
+        require_current(database, reads_views=True)
         status = read_status(database, settings, names, timedelta(days=1), now)
         accounts = list(dict.fromkeys(stream.account for stream in status.streams))
         with database.read(snapshot=True) as connection:

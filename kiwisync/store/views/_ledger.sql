@@ -1,0 +1,64 @@
+{#- The sales figures that several views give, each by its own keys.
+
+    A sale's charge and its fee can each be in another currency than its net. Such an amount becomes a part of its own,
+    in the row of that currency. There is one level of grouping, because SQLite would not push a filter on the date
+    through two. -#}
+
+{% macro descriptions() -%}
+-- currency: ISO currency of the amounts. A sale is counted in the row of its net's currency. A charge or a fee in
+--   another currency is added to the row of that currency.
+-- orders: Sales of any status, paid or not. An order bump is a sale of its own.
+-- paid_sales: Sales whose status is now `paid` or `approved`. A refund, or a request for one, takes a sale out.
+-- paid_sales_without_net: Paid sales whose net is not known. While this is above 0, `net_revenue` is too low.
+-- refused_sales: Sales whose status is `refused`.
+-- waiting_sales: Sales whose status is `waiting_payment`, `pending`, `processing` or `authorized`, however old.
+-- refund_requests: Sales whose status is `refund_requested` or `pending_refund`. Their money is in no column.
+-- refunds: Sales whose status is now `refunded`, whenever the refund was made.
+-- chargebacks: Sales whose status is now `chargedback`, whenever the chargeback was made.
+-- net_revenue: The account's own share of the paid sales. An unknown net adds nothing.
+-- gross_revenue: What the buyers of the paid sales were charged, with interest on instalments. An unknown charge adds
+--   nothing.
+-- fees: Kiwify's fees on the paid sales. An unknown fee adds nothing.
+-- refunded_amount: The net of the refunded sales, as a positive amount. It has already left `net_revenue`.
+-- chargeback_amount: The net of the charged-back sales, as a positive amount. It has already left `net_revenue`.
+-- approval_rate: Sales that were ever paid, over those plus the refused ones, from 0 to 1; null if there are neither.
+--   Paid Pix and boletos count too, so this is not the approval rate of cards.
+{%- endmacro %}
+
+{% set currency = "CASE part WHEN 'sale' THEN currency WHEN 'charge' THEN charge_currency ELSE fee_currency END" %}
+{% set charge_part = "CASE WHEN charge_currency <> coalesce(currency, '') THEN 'charge' ELSE 'sale' END" %}
+{% set fee_part = "CASE WHEN fee_currency <> coalesce(currency, '') THEN 'fee' ELSE 'sale' END" %}
+{% set is_paid = "status IN " ~ paid %}
+{% set was_paid = is_paid ~ " OR status IN " ~ contested ~ " OR status IN ('refunded', 'chargedback')" %}
+
+{% macro number(condition) -%}
+    CAST(count(CASE WHEN part = 'sale' AND ({{ condition }}) THEN 1 END) AS BIGINT)
+{%- endmacro %}
+
+{% macro amount(cents, condition, part="'sale'") -%}
+    {{ units("coalesce(CAST(sum(CASE WHEN %s AND part = %s THEN %s END) AS BIGINT), 0)" % (condition, part, cents)) }}
+{%- endmacro %}
+
+{% macro figures() -%}
+    CAST({{ currency }} AS TEXT) AS currency,
+    {{ number("TRUE") }} AS orders,
+    {{ number(is_paid) }} AS paid_sales,
+    {{ number(is_paid ~ " AND net_amount_cents IS NULL") }} AS paid_sales_without_net,
+    {{ number("status = 'refused'") }} AS refused_sales,
+    {{ number("status IN " ~ waiting) }} AS waiting_sales,
+    {{ number("status IN " ~ contested) }} AS refund_requests,
+    {{ number("status = 'refunded'") }} AS refunds,
+    {{ number("status = 'chargedback'") }} AS chargebacks,
+    {{ amount("net_amount_cents", is_paid) }} AS net_revenue,
+    {{ amount("charge_amount_cents", is_paid, charge_part) }} AS gross_revenue,
+    {{ amount("fee_cents", is_paid, fee_part) }} AS fees,
+    {{ amount("net_amount_cents", "status = 'refunded'") }} AS refunded_amount,
+    {{ amount("net_amount_cents", "status = 'chargedback'") }} AS chargeback_amount,
+    {{ ratio(number(was_paid), number(was_paid) ~ " + " ~ number("status = 'refused'")) }} AS approval_rate
+{%- endmacro %}
+
+{#- Follows FROM, and ends in a WHERE to which a view may add. -#}
+{% macro live_sales() -%}
+    sales CROSS JOIN (SELECT 'sale' AS part UNION ALL SELECT 'charge' UNION ALL SELECT 'fee') AS parts
+WHERE deleted_at IS NULL AND (part = 'sale' OR ({{ is_paid }} AND part IN ({{ charge_part }}, {{ fee_part }})))
+{%- endmacro %}

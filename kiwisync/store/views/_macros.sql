@@ -1,0 +1,53 @@
+{#- What the two databases spell differently, and what several views share. Every view can use these. -#}
+
+{#- Types for CAST; BIGINT and TEXT are the same on both. SQLite gives a computed column a type only through a cast,
+    and would turn a date that is cast to DATE into its year. -#}
+{% set boolean = "BOOLEAN" if postgres else "INTEGER" %}
+{% set date = "DATE" if postgres else "TEXT" %}
+{% set decimal = "NUMERIC" if postgres else "REAL" %}
+{% set timestamp = "TIMESTAMPTZ" if postgres else "TEXT" %}
+
+{% set paid = "('paid', 'approved')" %}
+{% set contested = "('refund_requested', 'pending_refund')" %}
+{% set waiting = "('waiting_payment', 'pending', 'processing', 'authorized')" %}
+
+{% macro units(cents) -%}
+    CAST(round(({{ cents }}) / 100.0, 2) AS {{ decimal }})
+{%- endmacro %}
+
+{#- Of two whole numbers, to four places, and null if the second is 0. This and the next round by integer arithmetic,
+    because the databases round fractions differently. -#}
+{% macro ratio(part, whole) -%}
+    CAST(round(
+        CAST(({{ part }}) * 20000 + ({{ whole }}) AS BIGINT) / nullif(CAST(2 * ({{ whole }}) AS BIGINT), 0) / 10000.0, 4
+    ) AS {{ decimal }})
+{%- endmacro %}
+
+{#- A price for each `billing_interval_count` of `billing_interval`, as whole cents a month. -#}
+{% macro monthly(cents) -%}
+    ((CAST({{ cents }} AS BIGINT)
+        * CASE billing_interval WHEN 'day' THEN 365 WHEN 'week' THEN 52 WHEN 'month' THEN 12 WHEN 'year' THEN 1 END
+        + 6 * billing_interval_count) / (12 * billing_interval_count))
+{%- endmacro %}
+
+{% macro now() -%}
+    {% if postgres %}now(){% else %}CAST(strftime('%Y-%m-%d %H:%M:%f000', 'now') AS TEXT){% endif %}
+{%- endmacro %}
+
+{#- The first day of a date's month. -#}
+{% macro month_of(day) -%}
+    {% if postgres -%}
+        CAST(date_trunc('month', CAST({{ day }} AS TIMESTAMP)) AS DATE)
+    {%- else -%}
+        CAST(date({{ day }}, 'start of month') AS TEXT)
+    {%- endif %}
+{%- endmacro %}
+
+{#- The date that is `days` after a date; a negative number goes back. -#}
+{% macro add_days(day, days) -%}
+    {% if postgres -%}
+        (CAST({{ day }} AS DATE) + CAST({{ days }} AS INTEGER))
+    {%- else -%}
+        CAST(date({{ day }}, ({{ days }}) || ' days') AS TEXT)
+    {%- endif %}
+{%- endmacro %}
