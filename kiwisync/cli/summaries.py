@@ -74,7 +74,8 @@ def print_summary(summary: Summary) -> None:
         output.print_line("Nothing to do.")
     for run in summary.runs:
         requests = f"{counted(run.requests, 'request')}, " if run.requests else ""
-        facts = [run.outcome, *(_records(run, table) for table in run.records), f"{requests}{run.seconds:.1f} s"]
+        records = (_records(run, table) for table in sorted(run.records, key=list(NOUNS).index))
+        facts = [run.outcome, *records, f"{requests}{run.seconds:.1f} s"]
         output.print_line(f"{run.account} {run.stream}: {'; '.join(facts)}")
 
 

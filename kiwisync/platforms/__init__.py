@@ -12,4 +12,4 @@ from kiwisync.platforms.selectwin import SELECTWIN
 PLATFORMS: dict[str, Platform] = {platform.name: platform for platform in (KIWIFY, CHARGEFY, RECURRENTE, SELECTWIN)}
 
 PERSONAL_FIELDS = reduce(or_, (platform.personal_fields for platform in PLATFORMS.values()))
-"""Those of all platforms, because a payload that was imported into the wrong account is set aside there."""
+"""Those of all platforms, because an imported payload that nobody recognises is set aside in any account."""

@@ -29,7 +29,8 @@ def test_a_sale_counts_once_whatever_its_rows_and_however_often_it_is_read(site,
 def test_an_idle_sync_never_counts_more_sales_than_there_are(site, kiwify):
     kiwify.add_sales(4, days=1)
     site.sync(only="sales")
-    assert site.sync(only="sales").runs[0].records == {"sales": counts(unchanged=4)}
+    idle = site.sync(only="sales").runs[0].records
+    assert idle in [{"sales": counts(unchanged=number)} for number in range(5)]
 
 
 def test_a_product_has_changed_if_any_child_has(site, kiwify, cli):

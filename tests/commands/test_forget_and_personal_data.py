@@ -8,10 +8,11 @@ from kiwisync.clock import Clock
 from kiwisync.commands.forget import forget_buyer
 from kiwisync.platforms import PLATFORMS
 from kiwisync.simulator import orders
-from kiwisync.simulator.kiwify import Kiwify
+from kiwisync.simulator.chargefy import Chargefy
 from kiwisync.store.migrate import current_version, migrate
 from kiwisync.store.schema import metadata
 from kiwisync.streams import deliveries
+from tests.support.shops import first
 
 EMAIL = "cliente424242@example.com"
 MARK = "424242"
@@ -149,9 +150,8 @@ def test_forget_refuses_a_database_without_tables(empty_site, cli):
     assert (result.code, "no kiwisync tables" in result.err) == (1, True)
 
 
-def test_forget_reaches_a_sale_that_was_imported_into_another_platforms_account(lite, cli):
-    sale = lite.add(Kiwify).add_sale()
-    email = sale["customer"]["email"].lower()
-    lite.load(sale | {"id": None}, platform="chargefy")
+def test_forget_reaches_a_payload_set_aside_on_a_platform_that_has_no_buyers(lite, cli):
+    email = "ana@example.com"
+    lite.load(first(lite.add(Chargefy)), {"order": {"customer": {"email": email}}})
     assert email in lite.everything()
     assert (cli(lite, "forget", email).code, email in lite.everything()) == (0, False)
