@@ -81,6 +81,7 @@ class Client:
         self, session: Session, halt: Halt, max_attempts: int | None = None, traffic: Traffic | None = None
     ) -> None:
         self.session, self.halt = session, halt
+        self.clock, self.round_seconds = session.clock, session.round_seconds
         self.max_attempts = max_attempts or session.max_attempts
         self.traffic = traffic or Traffic()
 

@@ -7,23 +7,20 @@ import ssl
 import threading
 import weakref
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from datetime import datetime
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any
 from urllib.parse import urlsplit
 
 import httpx
 
 from kiwisync.clock import Clock
-from kiwisync.errors import CredentialsError, UsageError
+from kiwisync.errors import UsageError
+from kiwisync.fetch.auth import Auth
 from kiwisync.fetch.pacer import Pacer
 from kiwisync.fetch.proxy import Proxy, SocksHandshake, proxy_for, unusable
 from kiwisync.fetch.reply import Reply, read_reply
 from kiwisync.jsontext import Outline
 from kiwisync.version import __version__
-
-if TYPE_CHECKING:
-    from kiwisync.fetch.client import Client
 
 TIMEOUT = httpx.Timeout(30, connect=10)
 BODY_SECONDS = 60
@@ -33,43 +30,6 @@ _HEADERS = {
     "Accept-Encoding": "gzip",
     "Cache-Control": "no-cache",
 }
-
-
-class Auth(Protocol):
-    def prepare(self, client: "Client") -> None:
-        """Obtain whatever `headers` needs."""
-
-    def headers(self) -> Mapping[str, str] | None:
-        """None when the credential lapsed after `prepare`."""
-
-    def must_resend(self, sent: Mapping[str, str], reply: Reply) -> bool:
-        """True when a renewed credential may help. Raises CredentialsError when none can."""
-
-    def secrets(self) -> list[str]: ...
-
-
-@dataclass(frozen=True, repr=False)
-class KeyAuth:
-    """A key that never expires."""
-
-    fixed: Mapping[str, str]
-    key: str
-    settings: str
-    """The settings to check when the platform turns the key down."""
-
-    def prepare(self, client: "Client") -> None:
-        pass
-
-    def headers(self) -> Mapping[str, str]:
-        return self.fixed
-
-    def must_resend(self, sent: Mapping[str, str], reply: Reply) -> bool:
-        if reply.status == 401:
-            raise CredentialsError(f"The key was refused ({reply.describe()}). Check {self.settings}.")
-        return False
-
-    def secrets(self) -> list[str]:
-        return [self.key]
 
 
 _tls_lock = threading.Lock()

@@ -6,9 +6,9 @@ from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
+from kiwisync.fetch.auth import Auth
 from kiwisync.fetch.client import Client
 from kiwisync.fetch.reply import Reply
-from kiwisync.fetch.session import Auth
 from kiwisync.mapping.fields import Context, Unreadable, id_of
 from kiwisync.mapping.personal import PersonalFields
 from kiwisync.records import Document, Record, Rejected

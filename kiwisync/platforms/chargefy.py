@@ -5,8 +5,8 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from kiwisync.errors import RefusedError
+from kiwisync.fetch.auth import KeyAuth
 from kiwisync.fetch.client import Client
-from kiwisync.fetch.session import KeyAuth
 from kiwisync.mapping import billing
 from kiwisync.mapping.catalogue import headline_price, status_from_flag
 from kiwisync.mapping.fields import (

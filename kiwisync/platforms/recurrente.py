@@ -5,9 +5,9 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from kiwisync.errors import RefusedError
+from kiwisync.fetch.auth import KeyAuth
 from kiwisync.fetch.client import Client
 from kiwisync.fetch.reply import number
-from kiwisync.fetch.session import KeyAuth
 from kiwisync.mapping import billing
 from kiwisync.mapping.catalogue import headline_price
 from kiwisync.mapping.fields import (

@@ -11,6 +11,7 @@ import msgspec
 
 from kiwisync import jsontext
 from kiwisync.errors import CredentialsError, PlatformError, RefusedError, ScopeError
+from kiwisync.fetch.auth import Caller
 from kiwisync.fetch.client import Check, Client, Params
 from kiwisync.fetch.reply import Reply, number
 from kiwisync.platforms.base import Listing, SalesPage, SalesQuery, has_data, path
@@ -47,7 +48,7 @@ class TokenAuth:
         self._failure: PlatformError | None = None
         self.scopes: frozenset[str] = frozenset()
 
-    def prepare(self, client: Client) -> None:
+    def prepare(self, client: Caller) -> None:
         with self._renewing:
             if self._failure:
                 raise self._failure
@@ -92,7 +93,7 @@ class TokenAuth:
             f"Kiwify's dashboard, and check that {self._name('account_id')} is its account."
         )
 
-    def _renew(self, client: Client) -> None:
+    def _renew(self, client: Caller) -> None:
         form = {key: self._settings[key] for key in ("client_id", "client_secret")}
         try:
             body = client.post_form("/oauth/token", form, _has_token).body
@@ -102,9 +103,9 @@ class TokenAuth:
             raise CredentialsError(
                 f"{error} Check {self._name('client_id')} and {self._name('client_secret')}."
             ) from None
-        clock = client.session.clock
+        clock = client.clock
         # A token that lapses before it can be used would be renewed without end.
-        lifetime = max((number(body.get("expires_in")) or 86400) * 0.95, client.session.round_seconds)
+        lifetime = max((number(body.get("expires_in")) or 86400) * 0.95, client.round_seconds)
         expires = clock.monotonic() + lifetime
         scope = body.get("scope")
         with self._judging:
