@@ -8,8 +8,10 @@ from typing import Literal
 from kiwisync.clock import Halt
 from kiwisync.errors import DatabaseError, KiwisyncError, ScopeError, UsageError
 from kiwisync.fetch.client import Client
+from kiwisync.fetch.pacer import Pacer
 from kiwisync.pipeline.accounts import open_session
 from kiwisync.pipeline.job import Job, Runtime
+from kiwisync.pipeline.quota import Ledger
 from kiwisync.pipeline.run import Run
 from kiwisync.pipeline.selection import choose, only_receives
 from kiwisync.platforms import PLATFORMS
@@ -49,6 +51,7 @@ def check(settings: Settings, runtime: Runtime, names: Sequence[str] | None) -> 
             job = Job("check", settings, database, runtime, dry_run=True)
             try:
                 with closing(open_session(account, settings, runtime)) as session:
+                    _count_earlier_runs(job, account, session.pacer)
                     yield from _account(job, account, Client(session, Halt(runtime.halt)).impatient())
             except UsageError as error:
                 yield _failed(account.name, error)
@@ -75,6 +78,15 @@ def _database(database: Database, chosen: Sequence[Account]) -> Iterator[Finding
     with database.read() as connection:
         for account in chosen:
             accounts.check(connection, account.name, account.platform, external_id(account))
+
+
+def _count_earlier_runs(job: Job, account: Account, pacer: Pacer) -> None:
+    with suppress(KiwisyncError):  # which has a finding of its own
+        if current_version(job.database) == HEAD:
+            quota = Ledger(account.name, pacer, job.runtime.clock)
+            with job.database.read() as connection:
+                claim = accounts.check(connection, account.name, account.platform, None)
+            quota.resume(claim.quota, claim.database_time)
 
 
 def _account(job: Job, account: Account, client: Client) -> Iterator[Finding]:

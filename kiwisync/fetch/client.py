@@ -107,8 +107,7 @@ class Client:
 
     def post_form(self, path: str, form: Mapping[str, str], expect: Check) -> Reply:
         def attempt() -> Reply:
-            with self.session.slot:
-                self.session.pacer.wait(self.halt)
+            with self.session.slot, self.session.pacer.turn(self.halt):
                 return self._send("POST", path, data=form)
 
         return self._retry("POST", path, attempt, expect)
@@ -130,7 +129,7 @@ class Client:
 
         retrying = tenacity.Retrying(
             retry=_IS_TRANSIENT,
-            stop=tenacity.stop_after_attempt(self.max_attempts),
+            stop=lambda state: state.attempt_number >= self._attempts(_failure(state)),
             wait=_wait,
             before_sleep=before_sleep,
             sleep=lambda seconds: self.session.clock.sleep(seconds, self.halt),
@@ -139,7 +138,7 @@ class Client:
         try:
             return retrying(lambda: reply if accept(reply := attempt()) else self._judge(what, reply, expect))
         except _Transient as error:
-            message = f"{what} failed {self.max_attempts} times, last with {error}. {error.advice}"
+            message = f"{what} failed {len(failures) + 1} times, last with {error}. {error.advice}"
             # Being throttled is about the account, so it never counts against one record.
             raise (PlatformError if error.throttled else UnavailableError)(message) from None
         except Stopped:
@@ -151,14 +150,17 @@ class Client:
         finally:
             retrying.iter_state.reset()  # it refers back to `retrying`, and would pile up until the collector runs
 
+    def _attempts(self, failure: _Transient) -> int:
+        """A 429 shows that the API is up, so even an impatient client waits it out."""
+        return self.session.max_attempts if failure.throttled else self.max_attempts
+
     def _authorised(self, path: str, params: Params | None = None, outline: Outline | None = None) -> Reply:
         auth = self.session.auth
         for _ in range(_MAX_RESENDS):
             headers = None
             while headers is None:  # a token can lapse while the request waits for its turn
                 auth.prepare(self)
-                with self.session.slot:
-                    self.session.pacer.wait(self.halt)
+                with self.session.slot, self.session.pacer.turn(self.halt):
                     if (headers := auth.headers()) is not None:
                         reply = self._send("GET", path, params=params, headers=headers, outline=outline)
             if not auth.must_resend(headers, reply):
@@ -166,7 +168,7 @@ class Client:
         return reply
 
     def _send(self, method: str, path: str, **parts: Any) -> Reply:
-        started, status = time.monotonic(), "error"
+        started, left_at, status = time.monotonic(), self.clock.monotonic(), "error"
         try:
             reply = self.session.send(method, path, **parts)
             status = str(reply.status)
@@ -177,6 +179,8 @@ class Client:
             raise RefusedError(f"The reply to {method} {path} is refused: {error}.") from None
         finally:
             self.traffic.count(status, time.monotonic() - started)
+        if reply.status == 429:
+            self.session.pacer.throttled(left_at)
         if log.isEnabledFor(logging.DEBUG):
             self._log(logging.DEBUG, "request", f"{method} {path}: {self.session.redact(reply.describe())}")
         return reply
@@ -195,7 +199,7 @@ class Client:
     def _judge(self, what: str, reply: Reply, expect: Check) -> Reply:
         session = self.session
         now = session.clock.now()
-        reset = reply.quota_reset(now, session.in_flight)
+        reset = reply.quota_reset(now, session.pacer.in_flight)
         if reply.status < 300 and expect(reply.body):
             session.pacer.accepted()
             if reset is not None and reset <= MAX_WAIT:  # a longer one is reported by the 429 that follows
@@ -215,8 +219,6 @@ class Client:
                 f"{what} got {described}, with a request to wait {wait / 60:.0f} minutes. "
                 "The run ends here; run it again after that."
             )
-        if reply.status == 429:
-            session.pacer.throttled()
         raise _Transient(described, wait, throttled=reply.status == 429)
 
     def _before_sleep(self, what: str, state: tenacity.RetryCallState) -> None:
@@ -224,7 +226,7 @@ class Client:
         if error.throttled or error.wait:
             self.session.pacer.pause(state.upcoming_sleep)
         self.traffic.retried()
-        attempts = f"attempt {state.attempt_number} of {self.max_attempts}"
+        attempts = f"attempt {state.attempt_number} of {self._attempts(error)}"
         self._log(logging.WARNING, "retry", f"{what}: {error}; {attempts}, waiting {state.upcoming_sleep:.1f} s")
 
     def _log(self, level: int, action: str, message: str) -> None:

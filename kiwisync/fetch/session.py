@@ -6,7 +6,7 @@ import socket
 import ssl
 import threading
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
 from typing import Any
 from urllib.parse import urlsplit
@@ -19,6 +19,7 @@ from kiwisync.fetch.auth import Auth
 from kiwisync.fetch.pacer import Pacer
 from kiwisync.fetch.proxy import Proxy, SocksHandshake, proxy_for, unusable
 from kiwisync.fetch.reply import Reply, read_reply
+from kiwisync.fetch.window import Limit
 from kiwisync.jsontext import Outline
 from kiwisync.version import __version__
 
@@ -64,7 +65,7 @@ class Session:
         base_url: str,
         auth: Auth,
         *,
-        per_minute: float,
+        limits: Sequence[Limit],
         max_attempts: int,
         clock: Clock,
         wait_in_body: Callable[[Reply], float | None] | None = None,
@@ -72,16 +73,16 @@ class Session:
     ) -> None:
         self.account, self.auth, self.clock = account, auth, clock
         self.max_attempts, self.wait_in_body = max_attempts, wait_in_body
-        self.pacer = Pacer(per_minute, clock)
-        self.width = int(min(max(per_minute / 60 * 4, 4), 12))
-        """Requests to keep in flight, so that replies of a few seconds still fill the quota."""
+        self.pacer = Pacer(account, limits, clock)
+        per_minute = min(limit.requests * 60 / limit.seconds for limit in limits)
+        self.width = int(min(max(per_minute / 10, 4), 12))
+        """Requests for a stream to keep in flight, so that a minute's quota takes about ten replies' time."""
         self.round_seconds = 60 / per_minute * 4 * self.width
         """Time enough for every waiting thread to have its turn."""
         self.slot = threading.Semaphore(connections) if connections else contextlib.nullcontext()
         """Held for each request, from before its turn: waiting after it would let requests leave in a burst."""
         self.proxy = proxy_for(base_url)
         self.server_time: datetime | None = None
-        self.in_flight = 0
         self._sockets: weakref.WeakSet[socket.socket] = weakref.WeakSet()
         self._lock = threading.Lock()
         self._base_url = base_url.rstrip("/")
@@ -102,14 +103,12 @@ class Session:
         request = httpx.Request(method, self._base_url + path, headers=headers, extensions=extensions, **parts)
         with self._lock:
             transport = self._idle.pop() if self._idle else _transport(self._base_url, self.proxy)
-            self.in_flight += 1
         try:
             with contextlib.closing(transport.handle_request(request)) as response:
                 reply = read_reply(response, BODY_SECONDS, outline)
         finally:
             with self._lock:
                 self._idle.append(transport)
-                self.in_flight -= 1
         self.server_time = reply.date or self.server_time
         return reply
 

@@ -12,9 +12,12 @@ from kiwisync.clock import Halt, Stopped
 from kiwisync.errors import BusyError, KiwisyncError
 from kiwisync.fetch import open_files
 from kiwisync.fetch.client import Client
+from kiwisync.fetch.pacer import Pacer
 from kiwisync.fetch.session import Session
+from kiwisync.fetch.window import Limit
 from kiwisync.pipeline import logbook
 from kiwisync.pipeline.job import Job, Runtime
+from kiwisync.pipeline.quota import Ledger
 from kiwisync.pipeline.run import Run
 from kiwisync.platforms import PLATFORMS
 from kiwisync.settings.model import Account, Settings, describe, external_id
@@ -36,11 +39,16 @@ _GRACE_SECONDS = 2.0
 
 def open_session(account: Account, settings: Settings, runtime: Runtime, connections: int | None = None) -> Session:
     platform = PLATFORMS[account.platform]
+    per_minute = float(account.options.get("requests_per_minute", platform.requests_per_minute))
+    shorter = [
+        Limit(limit.requests * per_minute / platform.requests_per_minute, limit.seconds)
+        for limit in platform.shorter_limits
+    ]
     return Session(
         account.name,
         account.options.get("base_url", platform.base_url),
         platform.auth(account.options, partial(describe, account)),
-        per_minute=float(account.options.get("requests_per_minute", platform.requests_per_minute)),
+        limits=[Limit(per_minute, 60), *shorter],
         max_attempts=settings.max_attempts,
         clock=runtime.clock,
         wait_in_body=platform.wait_in_body,
@@ -71,7 +79,7 @@ def run_accounts(job: Job, work: Work) -> Summary:
     def held(locks: AccountLocks, account: Account, tasks: Mapping[str, Task]) -> list[_Ended]:
         with (
             closing(open_session(account, job.settings, job.runtime, connections)) as session,
-            _holding(job, locks, account, tasks) as runs,
+            _holding(job, locks, account, tasks, session.pacer) as runs,
             # Streams share the quota and run together, so that a long one cannot starve another of time.
             ThreadPoolExecutor(len(tasks)) as pool,
         ):
@@ -115,12 +123,17 @@ def _account(locks: AccountLocks, account: Account, streams: Sequence[str], held
 
 
 @contextmanager
-def _holding(job: Job, locks: AccountLocks, account: Account, streams: Collection[str]) -> Iterator[list[Run]]:
+def _holding(
+    job: Job, locks: AccountLocks, account: Account, streams: Collection[str], pacer: Pacer | None = None
+) -> Iterator[list[Run]]:
     """Lock the account, and start a run for each stream. A dry run does neither."""
     name, identity = account.name, external_id(account)
+    quota = Ledger(name, pacer, job.runtime.clock, len(streams)) if pacer else None
     if job.dry_run:
         with job.database.read() as connection:
             claim = stored_accounts.check(connection, name, account.platform, identity)
+        if quota:
+            quota.resume(claim.quota, claim.database_time)
         yield [Run(job, account, stream, claim) for stream in streams]
         return
     with locks.hold(name):
@@ -129,7 +142,11 @@ def _holding(job: Job, locks: AccountLocks, account: Account, streams: Collectio
             claim = claim._replace(holder=stored_accounts.take(connection, name))
             prune(connection, name, job.runtime.clock.now() - timedelta(days=job.settings.keep_runs_days))
             runs = [Run(job, account, stream, claim) for stream in streams]
+            if quota:
+                quota.resume(claim.quota, claim.database_time)
+                quota.open(connection)
             for run in runs:
+                run.quota = quota
                 logbook.start(run, connection)
         yield runs
 
@@ -150,6 +167,8 @@ def _to_its_end(run: Run, task: Callable[[], None]) -> _Ended:
             return finish("stopped", "Stopped before the end. The next run goes on from here."), None
         return finish(), None
     except KiwisyncError as error:
+        if isinstance(error, BusyError):
+            run.quota = None  # the run that took over keeps it now
         return finish("failed", str(error)), error
     except Exception as error:
         # Its text may quote a payload, so only its type and place are shown.

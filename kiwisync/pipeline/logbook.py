@@ -26,6 +26,8 @@ def finish(run: Run, seconds: float = 0.0, outcome: Outcome | None = None, messa
         }
         try:
             with database.write() as connection:
+                if run.quota:
+                    run.quota.close(connection)
                 run_log.record(connection, run.id, rows, traffic, **ending)
                 if rows["inserted"] or rows["updated"]:
                     database.refresh_statistics(connection)

@@ -9,6 +9,7 @@ import sqlalchemy as sa
 from kiwisync.fetch.client import Traffic
 from kiwisync.mapping.fields import Context
 from kiwisync.pipeline.job import Job
+from kiwisync.pipeline.quota import Ledger
 from kiwisync.pipeline.remarks import Preview, Remarks
 from kiwisync.pipeline.tally import Tally
 from kiwisync.platforms import PLATFORMS
@@ -26,6 +27,8 @@ class Run:
         self.context = Context(ZoneInfo(job.settings.timezone))
         self.id = 0
         """Of its row in the log. A dry run has none."""
+        self.quota: Ledger | None = None
+        """In a run that makes requests and holds the account."""
         self.tally = Tally(stream) if stream in self.platform.streams else Tally()
         self.remarks, self.traffic = Remarks(), Traffic()
         self.preview = Preview(self.remarks)
@@ -47,6 +50,8 @@ class Run:
             with self.job.database.write() as connection:
                 accounts.enter(connection, self.name, self.claim.holder)
                 yield connection
+                if self.quota:
+                    self.quota.checkpoint(connection)
                 run_log.record(connection, self.id, self.tally.rows_so_far(), self.traffic.figures())
 
     def save_identity(self) -> None:

@@ -9,6 +9,7 @@ from urllib.parse import quote
 from kiwisync.fetch.auth import Auth
 from kiwisync.fetch.client import Client
 from kiwisync.fetch.reply import Reply
+from kiwisync.fetch.window import Limit
 from kiwisync.mapping.fields import Context, Unreadable, id_of
 from kiwisync.mapping.personal import PersonalFields
 from kiwisync.records import Document, Record, Rejected
@@ -106,6 +107,8 @@ class Platform:
     mappers: Mapping[str, Mapper]
     identity: str | None = None
     """The setting that says whose data an account holds."""
+    shorter_limits: tuple[Limit, ...] = ()
+    """Those beside the minute's. They scale with the `requests_per_minute` setting."""
     wait_in_body: Callable[[Reply], float | None] | None = None
     sales: Sales | None = None
     webhooks: Webhooks | None = None

@@ -7,6 +7,7 @@ from typing import Any
 from kiwisync.errors import RefusedError
 from kiwisync.fetch.auth import KeyAuth
 from kiwisync.fetch.client import Client
+from kiwisync.fetch.window import Limit
 from kiwisync.mapping import billing
 from kiwisync.mapping.catalogue import headline_price, status_from_flag
 from kiwisync.mapping.fields import (
@@ -166,6 +167,7 @@ CHARGEFY = Platform(
     base_url="https://api.chargefy.io/v1",
     # Evenly paced, this is 20 requests in 10 seconds: half of the shorter limit of 40.
     requests_per_minute=120,
+    shorter_limits=(Limit(40, 10),),
     required=("api_key",),
     optional=("organization",),
     auth=_auth,

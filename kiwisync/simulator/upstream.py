@@ -3,12 +3,12 @@
 import math
 import random
 import threading
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal
 
 from kiwisync.clock import Clock
+from kiwisync.simulator.quotas import Quota
 
 Payload = dict[str, Any]
 Damage = Literal["reset", "truncate", "stall", "trickle"]
@@ -48,20 +48,18 @@ class Upstream:
         self.products: dict[str, Payload] = {}
         self.requests: list[Request] = []
         self.latency: tuple[float, float] = (0, 0)
-        self.quotas: list[tuple[int, float]] = []
-        """Each is a number of requests and a sliding window in seconds."""
+        self.quotas: list[Quota] = []
         self.rate_headers = False
         self.page_cap = 10_000
         """Pages are never larger than this, whatever is asked."""
         self.intercept: Callable[[Request], Fault | None] = lambda request: None
         """Sees each request first. It may change the account, or return a fault."""
         self.pending_faults: list[tuple[str, Fault]] = []
-        self._admitted: deque[float] = deque(maxlen=10_000)
 
     @property
     def options(self) -> dict[str, str]:
         """Settings that reach this account, at the pace of its first quota."""
-        per_minute = self.quotas[0][0] * 60 / self.quotas[0][1] if self.quotas else 6_000_000
+        per_minute = self.quotas[0].limit * 60 / self.quotas[0].seconds if self.quotas else 6_000_000
         return {**self.credentials, "base_url": self.base_url, "requests_per_minute": f"{per_minute:.0f}"}
 
     def fail(self, fault: Fault, times: int = 1, path: str = "") -> None:
@@ -77,13 +75,12 @@ class Upstream:
         with self.lock:
             request.at = self.clock.monotonic()
             self.requests.append(request)
-            wait, remaining = self._admit(request.at)
-            response = self.too_many(wait) if wait else self._answer_or_fail(request)
+            wait = self._admit(request.at)
+            response = self._answer_or_fail(request) if wait is None else self.too_many(wait)
             if self.rate_headers and self.quotas:
-                limit, window = self.quotas[0]
-                oldest = next(at for at in self._admitted if at > request.at - window)
-                reset = math.ceil(oldest + window - request.at)
-                for name, value in {"Limit": limit, "Remaining": remaining, "Reset": reset}.items():
+                tightest = min(self.quotas, key=lambda quota: quota.left(request.at))
+                remaining, reset = tightest.left(request.at), math.ceil(tightest.reset(request.at))
+                for name, value in {"Limit": tightest.limit, "Remaining": remaining, "Reset": reset}.items():
                     response.headers[f"X-RateLimit-{name}"] = str(value)
             request.status = response.status
             return response
@@ -119,13 +116,10 @@ class Upstream:
         response.damage = fault
         return response
 
-    def _admit(self, now: float) -> tuple[float, int]:
-        """The wait if the request is refused, and what is left of the tightest quota."""
-        remaining = []
-        for limit, window in self.quotas:
-            recent = [at for at in self._admitted if at > now - window]
-            if len(recent) >= limit:
-                return recent[0] + window - now, 0
-            remaining.append(limit - len(recent) - 1)
-        self._admitted.append(now)
-        return 0, min(remaining, default=0)
+    def _admit(self, now: float) -> float | None:
+        """The wait, if the request is refused."""
+        if waits := [quota.reset(now) for quota in self.quotas if quota.left(now) <= 0]:
+            return max(waits)
+        for quota in self.quotas:
+            quota.spend(now)
+        return None

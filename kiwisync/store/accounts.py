@@ -1,13 +1,15 @@
 """Which account a name stands for, and which run may write to it."""
 
 import uuid
+from datetime import datetime
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
 from kiwisync.errors import BusyError, UsageError
 from kiwisync.store import bulk
-from kiwisync.store.schema.bookkeeping import accounts, runs
+from kiwisync.store.positions import QUOTA
+from kiwisync.store.schema.bookkeeping import accounts, runs, state
 
 
 class Claim(NamedTuple):
@@ -17,10 +19,16 @@ class Claim(NamedTuple):
     timezone: str | None = None
     holder: str | None = None
     """The run's token, if it has locked the account."""
+    quota: str | None = None
+    database_time: datetime | None = None
+    """A database server's clock. A file has none."""
 
 
 def known(connection: sa.Connection) -> dict[str, sa.Row[*tuple[Any, ...]]]:
-    return {row.account: row for row in connection.execute(accounts.select().order_by(accounts.c.account))}
+    quota = sa.select(state.c.value).where(state.c.account == accounts.c.account, state.c.name == QUOTA)
+    now = sa.null() if bulk.is_sqlite(connection) else sa.func.now()
+    query = sa.select(accounts, quota.scalar_subquery().label("quota"), now.label("now")).order_by(accounts.c.account)
+    return {row.account: row for row in connection.execute(query)}
 
 
 def check(connection: sa.Connection, name: str, platform: str, external_id: str | None) -> Claim:
@@ -40,7 +48,8 @@ def check(connection: sa.Connection, name: str, platform: str, external_id: str 
                 f"This database already has the account id {external_id} under the name {row.account}. "
                 f"Rename {name} to {row.account}, or its rows would count twice."
             )
-    return Claim(rows[name].external_id, rows[name].timezone) if name in rows else Claim()
+    own = rows.get(name)
+    return Claim(own.external_id, own.timezone, None, own.quota, own.now) if own else Claim()
 
 
 def register(connection: sa.Connection, name: str, platform: str, external_id: str | None, timezone: str) -> Claim:

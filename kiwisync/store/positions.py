@@ -9,6 +9,8 @@ import sqlalchemy as sa
 from kiwisync.store import bulk
 from kiwisync.store.schema.bookkeeping import checks, state
 
+QUOTA = "quota"
+
 
 class Check(NamedTuple):
     list_digest: str | None

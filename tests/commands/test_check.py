@@ -4,6 +4,7 @@ import pytest
 
 from kiwisync.simulator.chargefy import Chargefy
 from kiwisync.simulator.kiwify import Kiwify
+from kiwisync.simulator.quotas import SlidingWindow
 from tests.support.shops import behave
 
 
@@ -14,7 +15,7 @@ from tests.support.shops import behave
 def test_check_reports_how_the_api_behaves_and_writes_nothing(empty_site, cli, reading, descending, inclusive):
     kiwify = empty_site.add(Kiwify)
     behave(kiwify.sales, update_filter=reading, descending=descending, inclusive=inclusive)
-    kiwify.quotas, kiwify.rate_headers = [(6000, 60)], True
+    kiwify.quotas, kiwify.rate_headers = [SlidingWindow(6000)], True
     kiwify.add_sales(30, days=30)
     kiwify.sales.put(kiwify.add_sale() | {"coupon": {"code": "PRIVATE"}, "a@example.com": 1})
     result = cli(empty_site, "check")

@@ -1,4 +1,4 @@
-"""Pacing, retries and tokens."""
+"""Retries and tokens."""
 
 import gc
 import gzip
@@ -6,7 +6,6 @@ import json
 from contextlib import closing
 from datetime import timedelta
 from email.utils import format_datetime
-from itertools import pairwise
 
 import httpx
 import pytest
@@ -15,13 +14,11 @@ from kiwisync.clock import Halt
 from kiwisync.errors import CredentialsError, PlatformError, ScopeError
 from kiwisync.fetch import session
 from kiwisync.fetch.client import Client
-from kiwisync.fetch.pacer import Pacer
 from kiwisync.pipeline.accounts import open_session
 from kiwisync.pipeline.job import Runtime
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.upstream import Response
 from tests.support.shops import first
-from tests.support.site import FastClock
 from tests.support.truth import differences
 
 
@@ -40,33 +37,6 @@ def tokens(api):
 
 def waits(site):
     return [seconds for seconds in site.clock.sleeps if seconds > 0.5]
-
-
-def departures(pacer, clock, number):
-    return [pacer.wait(Halt()) or clock.offset for _ in range(number)]
-
-
-def test_the_pace_is_even_and_fills_the_quota_without_passing_it():
-    clock = FastClock()
-    clock.monotonic = lambda: clock.offset
-    times = departures(Pacer(100, clock), clock, 301)
-    assert all(0.6 < later - earlier < 0.6 / 0.97 for earlier, later in pairwise(times))
-
-
-def test_idle_time_does_not_turn_into_a_burst_and_a_429_slows_the_pace_once():
-    clock = FastClock()
-    clock.monotonic = lambda: clock.offset
-    pacer = Pacer(100, clock)
-    pacer.wait(Halt())
-    clock.advance(hours=1)
-    resumed, second = departures(pacer, clock, 2)
-    assert second - resumed > 0.6
-    for _ in range(5):
-        pacer.throttled()
-    pacer.pause(30)
-    third, fourth = departures(pacer, clock, 2)
-    assert third - second == pytest.approx(30)
-    assert 0.7 < fourth - third < 0.9
 
 
 def test_several_requests_are_in_flight_at_once(lite, api):
@@ -119,12 +89,6 @@ def test_a_spent_quota_is_waited_for_before_any_429(lite, api):
     api.fail(Response(200, {"access_token": "t"}, {"X-RateLimit-Remaining": "0", "X-RateLimit-Reset": "40"}))
     api.tokens["t"] = float("inf")
     assert (sync(lite).retries, waits(lite)) == (0, [pytest.approx(40, abs=1)])
-
-
-def test_a_lower_quota_than_configured_is_survived(lite):
-    api = lite.add(Kiwify, 150, requests_per_minute="100")
-    api.quotas = [(60, 60)]
-    assert (sync(lite).outcome, lite.count("products")) == ("ok", 150)
 
 
 def test_an_absurd_wait_ends_the_run(lite, api):

@@ -6,6 +6,7 @@ import selectwin
 from kiwisync.errors import PlatformError
 from kiwisync.simulator.chargefy import Chargefy
 from kiwisync.simulator.kiwify import Kiwify
+from kiwisync.simulator.quotas import SlidingWindow
 from kiwisync.simulator.recurrente import Recurrente
 from kiwisync.simulator.selectwin import Selectwin
 from kiwisync.simulator.upstream import Response
@@ -35,7 +36,7 @@ def test_chargefys_inactive_and_unnested_prices_are_synced(site, takes_all):
 
 def test_chargefys_default_pace_stays_inside_both_of_its_limits(lite):
     chargefy = lite.add(Chargefy, 50, requests_per_minute="")
-    chargefy.quotas, chargefy.page_cap = [(120, 60), (40, 10)], 1
+    chargefy.quotas, chargefy.page_cap = [SlidingWindow(120), SlidingWindow(40, 10)], 1
     lite.sync()
     assert [request.status for request in chargefy.requests] == [200] * 152
 

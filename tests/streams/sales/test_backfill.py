@@ -33,7 +33,8 @@ def test_backfill_refuses_impossible_dates(lite, cli, dates):
 def test_backfill_repairs_resumes_and_leaves_the_incremental_position_alone(site):
     kiwify = shop(site, 3000, days=60)
     sync(site)
-    position = site.snapshot(["sync_state"])
+    positions = "SELECT name, value FROM sync_state WHERE name <> 'quota' ORDER BY name"
+    position = site.rows(positions)
     site.execute("UPDATE sales SET net_amount_cents = 0")
     whole = site.run("backfill_sales", dry_run=True).runs[0]
     assert whole.updated == site.count("sales", "net_amount_cents = 0") == 3000
@@ -42,7 +43,7 @@ def test_backfill_repairs_resumes_and_leaves_the_incremental_position_alone(site
     assert (stopped.outcome, resumed.outcome, stopped.updated + resumed.updated) == ("stopped", "ok", 3000)
     assert "was interrupted" in resumed.messages[0]
     assert (resumed.requests < whole.requests, wrong(site)) == (True, [])
-    assert site.snapshot(["sync_state"]) == position
+    assert site.rows(positions) == position
 
 
 @pytest.mark.parametrize("days", [1, 30])

@@ -1,0 +1,58 @@
+"""A limit on requests, and the count of those that still stand against it."""
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+# Replies are counted in steps of time, so that a window has few entries at any quota.
+STEP = 0.25
+# For a server whose clock runs a little slower than ours.
+_MARGIN = 0.1
+
+
+class Limit(NamedTuple):
+    requests: float
+    seconds: float
+
+
+class Window:
+    """A request counts until one window after its reply, because the server may have seen it as late as that.
+
+    What never passes a sliding window never passes a fixed one of the same length either.
+    """
+
+    def __init__(self, limit: Limit) -> None:
+        self.requests = max(math.floor(limit.requests), 1)
+        self.seconds = limit.seconds / min(limit.requests, 1)
+        self._replies: deque[tuple[float, int]] = deque()
+        self._total = 0
+
+    def add(self, at: float, count: int) -> None:
+        self._total += count
+        if self._replies and at <= self._replies[-1][0]:
+            at, earlier = self._replies.pop()
+            count += earlier
+        self._replies.append((at, count))
+
+    def replies(self, now: float) -> list[tuple[float, int]]:
+        """When those came that still count, and how many."""
+        self._expire(now)
+        return list(self._replies)
+
+    def wait(self, now: float, in_flight: int) -> float:
+        """The least time until there can be room for one more request."""
+        self._expire(now)
+        excess = self._total + in_flight - self.requests
+        if excess < 0:
+            return 0
+        for at, count in self._replies:
+            if (excess := excess - count) < 0:
+                return self._end(at) - now
+        return self.seconds
+
+    def _end(self, at: float) -> float:
+        return at + self.seconds + _MARGIN
+
+    def _expire(self, now: float) -> None:
+        while self._replies and self._end(self._replies[0][0]) <= now:
+            self._total -= self._replies.popleft()[1]
