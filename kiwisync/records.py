@@ -6,6 +6,9 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
+MAPPERS_REVISION = 1
+"""Raise it when a mapper adds or corrects a stored value. Accounts are then filled from their payloads."""
+
 Row = dict[str, Any]
 """The columns that a source carries. A column that is left out keeps its stored value."""
 

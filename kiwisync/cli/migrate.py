@@ -1,10 +1,13 @@
 """`kiwisync migrate`"""
 
+from dataclasses import asdict
+from functools import partial
 from typing import Annotated
 
 import typer
 
 from kiwisync.cli.shell import Shell, command
+from kiwisync.cli.summaries import execute, log_messages, print_summary
 
 
 @command("migrate")
@@ -13,8 +16,9 @@ def main(
     copy_from: Annotated[
         str | None, typer.Option(metavar="URL", help="Also copy everything from this SQLite database.")
     ] = None,
-) -> None:
-    """Create or upgrade the tables."""
+) -> int:
+    """Create or upgrade the tables and views, and fill in their rows."""
+    from kiwisync.commands.fill import fill
     from kiwisync.store.database import Database
     from kiwisync.store.migrate import HEAD, migrate
     from kiwisync.store.transfer import copy_database
@@ -23,7 +27,13 @@ def main(
     with Database(settings.database_url, settings.schema) as database:
         if copy_from:
             copied = copy_database(copy_from, database)
-            shell.tell(f"Copied {sum(copied.values()):,} rows into {database.label}.", version=HEAD, copied=copied)
+            text, facts = f"Copied {sum(copied.values()):,} rows into {database.label}.", {"copied": copied}
         else:
             migrate(database, by_hand=True)
-            shell.tell(f"{database.label} is at schema version {HEAD}.", version=HEAD)
+            text, facts = f"{database.label} is at schema version {HEAD}.", {}
+    summary, code = execute(shell, partial(fill, settings))
+    if summary.runs and not (shell.json or shell.quiet):
+        print_summary(summary)
+    log_messages(summary)
+    shell.tell(text, version=HEAD, **facts, runs=[asdict(run) for run in summary.runs])
+    return code

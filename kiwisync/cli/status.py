@@ -41,11 +41,16 @@ def _show_status(shell: Shell, status: "Status", list_problems: bool, prometheus
     if prometheus:
         output.write(sys.stdout, "".join(f"{line}\n" for line in _metrics(status.streams)))
     elif shell.json:
-        output.print_json({"exit_code": code, "streams": status.streams, "problems": status.problems})
+        output.print_json(
+            {"exit_code": code, "streams": status.streams, "problems": status.problems, "filling": status.filling}
+        )
     else:
         for stream in status.streams:
             if stream.stale or stream.failing or not shell.quiet:
                 _print_stream(stream)
+        for name in status.filling:
+            advice = "Each sync goes on with it; `kiwisync migrate` finishes it."
+            output.print_line(f"{name}: an upgrade has yet to fill in some of the stored rows. {advice}")
         if list_problems:
             _print_problems(status.problems, shell.quiet)
         elif status.problems:

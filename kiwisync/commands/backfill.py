@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+from kiwisync.commands.fill import with_fill
 from kiwisync.commands.sync import assign
 from kiwisync.durations import Duration, duration, moment
 from kiwisync.errors import UsageError
@@ -42,7 +43,7 @@ def backfill_products(
             given += read_ids(ids_file, lambda item: any(check(item) for check in checks)) if ids_file else []
         work = [(owner, {"products": partial(backfill_ids, given=own)}) for owner, own in _by_owner(chosen, given)]
     with open_job("backfill", settings, runtime, dry_run) as job:
-        return run_accounts(job, work)
+        return with_fill(job, partial(run_accounts, work=work))
 
 
 def backfill_sales(
@@ -70,7 +71,7 @@ def backfill_sales(
     last = f"{(end - timedelta(milliseconds=1)).astimezone(zone):%Y-%m-%d %H:%M:%S (%d %B)}" if end else "now"
     log.info(f"Reading sales from {first} to {last}, {settings.timezone} time.", extra={"action": "backfill"})
     with open_job("backfill", settings, runtime, dry_run, duration(max_time, "--max-time")) as job:
-        return run_accounts(job, work)
+        return with_fill(job, partial(run_accounts, work=work))
 
 
 def _by_owner(accounts: Sequence[Account], ids: Sequence[str]) -> list[tuple[Account, list[str]]]:

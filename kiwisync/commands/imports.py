@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
+from kiwisync.commands.fill import with_fill
 from kiwisync.errors import UsageError
 from kiwisync.files.text import label, open_text
 from kiwisync.pipeline.accounts import run_offline
@@ -36,4 +37,5 @@ def import_files(
             (named or imports.default_account(settings, account, found), partial(imports.import_sources, sources=own))
             for found, own in by_platform.items()
         ]
-        return run_offline(stack.enter_context(open_job("import", settings, runtime)), "files", work)
+        job = stack.enter_context(open_job("import", settings, runtime))
+        return with_fill(job, partial(run_offline, stream="files", work=work))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from kiwisync.commands.fill import with_fill
 from kiwisync.pipeline.accounts import run_offline
 from kiwisync.pipeline.job import Runtime, open_job
 from kiwisync.pipeline.selection import pick
@@ -17,4 +18,5 @@ def replay(settings: Settings, runtime: Runtime, *, accounts: Sequence[str] | No
             stored = pick(stored_accounts.known(connection), accounts)
         configured = {account.name: account for account in settings.accounts}
         chosen = [configured.get(name) or Account(name, stored[name].platform) for name in stored]
-        return run_offline(job, "payloads", [(account, replay_account) for account in chosen])
+        work = [(account, replay_account) for account in chosen]
+        return with_fill(job, lambda job: run_offline(job, "payloads", work))

@@ -49,6 +49,8 @@ class OpenProblem:
 class Status:
     streams: list[StreamStatus]
     problems: list[OpenProblem]
+    filling: list[str]
+    """The accounts whose stored rows an upgrade has yet to fill."""
 
 
 def read_status(
@@ -58,8 +60,8 @@ def read_status(
     max_age: timedelta | None,
     now: datetime,
 ) -> Status:
-    require_current(database)
-    status = Status([], [])
+    unfilled = require_current(database).unfilled
+    status = Status([], [], [name for name in unfilled if not names or name in names])
     with database.read(snapshot=True) as connection:
         scheduled = {account.name: account.platform for account in settings.accounts if not only_receives(account)}
         platforms = {name: row.platform for name, row in accounts.known(connection).items()} | scheduled

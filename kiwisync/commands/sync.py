@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
+from kiwisync.commands.fill import with_fill
 from kiwisync.durations import Duration, duration
 from kiwisync.errors import ScopeError, UsageError
 from kiwisync.fetch.client import Client
@@ -34,7 +35,7 @@ def sync(
     tasks = {name: partial(_unless_skipped, it, it.sync, options) for name, it in STREAMS.items()}
     work = assign(choose(settings, accounts), tasks, only)
     with open_job("sync", settings, runtime, dry_run, duration(max_time, "--max-time")) as job:
-        return run_accounts(job, work)
+        return with_fill(job, partial(run_accounts, work=work), is_urgent=True)
 
 
 def verify(settings: Settings, runtime: Runtime, *, accounts: Names, only: str | None, full: bool) -> Summary:

@@ -61,7 +61,7 @@ def run_offline(job: Job, stream: str, work: Sequence[tuple[Account, Callable[[R
 
     def held(locks: AccountLocks, account: Account, task: Callable[[Run], None]) -> list[_Ended]:
         with _holding(job, locks, account, [stream]) as (run,):
-            return [_to_its_end(run, partial(task, run))]
+            return [to_its_end(run, partial(task, run))]
 
     return _side_by_side(job, [(account, [stream], partial(held, task=task)) for account, task in work], len(work), [])
 
@@ -85,7 +85,7 @@ def run_accounts(job: Job, work: Work) -> Summary:
         ):
             sessions.append(session)
             clients = [Client(session, Halt(job.runtime.halt), traffic=run.traffic) for run in runs]
-            return list(pool.map(_to_its_end, runs, map(partial, tasks.values(), runs, clients)))
+            return list(pool.map(to_its_end, runs, map(partial, tasks.values(), runs, clients)))
 
     return _side_by_side(job, [(it, list(tasks), partial(held, tasks=tasks)) for it, tasks in work], at_once, sessions)
 
@@ -151,7 +151,7 @@ def _holding(
         yield runs
 
 
-def _to_its_end(run: Run, task: Callable[[], None]) -> _Ended:
+def to_its_end(run: Run, task: Callable[[], None]) -> _Ended:
     began = time.monotonic()
 
     def finish(outcome: Outcome | None = None, message: str | None = None) -> RunSummary:

@@ -28,6 +28,9 @@ class Job:
     database: Database
     runtime: Runtime
     dry_run: bool = False
+    max_time: timedelta | None = None
+    unfilled: tuple[str, ...] = ()
+    """The accounts that an upgrade had yet to fill when the command began."""
 
 
 @contextmanager
@@ -48,5 +51,5 @@ def open_job(
             database = stack.enter_context(Database(f"sqlite:///{folder}/empty.db"))
             migrate(database, quiet=True)
         may_migrate = not dry_run and (creates or current_version(database) is not None)
-        (migrate if may_migrate else require_current)(database)
-        yield Job(command, settings, database, runtime, dry_run)
+        state = (migrate if may_migrate else require_current)(database)
+        yield Job(command, settings, database, runtime, dry_run, max_time, state.unfilled)

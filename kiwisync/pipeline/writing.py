@@ -20,7 +20,7 @@ def write(run: Run, mapped: Mapped, origin: str) -> None:
 
 
 def store(run: Run, connection: sa.Connection, mapped: Mapped, origin: str, gone: Collection[str] = ()) -> None:
-    """`origin` is `api`, `file`, `webhook`, or `stored` for a replay, which brings no news."""
+    """`origin` is `api`, `file`, `webhook`, or, with no news, `stored` for a replay and `fill` after an upgrade."""
     if not mapped and not gone:
         return
     guard, now = Guard(connection, run.job.settings.personal_data), run.job.runtime.clock.now()
@@ -29,7 +29,7 @@ def store(run: Run, connection: sa.Connection, mapped: Mapped, origin: str, gone
         fresh = {(record.table, record.id): record for record in records}
         records = [record for key, record in fresh.items() if key not in run.preview.compared]
         run.preview.compared.update(fresh)
-    plan = writer.plan(connection, run.name, records, run.map, now, gone, partial(_revives, origin))
+    plan = writer.plan(connection, run.name, records, run.map, now, gone, partial(_revives, origin), origin == "fill")
     run.tally.add(plan.diff)
     if run.job.dry_run:
         for change in plan.diff.changes():
@@ -51,7 +51,7 @@ def remove_sales(run: Run, connection: sa.Connection, ids: Collection[str]) -> N
 
 def _revives(origin: str, record: Record) -> bool:
     """Whether it shows that a deleted row is back. A saved copy of an archived product shows the opposite."""
-    return origin == "api" or (origin != "stored" and record.row.get("status") != "deleted")
+    return origin == "api" or (origin not in ("stored", "fill") and record.row.get("status") != "deleted")
 
 
 def _set_aside(run: Run, item: Rejected, origin: str, guard: Guard) -> Problem:
@@ -69,7 +69,7 @@ def _settle_problems(
         return "webhooks" if origin == "webhook" else record.table
 
     for record in current:
-        if record.notes:
+        if record.notes and origin != "fill":  # which would bring back those that were dismissed
             message = f"Stored {record.id} with null where {'; '.join(dict.fromkeys(record.notes))}."
             found.append(Problem(stream(record), record.id, "unreadable_field", message))
     good = {(stream(item), item.id): item for item in current if item.slot == WHOLE or item.version}

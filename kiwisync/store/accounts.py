@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from kiwisync.errors import BusyError, UsageError
+from kiwisync.records import MAPPERS_REVISION
 from kiwisync.store import bulk
 from kiwisync.store.positions import QUOTA
 from kiwisync.store.schema.bookkeeping import accounts, runs, state
@@ -53,7 +54,8 @@ def check(connection: sa.Connection, name: str, platform: str, external_id: str 
 
 
 def register(connection: sa.Connection, name: str, platform: str, external_id: str | None, timezone: str) -> Claim:
-    bulk.insert_new(connection, accounts, [{"account": name, "platform": platform, "timezone": timezone}], "account")
+    row = {"account": name, "platform": platform, "timezone": timezone, "filled_to": MAPPERS_REVISION}
+    bulk.insert_new(connection, accounts, [row], "account")
     return check(connection, name, platform, external_id)
 
 

@@ -22,6 +22,8 @@ _Stored = dict[str, dict[str, dict[str, Row]]]
 @dataclass
 class Diff:
     now: datetime
+    is_fill: bool = False
+    """Then a value in place of a null is no change: its payload has said so all along."""
     inserts: dict[str, list[tuple[str, Row]]] = field(default_factory=lambda: defaultdict(list))
     """Each new row with its record's id, by table."""
     updates: dict[tuple[str, tuple[str, ...]], list[Row]] = field(default_factory=lambda: defaultdict(list))
@@ -144,7 +146,9 @@ def _write(
     changed: Row,
     action: Literal["update", "delete", "restore"],
 ) -> None:
-    diff.updates[table.name, (*sorted(changed), "changed_at")].append(stored | changed | {"changed_at": diff.now})
+    news = [column for column in changed if not (diff.is_fill and action == "update" and stored[column] is None)]
+    written = changed | {"changed_at": diff.now} if news else changed
+    diff.updates[table.name, tuple(sorted(written))].append(stored | written)
     diff.history += [
         Change(
             table.name,
@@ -156,5 +160,5 @@ def _write(
             as_text(value),
         )
         for column, value in sorted(changed.items())
-        if not table.c[column].info.get("quiet")
+        if column in news and not table.c[column].info.get("quiet")
     ]

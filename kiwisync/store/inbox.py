@@ -28,8 +28,9 @@ def rehearse(connection: sa.Connection, now: datetime) -> None:
         trial.rollback()
 
 
-def next_batch(connection: sa.Connection, account: str, after: int, limit: int) -> Sequence[Delivery]:
+def next_batch(connection: sa.Connection, account: str, after: int, limit: int, *states: str) -> Sequence[Delivery]:
     query = deliveries.select().where(deliveries.c.account == account, deliveries.c.id > after)
+    query = query.where(deliveries.c.state.in_(states)) if states else query
     return connection.execute(query.order_by(deliveries.c.id).limit(limit)).all()
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from kiwisync.errors import DatabaseError
+from kiwisync.records import MAPPERS_REVISION
 from kiwisync.store import sequences
 from kiwisync.store.database import Database
 from kiwisync.store.locks import advisory_key
@@ -31,6 +32,8 @@ class State:
     views: Installed = field(default_factory=Installed)
     names: frozenset[str] = frozenset()
     """Of all that its schema holds."""
+    unfilled: tuple[str, ...] = ()
+    """The accounts whose rows an upgrade has yet to fill from their payloads."""
 
 
 def scripts() -> Path:
@@ -137,9 +140,9 @@ def _state(connection: sa.Connection, database: Database) -> State:
             f"WHERE nspname = {OUR_SCHEMA}"
         ).scalars()
     )
-    stored = (
-        connection.exec_driver_sql(f"SELECT * FROM {VERSION_TABLE}").mappings().all() if VERSION_TABLE in names else []
-    )
+    # No column is named, so this one query fits a schema of any age.
+    tables = f"{VERSION_TABLE} LEFT JOIN sync_accounts ON TRUE" if "sync_accounts" in names else VERSION_TABLE
+    stored = connection.exec_driver_sql(f"SELECT * FROM {tables}").mappings().all() if VERSION_TABLE in names else []
     version: str | None = stored[0]["version_num"] if stored else None
     if version is None and (taken := sorted(names & {*metadata.tables, *files.names()})):
         raise DatabaseError(
@@ -148,7 +151,10 @@ def _state(connection: sa.Connection, database: Database) -> State:
         )
     if version is not None and not (version.isdigit() and int(version) <= int(HEAD)):
         raise DatabaseError(f"{database.label} was written by a newer kiwisync (schema {version}). Upgrade kiwisync.")
-    return State(version, Installed.parse(stored[0].get("views") if stored else None), names)
+    unfilled = sorted(
+        row["account"] for row in stored if row.get("account") and row.get("filled_to", 0) < MAPPERS_REVISION
+    )
+    return State(version, Installed.parse(stored[0].get("views") if stored else None), names, tuple(unfilled))
 
 
 def drop_everything(connection: sa.Connection) -> None:

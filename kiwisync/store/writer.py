@@ -49,8 +49,9 @@ def plan(
     now: datetime,
     gone_products: Collection[str],
     revives: Callable[[Record], bool],
+    is_fill: bool = False,
 ) -> Plan:
-    result = Plan(account, Diff(now))
+    result = Plan(account, Diff(now, is_fill))
     for table in dict.fromkeys(record.table for record in records):
         settled = payloads.settle(connection, account, table, [item for item in records if item.table == table], remap)
         compare(connection, account, table, settled.records, result.diff, revives)

@@ -21,6 +21,7 @@ from kiwisync.store import accounts, inbox, payloads
 log = logging.getLogger(__name__)
 
 _BATCH = 250
+_FAULTY = ("unlinked", "set_aside")
 _OPAQUE = Envelope(None, None, None, False)
 
 
@@ -65,25 +66,46 @@ def _inbox_row(account: str, webhooks: Webhooks, document: Document, guard: Guar
     }
 
 
-def unwrap_stored(run: Run) -> None:
+def unwrap_stored(run: Run, connection: sa.Connection, after: int | None, size: int) -> int | None:
     """Book again the rows of a log table that schema 0002's release took for the deliveries inside them."""
-    webhooks, after = run.platform.webhooks, 0
-    while webhooks:
-        with run.transaction() as connection:
-            if not (batch := inbox.next_batch(connection, run.name, after, _BATCH)):
-                return
-            after, guard = batch[-1].id, Guard(connection, run.job.settings.personal_data)
-            orphans: set[str] = set()
-            for row in batch:
-                if (body := webhooks.unwrap(stored := json.loads(row.payload))) != stored:
-                    fresh = _inbox_row(run.name, webhooks, Document(row.kind, body), guard, row.received_at)
-                    inbox.rewrite(connection, row.id, fresh)
-                    orphans |= payloads.discard(connection, run.name, "sales", row.sale_id, stored)
-            guard.save(run.job.runtime.clock.now())
-            if orphans:  # one that gets no payload back came from the test button, or is another store's
-                _book(run, connection, inbox.pending(connection, run.name, None))
-                kept = {row["record_id"] for row in payloads.load(connection, run.name, "sales", orphans)}
-                writing.remove_sales(run, connection, orphans - kept)
+    webhooks = run.platform.webhooks
+    if not webhooks or not (batch := inbox.next_batch(connection, run.name, after or 0, size)):
+        return None
+    guard = Guard(connection, run.job.settings.personal_data)
+    unwrapped: set[int] = set()
+    orphans: set[str] = set()
+    for row in batch:
+        if (body := webhooks.unwrap(stored := json.loads(row.payload))) != stored:
+            fresh = _inbox_row(run.name, webhooks, Document(row.kind, body), guard, row.received_at)
+            inbox.rewrite(connection, row.id, fresh)
+            unwrapped.add(row.id)
+            orphans |= payloads.discard(connection, run.name, "sales", row.sale_id, stored)
+    guard.save(run.job.runtime.clock.now())
+    if unwrapped:
+        rewritten = [row for row in inbox.next_batch(connection, run.name, after or 0, size) if row.id in unwrapped]
+        _book(run, connection, rewritten, reported={row.id for row in batch if row.state in _FAULTY})
+        # One that gets no payload back came from the test button, or is another store's.
+        kept = {row["record_id"] for row in payloads.load(connection, run.name, "sales", orphans)}
+        writing.remove_sales(run, connection, orphans - kept)
+    return int(batch[-1].id)
+
+
+def retry_unbooked(run: Run, connection: sa.Connection, after: int | None, size: int) -> int | None:
+    """These are not queued again, because a receiver would then report their old faults as new."""
+    # Without the account id, another store's deliveries would pass for ours.
+    held = ["held"] if external_id(run.account) or run.claim.external_id else []
+    if not (batch := inbox.next_batch(connection, run.name, after or 0, size, *_FAULTY, "test", *held)):
+        return None
+    _book(run, connection, batch, reported={row.id for row in batch if row.state in _FAULTY})
+    return int(batch[-1].id)
+
+
+def book_released(run: Run, connection: sa.Connection, after: int | None, size: int) -> int | None:
+    """Book those that were waiting for another one. New arrivals are left to whoever received them."""
+    batch = inbox.next_batch(connection, run.name, after or 0, size, "pending")
+    if released := [row for row in batch if row.processed_at]:
+        _book(run, connection, released)
+    return batch[-1].id if batch else None
 
 
 def book_confirmed(run: Run) -> None:
@@ -109,7 +131,8 @@ def book_batch(run: Run) -> int:
     return len(batch)
 
 
-def _book(run: Run, connection: sa.Connection, batch: Sequence[inbox.Delivery]) -> None:
+def _book(run: Run, connection: sa.Connection, batch: Sequence[inbox.Delivery], reported: Collection[int] = ()) -> None:
+    """If one of `reported` still fails, its problem stays as it is: open, or dismissed."""
     webhooks = run.platform.webhooks
     assert webhooks is not None
     store_id = external_id(run.account) or accounts.known(connection)[run.name].external_id
@@ -144,9 +167,9 @@ def _book(run: Run, connection: sa.Connection, batch: Sequence[inbox.Delivery]) 
             else:
                 states[row.id] = "booked"
                 known.update(item.id for item in result if isinstance(item, Record) and item.creates)
-            mapped += result
+            mapped += [item for item in result if isinstance(item, Record) or row.id not in reported]
     writing.store(run, connection, mapped, "webhook")
-    settled = {f"delivery-{key}" for key, state in states.items() if state not in ("unlinked", "set_aside")}
+    settled = {f"delivery-{key}" for key, state in states.items() if state not in _FAULTY}
     reporting.close(run, connection, lambda key, origin: key.stream == "webhooks" and key.record_id in settled)
     inbox.mark(connection, states, run.job.runtime.clock.now())
     inbox.release(connection, run.name, "unlinked")

@@ -1,34 +1,36 @@
-"""Map what is stored again, with no request: after an upgrade, a change of time zone, or damage to a table."""
+"""Map what is stored again, with no request: on demand (`replay`), or by itself after an upgrade (`fill_batch`)."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import sqlalchemy as sa
+
+from kiwisync.mapping.fields import Context
 from kiwisync.pipeline import reporting, writing
 from kiwisync.pipeline.run import Run
 from kiwisync.records import Record, Rejected
-from kiwisync.store import accounts, inbox, payloads, problems
+from kiwisync.store import accounts, fills, inbox, payloads, problems
 from kiwisync.streams import deliveries
 
-_BATCH = 500
+BATCH = 500
+
+Stage = Callable[[Run, sa.Connection, Any, int], Any]
+"""Deals with up to so many items after an id, or after None. Returns the last id, or None if nothing was left."""
 
 
 def replay(run: Run) -> None:
-    deliveries.unwrap_stored(run)
-    after = None
-    while True:
-        if run.job.runtime.halt.is_set():
-            run.remarks.flag("Stopped before the end. Run `kiwisync replay` again.")
-            return
-        with run.job.database.read() as connection:
-            rows = payloads.next_batch(connection, run.name, after, _BATCH)
-        if not rows:
-            break
-        after = max(row["record_id"] for row in rows)
-        mapped = [payloads.record_of(row, run.map) for row in sorted(rows, key=lambda row: row["stored_at"])]
-        for item in mapped:
-            if isinstance(item, Rejected):
-                run.remarks.flag(
-                    f"The stored payload of {item.id} no longer maps: {item.reason}. Its rows stay as they are."
-                )
-        writing.write(run, [item for item in mapped if isinstance(item, Record)], origin="stored")
-    _retry_set_aside(run)
+    stages: list[Stage] = [deliveries.unwrap_stored, _map_payloads, _retry_set_aside]
+    for stage in stages:
+        after = None
+        while True:
+            if run.job.runtime.halt.is_set():
+                run.remarks.flag("Stopped before the end. Run `kiwisync replay` again.")
+                return
+            with run.transaction() as connection:
+                if (after := stage(run, connection, after, BATCH)) is None:
+                    break
     with run.transaction() as connection:
         accounts.change(connection, run.name, timezone=run.job.settings.timezone)
         inbox.requeue(connection, run.name)
@@ -37,17 +39,58 @@ def replay(run: Run) -> None:
         reporting.flag_open(run, "webhooks", origin="webhook")
 
 
-def _retry_set_aside(run: Run) -> None:
-    with run.job.database.read() as connection:
-        still_open = problems.open_ones(connection, run.name)
-    for (stream, record_id, kind), problem in still_open.items():
-        if kind != "set_aside" or stream == "webhooks":
-            continue
-        with run.transaction() as connection:
-            mapped = run.map(problems.document_of(connection, problem.id))
-            first = mapped[0]
-            if isinstance(first, Rejected) or (problem.origin == "api" and first.id != record_id):
-                run.remarks.flag(problem.message)
-            else:
-                writing.store(run, connection, mapped, "stored")
-                problems.close(connection, [problem.id], run.job.runtime.clock.now())
+def fill_batch(run: Run, size: int) -> bool:
+    """Returns whether more is left.
+
+    The cursor and the payloads are read inside the account's write transaction. So a fill needs no lock of its own,
+    and any number of processes can take turns at it, beside a sync and a receiver.
+    """
+    # Stored cursors count these, so changing the list needs a new MAPPERS_REVISION.
+    stages: list[Stage] = [
+        deliveries.unwrap_stored,
+        partial(_map_payloads, is_fill=True),
+        partial(_retry_set_aside, is_fill=True),
+        deliveries.retry_unbooked,
+        deliveries.book_released,
+    ]
+    with run.transaction() as connection:
+        cursor, zone = fills.load(connection, run.name)
+        if cursor is None:
+            return False
+        run.context = Context(ZoneInfo(zone))  # only `replay` applies a new time zone
+        for index in range(cursor.stage, len(stages)):
+            after = stages[index](run, connection, cursor.after if index == cursor.stage else None, size)
+            if after is not None:
+                fills.save(connection, run.name, fills.Cursor(index, after))
+                return True
+        fills.save(connection, run.name, None)
+    return False
+
+
+def _map_payloads(run: Run, connection: sa.Connection, after: str | None, size: int, is_fill: bool = False) -> Any:
+    rows = payloads.next_batch(connection, run.name, after, size)
+    mapped = [payloads.record_of(row, run.map) for row in sorted(rows, key=lambda row: row["stored_at"])]
+    remark = run.remarks.say if is_fill else run.remarks.flag
+    for item in mapped:
+        if isinstance(item, Rejected):
+            remark(f"The stored payload of {item.id} no longer maps: {item.reason}. Its rows stay as they are.")
+    records = [item for item in mapped if isinstance(item, Record)]
+    writing.store(run, connection, records, "fill" if is_fill else "stored")
+    return max((row["record_id"] for row in rows), default=None)
+
+
+def _retry_set_aside(run: Run, connection: sa.Connection, after: int | None, size: int, is_fill: bool = False) -> Any:
+    batch = [
+        problem
+        for key, problem in problems.open_ones(connection, run.name).items()
+        if key.kind == "set_aside" and key.stream != "webhooks" and problem.id > (after or 0)
+    ][: max(size // 10, 1)]  # each is a write of its own
+    for problem in batch:
+        mapped = run.map(problems.document_of(connection, problem.id))
+        first = mapped[0]
+        if isinstance(first, Record) and (problem.origin != "api" or first.id == problem.record_id):
+            writing.store(run, connection, mapped, "stored")
+            problems.close(connection, [problem.id], run.job.runtime.clock.now())
+        elif not is_fill:
+            run.remarks.flag(problem.message)
+    return batch[-1].id if batch else None

@@ -14,6 +14,7 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route as HttpRoute
 
+from kiwisync.commands import fill
 from kiwisync.errors import DatabaseError, KiwisyncError, UsageError
 from kiwisync.jsontext import LimitError
 from kiwisync.pipeline.job import Runtime, open_job
@@ -114,7 +115,7 @@ def serve(settings: Settings, names: Sequence[str] | None, host: str, port: int)
     with open_job("serve", settings, Runtime()) as job, _listen(host, port) as listener:
         receiver = Receiver(job, list({door.account.name: door.account for door in doors.values()}.values()))
         receiver.start()
-        with closing(receiver):
+        with closing(receiver), fill.in_background(job):
             for path in doors:
                 log.info(f"Receiving at http://{host}:{listener.getsockname()[1]}{path}", extra={"action": "serve"})
             config = uvicorn.Config(

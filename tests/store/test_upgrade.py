@@ -45,7 +45,7 @@ def test_a_sync_finishes_the_load_and_keeps_all_that_was_stored(old):
     assert all(kept.values())
     assert 200 < loaded < len(kiwify.sales.entries)
 
-    assert [run.outcome for run in site.sync().runs] == ["ok"] * 3
+    assert [run.outcome for run in site.sync().runs] == ["ok"] * 5
     assert current_version(site.database) == HEAD
     for table, names in KEPT.items():
         assert kept[table] <= set(site.rows(f"SELECT {names} FROM {table}")), table
@@ -111,7 +111,7 @@ def test_grants_survive(new_site, version):
 
 
 def test_what_the_release_booked_wrongly_is_corrected(old):
-    old.run("replay")
+    old.sync()
     marked, money = old.marked, "SELECT net_amount_cents, currency, charge_amount_cents, charge_currency, offer_name"
     assert old.one(f"{money} FROM sales WHERE id = '{marked.in_dollars}'") == (
         1750,
@@ -129,4 +129,6 @@ def test_a_released_file_moves_to_postgresql_and_stays_as_it_is(new_site, cli, v
     with new_site("sqlite", migrated=False) as old, new_site("postgresql", migrated=False) as new:
         releases.restore(old, version)
         assert cli(new, "migrate", "--copy-from", old.url).code == 0
-        assert (new.count("sync_changes"), current_version(old.database)) == (old.count("sync_changes"), version)
+        history = "SELECT id, field, new_value FROM sync_changes"
+        assert set(old.rows(history)) <= set(new.rows(history))
+        assert (current_version(old.database), cli(new, "status", "--json").json()["filling"]) == (version, [])

@@ -7,11 +7,11 @@ from dataclasses import asdict, dataclass, field
 
 import sqlalchemy as sa
 
-from kiwisync import __version__
 from kiwisync.errors import DatabaseError
 from kiwisync.store.schema import VERSION_TABLE
 from kiwisync.store.views import files
 from kiwisync.store.views.files import View
+from kiwisync.version import __version__
 
 
 @dataclass(frozen=True)
