@@ -2,6 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# Many tests wait for a process or a server, so two workers more than there are cores keep those busy.
+WORKERS ?= $(shell $(PYTHON) -c 'import os; print(min((os.cpu_count() or 1) + 2, 8))')
+
+# The tests start many processes, and each would compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo sync test test-system lint format check-wheel docs bench soak soak-short pins
 
@@ -13,7 +18,7 @@ sync: $(VENV)/.runtime
 	$(BIN)/kiwisync sync
 
 test: $(VENV)/.development
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -q
+	$(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal -q
 
 test-system: $(VENV)/.development
 	$(BIN)/pytest -q -m system

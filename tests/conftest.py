@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import json
 import logging
 import os
@@ -30,6 +31,16 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--docker", action="store_true", help="Take PostgreSQL from testcontainers.")
+
+
+def pytest_collection_finish():
+    # By default the collector would go through every imported module again and again.
+    gc.freeze()
+    gc.set_threshold(50_000, 10, 10)
+
+
 @pytest.fixture(autouse=True)
 def _away_from_real_settings(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -39,8 +50,8 @@ def _away_from_real_settings(tmp_path, monkeypatch):
 
 
 @pytest.fixture(scope="session")
-def server():
-    with postgres.any_server() as url:
+def server(pytestconfig):
+    with postgres.any_server(docker=pytestconfig.getoption("docker")) as url:
         yield url
 
 
@@ -113,7 +124,8 @@ def hosted(new_site):
 
 @pytest.fixture
 def kiwify(site):
-    return site.add(Kiwify, 5)
+    """Each quarter of history costs a sync a request. A test of older sales adds an account of its own."""
+    return site.add(Kiwify, 5, sales_since="2025-01-01")
 
 
 @pytest.fixture

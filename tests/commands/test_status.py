@@ -26,7 +26,8 @@ def test_status_needs_no_credentials_and_exits_3_when_stale(site, kiwify, cli):
     assert all(re.fullmatch(r'# (HELP|TYPE) \w+ .+|\w+\{(\w+="\w+",?)+\} \d+', line) for line in metrics.splitlines())
 
 
-def test_an_unfinished_first_load_and_a_never_synced_account_are_stale(site, kiwify, cli):
+def test_an_unfinished_first_load_and_a_never_synced_account_are_stale(site, cli):
+    kiwify = site.add(Kiwify, 5)
     site.sync_until(kiwify, 8, only="sales")
     products, sales = cli(site, "status", "--max-age", "1d", "--json").json()["streams"]
     assert (products["stale"], sales["stale"], "windows loaded" in sales["backfill"]) == (True, True, True)

@@ -16,7 +16,8 @@ DIRECTIONS = pytest.mark.parametrize("descending", [False, True], ids=["ascendin
 FILTERS = pytest.mark.parametrize("reading", ["narrows", "replaces", "ignored"])
 
 
-def test_the_first_sync_reads_all_history_newest_first_and_the_next_writes_nothing(site, kiwify):
+def test_the_first_sync_reads_all_history_newest_first_and_the_next_writes_nothing(site):
+    kiwify = site.add(Kiwify, 5)
     kiwify.add_sales(400, days=2000)
     kiwify.add_sale(datetime(2020, 1, 1, 3, tzinfo=UTC))
     assert (sync(site).outcome, wrong(site)) == ("ok", [])
