@@ -1,6 +1,7 @@
 """Which module may import which."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
@@ -52,3 +53,16 @@ def test_the_pipeline_and_the_store_have_no_branch_for_a_platform():
         }
         assert not constants & PLATFORMS.keys(), file
         assert not [name for name in imported(file) if name.split(".")[2:3] in [[key] for key in PLATFORMS]], file
+
+
+def test_no_modules_import_each_other_even_in_a_function_or_only_for_types():
+    files = {
+        ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): file
+        for file in PACKAGE.rglob("*.py")
+    }
+    graph = {
+        module: {name if name in files else name.rpartition(".")[0] for name in imported(file)} & files.keys()
+        for module, file in files.items()
+    }
+    assert "kiwisync.api" in graph["kiwisync"]  # which is imported only for its types
+    graphlib.TopologicalSorter(graph).prepare()  # its error names the circle
