@@ -25,6 +25,8 @@ from kiwisync.version import __version__
 
 TIMEOUT = httpx.Timeout(30, connect=10)
 BODY_SECONDS = 60
+# The threads bound the connections. A request that queued for one would leave later than its turn.
+_POOL = httpx.Limits(max_connections=None, max_keepalive_connections=None)
 _HEADERS = {
     "User-Agent": f"kiwisync/{__version__}",
     "Accept": "application/json",
@@ -44,16 +46,16 @@ def _tls() -> ssl.SSLContext:
 def _transport(base_url: str, proxy: Proxy | None) -> httpx.HTTPTransport:
     """Without httpx's Client there is no redirect to follow and no cookie to keep, and a request costs less."""
     if urlsplit(base_url).scheme != "https":
-        return httpx.HTTPTransport(verify=False)
+        return httpx.HTTPTransport(verify=False, limits=_POOL)
     try:
         with _tls_lock:
             verify = _tls()
     except OSError:
         raise UsageError("SSL_CERT_FILE or SSL_CERT_DIR names no readable certificates. Correct or unset it.") from None
     if proxy is None:
-        return httpx.HTTPTransport(verify)
+        return httpx.HTTPTransport(verify, limits=_POOL)
     try:
-        return httpx.HTTPTransport(verify, proxy=proxy.address)
+        return httpx.HTTPTransport(verify, limits=_POOL, proxy=proxy.address)
     except (ImportError, ValueError):
         raise unusable(proxy.variable) from None
 
@@ -86,8 +88,7 @@ class Session:
         self._sockets: weakref.WeakSet[socket.socket] = weakref.WeakSet()
         self._lock = threading.Lock()
         self._base_url = base_url.rstrip("/")
-        # A pool for each request in flight: a shared one polls all of its connections, under a lock, every time.
-        self._idle = [_transport(self._base_url, self.proxy)]
+        self._transport = _transport(self._base_url, self.proxy)
 
     def send(
         self,
@@ -101,14 +102,8 @@ class Session:
         extensions = {"trace": trace, "timeout": TIMEOUT.as_dict()}
         headers = {**_HEADERS, **(headers or {})}
         request = httpx.Request(method, self._base_url + path, headers=headers, extensions=extensions, **parts)
-        with self._lock:
-            transport = self._idle.pop() if self._idle else _transport(self._base_url, self.proxy)
-        try:
-            with contextlib.closing(transport.handle_request(request)) as response:
-                reply = read_reply(response, BODY_SECONDS, outline)
-        finally:
-            with self._lock:
-                self._idle.append(transport)
+        with contextlib.closing(self._transport.handle_request(request)) as response:
+            reply = read_reply(response, BODY_SECONDS, outline)
         self.server_time = reply.date or self.server_time
         return reply
 
@@ -126,8 +121,7 @@ class Session:
                     sock.shutdown(socket.SHUT_RDWR)
 
     def close(self) -> None:
-        for transport in self._idle:
-            transport.close()
+        self._transport.close()
 
     def _trace(self, handshake: SocksHandshake, event: str, info: dict[str, Any]) -> None:
         handshake.trace(event, info)
