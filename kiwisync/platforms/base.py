@@ -35,8 +35,8 @@ class Catalogue:
     ping: Callable[[Client], Reply]
     """The cheapest list request."""
     is_id: Callable[[str], bool]
-    locate: Callable[[Client, Sequence[str]], dict[str, set[str]]] = lambda client, ids: {key: set() for key in ids}
-    """The products that a user's ids stand for, each with the price ids that reading it may not show."""
+    locate: Callable[[Client, Sequence[str]], Listing] = lambda client, ids: Listing(strays={key: set() for key in ids})
+    """What `fetch` needs for a user's ids. `strays` has every product that they stand for, with its price ids."""
 
 
 class SalesQuery(NamedTuple):

@@ -104,9 +104,9 @@ def _list_products(client: Client) -> Listing:
     return attach(_list(client, "products"), _list(client, "prices"), "prices", "product")
 
 
-def _locate(client: Client, ids: Sequence[str]) -> dict[str, set[str]]:
+def _locate(client: Client, ids: Sequence[str]) -> Listing:
     prices = by_product(_list(client, "prices"), "product")
-    return {product_id: prices.get(product_id, set()) for product_id in ids}
+    return Listing(strays={product_id: prices.get(product_id, set()) for product_id in ids})
 
 
 def _fetch(

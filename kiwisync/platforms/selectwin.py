@@ -125,7 +125,7 @@ def _fetch(
     return Document("product-with-all-variants", with_vanished(client, product, "variants", "productId", price_ids))
 
 
-def _locate(client: Client, ids: Sequence[str]) -> dict[str, set[str]]:
+def _locate(client: Client, ids: Sequence[str]) -> Listing:
     variants = by_product(_list_variants(client), "productId")
     located: dict[str, set[str]] = {}
     for given in ids:
@@ -133,7 +133,7 @@ def _locate(client: Client, ids: Sequence[str]) -> dict[str, set[str]]:
             located.setdefault(given, variants.get(given, set()))
         elif product_id := id_of(client.find(path("variants", given)), "productId"):
             located.setdefault(product_id, variants.get(product_id, set())).add(given)
-    return located
+    return Listing(strays=located)
 
 
 def _price(variant: Row, pricing: Any, notes: Notes) -> Row:

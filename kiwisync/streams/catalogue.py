@@ -115,9 +115,10 @@ def _read_ids(run: Run, client: Client, given: Sequence[str]) -> None:
     run.save_identity()
     located = run.platform.catalogue.locate(client, list(dict.fromkeys(map(identifier, given))))
     with run.job.database.read() as connection:
-        reader = _Reader(run, client, Listing(strays=located), inventory.live_products(connection, run.name))
-    reader.read(list(located))
-    found = {key for product_id in located.keys() - reader.gone for key in (product_id, *located[product_id])}
+        reader = _Reader(run, client, located, inventory.live_products(connection, run.name))
+    reader.read(list(located.strays))
+    present = located.strays.keys() - reader.gone - reader.not_found
+    found = {key for product_id in present for key in (product_id, *located.strays[product_id])}
     if unknown := [item for item in given if identifier(item) not in found]:
         run.remarks.flag(f"Not found in the account {run.name}: {', '.join(unknown)}. Check the ids and the account.")
 

@@ -47,7 +47,9 @@ KIWIFY = Platform(
     optional=("sales_since", "webhook_token", "normalized_token"),
     identity="account_id",
     auth=api.TokenAuth,
-    catalogue=Catalogue(list=api.list_products, fetch=api.fetch_product, ping=api.ping, is_id=is_uuid),
+    catalogue=Catalogue(
+        list=api.list_products, fetch=api.fetch_product, ping=api.ping, is_id=is_uuid, locate=api.locate
+    ),
     sales=Sales(
         page=api.sales_page,
         first_day=datetime(2020, 1, 1, tzinfo=UTC),

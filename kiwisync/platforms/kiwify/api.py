@@ -2,10 +2,9 @@
 
 import re
 import threading
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any, TypedDict
-from weakref import WeakKeyDictionary
 
 import msgspec
 
@@ -20,8 +19,6 @@ from kiwisync.records import Document
 
 _ABOUT_THE_TOKEN = re.compile(r"auth|token", re.IGNORECASE)
 _ABOUT_THE_SCOPE = re.compile(r"scope|permiss", re.IGNORECASE)
-_listings: WeakKeyDictionary[Client, Listing] = WeakKeyDictionary()
-_listing_lock = threading.Lock()
 
 
 class _SalesOutline(TypedDict):
@@ -166,17 +163,15 @@ def fetch_product(
     if payload is None or (listed is None and payload.get("status") == "deleted"):
         return None
     # Older details leave the currency out, and the default must not overrule the list.
-    if not payload.get("currency") and (currency := (listed or _list_item(client, product_id)).get("currency")):
+    if not payload.get("currency") and (currency := (listed or {}).get("currency")):
         payload["currency"] = currency
     return Document("product", payload)
 
 
-def _list_item(client: Client, product_id: str) -> dict[str, Any]:
-    """For a read by id alone. A run lists at most once for it."""
-    with _listing_lock:
-        if client not in _listings:
-            _listings[client] = list_products(client)
-        return _listings[client].items.get(product_id, {})
+def locate(client: Client, ids: Sequence[str]) -> Listing:
+    """Only the list is sure to have a product's currency."""
+    listed = list_products(client).items
+    return Listing({key: listed[key] for key in ids if key in listed}, strays={key: set() for key in ids})
 
 
 def sales_page(client: Client, query: SalesQuery) -> SalesPage:
