@@ -294,14 +294,14 @@ def test_a_name_keeps_its_account_id(site, kiwify):
 
 def test_after_kill_9_the_next_run_starts_at_once_and_ends_with_the_same_data(empty_site):
     site = empty_site
-    kiwify = site.add(Kiwify, 60, requests_per_minute="1200")
+    kiwify = site.add(Kiwify, 60)
+    kiwify.fail("stall", path=first(kiwify)["id"])
     kiwify.add_sales(1500, days=200)
     process = site.spawn("sync")
     wait_until(lambda: len(kiwify.requests) > 20 and site.count("products"))
     process.kill()
     process.wait()
     assert 0 < site.count("products") < 60
-    site.options["kiwify"] = {}
     site.sync()
     assert (differences(site), site.count("sync_changes")) == ([], 0)
     assert site.column("SELECT outcome FROM sync_runs WHERE stream = 'products' ORDER BY id") == ["killed", "ok"]
@@ -321,7 +321,7 @@ def test_a_second_run_is_refused_and_sigterm_ends_the_first_cleanly(site, kiwify
 
 
 def test_max_time_ends_a_run_with_exit_code_0(lite, cli):
-    lite.add(Kiwify, 50, requests_per_minute="60")
+    lite.add(Kiwify, 50, requests_per_minute="6")
     result = cli(lite, "sync", "--max-time", "0.5s", "--json")
     assert (result.code, [run["outcome"] for run in result.json()["runs"]]) == (0, ["stopped", "stopped"])
 
