@@ -22,7 +22,7 @@ from kiwisync.pipeline.run import Run
 from kiwisync.platforms import PLATFORMS
 from kiwisync.settings.model import Account, Settings, describe, external_id
 from kiwisync.store import accounts as stored_accounts
-from kiwisync.store.locks import AccountLocks
+from kiwisync.store.backends.postgresql.locks import AccountLocks
 from kiwisync.store.run_log import prune
 from kiwisync.summary import Outcome, RunSummary, Summary
 

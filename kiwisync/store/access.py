@@ -1,7 +1,7 @@
 """Whether this user could write to the database."""
 
 from kiwisync.errors import DatabaseError
-from kiwisync.store import ownership
+from kiwisync.store.backends.sqlite import ownership
 from kiwisync.store.database import Database
 
 

@@ -13,7 +13,7 @@ from typing import Any, Self
 import sqlalchemy as sa
 
 from kiwisync.errors import DatabaseError
-from kiwisync.store import ownership
+from kiwisync.store.backends.sqlite import ownership
 from kiwisync.store.urls import parse_url, schema_in
 
 log = logging.getLogger(__name__)
@@ -152,7 +152,7 @@ class Database:
             ) from None
 
     def _begin(self, connection: sa.Connection, mode: str) -> None:
-        from kiwisync.store.watchdog import Transaction
+        from kiwisync.store.backends.postgresql.watchdog import Transaction
 
         path = f'; SET LOCAL search_path = "{self.schema}"' if self.schema else ""
         driver: Any = connection.connection.driver_connection
@@ -212,7 +212,7 @@ class Database:
         from psycopg.types.json import set_json_dumps
         from psycopg.types.string import TextLoader
 
-        from kiwisync.store.watchdog import WITNESS_SECONDS, Watchdog
+        from kiwisync.store.backends.postgresql.watchdog import WITNESS_SECONDS, Watchdog
 
         given = self.url.get_dialect()().create_connect_args(self.url)[1]
         # Prepared statements belong to a session, and PgBouncer swaps sessions between transactions.

@@ -7,8 +7,8 @@ import sqlalchemy as sa
 
 from kiwisync.records import Row
 from kiwisync.store import bulk
+from kiwisync.store.backends.postgresql.locks import advisory_key
 from kiwisync.store.database import Database
-from kiwisync.store.locks import advisory_key
 from kiwisync.store.schema import metadata
 from kiwisync.store.schema.bookkeeping import changes, deliveries, erasures, payloads, problems
 from kiwisync.store.schema.recurring import abandoned_carts, customer_subscriptions

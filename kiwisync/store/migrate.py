@@ -11,8 +11,8 @@ import sqlalchemy as sa
 from kiwisync.errors import DatabaseError
 from kiwisync.records import MAPPERS_REVISION
 from kiwisync.store import sequences
+from kiwisync.store.backends.postgresql.locks import advisory_key
 from kiwisync.store.database import Database
-from kiwisync.store.locks import advisory_key
 from kiwisync.store.schema import OUR_SCHEMA, VERSION_TABLE, metadata
 from kiwisync.store.views import files
 from kiwisync.store.views.install import Installed, install

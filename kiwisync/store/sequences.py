@@ -4,8 +4,8 @@ import logging
 
 import sqlalchemy as sa
 
+from kiwisync.store.backends.postgresql.locks import advisory_key
 from kiwisync.store.database import Database
-from kiwisync.store.locks import advisory_key
 from kiwisync.store.schema import metadata
 
 log = logging.getLogger(__name__)

@@ -5,13 +5,14 @@ import pytest
 from kiwisync.errors import DatabaseError
 from kiwisync.simulator import orders
 from kiwisync.simulator.kiwify import Kiwify
-from kiwisync.store import inbox, watchdog
+from kiwisync.store import inbox
+from kiwisync.store.backends.postgresql import watchdog
 from tests.support import postgres
 from tests.support.relay import Relay
 from tests.support.site import TOKEN, wait_until
 from tests.support.truth import differences
 
-HASTY = "from kiwisync.store import watchdog; watchdog.PATIENCE_SECONDS = 1.2"
+HASTY = "from kiwisync.store.backends.postgresql import watchdog; watchdog.PATIENCE_SECONDS = 1.2"
 
 
 @pytest.fixture

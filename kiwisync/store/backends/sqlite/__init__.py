@@ -1,0 +1,1 @@
+"""SQLite: one file, and lock files beside it."""
