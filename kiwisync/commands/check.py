@@ -16,7 +16,7 @@ from kiwisync.pipeline.run import Run
 from kiwisync.pipeline.selection import choose, only_receives
 from kiwisync.platforms import PLATFORMS
 from kiwisync.settings.model import Account, Settings, external_id
-from kiwisync.store import access, accounts, positions, sequences
+from kiwisync.store import accounts, positions
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import HEAD, current_state, current_version
 from kiwisync.streams.base import Stream
@@ -63,7 +63,7 @@ def _failed(subject: str, error: KiwisyncError) -> Finding:
 
 def _database(database: Database, chosen: Sequence[Account]) -> Iterator[Finding]:
     version = current_version(database)
-    access.require_usable(database, has_tables=version is not None)
+    database.backend.require_usable(has_tables=version is not None)
     yield Finding("database", "ok", database.label)
     if version != HEAD:
         now = "no tables yet" if version is None else f"version {version}"
@@ -72,7 +72,7 @@ def _database(database: Database, chosen: Sequence[Account]) -> Iterator[Finding
     yield Finding("schema", "ok", f"version {version}")
     if current_state(database).views.are_older:
         yield Finding("views", "note", "from an older kiwisync; `kiwisync sync` or `kiwisync migrate` updates them")
-    if late := sequences.behind(database):
+    if late := database.backend.sequences_behind():
         detail = f"the id sequences of {', '.join(late)} are behind their rows; `kiwisync migrate` or a sync mends them"
         yield Finding("sequences", "note", detail)
     with database.read() as connection:

@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 import sqlalchemy as sa
 
 from kiwisync import jsontext
-from kiwisync.errors import DatabaseError, UsageError
+from kiwisync.errors import UsageError
 from kiwisync.mapping import personal
 from kiwisync.mapping.fields import Context
 from kiwisync.platforms import PERSONAL_FIELDS, PLATFORMS
@@ -44,7 +44,7 @@ def forget_buyer(database: Database, email: str, now: datetime) -> int:
     """Erase the buyer from every account. Returns how many records were theirs."""
     key = _key(email)
     with database.write() as connection:
-        erasure.erased_keys(connection, exclusive=True)
+        erasure.lock(connection)
         places, mentions = _search(connection, email, key)
         for table, row in mentions:
             _scrub(connection, table, row)
@@ -60,11 +60,7 @@ def forget_buyer(database: Database, email: str, now: datetime) -> int:
                         masked |= _masked_columns(payloads.record_of(scrubbed, remap))
             erasure.erase(connection, place, masked, now)
         erasure.remember(connection, {key, *(erasure.record_key(*place[1:]) for place in places)}, now)
-    if database.is_sqlite and not erasure.purge_file(database):
-        raise DatabaseError(
-            "The buyer is erased from the tables, but an open query keeps old pages in the file's log. "
-            "Close it and run `forget` again."
-        )
+    database.backend.purge()
     return len(places)
 
 

@@ -22,7 +22,6 @@ from kiwisync.pipeline.run import Run
 from kiwisync.platforms import PLATFORMS
 from kiwisync.settings.model import Account, Settings, describe, external_id
 from kiwisync.store import accounts as stored_accounts
-from kiwisync.store.backends.postgresql.locks import AccountLocks
 from kiwisync.store.run_log import prune
 from kiwisync.summary import Outcome, RunSummary, Summary
 
@@ -32,7 +31,7 @@ Task = Callable[[Run, Client], None]
 Work = Sequence[tuple[Account, Mapping[str, Task]]]
 """Each account, with what to do for each of its streams."""
 _Ended = tuple[RunSummary, KiwisyncError | None]
-_Held = Callable[[AccountLocks, Account], list[_Ended]]
+_Held = Callable[[Account], list[_Ended]]
 
 _GRACE_SECONDS = 2.0
 
@@ -59,8 +58,8 @@ def open_session(account: Account, settings: Settings, runtime: Runtime, connect
 def run_offline(job: Job, stream: str, work: Sequence[tuple[Account, Callable[[Run], None]]]) -> Summary:
     """Like `run_accounts`, for work that needs no credentials."""
 
-    def held(locks: AccountLocks, account: Account, task: Callable[[Run], None]) -> list[_Ended]:
-        with _holding(job, locks, account, [stream]) as (run,):
+    def held(account: Account, task: Callable[[Run], None]) -> list[_Ended]:
+        with _holding(job, account, [stream]) as (run,):
             return [to_its_end(run, partial(task, run))]
 
     return _side_by_side(job, [(account, [stream], partial(held, task=task)) for account, task in work], len(work), [])
@@ -76,10 +75,10 @@ def run_accounts(job: Job, work: Work) -> Summary:
             extra={"action": "open_files"},
         )
 
-    def held(locks: AccountLocks, account: Account, tasks: Mapping[str, Task]) -> list[_Ended]:
+    def held(account: Account, tasks: Mapping[str, Task]) -> list[_Ended]:
         with (
             closing(open_session(account, job.settings, job.runtime, connections)) as session,
-            _holding(job, locks, account, tasks, session.pacer) as runs,
+            _holding(job, account, tasks, session.pacer) as runs,
             # Streams share the quota and run together, so that a long one cannot starve another of time.
             ThreadPoolExecutor(len(tasks)) as pool,
         ):
@@ -94,8 +93,8 @@ def _side_by_side(
     job: Job, work: Sequence[tuple[Account, Sequence[str], _Held]], at_once: int, sessions: Sequence[Session]
 ) -> Summary:
     """Raises the gravest error, with the summary attached, once every account has ended."""
-    with closing(AccountLocks(job.database)) as locks, ThreadPoolExecutor(max(at_once, 1)) as pool:
-        futures = [pool.submit(_account, locks, *item) for item in work]
+    with ThreadPoolExecutor(max(at_once, 1)) as pool:
+        futures = [pool.submit(_account, *item) for item in work]
         try:
             while wait(futures, timeout=0.1).not_done and not job.runtime.halt.is_set():
                 pass
@@ -114,18 +113,16 @@ def _side_by_side(
     return summary
 
 
-def _account(locks: AccountLocks, account: Account, streams: Sequence[str], held: _Held) -> list[_Ended]:
+def _account(account: Account, streams: Sequence[str], held: _Held) -> list[_Ended]:
     try:
-        return held(locks, account)
+        return held(account)
     except KiwisyncError as error:
         outcome: Outcome = "busy" if isinstance(error, BusyError) else "failed"
         return [(RunSummary(account.name, name, outcome, messages=(str(error),)), error) for name in streams]
 
 
 @contextmanager
-def _holding(
-    job: Job, locks: AccountLocks, account: Account, streams: Collection[str], pacer: Pacer | None = None
-) -> Iterator[list[Run]]:
+def _holding(job: Job, account: Account, streams: Collection[str], pacer: Pacer | None = None) -> Iterator[list[Run]]:
     """Lock the account, and start a run for each stream. A dry run does neither."""
     name, identity = account.name, external_id(account)
     quota = Ledger(name, pacer, job.runtime.clock, len(streams)) if pacer else None
@@ -136,7 +133,7 @@ def _holding(
             quota.resume(claim.quota, claim.database_time)
         yield [Run(job, account, stream, claim) for stream in streams]
         return
-    with locks.hold(name):
+    with job.database.hold(name):
         with job.database.write() as connection:
             claim = stored_accounts.register(connection, name, account.platform, identity, job.settings.timezone)
             claim = claim._replace(holder=stored_accounts.take(connection, name))

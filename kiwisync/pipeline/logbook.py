@@ -5,7 +5,7 @@ import sqlalchemy as sa
 from kiwisync.errors import DatabaseError
 from kiwisync.pipeline.remarks import MAX_MESSAGES
 from kiwisync.pipeline.run import Run
-from kiwisync.store import problems, run_log
+from kiwisync.store import bulk, problems, run_log
 from kiwisync.summary import Outcome, RunSummary
 
 _BRINGING_SALES = ("sales", "files", "payloads")
@@ -18,6 +18,8 @@ def start(run: Run, connection: sa.Connection) -> None:
 def finish(run: Run, seconds: float = 0.0, outcome: Outcome | None = None, message: str | None = None) -> RunSummary:
     remarks, database, rows, traffic = run.remarks, run.job.database, run.tally.rows_so_far(), run.traffic.figures()
     messages = [*filter(None, [message]), *remarks.messages]
+    tells_of_statuses = outcome != "failed" and run.stream in _BRINGING_SALES
+    unknown: bulk.Answer[list[problems.Problem]] = list
     if run.id:
         ending = {
             "outcome": "failed" if remarks.gave_up else outcome or remarks.outcome,
@@ -30,14 +32,17 @@ def finish(run: Run, seconds: float = 0.0, outcome: Outcome | None = None, messa
                     run.quota.close(connection)
                 run_log.record(connection, run.id, rows, traffic, **ending)
                 if rows["inserted"] or rows["updated"]:
-                    database.refresh_statistics(connection)
+                    database.backend.refresh_statistics(connection)
+                if tells_of_statuses:
+                    unknown = problems.ask_unknown_statuses(connection, run.name)
         except DatabaseError:
             # If the database is what failed, that error is the one to show; the next run marks this one.
             if outcome != "failed":
                 raise
-    if outcome != "failed" and run.stream in _BRINGING_SALES:
+    elif tells_of_statuses:
         with database.read() as connection:
-            messages += [found.message for found in problems.unknown_statuses(connection, run.name)[:MAX_MESSAGES]]
+            unknown = problems.ask_unknown_statuses(connection, run.name)
+    messages += [found.message for found in unknown()[:MAX_MESSAGES]]
     return RunSummary(
         run.name,
         run.stream,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from datetime import datetime
+from functools import cached_property
 
 import sqlalchemy as sa
 from msgspec.structs import replace
@@ -17,22 +18,26 @@ class Guard:
 
     def __init__(self, connection: sa.Connection, personal_data: bool) -> None:
         self._connection, self._personal_data = connection, personal_data
-        self._erased = erasure.erased_keys(connection)
+        self._asked = erasure.ask_erased(connection)
         self._learned: set[str] = set()
 
+    @cached_property
+    def _erased(self) -> set[str]:
+        return self._asked()
+
     @property
-    def lets_all_pass(self) -> bool:
+    def _lets_all_pass(self) -> bool:
         return self._personal_data and not self._erased
 
     def document(self, document: Document, sale_id: str | None, subscription_id: str | None = None) -> Document:
-        if self.lets_all_pass:
+        if self._lets_all_pass:
             return document
         place = _places(sales=sale_id, customer_subscriptions=subscription_id)
         forgotten = self._is_forgotten(personal.buyer_keys(document.payload, PERSONAL_FIELDS), place)
         return document if self._personal_data and not forgotten else _without_buyer(document, forgotten)
 
     def records(self, records: Sequence[Record], remap: payloads.Remap) -> Sequence[Record]:
-        if self.lets_all_pass:
+        if self._lets_all_pass:
             return records
         allowed = []
         for record in records:

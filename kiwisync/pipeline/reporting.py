@@ -25,10 +25,16 @@ def report(run: Run, connection: sa.Connection, found: Sequence[Problem], origin
         problems.note(connection, run.name, found, origin, run.id, run.job.runtime.clock.now())
 
 
-def close(run: Run, connection: sa.Connection, matching: Callable[[problems.Key, str], bool]) -> None:
-    """Close the open problems whose key and origin match."""
+def close(
+    run: Run,
+    connection: sa.Connection,
+    matching: Callable[[problems.Key, str], bool],
+    among: problems.Open | None = None,
+) -> None:
+    """Close the open problems whose key and origin match. `among` are all of them, if they have just been read."""
     if not run.job.dry_run:
-        closed = [row.id for key, row in problems.open_ones(connection, run.name).items() if matching(key, row.origin)]
+        still_open = problems.open_ones(connection, run.name) if among is None else among
+        closed = [row.id for key, row in still_open.items() if matching(key, row.origin)]
         problems.close(connection, closed, run.job.runtime.clock.now())
 
 

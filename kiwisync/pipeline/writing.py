@@ -23,13 +23,17 @@ def store(run: Run, connection: sa.Connection, mapped: Mapped, origin: str, gone
     """`origin` is `api`, `file`, `webhook`, or, with no news, `stored` for a replay and `fill` after an upgrade."""
     if not mapped and not gone:
         return
-    guard, now = Guard(connection, run.job.settings.personal_data), run.job.runtime.clock.now()
-    records = guard.records([item for item in mapped if isinstance(item, Record)], run.map)
+    records: Sequence[Record] = [item for item in mapped if isinstance(item, Record)]
+    # These three share a round trip.
+    guard = Guard(connection, run.job.settings.personal_data)
+    stored, still_open = writer.ask(connection, run.name, records, gone), problems.ask_open(connection, run.name)
+    open_before, records = still_open(), guard.records(records, run.map)
+    now = run.job.runtime.clock.now()  # the account's lock may have been a long wait
     if run.job.dry_run:  # nothing is written, so a second read would count twice
         fresh = {(record.table, record.id): record for record in records}
         records = [record for key, record in fresh.items() if key not in run.preview.compared]
         run.preview.compared.update(fresh)
-    plan = writer.plan(connection, run.name, records, run.map, now, gone, partial(_revives, origin), origin == "fill")
+    plan = writer.plan(stored, records, run.map, now, partial(_revives, origin), origin == "fill")
     run.tally.add(plan.diff)
     if run.job.dry_run:
         for change in plan.diff.changes():
@@ -39,7 +43,7 @@ def store(run: Run, connection: sa.Connection, mapped: Mapped, origin: str, gone
         writer.apply(connection, plan, run.id)
         guard.save(now)
     found = [_set_aside(run, item, origin, guard) for item in mapped if isinstance(item, Rejected)]
-    _settle_problems(run, connection, plan.current, found, origin)
+    _settle_problems(run, connection, plan.current, found, origin, open_before)
 
 
 def remove_sales(run: Run, connection: sa.Connection, ids: Collection[str]) -> None:
@@ -63,7 +67,12 @@ def _set_aside(run: Run, item: Rejected, origin: str, guard: Guard) -> Problem:
 
 
 def _settle_problems(
-    run: Run, connection: sa.Connection, current: Sequence[Record], found: list[Problem], origin: str
+    run: Run,
+    connection: sa.Connection,
+    current: Sequence[Record],
+    found: list[Problem],
+    origin: str,
+    open_before: problems.Open,
 ) -> None:
     def stream(record: Record) -> str:
         return "webhooks" if origin == "webhook" else record.table
@@ -81,5 +90,5 @@ def _settle_problems(
         # An old file or a stored payload does not show that the API's record is readable again.
         return origin == "api" or (origin == "file" and met_in == "file")
 
-    reporting.close(run, connection, is_mended)
+    reporting.close(run, connection, is_mended, open_before)
     reporting.report(run, connection, found, origin)

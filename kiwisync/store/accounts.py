@@ -60,7 +60,7 @@ def register(connection: sa.Connection, name: str, platform: str, external_id: s
 
 
 def change(connection: sa.Connection, name: str, **values: str) -> None:
-    connection.execute(accounts.update().where(accounts.c.account == name).values(values))
+    bulk.later(connection, accounts.update().where(accounts.c.account == name).values(values))
 
 
 def take(connection: sa.Connection, name: str) -> str:
@@ -68,7 +68,7 @@ def take(connection: sa.Connection, name: str) -> str:
     holder = uuid.uuid4().hex
     change(connection, name, holder=holder)
     stale = runs.update().where(runs.c.account == name, runs.c.outcome == "running", runs.c.command != "serve")
-    connection.execute(stale.values(outcome="killed"))
+    bulk.later(connection, stale.values(outcome="killed"))
     return holder
 
 
@@ -77,6 +77,10 @@ def enter(connection: sa.Connection, name: str, holder: str | None = None) -> No
 
     A run loses its lock unawares when PostgreSQL restarts; `holder` stops it once another run has taken over.
     """
-    current = connection.scalar(sa.select(accounts.c.holder).where(accounts.c.account == name).with_for_update())
-    if holder is not None and current != holder:
-        raise BusyError(f"Another run took over the account {name}. It goes on from where this one stopped.")
+
+    def check_holder(found: bulk.Found) -> None:
+        if holder is not None and [row.holder for row in found] != [holder]:
+            raise BusyError(f"Another run took over the account {name}. It goes on from where this one stopped.")
+
+    query = sa.select(accounts.c.holder).where(accounts.c.account == name).with_for_update()
+    bulk.require(connection, query, check_holder)

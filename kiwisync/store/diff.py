@@ -1,7 +1,7 @@
 """Compare records with the tables themselves, so that a re-read also repairs what someone edited."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal
@@ -10,11 +10,13 @@ import sqlalchemy as sa
 
 from kiwisync.records import Record, Row
 from kiwisync.store import bulk
-from kiwisync.store.encoding import as_text
+from kiwisync.store.backends.values import as_text
 from kiwisync.store.schema import metadata
 from kiwisync.summary import Change
 
 Fate = Literal["inserted", "updated", "deleted", "unchanged"]
+Tables = Mapping[str, bulk.Answer[list[Row]]]
+"""Some records' stored rows, in their root table and in each of its children."""
 _Stored = dict[str, dict[str, dict[str, Row]]]
 """Children by record id, table and row id."""
 
@@ -48,21 +50,19 @@ def children_of(root: str) -> list[sa.Table]:
     return [table for table in metadata.tables.values() if table.info.get("parent") == root]
 
 
+def ask_tables(connection: sa.Connection, account: str, root: str, ids: Collection[str]) -> Tables:
+    return {
+        table.name: bulk.ask_rows(connection, table, account, table.info.get("parent_key", "id"), ids)
+        for table in [metadata.tables[root], *children_of(root)]
+    }
+
+
 def compare(
-    connection: sa.Connection,
-    account: str,
-    root: str,
-    records: Sequence[Record],
-    diff: Diff,
-    revives: Callable[[Record], bool],
+    tables: Tables, root: str, records: Sequence[Record], diff: Diff, revives: Callable[[Record], bool]
 ) -> None:
     """Add to `diff` what makes the tables equal to the records. Each id may come once."""
-    table = metadata.tables[root]
-    roots = {row["id"]: row for row in bulk.select(connection, table, account, "id", [item.id for item in records])}
-    returning = any(row["deleted_at"] for row in roots.values())
-    carried = {child.table for record in records for child in record.children}
-    tables = [child for child in children_of(root) if returning or child.name in carried]
-    children = _stored_children(connection, account, tables, [item.id for item in records])
+    table, roots = metadata.tables[root], {row["id"]: row for row in tables[root]()}
+    children = _stored_children(tables, root)
     for record in records:
         stored, before = roots.get(record.id), _written(diff)
         if stored is None:
@@ -83,11 +83,11 @@ def compare(
         diff.fates[root, record.id] = "inserted" if stored is None else "updated" if changed else "unchanged"
 
 
-def remove(connection: sa.Connection, account: str, root: str, ids: Collection[str], diff: Diff) -> None:
+def remove(tables: Tables, root: str, diff: Diff) -> None:
     """Add to `diff` the deletion of these records, with their children."""
     for table in [metadata.tables[root], *children_of(root)]:
         by = table.info.get("parent_key", "id")
-        for row in bulk.select(connection, table, account, by, ids):
+        for row in tables[table.name]():
             _delete(diff, table, row[by], row)
             if table.name == root:
                 diff.fates[root, row["id"]] = "unchanged" if row["deleted_at"] else "deleted"
@@ -97,11 +97,11 @@ def _written(diff: Diff) -> int:
     return diff.counts.total() - diff.counts["unchanged"]
 
 
-def _stored_children(connection: sa.Connection, account: str, tables: list[sa.Table], ids: list[str]) -> _Stored:
+def _stored_children(tables: Tables, root: str) -> _Stored:
     stored: _Stored = {}
-    for table in tables:
+    for table in children_of(root):
         by = table.info["parent_key"]
-        for row in bulk.select(connection, table, account, by, ids):
+        for row in tables[table.name]():
             stored.setdefault(row[by], {}).setdefault(table.name, {})[row["id"]] = row
     return stored
 

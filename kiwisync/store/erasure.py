@@ -7,8 +7,7 @@ import sqlalchemy as sa
 
 from kiwisync.records import Row
 from kiwisync.store import bulk
-from kiwisync.store.backends.postgresql.locks import advisory_key
-from kiwisync.store.database import Database
+from kiwisync.store.backends.base import backend_of
 from kiwisync.store.schema import metadata
 from kiwisync.store.schema.bookkeeping import changes, deliveries, erasures, payloads, problems
 from kiwisync.store.schema.recurring import abandoned_carts, customer_subscriptions
@@ -25,14 +24,16 @@ def record_key(table: str, record_id: str) -> str:
     return f"{table}:{record_id}"
 
 
-def erased_keys(connection: sa.Connection, exclusive: bool = False) -> set[str]:
-    """Writers share a lock that an erasure takes alone, so that no write in progress can bring data back."""
-    if connection.dialect.name == "postgresql":
-        lock = "pg_advisory_xact_lock" if exclusive else "pg_advisory_xact_lock_shared"
-        connection.exec_driver_sql(f"SELECT {lock}({advisory_key('erasure')})")
-        if exclusive:  # a row that a policy hides would stay unerased; this makes that an error
-            connection.exec_driver_sql("SET LOCAL row_security = off")
-    return set(connection.scalars(sa.select(erasures.c.key)))
+def lock(connection: sa.Connection) -> None:
+    """For an erasure: wait for the writes in progress, and keep new ones out."""
+    backend_of(connection).lock_erasures(connection, exclusive=True)
+
+
+def ask_erased(connection: sa.Connection) -> bulk.Answer[set[str]]:
+    """For a writer. No key is added by others until its transaction ends."""
+    backend_of(connection).lock_erasures(connection, exclusive=False)
+    found = bulk.ask(connection, sa.select(erasures.c.key))
+    return lambda: {row.key for row in found()}
 
 
 def remember(connection: sa.Connection, keys: Collection[str], now: datetime) -> None:
@@ -54,7 +55,8 @@ def mentioning(connection: sa.Connection, table: sa.Table, needles: Collection[s
     # Only ASCII folds alike everywhere, so other letters match anything; the caller checks what is found.
     patterns = ["".join(c if c.isascii() and c != "\\" else "%" for c in needle.lower()) for needle in needles]
     found = sa.or_(*(sa.func.lower(table.c.payload).like(f"%{pattern}%") for pattern in patterns))
-    yield from (dict(row) for row in connection.execute(table.select().where(found)).mappings().all())
+    rows = connection.execute(table.select().where(found), execution_options=bulk.PRIVATE)
+    yield from (dict(row) for row in rows.mappings().all())
 
 
 def about(connection: sa.Connection, table: sa.Table, place: Place) -> list[Row]:
@@ -66,8 +68,7 @@ def about(connection: sa.Connection, table: sa.Table, place: Place) -> list[Row]
 
 
 def rewrite(connection: sa.Connection, table: sa.Table, row: Row, payload: str) -> None:
-    key = {column.name: row[column.name] for column in table.primary_key}
-    connection.execute(table.update().filter_by(**key).values(payload=payload))
+    bulk.update(connection, table, ["payload"], [row | {"payload": payload}])
 
 
 def erase(connection: sa.Connection, place: Place, masked: Row, now: datetime) -> None:
@@ -76,18 +77,12 @@ def erase(connection: sa.Connection, place: Place, masked: Row, now: datetime) -
     table = metadata.tables[name]
     values = {column.name: None for column in table.c if column.info.get("personal")} | {"customer_key": None} | masked
     differs = sa.or_(*(table.c[column].is_distinct_from(value) for column, value in values.items()))
-    connection.execute(
-        table.update().filter_by(account=account, id=record_id).where(differs).values({**values, "changed_at": now})
+    bulk.later(
+        connection,
+        table.update().filter_by(account=account, id=record_id).where(differs).values({**values, "changed_at": now}),
     )
     history = changes.delete().filter_by(account=account, record_id=record_id)
-    connection.execute(history.where(changes.c.table_name == name, changes.c.field.in_(values)))
+    bulk.later(connection, history.where(changes.c.table_name == name, changes.c.field.in_(values)))
     if table is sales:
-        connection.execute(buyers.delete().filter_by(account=account, sale_id=record_id))
-        connection.execute(history.where(changes.c.table_name == buyers.name))
-
-
-def purge_file(database: Database) -> bool:
-    """Rewrite a SQLite file, whose free pages and log still hold erased bytes. False if a reader is in the way."""
-    with database.alone() as connection:
-        connection.exec_driver_sql("VACUUM")
-        return not connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").scalar()
+        bulk.later(connection, buyers.delete().filter_by(account=account, sale_id=record_id))
+        bulk.later(connection, history.where(changes.c.table_name == buyers.name))

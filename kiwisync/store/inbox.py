@@ -36,8 +36,7 @@ def next_batch(connection: sa.Connection, account: str, after: int, limit: int, 
 
 def rewrite(connection: sa.Connection, delivery_id: int, row: Row) -> None:
     """Queue a delivery again with another body. Its digest and its time of receipt stay."""
-    values = {name: row[name] for name in ("state", "event", "sale_id", "payload")}
-    connection.execute(deliveries.update().where(deliveries.c.id == delivery_id).values(values))
+    bulk.update(connection, deliveries, ("state", "event", "sale_id", "payload"), [row | {"id": delivery_id}])
 
 
 def pending(connection: sa.Connection, account: str, limit: int | None) -> Sequence[Delivery]:
@@ -51,10 +50,9 @@ def accounts_with_pending(connection: sa.Connection) -> list[str]:
 
 
 def mark(connection: sa.Connection, states: Mapping[int, str], now: datetime) -> None:
-    if states:
-        update = deliveries.update().where(deliveries.c.id == sa.bindparam("delivery"))
-        rows = [{"delivery": key, "state": state, "processed_at": now} for key, state in states.items()]
-        connection.execute(update, rows)
+    for state in set(states.values()):
+        update = deliveries.update().where(deliveries.c.id.in_([key for key in states if states[key] == state]))
+        bulk.later(connection, update.values(state=state, processed_at=now))
 
 
 def release(connection: sa.Connection, account: str, state: Literal["held", "unlinked"]) -> None:
@@ -62,7 +60,7 @@ def release(connection: sa.Connection, account: str, state: Literal["held", "unl
     awaited = sales.c.confirmed if state == "held" else sales.c.subscription_id.is_not(None)
     arrived = sa.exists().where(sales.c.account == deliveries.c.account, sales.c.id == deliveries.c.sale_id, awaited)
     waiting = deliveries.update().where(WAITING, deliveries.c.account == account, deliveries.c.state == state)
-    connection.execute(waiting.where(arrived).values(state="pending"))
+    bulk.later(connection, waiting.where(arrived).values(state="pending"))
 
 
 def has_bookable(connection: sa.Connection, account: str) -> bool:
@@ -74,7 +72,7 @@ def has_bookable(connection: sa.Connection, account: str) -> bool:
 
 def requeue(connection: sa.Connection, account: str) -> None:
     unbooked = deliveries.c.state.in_(("held", "unlinked", "test", "set_aside"))
-    connection.execute(deliveries.update().where(deliveries.c.account == account, unbooked).values(state="pending"))
+    bulk.later(connection, deliveries.update().where(deliveries.c.account == account, unbooked).values(state="pending"))
 
 
 def stored_sales(connection: sa.Connection, account: str, ids: Collection[str]) -> dict[str, Row]:

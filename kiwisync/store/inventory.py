@@ -18,10 +18,11 @@ _TICK = timedelta(milliseconds=1)
 
 def live_products(connection: sa.Connection, account: str) -> dict[str, set[str]]:
     """Each live product's id, with the ids of its live prices."""
+    priced = sa.select(*prices.c["product_id", "id"]).where(prices.c.account == account, prices.c.deleted_at.is_(None))
+    live_prices = bulk.ask(connection, priced)
     query = sa.select(products.c.id).where(products.c.account == account, products.c.deleted_at.is_(None))
     live: dict[str, set[str]] = {product: set() for product in connection.scalars(query)}
-    priced = sa.select(*prices.c["product_id", "id"]).where(prices.c.account == account, prices.c.deleted_at.is_(None))
-    for row in connection.execute(priced):
+    for row in live_prices():
         live.get(row.product_id, set()).add(row.id)
     return live
 
@@ -82,7 +83,7 @@ def live_sales(connection: sa.Connection, account: str, ids: Collection[str]) ->
 
 def stored_sales(connection: sa.Connection, account: str, ids: Collection[str]) -> set[str]:
     """Live or deleted."""
-    return bulk.present(connection, sales, account, "id", ids)
+    return {row["id"] for row in bulk.select(connection, sales, account, "id", ids)}
 
 
 def has_sales(connection: sa.Connection, account: str) -> bool:

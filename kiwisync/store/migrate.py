@@ -11,9 +11,8 @@ import sqlalchemy as sa
 from kiwisync.errors import DatabaseError
 from kiwisync.records import MAPPERS_REVISION
 from kiwisync.store import sequences
-from kiwisync.store.backends.postgresql.locks import advisory_key
 from kiwisync.store.database import Database
-from kiwisync.store.schema import OUR_SCHEMA, VERSION_TABLE, metadata
+from kiwisync.store.schema import VERSION_TABLE, metadata
 from kiwisync.store.views import files
 from kiwisync.store.views.install import Installed, install
 
@@ -96,13 +95,7 @@ def install_views(connection: sa.Connection, database: Database, by_hand: bool) 
 
 def prepare(connection: sa.Connection, database: Database) -> str | None:
     """Take the migration lock, and refuse a database that must not be touched. Returns its version."""
-    if not database.is_sqlite:
-        connection.exec_driver_sql("SET LOCAL lock_timeout = 0")  # another process's migration may take long
-        connection.execute(sa.select(sa.func.pg_advisory_xact_lock(advisory_key("migrate", database.schema))))
-        known = sa.text("SELECT 1 FROM pg_namespace WHERE nspname = :name")
-        # CREATE SCHEMA IF NOT EXISTS would need a right that the owner of one schema lacks.
-        if database.schema and not connection.scalar(known, {"name": database.schema}):
-            connection.execute(sa.schema.CreateSchema(database.schema))
+    database.backend.lock_for_migration(connection)
     return _state(connection, database).version
 
 
@@ -132,14 +125,7 @@ def _older_views(database: Database) -> str:
 
 
 def _state(connection: sa.Connection, database: Database) -> State:
-    names = frozenset(
-        connection.exec_driver_sql(
-            "SELECT lower(name) FROM sqlite_master"
-            if database.is_sqlite
-            else "SELECT relname FROM pg_class JOIN pg_namespace ON pg_namespace.oid = relnamespace "
-            f"WHERE nspname = {OUR_SCHEMA}"
-        ).scalars()
-    )
+    names = database.backend.taken_names(connection)
     # No column is named, so this one query fits a schema of any age.
     tables = f"{VERSION_TABLE} LEFT JOIN sync_accounts ON TRUE" if "sync_accounts" in names else VERSION_TABLE
     stored = connection.exec_driver_sql(f"SELECT * FROM {tables}").mappings().all() if VERSION_TABLE in names else []

@@ -18,9 +18,7 @@ _NO_COLUMN = re.compile(r'no such column: "?([^"]+)|^column "?(.+?)"? (?:specifi
 def relations(database: Database) -> list[tuple[str, str]]:
     """Each name with `table` or `view`. A user's own are among them."""
     with database.read() as connection:
-        inspector = sa.inspect(connection)
-        tables, views = inspector.get_table_names(), inspector.get_view_names()
-        views += [] if database.is_sqlite else inspector.get_materialized_view_names()
+        tables, views = sa.inspect(connection).get_table_names(), database.backend.view_names(connection)
     return [(name, "view") for name in sorted(views)] + [(name, "table") for name in sorted(tables)]
 
 

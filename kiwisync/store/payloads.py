@@ -29,12 +29,13 @@ class Settled:
     drop: list[Row] = field(default_factory=list)
 
 
-def settle(connection: sa.Connection, account: str, table: str, records: Sequence[Record], remap: Remap) -> Settled:
+def settle(rows: Sequence[Row], records: Sequence[Record], remap: Remap) -> Settled:
+    """`rows` are the stored payloads of these records, which are all of one table."""
     incoming: dict[str, list[Record]] = {}
     for record in records:
         incoming.setdefault(record.id, []).append(record)
     stored: dict[str, dict[str, Row]] = {}
-    for row in load(connection, account, table, incoming):
+    for row in rows:
         stored.setdefault(row["record_id"], {})[row["slot"]] = row
     settled = Settled()
     for record_id, group in incoming.items():
@@ -67,8 +68,12 @@ def _values(item: Record) -> list[Any]:
     return [item.table, item.id, item.slot, item.source.kind, item.source.text]
 
 
+def ask(connection: sa.Connection, account: str, table: str, ids: Collection[str]) -> bulk.Answer[list[Row]]:
+    return bulk.ask_rows(connection, payloads, account, "record_id", ids, table_name=table)
+
+
 def load(connection: sa.Connection, account: str, table: str, ids: Collection[str]) -> list[Row]:
-    return bulk.select(connection, payloads, account, "record_id", ids, table_name=table)
+    return ask(connection, account, table, ids)()
 
 
 def discard(connection: sa.Connection, account: str, table: str, record_id: str | None, payload: Any) -> set[str]:

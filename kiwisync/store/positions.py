@@ -17,16 +17,14 @@ class Check(NamedTuple):
     checked_at: datetime
 
 
-def product_checks(connection: sa.Connection, account: str) -> dict[str, Check]:
-    rows = connection.execute(checks.select().where(checks.c.account == account))
-    return {row.product_id: Check(row.list_digest, row.checked_at) for row in rows}
+def ask_checks(connection: sa.Connection, account: str) -> bulk.Answer[dict[str, Check]]:
+    found = bulk.ask(connection, checks.select().where(checks.c.account == account))
+    return lambda: {row.product_id: Check(row.list_digest, row.checked_at) for row in found()}
 
 
 def save_checks(connection: sa.Connection, account: str, digests: Mapping[str, str | None], now: datetime) -> None:
-    if digests:
-        bulk.delete(connection, checks, [{"account": account, "product_id": product} for product in digests])
-        rows = ([account, product, digest, now] for product, digest in digests.items())
-        bulk.insert(connection, checks, ("account", "product_id", "list_digest", "checked_at"), rows)
+    rows = [{"account": account, "product_id": key, "list_digest": digests[key], "checked_at": now} for key in digests]
+    bulk.upsert(connection, checks, rows)
 
 
 def load(connection: sa.Connection, account: str) -> dict[str, str]:
@@ -35,9 +33,9 @@ def load(connection: sa.Connection, account: str) -> dict[str, str]:
 
 def save(connection: sa.Connection, account: str, values: Mapping[str, str | None]) -> None:
     """None forgets a position."""
-    bulk.delete(connection, state, [{"account": account, "name": name} for name in values])
-    if rows := [[account, name, value] for name, value in values.items() if value is not None]:
-        bulk.insert(connection, state, ("account", "name", "value"), rows)
+    rows = [{"account": account, "name": name, "value": value} for name, value in values.items()]
+    bulk.delete(connection, state, [row for row in rows if row["value"] is None])
+    bulk.upsert(connection, state, [row for row in rows if row["value"] is not None])
 
 
 def save_freshness(connection: sa.Connection, account: str, stream: str, as_of: datetime) -> None:

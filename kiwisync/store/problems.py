@@ -9,6 +9,7 @@ import sqlalchemy as sa
 
 from kiwisync import jsontext
 from kiwisync.records import Document
+from kiwisync.store import bulk
 from kiwisync.store.schema.bookkeeping import OPEN, problems
 from kiwisync.store.schema.sales import UNKNOWN_STATUS, sales
 from kiwisync.summary import counted
@@ -22,12 +23,17 @@ Kind = Literal[
     "count_mismatch",
     "unknown_status",
 ]
+_ONE_OPEN = next(index for index in problems.indexes if index.name == "sync_problems_open")
 
 
 class Key(NamedTuple):
     stream: str
     record_id: str
     kind: str
+
+
+Open = dict[Key, Any]
+"""The open problems, each with its `id`, `origin` and `message`."""
 
 
 @dataclass(frozen=True)
@@ -39,10 +45,14 @@ class Problem:
     document: Document | None = None
 
 
-def open_ones(connection: sa.Connection, account: str) -> dict[Key, sa.Row[*tuple[Any, ...]]]:
-    columns = problems.c["id", "stream", "record_id", "kind", "origin", "message"]
-    rows = connection.execute(sa.select(*columns).where(problems.c.account == account, OPEN).order_by(problems.c.id))
-    return {Key(row.stream, row.record_id, row.kind): row for row in rows}
+def ask_open(connection: sa.Connection, account: str) -> bulk.Answer[Open]:
+    query = sa.select(*problems.c["id", "stream", "record_id", "kind", "origin", "message"])
+    found = bulk.ask(connection, query.where(problems.c.account == account, OPEN).order_by(problems.c.id))
+    return lambda: {Key(row.stream, row.record_id, row.kind): row for row in found()}
+
+
+def open_ones(connection: sa.Connection, account: str) -> Open:
+    return ask_open(connection, account)()
 
 
 def open_by_id(connection: sa.Connection, ids: Collection[int]) -> dict[int, bool]:
@@ -51,11 +61,19 @@ def open_by_id(connection: sa.Connection, ids: Collection[int]) -> dict[int, boo
     return {row.id: row.resolved_at is None for row in rows}
 
 
-def unknown_statuses(connection: sa.Connection, account: str) -> list[Problem]:
+def ask_unknown_statuses(connection: sa.Connection, account: str) -> bulk.Answer[list[Problem]]:
     """One for each status that no view counts, commonest first. They follow the table, and are never stored."""
     query = sa.select(sales.c.status, sa.func.count()).where(sales.c.account == account, UNKNOWN_STATUS)
+    found = bulk.ask(connection, query.group_by(sales.c.status))
+    return lambda: _of_statuses(found())
+
+
+def unknown_statuses(connection: sa.Connection, account: str) -> list[Problem]:
+    return ask_unknown_statuses(connection, account)()
+
+
+def _of_statuses(rows: bulk.Found) -> list[Problem]:
     found = []
-    rows = connection.execute(query.group_by(sales.c.status))
     for status, number in sorted(rows, key=lambda row: (-row[1], row[0] or "")):
         what = "no status" if status is None else f'the status "{status[:60]}"'
         message = (
@@ -69,30 +87,27 @@ def unknown_statuses(connection: sa.Connection, account: str) -> list[Problem]:
 def note(
     connection: sa.Connection, account: str, found: Sequence[Problem], origin: str, run_id: int, now: datetime
 ) -> None:
-    for problem in found:
-        key = {
+    rows = [
+        {
             "account": account,
             "stream": problem.stream,
             "record_id": problem.record_id,
             "kind": problem.kind,
-        }
-        document = problem.document
-        values = {
             "origin": origin,
             "message": problem.message,
-            "payload_kind": document and document.kind,
-            "payload": document and jsontext.dumps(document.payload),
+            "payload_kind": problem.document and problem.document.kind,
+            "payload": problem.document and jsontext.dumps(problem.document.payload),
             "run_id": run_id,
+            "first_seen_at": now,
             "last_seen_at": now,
         }
-        if not connection.execute(problems.update().filter_by(**key).where(OPEN).values(values)).rowcount:
-            connection.execute(problems.insert(), {**key, **values, "first_seen_at": now})
+        for problem in found
+    ]
+    bulk.upsert(connection, problems, rows, on=_ONE_OPEN, kept=["first_seen_at"])
 
 
 def close(connection: sa.Connection, ids: Collection[int], now: datetime) -> None:
-    if ids:
-        closing = problems.update().where(problems.c.id == sa.bindparam("problem")).values(resolved_at=now)
-        connection.execute(closing, [{"problem": problem} for problem in ids])
+    bulk.update(connection, problems, ["resolved_at"], [{"id": key, "resolved_at": now} for key in ids])
 
 
 def document_of(connection: sa.Connection, problem_id: int) -> Document:

@@ -8,7 +8,8 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from kiwisync.errors import UsageError
-from kiwisync.store import bulk, sequences
+from kiwisync.store import bulk
+from kiwisync.store.backends.sqlite.rows import scan
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import HEAD, current_version, migrate
 from kiwisync.store.schema import metadata
@@ -16,7 +17,7 @@ from kiwisync.store.schema import metadata
 
 def copy_database(url: str, target: Database) -> dict[str, int]:
     """Copy every table in one transaction. Returns the rows of each."""
-    if not re.match(r"\s*sqlite[\w+]*:///.", url, re.IGNORECASE) or target.is_sqlite:
+    if not re.match(r"\s*sqlite[\w+]*:///.", url, re.IGNORECASE) or target.path:
         raise UsageError("--copy-from takes a sqlite:/// URL, and copies into the PostgreSQL of KIWISYNC_DATABASE_URL.")
     with ExitStack() as stack:
         source = stack.enter_context(Database(url, read_only=True))
@@ -24,7 +25,7 @@ def copy_database(url: str, target: Database) -> dict[str, int]:
             raise UsageError(f"There is no kiwisync database at {source.label}. Check the path in --copy-from.")
         if version != HEAD:  # the file must stay as it is, so a copy of it is upgraded
             twin = Path(stack.enter_context(tempfile.TemporaryDirectory()), "upgraded.db")
-            with source.translated(), source.engine.connect() as connection:
+            with source.backend.translated(), source.engine.connect() as connection:
                 connection.exec_driver_sql("VACUUM INTO ?", (str(twin),))
             source = stack.enter_context(Database(f"sqlite:///{twin}"))
             migrate(source, quiet=True)
@@ -41,8 +42,8 @@ def _copy(source: Database, target: Database) -> dict[str, int]:
                 raise UsageError(
                     f"{target.label} already has rows in {table.name}. Copy into an empty database or schema."
                 )
-            for rows in bulk.scan_sqlite(reading, table, 2000):
-                bulk.insert(writing, table, table.c.keys(), (list(row.values()) for row in rows))
+            for rows in scan(reading, table, 2000):
+                bulk.insert(writing, table, table.c.keys(), (row.values() for row in rows))
                 copied[table.name] += len(rows)
-        sequences.advance(writing)
+        target.backend.advance_sequences(writing)
     return copied

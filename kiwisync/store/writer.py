@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from kiwisync.records import Record
+from kiwisync.records import Record, Row
 from kiwisync.store import bulk, payloads
-from kiwisync.store.diff import Diff, compare, remove
-from kiwisync.store.encoding import new_row
+from kiwisync.store.diff import Diff, Tables, ask_tables, compare, remove
 from kiwisync.store.schema import metadata
 from kiwisync.store.schema.bookkeeping import changes
 
@@ -41,37 +40,60 @@ class Plan:
         return [item for item in given if item.status not in (None, item.winner)]
 
 
+@dataclass(frozen=True)
+class Stored:
+    """All that the database holds of a batch, by root table."""
+
+    account: str
+    payloads: dict[str, bulk.Answer[list[Row]]]
+    tables: dict[str, Tables]
+    gone_products: Tables
+
+
+def ask(connection: sa.Connection, account: str, records: Sequence[Record], gone_products: Collection[str]) -> Stored:
+    ids: dict[str, set[str]] = {}
+    for record in records:
+        ids.setdefault(record.table, set()).add(record.id)
+    return Stored(
+        account,
+        {root: payloads.ask(connection, account, root, ids[root]) for root in ids},
+        {root: ask_tables(connection, account, root, ids[root]) for root in ids},
+        ask_tables(connection, account, "products", gone_products),
+    )
+
+
 def plan(
-    connection: sa.Connection,
-    account: str,
+    stored: Stored,
     records: Sequence[Record],
     remap: payloads.Remap,
     now: datetime,
-    gone_products: Collection[str],
     revives: Callable[[Record], bool],
-    is_fill: bool = False,
+    is_fill: bool,
 ) -> Plan:
-    result = Plan(account, Diff(now, is_fill))
-    for table in dict.fromkeys(record.table for record in records):
-        settled = payloads.settle(connection, account, table, [item for item in records if item.table == table], remap)
-        compare(connection, account, table, settled.records, result.diff, revives)
+    """The records are among those that were asked about."""
+    result = Plan(stored.account, Diff(now, is_fill))
+    for root, tables in stored.tables.items():
+        settled = payloads.settle(stored.payloads[root](), [item for item in records if item.table == root], remap)
+        compare(tables, root, settled.records, result.diff, revives)
         result.settled.append(settled)
-    remove(connection, account, "products", gone_products, result.diff)
+    remove(stored.gone_products, "products", result.diff)
     return result
 
 
 def plan_removal(connection: sa.Connection, account: str, root: str, ids: Collection[str], now: datetime) -> Plan:
     result = Plan(account, Diff(now))
-    remove(connection, account, root, ids, result.diff)
+    remove(ask_tables(connection, account, root, ids), root, result.diff)
     return result
 
 
 def apply(connection: sa.Connection, planned: Plan, run_id: int) -> None:
     account, diff = planned.account, planned.diff
-    sqlite = bulk.is_sqlite(connection)
-    # Parents are declared before their children.
-    rows = (new_row(name, *row, sqlite) for name in metadata.tables for row in diff.inserts.get(name, ()))
-    bulk.insert_data(connection, account, diff.now, rows)
+    for name, table in metadata.tables.items():  # parents are declared before their children
+        if new := diff.inserts.get(name):
+            carried = sorted(set[str]().union(*(row for _, row in new)))
+            names = [table.info.get("parent_key", "id"), *carried]
+            rows = ((record_id, *map(row.get, carried)) for record_id, row in new)
+            bulk.insert(connection, table, names, rows, account=account, first_seen_at=diff.now, changed_at=diff.now)
     for (name, columns), changed in diff.updates.items():
         bulk.update(connection, metadata.tables[name], columns, changed)
     if diff.history:

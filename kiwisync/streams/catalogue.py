@@ -39,10 +39,8 @@ def sync_catalogue(run: Run, client: Client, options: Options) -> None:
     listing = run.platform.catalogue.list(client)
     run.save_identity()
     with run.job.database.read() as connection:
-        live, checks = (
-            inventory.live_products(connection, run.name),
-            positions.product_checks(connection, run.name),
-        )
+        asked = positions.ask_checks(connection, run.name)
+        live, checks = inventory.live_products(connection, run.name), asked()
     reader = _Reader(run, client, listing, live)
     _note_listing(run, listing, live)
 
@@ -254,7 +252,7 @@ def _save_freshness(run: Run, listing: Listing) -> None:
     if run.job.dry_run or not (listing.complete and listing.items):
         return
     with run.transaction() as connection:
-        checks = positions.product_checks(connection, run.name)
+        checks = positions.ask_checks(connection, run.name)()
         if listing.items.keys() <= checks.keys():
             oldest = min(checks[product_id].checked_at for product_id in listing.items)
             positions.save_freshness(connection, run.name, "products", oldest)

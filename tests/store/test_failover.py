@@ -75,7 +75,7 @@ def test_a_receiver_recovers_from_silent_connections(hosted, relay):
 
 
 def test_a_sync_that_meets_silence_in_a_transaction_fails_and_leaves_no_lock(hosted, relay):
-    relay.silent_after = b"COPY"
+    relay.silent_after = b"INSERT INTO products"
     with pytest.raises(DatabaseError):
         hosted.sync(only="products")
     assert (hosted.sync().needs_attention, differences(hosted)) == (False, [])

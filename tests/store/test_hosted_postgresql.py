@@ -7,7 +7,7 @@ import pytest
 from kiwisync.commands.forget import forget_buyer
 from kiwisync.errors import DatabaseError
 from kiwisync.simulator.kiwify import Kiwify
-from kiwisync.store import database
+from kiwisync.store.backends.postgresql import backend
 from kiwisync.store.database import Database
 from tests.support import postgres
 from tests.support.shops import first
@@ -44,7 +44,7 @@ def test_forget_fails_where_a_policy_hides_the_buyer(hosted):
 def test_a_transaction_that_someone_left_open_fails_the_run_and_does_not_hang_it(hosted, monkeypatch):
     hosted.add(Kiwify)
     hosted.sync()
-    monkeypatch.setattr(database, "_POSTGRES_SETTINGS", database._POSTGRES_SETTINGS.replace("120s", "200ms"))
+    monkeypatch.setitem(backend.SETTINGS, "lock_timeout", "'200ms'")
     with postgres.connect(hosted.url) as other, other.transaction():
         other.execute("UPDATE sync_accounts SET timezone = timezone")
         with pytest.raises(DatabaseError, match="End the session"):

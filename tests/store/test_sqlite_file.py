@@ -30,7 +30,7 @@ def test_a_new_file_is_private_and_rights_that_the_user_gave_stay(new_site):
 
 
 def test_too_many_open_files_is_not_blamed_on_the_folder(lite):
-    advice = str(lite.database.cannot_lock(OSError(errno.EMFILE, "Too many open files")))
+    advice = str(lite.database.backend.cannot_lock(OSError(errno.EMFILE, "Too many open files")))
     assert ("ulimit -n" in advice, "folder" in advice) == (True, False)
 
 

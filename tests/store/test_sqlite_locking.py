@@ -11,7 +11,7 @@ def test_no_other_kiwisync_writes_to_sqlite_until_a_commit_has_returned(lite):
     def probe(statement):
         if statement == "COMMIT":
             try:
-                with FileLock(lite.database.lock_file(".writer")).acquire(blocking=False):
+                with FileLock(lite.database.backend.lock_file(".writer")).acquire(blocking=False):
                     free.append(True)
             except Timeout:
                 free.append(False)

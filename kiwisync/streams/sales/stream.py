@@ -45,9 +45,10 @@ class _Sync:
         self._run, terms = run, source.terms
         spans = grid(source.origin, terms.max_span, source.first, terms.horizon)
         with run.job.database.read() as connection:
+            still_open = problems.ask_open(connection, run.name)
             self._saved = positions.load(connection, run.name)
             self._position = position = _position_in(self._saved)
-            self._open = problems.open_ones(connection, run.name)
+            self._open = still_open()
             live = inventory.live_sales(connection, run.name, position.unlisted)
             counts = held(connection, run.name, spans, None, live)
         texts = {span: self._saved.get(f"{_WINDOW}{span[0]}") for span in spans}

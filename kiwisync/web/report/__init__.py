@@ -20,7 +20,7 @@ from kiwisync.web.report.charts import revenue_chart
 def write_report(settings: Settings, file: Path, names: Sequence[str] | None, now: datetime) -> None:
     zone = ZoneInfo(settings.timezone)
     with Database(settings.database_url, settings.schema, read_only=True) as database:
-        if database.is_sqlite and file.resolve() == database.path:
+        if file.resolve() == database.path:
             raise UsageError(f"{file} is the database itself. Choose another --output.")
         require_current(database, reads_views=True)
         status = read_status(database, settings, names, timedelta(days=1), now)

@@ -9,51 +9,39 @@ import logging
 import socket
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import psycopg
 from psycopg.pq import TransactionStatus
+
+from kiwisync.store.backends.postgresql.wire import Wire
 
 log = logging.getLogger(__name__)
 
 PATIENCE_SECONDS = 8.0
 WITNESS_SECONDS = 5
 
-Connection = psycopg.Connection[Any]
-
-_AT_WORK = """SELECT FROM pg_stat_activity WHERE pid = %s AND pid <> pg_backend_pid()
-    AND (state IN ('active', 'disabled') OR state_change > now() - %s * interval '1 second')"""
+_ITS_PROCESS = "FROM pg_stat_activity WHERE strpos(query, %(tag)s) > 0 AND pid <> pg_backend_pid()"
+# A server that tracks no activity cannot say, and gets the benefit of the doubt.
+_AT_WORK = f"""SELECT WHERE current_setting('track_activities') = 'off' OR EXISTS (SELECT {_ITS_PROCESS}
+    AND (state = 'active' OR state_change > now() - %(seconds)s * interval '1 second'))"""
 # The server may never learn that its client has left, and would keep the transaction's locks.
-_END = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE pid = %s AND xact_start = %s"
-
-
-class Transaction(NamedTuple):
-    """As the server knows it. Behind a pooler, each transaction may have another process."""
-
-    pid: int
-    began: Any
-
-
-@dataclass
-class _Watch:
-    last_idle: float
-    transaction: Transaction | None = None
+_END = f"SELECT pg_terminate_backend(pid) {_ITS_PROCESS} AND starts_with(state, 'idle in transaction')"
 
 
 class Watchdog:
-    def __init__(self, connect: Callable[[], Connection]) -> None:
-        self._connect = connect
-        self._watched: WeakKeyDictionary[Connection, _Watch] = WeakKeyDictionary()
+    def __init__(self, login: Mapping[str, Any]) -> None:
+        self._login = login
+        self._last_well: WeakKeyDictionary[Wire, float] = WeakKeyDictionary()
         self._lock, self._closed = threading.Lock(), threading.Event()
         threading.Thread(target=self._keep_watch, daemon=True).start()
 
-    def watch(self, connection: Connection, transaction: Transaction | None = None) -> None:
+    def watch(self, wire: Wire) -> None:
         with self._lock:
-            self._watched[connection] = _Watch(time.monotonic(), transaction)
+            self._last_well[wire] = time.monotonic()
 
     def close(self) -> None:
         self._closed.set()
@@ -64,50 +52,47 @@ class Watchdog:
 
     def _look(self) -> None:
         with self._lock:
-            watched, now = dict(self._watched), time.monotonic()
-        for connection, watch in watched.items():
-            if not _is_waiting(connection):
-                watch.last_idle = now
-        late = {connection: watch for connection, watch in watched.items() if now - watch.last_idle > PATIENCE_SECONDS}
+            last_well, now = dict(self._last_well), time.monotonic()
+        sent, late = {wire: wire.sent_at for wire in last_well}, []
+        for wire, well in last_well.items():
+            if wire.pgconn.transaction_status != TransactionStatus.ACTIVE:
+                self.watch(wire)
+            elif now - max(well, sent[wire]) > PATIENCE_SECONDS:
+                late.append(wire)
         if not late:
             return
         silent = self._silent(late)
-        for watch in late.values():
-            watch.last_idle = time.monotonic()
-        # One that has begun another transaction meanwhile was answered after all.
-        lost = [key for key in (watched if silent is None else silent) if self._watched.get(key) is watched[key]]
+        for wire in late:
+            self.watch(wire)
+        # One that has sent something else meanwhile was answered after all.
+        lost = [wire for wire in (sent if silent is None else silent) if wire.sent_at == sent[wire]]
         if lost:
             message = f"The database has not answered for {PATIENCE_SECONDS:g} s, so its connection is given up."
             log.warning(message, extra={"action": "database"})
-        for connection in lost:
-            _cut(connection)
+        for wire in lost:
+            _cut(wire)
 
-    def _silent(self, late: dict[Connection, _Watch]) -> list[Connection] | None:
+    def _silent(self, late: list[Wire]) -> list[Wire] | None:
         """Those for which the server does nothing. None when there is no server to ask."""
-        silent = [connection for connection, watch in late.items() if watch.transaction is None]
         try:
-            witness = self._connect()
+            witness = psycopg.connect(**{**self._login, "connect_timeout": WITNESS_SECONDS})
         except psycopg.OperationalError as error:
-            return silent if "FATAL" in str(error) else None  # a server that turns a login down is alive
+            return [] if "FATAL" in str(error) else None  # a server that turns a login down is alive
         impatience = threading.Timer(WITNESS_SECONDS, _cut, [witness])  # as when a pooler has no connection free
         impatience.start()
+        silent = []
         with suppress(psycopg.Error):
-            for connection, watch in late.items():
-                if watch.transaction is None:
-                    continue
-                if not witness.execute(_AT_WORK, [watch.transaction.pid, PATIENCE_SECONDS - 1]).rowcount:
-                    silent.append(connection)
-                    witness.execute(_END, watch.transaction)
+            for wire in late:
+                values = {"tag": wire.tag, "seconds": PATIENCE_SECONDS - 1}
+                if not witness.execute(_AT_WORK, values).rowcount:
+                    silent.append(wire)
+                    witness.execute(_END, values)
         impatience.cancel()
         witness.close()
         return silent
 
 
-def _is_waiting(connection: Connection) -> bool:
-    return connection.pgconn.transaction_status == TransactionStatus.ACTIVE
-
-
-def _cut(connection: Connection) -> None:
+def _cut(connection: psycopg.Connection[Any]) -> None:
     """Unlike closing it, this is safe from another thread, and wakes the one that waits."""
     with (
         suppress(OSError, psycopg.Error),

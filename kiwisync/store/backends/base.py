@@ -1,0 +1,173 @@
+"""The interface of a back end. The drivers' errors end here."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+from typing import Any, Protocol, TypeVar
+
+import sqlalchemy as sa
+
+from kiwisync.errors import BusyError, DatabaseError
+from kiwisync.records import Row
+
+T = TypeVar("T")
+Answer = Callable[[], T]
+"""What was asked of the database. Calling it waits for the reply, unless that has come with another."""
+Found = Sequence[Any]
+"""A statement's rows, as named tuples."""
+
+WAIT_SECONDS = 120
+MORE_FILES = "Raise the limit on open files (`ulimit -n`), or sync fewer accounts at once."
+_ADVICE = {
+    "too many open files": MORE_FILES,
+    "disk is full": "Free some space and run again; what was committed is safe.",
+    "no space left": "Free some space and run again; what was committed is safe.",
+    "disk i/o": "Check the disk and its free space, then run again.",
+    "readonly": "Make the file and its folder writable.",
+    "read-only": "Point KIWISYNC_DATABASE_URL at a database that takes writes.",
+    "unable to open": "Check that its folder exists, and that this user may use the file and the folder.",
+    "not a database": "Restore the file from a backup, or point KIWISYNC_DATABASE_URL at a new one.",
+    "malformed": "Restore the file from a backup, or point KIWISYNC_DATABASE_URL at a new one.",
+    "is locked": "Close the program that holds a write transaction on it.",
+    "lock timeout": "End the session that holds an open transaction on kiwisync's tables, then run again.",
+    "row-level security": "Use the role that owns the tables.",
+    "no equivalent in encoding": "Use a database whose encoding is UTF8.",
+    "invalid uri authority": "Keep the file on a local disk.",
+    "permission denied": "Grant the role its rights, or set KIWISYNC_SCHEMA to a schema that it owns.",
+    "no schema has been selected": "Set KIWISYNC_SCHEMA to a schema that the role owns.",
+}
+
+
+class Rows(Protocol):
+    """Each back end has a module of these functions. `bulk` says what they do."""
+
+    def ask(
+        self, connection: sa.Connection, statement: sa.Executable, check: Callable[[Found], None] | None
+    ) -> Answer[Found]: ...
+
+    def look_up(
+        self,
+        connection: sa.Connection,
+        table: sa.Table,
+        by: str,
+        values: Collection[str],
+        equal: Mapping[str, str],
+    ) -> Answer[list[Row]]: ...
+
+    def insert(
+        self, connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: list[list[Any]], clash: str
+    ) -> None:
+        """`clash` is an ON CONFLICT clause, or empty."""
+
+    def update(self, connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: list[list[Any]]) -> None:
+        """Each row has the values of `names`, then those of the primary key."""
+
+    def delete(self, connection: sa.Connection, table: sa.Table, keys: list[list[Any]]) -> None: ...
+
+
+class Backend(ABC):
+    label: str
+    rows: Rows
+    path: Path | None = None
+    """Of the file that holds the database, if one does."""
+    schema: str | None = None
+
+    def __init__(self, url: sa.URL, **options: Any) -> None:
+        self.engine = sa.create_engine(
+            url,
+            poolclass=sa.QueuePool,
+            pool_use_lifo=True,
+            max_overflow=0,
+            pool_timeout=600,
+            hide_parameters=True,
+            execution_options={"backend": self},
+            **options,
+        )
+
+    def close(self) -> None:
+        self.engine.dispose()
+
+    @abstractmethod
+    def read(self, snapshot: bool) -> AbstractContextManager[sa.Connection]: ...
+
+    @abstractmethod
+    def write(self) -> AbstractContextManager[sa.Connection]: ...
+
+    @abstractmethod
+    def hold(self, account: str) -> AbstractContextManager[object]: ...
+
+    @abstractmethod
+    def require_usable(self, has_tables: bool) -> None:
+        """Find out without writing what would make a write fail."""
+
+    @abstractmethod
+    def taken_names(self, connection: sa.Connection) -> frozenset[str]:
+        """Of all that is in the place where our tables are, or will be made."""
+
+    @abstractmethod
+    def view_names(self, connection: sa.Connection) -> list[str]: ...
+
+    @abstractmethod
+    def user_query(self, sql: str) -> AbstractContextManager[Any]:
+        """A cursor that streams the query's rows and cannot write. Raises QueryError."""
+
+    # A back end has only those of the steps below that it needs.
+
+    def lock_for_migration(self, connection: sa.Connection) -> None:
+        """Wait for any other migration, and make the schema if it is missing."""
+        return
+
+    def lock_erasures(self, connection: sa.Connection, exclusive: bool) -> None:
+        """Writers share a lock that an erasure takes alone, so that no write in progress can bring data back."""
+        return
+
+    def purge(self) -> None:
+        """Rid the disk of what was erased from the tables."""
+        return
+
+    def refresh_statistics(self, connection: sa.Connection) -> None:
+        return
+
+    def sequences_behind(self) -> list[str]:
+        """The tables whose next id is taken."""
+        return []
+
+    def advance_sequences(self, connection: sa.Connection) -> list[str]:
+        """Returns the tables whose next id was taken."""
+        return []
+
+    def misread_name(self, sql: str) -> tuple[str, str] | None:
+        """A name in a user's query that no column has and that passed for text, and the complaint about it."""
+        return None
+
+    @contextmanager
+    def translated(self) -> Iterator[None]:
+        try:
+            yield
+        except (sa.exc.SQLAlchemyError, self.engine.dialect.loaded_dbapi.Error) as error:
+            what, url = first_line(getattr(error, "orig", None) or error), self.engine.url
+            if url.password and len(url.password) >= 4 and url.password != url.username:
+                what = what.replace(url.password, "***")
+            advice = next((text for sign, text in _ADVICE.items() if sign in what.lower()), None)
+            raise DatabaseError(
+                f"{self.label}: {what}. {advice or 'Check the database and KIWISYNC_DATABASE_URL, then run again.'}"
+            ) from None
+
+
+class QueryError(Exception):
+    """The database's complaint about a user's query."""
+
+
+def backend_of(connection: sa.Connection) -> Backend:
+    backend: Backend = connection.get_execution_options()["backend"]
+    return backend
+
+
+def first_line(error: BaseException) -> str:
+    """The rest quotes rows, which may hold personal data."""
+    return (str(error).strip() or type(error).__name__).splitlines()[0].rstrip(".")
+
+
+def busy(account: str) -> BusyError:
+    return BusyError(f"Another run holds the account {account}. Wait for it to end, then run again.")

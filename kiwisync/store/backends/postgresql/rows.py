@@ -1,0 +1,93 @@
+"""Many rows at once. A statement's parameters do not grow with the batch, so their limit cannot be reached."""
+
+import json
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+import sqlalchemy as sa
+
+from kiwisync import jsontext
+from kiwisync.records import Row
+from kiwisync.store.backends.base import Answer, Found
+from kiwisync.store.backends.postgresql.wire import Waiting, wire_of
+from kiwisync.store.backends.values import Convert, as_text, decoded, quoted
+
+_WORTH_A_COPY = 300
+"""COPY is quicker for each row, but takes two round trips of its own."""
+_READ: dict[str, Convert] = {"json": lambda value: jsontext.canonical(json.loads(value))}
+_MAY_TELL_OF_A_BUYER = {"payload", "old_value", "customer_key"}
+
+
+def ask(connection: sa.Connection, statement: sa.Executable, check: Callable[[Found], None] | None) -> Answer[Found]:
+    wire, waiting = wire_of(connection), Waiting(is_asked=True, check=check)
+    connection.execute(statement, execution_options={"later": True, "asked": waiting})
+    return lambda: wire.answer(waiting)
+
+
+def look_up(
+    connection: sa.Connection,
+    table: sa.Table,
+    by: str,
+    values: Collection[str],
+    equal: Mapping[str, str],
+) -> Answer[list[Row]]:
+    names, where = table.c.keys(), " AND ".join(f"{name} = %s" for name in equal)
+    # One index probe a value. Left free, a planner with stale statistics scans the growing table.
+    probe = f"SELECT {quoted(names)} FROM {table.name} WHERE {where} AND {by} = wanted.value OFFSET 0"
+    sql = f"SELECT found.* FROM json_array_elements_text(%s::json) AS wanted, LATERAL ({probe}) AS found"
+    wire, waiting = wire_of(connection), Waiting(is_asked=True)
+    wire.later(sql, [jsontext.dumps(list(values)), *equal.values()], waiting)
+    return lambda: decoded(table, names, wire.answer(waiting), _READ)
+
+
+def insert(connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: list[list[Any]], clash: str) -> None:
+    if clash or len(rows) < _WORTH_A_COPY:
+        values = ", ".join(_typed(connection, table, name) for name in names)
+        sql = f"INSERT INTO {table.name} ({quoted(names)}) SELECT {values} FROM {_given(names)} {clash}"
+        _write(connection, table, sql, rows)
+        return
+    wire = wire_of(connection)
+    wire.catch_up()
+    with wire.cursor() as cursor, cursor.copy(wire.tagged(f"COPY {table.name} ({quoted(names)}) FROM STDIN")) as copy:
+        for row in rows:
+            copy.write_row(row)
+
+
+def update(connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: list[list[Any]]) -> None:
+    given = _given([*names, *table.primary_key.columns.keys()])
+    assignments = ", ".join(f'"{name}" = {_typed(connection, table, name)}' for name in names)
+    sql = f"UPDATE {table.name} SET {assignments} FROM {given} WHERE {_matching(connection, table)}"
+    _write(connection, table, sql, rows)
+
+
+def delete(connection: sa.Connection, table: sa.Table, keys: list[list[Any]]) -> None:
+    given = _given(table.primary_key.columns.keys())
+    wire_of(connection).later(
+        f"DELETE FROM {table.name} USING {given} WHERE {_matching(connection, table)}", _arrays(keys)
+    )
+
+
+def _write(connection: sa.Connection, table: sa.Table, sql: str, rows: list[list[Any]]) -> None:
+    wire = wire_of(connection)
+    if any(column.info.get("personal") or column.name in _MAY_TELL_OF_A_BUYER for column in table.c):
+        wire.privately(wire.cursor(), sql, _arrays(rows))
+    else:
+        wire.later(sql, _arrays(rows))
+
+
+def _arrays(rows: list[list[Any]]) -> list[list[str | None]]:
+    return [list(map(as_text, column)) for column in zip(*rows, strict=True)]
+
+
+def _given(names: Sequence[str]) -> str:
+    """A table made of one array of text for each column."""
+    return f"unnest({', '.join(['%b::text[]'] * len(names))}) AS given ({quoted(names)})"
+
+
+def _typed(connection: sa.Connection, table: sa.Table, name: str) -> str:
+    return f'given."{name}"::{table.c[name].type.compile(connection.dialect).partition(" COLLATE")[0]}'
+
+
+def _matching(connection: sa.Connection, table: sa.Table) -> str:
+    keys = table.primary_key.columns.keys()
+    return " AND ".join(f'{table.name}."{key}" = {_typed(connection, table, key)}' for key in keys)

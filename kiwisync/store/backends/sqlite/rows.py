@@ -1,0 +1,95 @@
+"""Many rows at once, straight through the driver. Nothing is gained by waiting, so all of it happens at once."""
+
+import sqlite3
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import closing
+from datetime import date, datetime
+from decimal import Decimal
+from typing import Any
+
+import msgspec
+import sqlalchemy as sa
+
+from kiwisync import jsontext
+from kiwisync.records import Row
+from kiwisync.store.backends.base import Answer, Found
+from kiwisync.store.backends.values import Convert, converters, decoded, quoted
+
+_WRITTEN: dict[str, Convert] = {
+    # `isoformat` is several times slower. msgspec leaves out a fraction of zero.
+    "timestamp": lambda value: f"{msgspec.to_builtins(value)[:-1]}.000000"[:26].replace("T", " "),
+    "date": date.isoformat,
+    "decimal": float,
+    "boolean": int,
+}
+_READ: dict[str, Convert] = {
+    "timestamp": lambda value: datetime.fromisoformat(f"{value}Z"),
+    "date": date.fromisoformat,
+    "decimal": lambda value: Decimal(f"{value:.15g}"),
+    "boolean": {0: False, 1: True}.__getitem__,
+}
+
+
+def ask(connection: sa.Connection, statement: sa.Executable, check: Callable[[Found], None] | None) -> Answer[Found]:
+    found = connection.execute(statement).all()
+    if check:
+        check(found)
+    return lambda: found
+
+
+def look_up(
+    connection: sa.Connection,
+    table: sa.Table,
+    by: str,
+    values: Collection[str],
+    equal: Mapping[str, str],
+) -> Answer[list[Row]]:
+    names = table.c.keys()
+    where = f"{_matching(equal)} AND {by} IN (SELECT value FROM json_each(?))"
+    with _cursor(connection) as cursor:
+        parameters = [*equal.values(), jsontext.dumps(list(values))]
+        cursor.execute(f"SELECT {quoted(names)} FROM {table.name} WHERE {where}", parameters)
+        rows = decoded(table, names, cursor.fetchall(), _READ)
+    return lambda: rows
+
+
+def scan(connection: sa.Connection, table: sa.Table, size: int) -> Iterator[list[Row]]:
+    with _cursor(connection) as cursor:
+        cursor.execute(f"SELECT {quoted(table.c.keys())} FROM {table.name}")
+        while raw := cursor.fetchmany(size):
+            yield decoded(table, table.c.keys(), raw, _READ)
+
+
+def insert(connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: list[list[Any]], clash: str) -> None:
+    sql = f"INSERT INTO {table.name} ({quoted(names)}) VALUES ({', '.join('?' * len(names))}) {clash}"
+    with _cursor(connection) as cursor:
+        cursor.executemany(sql, _encoded(table, names, rows))
+
+
+def update(connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: list[list[Any]]) -> None:
+    keys, assignments = table.primary_key.columns.keys(), ", ".join(f'"{name}" = ?' for name in names)
+    sql = f"UPDATE {table.name} SET {assignments} WHERE {_matching(keys)}"
+    with _cursor(connection) as cursor:
+        cursor.executemany(sql, _encoded(table, [*names, *keys], rows))
+
+
+def delete(connection: sa.Connection, table: sa.Table, keys: list[list[Any]]) -> None:
+    with _cursor(connection) as cursor:
+        cursor.executemany(f"DELETE FROM {table.name} WHERE {_matching(table.primary_key.columns.keys())}", keys)
+
+
+def _encoded(table: sa.Table, names: Sequence[str], rows: list[list[Any]]) -> list[list[Any]]:
+    for index, convert in converters(table, names, _WRITTEN):
+        for row in rows:
+            if row[index] is not None:
+                row[index] = convert(row[index])
+    return rows
+
+
+def _matching(names: Collection[str]) -> str:
+    return " AND ".join(f"{name} = ?" for name in names)
+
+
+def _cursor(connection: sa.Connection) -> closing[sqlite3.Cursor]:
+    cursor: Any = connection.connection.cursor()
+    return closing(cursor)
