@@ -31,7 +31,7 @@ def close(
     matching: Callable[[problems.Key, str], bool],
     among: problems.Open | None = None,
 ) -> None:
-    """Close the open problems whose key and origin match. `among` are all of them, if they have just been read."""
+    """Close the open problems whose key and origin match. `among` are all of them, if they are already at hand."""
     if not run.job.dry_run:
         still_open = problems.open_ones(connection, run.name) if among is None else among
         closed = [row.id for key, row in still_open.items() if matching(key, row.origin)]

@@ -15,8 +15,9 @@ from kiwisync.store.problems import Problem
 
 
 def write(run: Run, mapped: Mapped, origin: str) -> None:
-    with run.transaction() as connection:
-        store(run, connection, mapped, origin)
+    if mapped:
+        with run.transaction() as connection:
+            store(run, connection, mapped, origin)
 
 
 def store(run: Run, connection: sa.Connection, mapped: Mapped, origin: str, gone: Collection[str] = ()) -> None:

@@ -9,6 +9,7 @@ import sqlalchemy as sa
 from kiwisync.errors import BusyError, UsageError
 from kiwisync.records import MAPPERS_REVISION
 from kiwisync.store import bulk
+from kiwisync.store.backends.base import backend_of
 from kiwisync.store.positions import QUOTA
 from kiwisync.store.schema.bookkeeping import accounts, runs, state
 
@@ -27,7 +28,7 @@ class Claim(NamedTuple):
 
 def known(connection: sa.Connection) -> dict[str, sa.Row[*tuple[Any, ...]]]:
     quota = sa.select(state.c.value).where(state.c.account == accounts.c.account, state.c.name == QUOTA)
-    now = sa.null() if bulk.is_sqlite(connection) else sa.func.now()
+    now = backend_of(connection).server_time
     query = sa.select(accounts, quota.scalar_subquery().label("quota"), now.label("now")).order_by(accounts.c.account)
     return {row.account: row for row in connection.execute(query)}
 

@@ -63,11 +63,12 @@ def release(connection: sa.Connection, account: str, state: Literal["held", "unl
     bulk.later(connection, waiting.where(arrived).values(state="pending"))
 
 
-def has_bookable(connection: sa.Connection, account: str) -> bool:
+def ask_bookable(connection: sa.Connection, account: str) -> bulk.Answer[bool]:
     """Whether a delivery is pending, or is held for a sale that the API has now confirmed."""
     confirmed = sa.exists().where(sales.c.account == account, sales.c.id == deliveries.c.sale_id, sales.c.confirmed)
     ready = (deliveries.c.state == "pending") | ((deliveries.c.state == "held") & confirmed)
-    return bool(connection.scalar(sa.select(sa.exists().where(WAITING, deliveries.c.account == account, ready))))
+    found = bulk.ask(connection, sa.select(sa.exists().where(WAITING, deliveries.c.account == account, ready)))
+    return lambda: bool(found()[0][0])
 
 
 def requeue(connection: sa.Connection, account: str) -> None:

@@ -27,12 +27,12 @@ def live_products(connection: sa.Connection, account: str) -> dict[str, set[str]
     return live
 
 
-def count_sales(
+def ask_counts(
     connection: sa.Connection, account: str, periods: Sequence[Period], status: str | None, without: Collection[str]
-) -> list[tuple[Period, int]]:
+) -> bulk.Answer[list[tuple[Period, int]]]:
     """Each period is first widened until no stored sale lies in the millisecond on either side of it."""
     if not periods:
-        return []
+        return list
     columns = (sa.column(name, Instant()) for name in ("before", "start", "stop", "after"))
     rows = [(place, start - _TICK, start, end, end + _TICK) for place, (start, end) in enumerate(periods)]
     asked = sa.values(sa.column("place", sa.Integer()), *columns).data(rows).cte("asked")
@@ -44,26 +44,29 @@ def count_sales(
 
     at = asked.c
     figures = sa.select(count(at.before, at.start), count(at.start, at.stop, *wanted), count(at.stop, at.after))
-    found = connection.execute(figures.select_from(asked).order_by(at.place)).all()
-    wider = [
-        (start - _TICK * bool(row[0]), end + _TICK * bool(row[2]))
-        for (start, end), row in zip(periods, found, strict=True)
-    ]
-    if wider != list(periods):
-        return count_sales(connection, account, wider, status, without)
-    return [(period, row[1]) for period, row in zip(periods, found, strict=True)]
+    found = bulk.ask(connection, figures.select_from(asked).order_by(at.place))
+
+    def answer() -> list[tuple[Period, int]]:
+        counted = list(zip(periods, found(), strict=True))
+        wider = [(start - _TICK * bool(row[0]), end + _TICK * bool(row[2])) for (start, end), row in counted]
+        if wider != list(periods):
+            return ask_counts(connection, account, wider, status, without)()
+        return [(period, row[1]) for period, row in counted]
+
+    return answer
 
 
-def quantiles(connection: sa.Connection, account: str, start: datetime, end: datetime, parts: int) -> list[datetime]:
+def ask_quantiles(connection: sa.Connection, account: str, period: Period, parts: int) -> bulk.Answer[list[datetime]]:
     """The creation times that cut these sales into equal parts."""
     tile = sa.func.ntile(parts).over(order_by=sales.c.created_at).label("tile")
-    tiled = sa.select(sales.c.created_at, tile).where(_counted(account, start, end)).subquery()
-    return sorted(connection.scalars(sa.select(sa.func.min(tiled.c.created_at)).group_by(tiled.c.tile)))[1:]
+    tiled = sa.select(sales.c.created_at, tile).where(_counted(account, *period)).subquery()
+    found = bulk.ask(connection, sa.select(sa.func.min(tiled.c.created_at)).group_by(tiled.c.tile))
+    return lambda: sorted(row[0] for row in found())[1:]
 
 
-def sale_times(connection: sa.Connection, account: str, start: datetime, end: datetime) -> dict[str, datetime]:
-    query = sa.select(sales.c.id, sales.c.created_at).where(_counted(account, start, end))
-    return {row.id: row.created_at for row in connection.execute(query)}
+def ask_sale_times(connection: sa.Connection, account: str, period: Period) -> bulk.Answer[dict[str, datetime]]:
+    found = bulk.ask(connection, sa.select(sales.c.id, sales.c.created_at).where(_counted(account, *period)))
+    return lambda: {row.id: row.created_at for row in found()}
 
 
 def _counted(account: str, start: Any, end: Any) -> sa.ColumnElement[bool]:

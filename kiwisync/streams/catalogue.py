@@ -16,7 +16,7 @@ from kiwisync.pipeline import reporting, writing
 from kiwisync.pipeline.run import Mapped, Run
 from kiwisync.platforms.base import Listing
 from kiwisync.records import Document, Record, Rejected
-from kiwisync.store import inventory, positions
+from kiwisync.store import inventory, positions, problems
 from kiwisync.store.problems import Problem
 from kiwisync.streams.base import Options, Stream
 from kiwisync.streams.unmapped import fields_without_a_column
@@ -39,10 +39,12 @@ def sync_catalogue(run: Run, client: Client, options: Options) -> None:
     listing = run.platform.catalogue.list(client)
     run.save_identity()
     with run.job.database.read() as connection:
-        asked = positions.ask_checks(connection, run.name)
+        asked, still_open = positions.ask_checks(connection, run.name), problems.ask_open(connection, run.name)
         live, checks = inventory.live_products(connection, run.name), asked()
     reader = _Reader(run, client, listing, live)
-    _note_listing(run, listing, live)
+    had_problems = any(key.stream == "products" for key in still_open())
+    if had_problems or listing.without_id or not listing.complete:
+        _note_listing(run, listing, live)
 
     def priority(product_id: str) -> tuple[int, float]:
         check = checks.get(product_id)
@@ -68,10 +70,12 @@ def sync_catalogue(run: Run, client: Client, options: Options) -> None:
         if listing.complete:
             unread = vanished - reader.answered
             earlier = {key for key in unread if key in checks and checks[key].list_digest == _GONE}
-            _delete(run, reader.gone & vanished, len(earlier), len(unread), len(live), allow_mass_delete)
+            if vanished or had_problems:
+                _delete(run, reader.gone & vanished, len(earlier), len(unread), len(live), allow_mass_delete)
             if kept := sorted(vanished & reader.answered - reader.gone - listing.strays.keys()):
                 run.remarks.say(f"No longer listed, but not shown to be gone, and so kept: {', '.join(kept[:10])}.")
-        reporting.flag_open(run)
+        if had_problems:  # those of this run have been flagged as they came
+            reporting.flag_open(run)
 
     try:
         reader.read(sorted(filter(is_due, [*listing.items, *sorted(vanished | listing.strays.keys())]), key=priority))

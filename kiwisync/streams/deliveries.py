@@ -16,7 +16,7 @@ from kiwisync.pipeline.run import Run
 from kiwisync.platforms.base import Envelope, Webhooks
 from kiwisync.records import Document, Record, Rejected, Row
 from kiwisync.settings.model import external_id
-from kiwisync.store import accounts, inbox, payloads
+from kiwisync.store import accounts, inbox, payloads, problems
 
 log = logging.getLogger(__name__)
 
@@ -112,7 +112,7 @@ def book_confirmed(run: Run) -> None:
     """Book the deliveries that were waiting for the API to confirm their sale."""
     if run.platform.webhooks and not run.job.dry_run:
         with run.job.database.read() as connection:
-            is_waiting = inbox.has_bookable(connection, run.name)
+            is_waiting = inbox.ask_bookable(connection, run.name)()
         if is_waiting:
             with run.transaction() as connection:
                 inbox.release(connection, run.name, "held")
@@ -136,6 +136,7 @@ def _book(run: Run, connection: sa.Connection, batch: Sequence[inbox.Delivery], 
     webhooks = run.platform.webhooks
     assert webhooks is not None
     store_id = external_id(run.account) or accounts.known(connection)[run.name].external_id
+    still_open = problems.ask_open(connection, run.name)
     sales = inbox.stored_sales(connection, run.name, {row.sale_id for row in batch if row.sale_id})
     mapped: list[Record | Rejected] = []
     states: dict[int, str] = {}
@@ -170,7 +171,7 @@ def _book(run: Run, connection: sa.Connection, batch: Sequence[inbox.Delivery], 
             mapped += [item for item in result if isinstance(item, Record) or row.id not in reported]
     writing.store(run, connection, mapped, "webhook")
     settled = {f"delivery-{key}" for key, state in states.items() if state not in _FAULTY}
-    reporting.close(run, connection, lambda key, origin: key.stream == "webhooks" and key.record_id in settled)
+    reporting.close(run, connection, lambda key, _: key.stream == "webhooks" and key.record_id in settled, still_open())
     inbox.mark(connection, states, run.job.runtime.clock.now())
     inbox.release(connection, run.name, "unlinked")
 

@@ -234,6 +234,22 @@ def test_moving_to_postgresql_keeps_every_row_and_the_position(new_site, cli):
         assert (summary.inserted, summary.updated) == (0, 1)
 
 
+def test_only_the_back_ends_ask_which_database_it_is():
+    # Column types, URLs and the views' own SQL differ by nature.
+    own = tuple(f"kiwisync/store/{name}" for name in ("backends/", "schema/", "views/", "urls.py"))
+    asks = re.compile(r"is_sqlite|dialect\.name (==|!=|in)|drivername|import (sqlite3|psycopg)|from (sqlite3|psycopg)")
+    files = {file.relative_to(ROOT).as_posix(): file for file in (ROOT / "kiwisync").rglob("*.py")}
+    asking = [name for name, file in files.items() if asks.search(file.read_text("utf-8"))]
+    assert asking
+    assert [name for name in asking if not name.startswith(own)] == []
+
+
+def test_sqlite_needs_no_psycopg(lite):
+    lite.add(Kiwify).add_sales(3, days=3)
+    for words in (["sync"], ["sql", "SELECT 1"]):
+        assert lite.spawn(*words, prelude="import sys; sys.modules['psycopg'] = None").wait(60) == 0
+
+
 def test_counts_use_their_own_index_before_postgresql_has_any_statistics(new_site):
     with new_site("postgresql") as site:
         site.execute(

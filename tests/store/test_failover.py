@@ -5,8 +5,10 @@ import pytest
 from kiwisync.errors import DatabaseError
 from kiwisync.simulator import orders
 from kiwisync.simulator.kiwify import Kiwify
-from kiwisync.store import inbox
-from kiwisync.store.backends.postgresql import watchdog
+from kiwisync.store import inbox, query
+from kiwisync.store.backends.postgresql import watchdog, wire
+from kiwisync.store.database import Database
+from kiwisync.store.migrate import current_version
 from tests.support import postgres
 from tests.support.relay import Relay
 from tests.support.site import TOKEN, wait_until
@@ -92,6 +94,27 @@ def test_a_sync_ends_when_new_connections_get_no_answer_either(hosted, relay, mo
     hosted.upstreams["kiwify"].intercept = go_dark
     with pytest.raises(DatabaseError, match="timeout"):
         hosted.sync()
+
+
+def test_a_connection_that_the_server_ended_is_replaced_unnoticed(hosted):
+    pid = hosted.one("SELECT pg_backend_pid()")
+    with postgres.connect(hosted.url) as other:
+        other.execute("SELECT pg_terminate_backend(%s, 5000)", [pid])
+    assert hosted.one("SELECT pg_backend_pid()") != pid
+
+
+def test_a_connection_that_fell_silent_while_it_rested_is_replaced_unnoticed(relay, monkeypatch):
+    with Database(relay.url) as database:
+        assert current_version(database)
+        relay.silence()
+        monkeypatch.setattr(wire, "TRUSTED_SECONDS", 0)
+        assert current_version(database)
+
+
+def test_a_users_slow_query_is_not_taken_for_silence(hosted, monkeypatch):
+    monkeypatch.setattr(watchdog, "PATIENCE_SECONDS", 0.3)
+    with query.stream(hosted.database, "SELECT 7 FROM pg_sleep(1.2)") as (_, rows):
+        assert list(rows) == [(7,)]
 
 
 def test_a_slow_statement_is_not_taken_for_silence(hosted, monkeypatch):

@@ -1,10 +1,11 @@
-"""New sales take a short cut to the tables. It must end where the comparison would."""
+"""New rows arrive whole, however many come at once, and are compared with any part of them that is stored."""
 
 from datetime import timedelta
 
 import pytest
 
 from kiwisync.simulator import invent, orders
+from kiwisync.store.backends.postgresql import rows
 from tests.support.shops import oldest_first, shop, sync, wrong
 from tests.support.site import DATA_TABLES, TOKEN, wait_until
 
@@ -22,7 +23,7 @@ AWKWARD = [
 ]
 
 
-def test_a_first_load_stores_awkward_values_as_an_import_does(new_site, engine):
+def test_a_first_load_stores_awkward_values_as_an_import_does(new_site, engine, monkeypatch):
     with new_site(engine) as loaded, new_site(engine) as imported:
         kiwify = shop(loaded, 30)
         for text in AWKWARD:
@@ -31,7 +32,9 @@ def test_a_first_load_stores_awkward_values_as_an_import_does(new_site, engine):
             sale["payment"]["sale_tax_rate"] = 1e-7 * len(text)
             del sale["card_type" if len(text) % 2 else "installments"]
             kiwify.sales.put(sale | {"scheduled_installment": {"due_date": "2026-03-01", "charges": {"note": text}}})
-        inserted = sync(loaded).inserted
+        with monkeypatch.context() as patch:
+            patch.setattr(rows, "_WORTH_A_COPY", 1)  # as in a large load
+            inserted = sync(loaded).inserted
         assert inserted == imported.load(*map(kiwify.sales.get, kiwify.sales.entries)).inserted
         assert loaded.snapshot(DATA_TABLES, audit=False) == imported.snapshot(DATA_TABLES, audit=False)
         query = "SELECT record_id, slot, kind, payload FROM sync_payloads ORDER BY 1"

@@ -72,6 +72,8 @@ class Backend(ABC):
     path: Path | None = None
     """Of the file that holds the database, if one does."""
     schema: str | None = None
+    server_time: sa.ColumnElement[Any] = sa.null()
+    """SQL for a clock that is not this machine's, if there is one."""
 
     def __init__(self, url: sa.URL, **options: Any) -> None:
         self.engine = sa.create_engine(

@@ -13,7 +13,7 @@ from kiwisync.clock import Stopped
 from kiwisync.pipeline import writing
 from kiwisync.pipeline.run import Run
 from kiwisync.records import Record, Rejected
-from kiwisync.store import inventory
+from kiwisync.store import bulk, inventory
 from kiwisync.streams.sales.plan.questions import (
     NEVER,
     Count,
@@ -163,26 +163,46 @@ class Driver:
                 self.checkpoint(connection)
 
     def _answer(self, connection: sa.Connection, askers: Sequence[_Asker]) -> None:
+        """Everything is asked before any answer is taken, so that it costs one round trip."""
         account = self.run.name
+        answers: list[tuple[_Asker, bulk.Answer[object]]] = []
         counting: dict[tuple[str | None, tuple[str, ...]], list[tuple[_Asker, Count]]] = {}
         for asker in askers:
             match asker.question:
                 case Count(_, status, without) as count:
                     counting.setdefault((status, tuple(without)), []).append((asker, count))
-                case Quantiles((start, end), parts):
-                    asker.tell(list(map(ms, inventory.quantiles(connection, account, when(start), when(end), parts))))
-                case Stored((start, end)):
-                    times = inventory.sale_times(connection, account, when(start), when(end))
-                    asker.tell({sale_id: ms(created) for sale_id, created in times.items()})
-        for (status, without), alike in counting.items():
-            found = iter(held(connection, account, [span for _, it in alike for span in it.spans], status, without))
+                case Quantiles(span, parts):
+                    answers.append((asker, _ask_quantiles(connection, account, span, parts)))
+                case Stored(span):
+                    answers.append((asker, _ask_sale_times(connection, account, span)))
+        counts = [
+            (alike, ask_held(connection, account, [span for _, it in alike for span in it.spans], status, without))
+            for (status, without), alike in counting.items()
+        ]
+        for asker, answer in answers:
+            asker.tell(answer())
+        for alike, held in counts:
+            found = iter(held())
             for asker, count in alike:
                 asker.tell(list(islice(found, len(count.spans))))
 
 
-def held(
+def ask_held(
     connection: sa.Connection, account: str, spans: Sequence[Span], status: str | None, without: Collection[str]
-) -> list[Held]:
-    periods = [(when(start), when(end)) for start, end in spans]
-    counted = inventory.count_sales(connection, account, periods, status, without)
-    return [Held((ms(start), ms(end)), number) for (start, end), number in counted]
+) -> bulk.Answer[list[Held]]:
+    counted = inventory.ask_counts(connection, account, list(map(_period, spans)), status, without)
+    return lambda: [Held((ms(start), ms(end)), number) for (start, end), number in counted()]
+
+
+def _ask_quantiles(connection: sa.Connection, account: str, span: Span, parts: int) -> bulk.Answer[list[int]]:
+    times = inventory.ask_quantiles(connection, account, _period(span), parts)
+    return lambda: list(map(ms, times()))
+
+
+def _ask_sale_times(connection: sa.Connection, account: str, span: Span) -> bulk.Answer[dict[str, int]]:
+    times = inventory.ask_sale_times(connection, account, _period(span))
+    return lambda: {sale_id: ms(created) for sale_id, created in times().items()}
+
+
+def _period(span: Span) -> inventory.Period:
+    return when(span[0]), when(span[1])

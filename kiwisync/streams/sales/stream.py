@@ -10,12 +10,12 @@ from kiwisync.clock import Stopped
 from kiwisync.fetch.client import Client
 from kiwisync.pipeline import reporting
 from kiwisync.pipeline.run import Run
-from kiwisync.store import accounts, inventory, positions, problems
+from kiwisync.store import accounts, bulk, inbox, inventory, positions, problems
 from kiwisync.store.problems import Problem
 from kiwisync.streams import deliveries
 from kiwisync.streams.base import Options, Stream
 from kiwisync.streams.sales.backfill import BACKFILL, verify_sales
-from kiwisync.streams.sales.driver import Driver, held
+from kiwisync.streams.sales.driver import Driver, ask_held
 from kiwisync.streams.sales.plan.position import Position, Window, grid
 from kiwisync.streams.sales.plan.questions import HOUR, MINUTE, Habits
 from kiwisync.streams.sales.plan.window import Visit, visits
@@ -46,11 +46,12 @@ class _Sync:
         spans = grid(source.origin, terms.max_span, source.first, terms.horizon)
         with run.job.database.read() as connection:
             still_open = problems.ask_open(connection, run.name)
+            all_held = ask_held(connection, run.name, spans, None, ())
             self._saved = positions.load(connection, run.name)
             self._position = position = _position_in(self._saved)
             self._open = still_open()
             live = inventory.live_sales(connection, run.name, position.unlisted)
-            counts = held(connection, run.name, spans, None, live)
+            counts = ask_held(connection, run.name, spans, None, live)() if live else all_held()
         texts = {span: self._saved.get(f"{_WINDOW}{span[0]}") for span in spans}
         windows = {span: msgspec.json.decode(text, type=Window) for span, text in texts.items() if text}
         # Two lower bounds of the API's time at the start of this run; the second trusts no clock.
@@ -58,6 +59,7 @@ class _Sync:
         self._terms, habits = replace(terms, mark=mark), Habits("none" if position.order == "none" else None)
         unlisted = {sale_id: position.unlisted[sale_id] for sale_id in live}
         self.visits = visits(self._terms, position.order, windows, dict(zip(spans, counts, strict=True)), unlisted)
+        self._bookable: bulk.Answer[bool] = bool
         troubled = {key.record_id for key in self._open}
         self.driver = Driver(run, source, self._save, self._progress, habits, troubled, position.history_waits)
 
@@ -83,7 +85,8 @@ class _Sync:
             with run.transaction() as connection:
                 reporting.close(run, connection, is_over)
                 reporting.report(run, connection, mismatches)
-        deliveries.book_confirmed(run)
+        if self._bookable():
+            deliveries.book_confirmed(run)
         if self._open:  # those of this run have been flagged as they came
             reporting.flag_open(run)
 
@@ -108,6 +111,7 @@ class _Sync:
         changed = {name: text for name, text in texts.items() if self._saved.get(name) != text}
         positions.save(connection, self._run.name, changed)
         self._saved |= texts
+        self._bookable = inbox.ask_bookable(connection, self._run.name)  # the commit brings the answer
         if windows and loaded == len(self.visits):
             oldest = min(window.checked_at for window in windows.values())
             positions.save_freshness(connection, self._run.name, "sales", when(oldest))

@@ -49,6 +49,8 @@ _BEHIND = " UNION ALL ".join(
 
 
 class PostgreSQL(Backend):
+    server_time = sa.func.now()
+
     def __init__(self, url: sa.URL, schema: str | None) -> None:
         host = url.host or url.query.get("host") or "localhost"
         self.label = f"PostgreSQL {host}/{url.database or ''}" + (f", schema {schema}" if schema else "")
