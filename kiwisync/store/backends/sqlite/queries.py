@@ -41,8 +41,8 @@ def misread_name(driver: sqlite3.Connection, sql: str) -> tuple[str, str] | None
         with run(driver, f"EXPLAIN {_QUOTED.sub(requoted, sql)}"):
             return None
     except QueryError as error:
-        _, missing, name = str(error).partition("no such column: ")
-        return (name, str(error)) if missing else None
+        _, missing, name = str(error).partition("no such column:")
+        return (name.removeprefix(" "), str(error)) if missing else None
 
 
 def _authorise(action: int, first: str | None, *rest: str | None) -> int:
