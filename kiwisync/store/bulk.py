@@ -50,12 +50,11 @@ def select(
 
 
 def insert(
-    connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: Iterable[Iterable[Any]], **shared: Any
+    connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: Iterable[list[Any]], **shared: Any
 ) -> None:
-    """`shared` are the columns that have one value in every row."""
-    head = list(shared.values())
-    if whole := [[*head, *row] for row in rows]:
-        backend_of(connection).rows.insert(connection, table, [*shared, *names], whole, "")
+    """`shared` are the columns that have one value in every row. The rows may be changed in place."""
+    if whole := list(rows):
+        backend_of(connection).rows.insert(connection, table, names, whole, shared, "")
 
 
 def insert_new(connection: sa.Connection, table: sa.Table, rows: Sequence[Row], *key: str) -> None:
@@ -94,7 +93,7 @@ def delete(connection: sa.Connection, table: sa.Table, rows: Sequence[Row]) -> N
 def _insert_or(connection: sa.Connection, table: sa.Table, rows: Sequence[Row], otherwise: str) -> None:
     if rows:
         names = list(rows[0])
-        backend_of(connection).rows.insert(connection, table, names, _values(rows, names), f"ON CONFLICT {otherwise}")
+        backend_of(connection).rows.insert(connection, table, names, _values(rows, names), {}, f"ON CONFLICT {otherwise}")
 
 
 def _values(rows: Sequence[Row], names: Sequence[str]) -> list[list[Any]]:

@@ -43,7 +43,7 @@ def _copy(source: Database, target: Database) -> dict[str, int]:
                     f"{target.label} already has rows in {table.name}. Copy into an empty database or schema."
                 )
             for rows in scan(reading, table, 2000):
-                bulk.insert(writing, table, table.c.keys(), (row.values() for row in rows))
+                bulk.insert(writing, table, table.c.keys(), (list(row.values()) for row in rows))
                 copied[table.name] += len(rows)
         target.backend.advance_sequences(writing)
     return copied

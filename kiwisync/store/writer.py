@@ -92,7 +92,7 @@ def apply(connection: sa.Connection, planned: Plan, run_id: int) -> None:
         if new := diff.inserts.get(name):
             carried = sorted(set[str]().union(*(row for _, row in new)))
             names = [table.info.get("parent_key", "id"), *carried]
-            rows = ((record_id, *map(row.get, carried)) for record_id, row in new)
+            rows = ([record_id, *map(row.get, carried)] for record_id, row in new)
             bulk.insert(connection, table, names, rows, account=account, first_seen_at=diff.now, changed_at=diff.now)
     for (name, columns), changed in diff.updates.items():
         bulk.update(connection, metadata.tables[name], columns, changed)

@@ -40,17 +40,18 @@ def look_up(
     return lambda: decoded(table, names, wire.answer(waiting), _READ)
 
 
-def insert(connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: list[list[Any]], clash: str) -> None:
+def insert(connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: list[list[Any]], shared: Row, clash: str) -> None:
+    head, names = list(shared.values()), [*shared, *names]
     if clash or len(rows) < _WORTH_A_COPY:
         values = ", ".join(_typed(connection, table, name) for name in names)
         sql = f"INSERT INTO {table.name} ({quoted(names)}) SELECT {values} FROM {_given(names)} {clash}"
-        _write(connection, table, sql, rows)
+        _write(connection, table, sql, [head + row for row in rows])
         return
     wire = wire_of(connection)
     wire.catch_up()
     with wire.cursor() as cursor, cursor.copy(wire.tagged(f"COPY {table.name} ({quoted(names)}) FROM STDIN")) as copy:
         for row in rows:
-            copy.write_row(row)
+            copy.write_row(head + row)
 
 
 def update(connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: list[list[Any]]) -> None:

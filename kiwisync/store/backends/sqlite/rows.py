@@ -60,10 +60,15 @@ def scan(connection: sa.Connection, table: sa.Table, size: int) -> Iterator[list
             yield decoded(table, table.c.keys(), raw, _READ)
 
 
-def insert(connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: list[list[Any]], clash: str) -> None:
-    sql = f"INSERT INTO {table.name} ({quoted(names)}) VALUES ({', '.join('?' * len(names))}) {clash}"
+def insert(
+    connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: list[list[Any]], shared: Row, clash: str
+) -> None:
+    (head,) = _encoded(table, list(shared), [list(shared.values())])
+    # Any error ends the transaction. With FAIL, SQLite does not copy each page aside to undo the statement alone.
+    start = f"INSERT OR FAIL INTO {table.name} ({quoted([*shared, *names])})"
+    sql = f"{start} VALUES ({', '.join('?' * (len(shared) + len(names)))}) {clash}"
     with _cursor(connection) as cursor:
-        cursor.executemany(sql, _encoded(table, names, rows))
+        cursor.executemany(sql, (head + row for row in _encoded(table, names, rows)))
 
 
 def update(connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: list[list[Any]]) -> None:
