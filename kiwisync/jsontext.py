@@ -4,13 +4,10 @@ import hashlib
 import json
 import math
 import re
-from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
 import msgspec
-
-Outline = msgspec.json.Decoder[Any]
 
 MAX_BYTES = 32 * 2**20
 MAX_DEPTH = 64
@@ -26,23 +23,9 @@ class LimitError(ValueError):
     """The document may be valid, but it is past a limit."""
 
 
-def loads(raw: bytes, outline: Outline | None = None) -> Any:
-    """Parse JSON, with every NUL and lone surrogate turned into U+FFFD. Raises ValueError.
-
-    Where the document fits the `outline`, the parts that this leaves as `msgspec.Raw` wait for `parse_part`.
-    """
+def loads(raw: bytes) -> Any:
+    """Parse JSON, with every NUL and lone surrogate turned into U+FFFD. Raises ValueError."""
     check_depth(raw)
-    if outline:
-        with suppress(msgspec.DecodeError, UnicodeDecodeError):
-            return outline.decode(raw)
-    return _parse(raw)
-
-
-def parse_part(part: Any) -> Any:
-    return _parse(bytes(part)) if type(part) is msgspec.Raw else part
-
-
-def _parse(raw: bytes) -> Any:
     if b"\\u0000" not in raw:
         try:
             return _decode(raw)

@@ -17,7 +17,7 @@ from kiwisync.errors import CredentialsError, PlatformError, RefusedError, Unava
 from kiwisync.fetch.proxy import refuses_login
 from kiwisync.fetch.reply import Reply
 from kiwisync.fetch.session import Session
-from kiwisync.jsontext import LimitError, Outline
+from kiwisync.jsontext import LimitError
 
 log = logging.getLogger(__name__)
 
@@ -89,11 +89,9 @@ class Client:
         """The same client with two attempts a request, to ask whether the API is up."""
         return Client(self.session, self.halt, min(self.max_attempts, 2), self.traffic)
 
-    def get(
-        self, path: str, params: Params | None = None, expect: Check = is_object, outline: Outline | None = None
-    ) -> Reply:
+    def get(self, path: str, params: Params | None = None, expect: Check = is_object) -> Reply:
         """A 2xx reply whose body passes `expect`; a body that does not is retried like a truncated one."""
-        return self._retry("GET", path, lambda: self._authorised(path, params, outline), expect)
+        return self._retry("GET", path, lambda: self._authorised(path, params), expect)
 
     def find(self, path: str) -> dict[str, Any] | None:
         """One object, or None when the API itself says that there is none."""
@@ -154,7 +152,7 @@ class Client:
         """A 429 shows that the API is up, so even an impatient client waits it out."""
         return self.session.max_attempts if failure.throttled else self.max_attempts
 
-    def _authorised(self, path: str, params: Params | None = None, outline: Outline | None = None) -> Reply:
+    def _authorised(self, path: str, params: Params | None = None) -> Reply:
         auth = self.session.auth
         for _ in range(_MAX_RESENDS):
             headers = None
@@ -162,7 +160,7 @@ class Client:
                 auth.prepare(self)
                 with self.session.slot, self.session.pacer.turn(self.halt):
                     if (headers := auth.headers()) is not None:
-                        reply = self._send("GET", path, params=params, headers=headers, outline=outline)
+                        reply = self._send("GET", path, params=params, headers=headers)
             if not auth.must_resend(headers, reply):
                 break
         return reply

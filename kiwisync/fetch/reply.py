@@ -57,7 +57,7 @@ class Reply:
         return max((reset / 1000 if reset > 1e12 else reset) - (self.date or now).timestamp(), 0)
 
 
-def read_reply(response: httpx.Response, seconds: float, outline: jsontext.Outline | None) -> Reply:
+def read_reply(response: httpx.Response, seconds: float) -> Reply:
     """Raises jsontext.LimitError past a limit, and httpx.RequestError for a body cut short or too slow."""
     deadline = time.monotonic() + seconds
     # httpx would inflate a whole chunk at once, and a small chunk can hold gigabytes.
@@ -77,7 +77,7 @@ def read_reply(response: httpx.Response, seconds: float, outline: jsontext.Outli
     if inflate and any(chunks) and not inflate.eof:
         raise httpx.DecodingError("the compressed body is cut short")
     try:
-        body = jsontext.loads(b"".join(chunks), outline)
+        body = jsontext.loads(b"".join(chunks))
     except jsontext.LimitError:
         raise
     except ValueError:

@@ -20,7 +20,6 @@ from kiwisync.fetch.pacer import Pacer
 from kiwisync.fetch.proxy import Proxy, SocksHandshake, proxy_for, unusable
 from kiwisync.fetch.reply import Reply, read_reply
 from kiwisync.fetch.window import Limit
-from kiwisync.jsontext import Outline
 from kiwisync.version import __version__
 
 TIMEOUT = httpx.Timeout(30, connect=10)
@@ -94,7 +93,6 @@ class Session:
         self,
         method: str,
         path: str,
-        outline: Outline | None = None,
         headers: Mapping[str, str] | None = None,
         **parts: Any,
     ) -> Reply:
@@ -103,7 +101,7 @@ class Session:
         headers = {**_HEADERS, **(headers or {})}
         request = httpx.Request(method, self._base_url + path, headers=headers, extensions=extensions, **parts)
         with contextlib.closing(self._transport.handle_request(request)) as response:
-            reply = read_reply(response, BODY_SECONDS, outline)
+            reply = read_reply(response, BODY_SECONDS)
         self.server_time = reply.date or self.server_time
         return reply
 

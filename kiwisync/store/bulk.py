@@ -93,7 +93,9 @@ def delete(connection: sa.Connection, table: sa.Table, rows: Sequence[Row]) -> N
 def _insert_or(connection: sa.Connection, table: sa.Table, rows: Sequence[Row], otherwise: str) -> None:
     if rows:
         names = list(rows[0])
-        backend_of(connection).rows.insert(connection, table, names, _values(rows, names), {}, f"ON CONFLICT {otherwise}")
+        backend_of(connection).rows.insert(
+            connection, table, names, _values(rows, names), {}, f"ON CONFLICT {otherwise}"
+        )
 
 
 def _values(rows: Sequence[Row], names: Sequence[str]) -> list[list[Any]]:

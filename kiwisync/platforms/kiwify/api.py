@@ -4,11 +4,8 @@ import re
 import threading
 from collections.abc import Callable, Collection, Mapping, Sequence
 from datetime import UTC, datetime
-from typing import Any, TypedDict
+from typing import Any
 
-import msgspec
-
-from kiwisync import jsontext
 from kiwisync.errors import CredentialsError, PlatformError, RefusedError, ScopeError
 from kiwisync.fetch.auth import Caller
 from kiwisync.fetch.client import Check, Client, Params
@@ -19,16 +16,6 @@ from kiwisync.records import Document
 
 _ABOUT_THE_TOKEN = re.compile(r"auth|token", re.IGNORECASE)
 _ABOUT_THE_SCOPE = re.compile(r"scope|permiss", re.IGNORECASE)
-
-
-class _SalesOutline(TypedDict):
-    """Each sale is parsed when it is mapped, so that it is made, read and freed within the processor's cache."""
-
-    pagination: Any
-    data: list[msgspec.Raw]
-
-
-_SALES_OUTLINE = msgspec.json.Decoder(_SalesOutline)
 
 
 class TokenAuth:
@@ -118,14 +105,14 @@ def _has_token(body: Any) -> bool:
     return isinstance(token, str) and re.fullmatch(r"[!-~]+", token) is not None
 
 
-def _list(client: Client, scope: str, params: Params, expect: Check, outline: jsontext.Outline | None = None) -> Reply:
+def _list(client: Client, scope: str, params: Params, expect: Check) -> Reply:
     auth = client.session.auth
     assert isinstance(auth, TokenAuth)
     auth.prepare(client)
     if auth.scopes and scope not in auth.scopes:
         raise auth.lacks(scope, f"it has: {' '.join(sorted(auth.scopes))[:200]}")
     try:
-        return client.get(f"/{scope}", params, expect, outline)
+        return client.get(f"/{scope}", params, expect)
     except RefusedError as error:
         # When the token names the scope, a refusal has another cause, and must not pass for a skipped stream.
         if not auth.scopes and _is_about_scope(error):
@@ -187,9 +174,9 @@ def sales_page(client: Client, query: SalesQuery) -> SalesPage:
         params["status"] = status
     if updated:
         params |= {"updated_at_start_date": _instant(updated[0]), "updated_at_end_date": _instant(updated[1])}
-    body = _list(client, "sales", params, lambda body: has_data(body) and _total(body) is not None, _SALES_OUTLINE).body
+    body = _list(client, "sales", params, lambda body: has_data(body) and _total(body) is not None).body
     served = int(number(body["pagination"].get("page_size")) or 0)
-    return SalesPage(map(jsontext.parse_part, body["data"]), int(_total(body) or 0), served or None)
+    return SalesPage(body["data"], int(_total(body) or 0), served or None)
 
 
 def _instant(moment: datetime) -> str:

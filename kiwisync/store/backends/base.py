@@ -56,7 +56,13 @@ class Rows(Protocol):
     ) -> Answer[list[Row]]: ...
 
     def insert(
-        self, connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: list[list[Any]], shared: Row, clash: str
+        self,
+        connection: sa.Connection,
+        table: sa.Table,
+        names: Sequence[str],
+        rows: list[list[Any]],
+        shared: Row,
+        clash: str,
     ) -> None:
         """`clash` is an ON CONFLICT clause, or empty."""
 

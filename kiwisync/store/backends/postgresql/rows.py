@@ -1,19 +1,25 @@
 """Many rows at once. A statement's parameters do not grow with the batch, so their limit cannot be reached."""
 
 import json
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
+import msgspec
 import sqlalchemy as sa
 
 from kiwisync import jsontext
 from kiwisync.records import Row
 from kiwisync.store.backends.base import Answer, Found
-from kiwisync.store.backends.postgresql.wire import Waiting, wire_of
+from kiwisync.store.backends.postgresql.wire import Waiting, Wire, wire_of
 from kiwisync.store.backends.values import Convert, as_text, decoded, quoted
 
 _WORTH_A_COPY = 300
 """COPY is quicker for each row, but takes two round trips of its own."""
+_LINES_A_WRITE = 250
+_CSV = r"FORMAT csv, NULL 'null', ESCAPE E'\\'"
+_NOT_CSV = re.compile(rb'\\[^"]')
+_to_json = msgspec.json.Encoder().encode
 _READ: dict[str, Convert] = {"json": lambda value: jsontext.canonical(json.loads(value))}
 _MAY_TELL_OF_A_BUYER = {"payload", "old_value", "customer_key"}
 
@@ -40,18 +46,16 @@ def look_up(
     return lambda: decoded(table, names, wire.answer(waiting), _READ)
 
 
-def insert(connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: list[list[Any]], shared: Row, clash: str) -> None:
+def insert(
+    connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: list[list[Any]], shared: Row, clash: str
+) -> None:
     head, names = list(shared.values()), [*shared, *names]
     if clash or len(rows) < _WORTH_A_COPY:
         values = ", ".join(_typed(connection, table, name) for name in names)
         sql = f"INSERT INTO {table.name} ({quoted(names)}) SELECT {values} FROM {_given(names)} {clash}"
         _write(connection, table, sql, [head + row for row in rows])
-        return
-    wire = wire_of(connection)
-    wire.catch_up()
-    with wire.cursor() as cursor, cursor.copy(wire.tagged(f"COPY {table.name} ({quoted(names)}) FROM STDIN")) as copy:
-        for row in rows:
-            copy.write_row(head + row)
+    else:
+        _copy(wire_of(connection), table, names, head, rows)
 
 
 def update(connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: list[list[Any]]) -> None:
@@ -66,6 +70,30 @@ def delete(connection: sa.Connection, table: sa.Table, keys: list[list[Any]]) ->
     wire_of(connection).later(
         f"DELETE FROM {table.name} USING {given} WHERE {_matching(connection, table)}", _arrays(keys)
     )
+
+
+def _copy(wire: Wire, table: sa.Table, names: Sequence[str], head: list[Any], rows: list[list[Any]]) -> None:
+    # Payloads would be all escapes as CSV. The driver tells these two binary types from the values.
+    is_binary = all(table.c[name].info["kind"] in ("text", "timestamp") for name in names)
+    sql = f"COPY {table.name} ({quoted(names)}) FROM STDIN ({'FORMAT binary' if is_binary else _CSV})"
+    wire.catch_up()
+    with wire.cursor() as cursor, cursor.copy(wire.tagged(sql)) as copy:
+        if is_binary:
+            for row in rows:
+                copy.write_row(head + row)
+        else:
+            start = _csv_line(head) + b"," if head else b""
+            for at in range(0, len(rows), _LINES_A_WRITE):
+                copy.write(start + (b"\n" + start).join(map(_csv_line, rows[at : at + _LINES_A_WRITE])) + b"\n")
+
+
+def _csv_line(values: list[Any]) -> bytes:
+    """A JSON array that escapes only quotes is this in brackets, and far quicker made."""
+    line = _to_json(values)
+    if b"\\" not in line or not _NOT_CSV.search(line):
+        return line[1:-1]
+    texts = (text and text.replace("\\", "\\\\").replace('"', '\\"') for text in map(as_text, values))
+    return ",".join("null" if text is None else f'"{text}"' for text in texts).encode()
 
 
 def _write(connection: sa.Connection, table: sa.Table, sql: str, rows: list[list[Any]]) -> None:
