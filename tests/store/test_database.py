@@ -214,7 +214,7 @@ def test_moving_to_postgresql_keeps_every_row_and_the_position(new_site, cli):
     with new_site("sqlite") as old, new_site("postgresql", migrated=False) as new:
         kiwify = old.add(Kiwify)
         old.add(Selectwin)
-        kiwify.add_sales(150, days=100)
+        kiwify.add_sales(350, days=100)
         old.sync()
         next(iter(kiwify.products.values()))["price"] = 1
         old.load(orders.webhook(kiwify.add_sale(), kiwify.store_id))

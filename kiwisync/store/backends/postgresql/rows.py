@@ -19,7 +19,7 @@ _WORTH_A_COPY = 300
 _LINES_A_WRITE = 250
 _CSV = r"FORMAT csv, NULL 'null', ESCAPE E'\\'"
 _NOT_CSV = re.compile(rb'\\[^"]')
-_to_json = msgspec.json.Encoder().encode
+_to_json = msgspec.json.Encoder(enc_hook=str).encode  # SQLAlchemy's names are a subclass of str
 _READ: dict[str, Convert] = {"json": lambda value: jsontext.canonical(json.loads(value))}
 _MAY_TELL_OF_A_BUYER = {"payload", "old_value", "customer_key"}
 
