@@ -54,11 +54,13 @@ CHILDREN = {"kiwify": "offers", "chargefy": "prices", "recurrente": "prices", "s
 class Soak:
     def __init__(self, site, server, seed, defect):
         self.site, self.server, self.random, self.defect = site, server, random.Random(seed), defect
-        self.kiwify = site.add(Kiwify, 20, webhook_token=TOKEN, requests_per_minute="3000")
+        self.kiwify = site.add(Kiwify, 20, webhook_token=TOKEN)
         self.kiwify.sales.shuffle_ties, self.kiwify.sales.descending = True, seed % 2 == 0
         self.kiwify.add_sales(3000, days=500)
         for kind in (Chargefy, Recurrente, Selectwin):
-            site.add(kind, 12, requests_per_minute="600").page_cap = 5
+            site.add(kind, 12).page_cap = 5
+        for upstream in site.upstreams.values():
+            upstream.latency = (0.05, 0.25)  # so that a run lasts long enough for a fault to meet it
         site.simulator.stall_seconds = 3
         self.club = list(self.kiwify.products.values())[1]
         self.removed, self.unacknowledged, self.sent = [], [], []
