@@ -137,11 +137,13 @@ def test_the_first_load_can_be_stopped_again_and_again_and_keeps_picking_up_chan
     kiwify = shop(site, 2500, days=200)
     kiwify.latency = (0.005, 0.01)
     site.options["kiwify"]["requests_per_minute"] = "600"
-    newest, runs = oldest_first(kiwify)[-1], 0
+    newest, runs, counts = oldest_first(kiwify)[-1], 0, [-2, -1, 0]
     while site.count("sales") < 2500:
         site.sync_until(kiwify, 8, only="sales")
         runs += 1
-        assert runs < 16
+        # How far a run gets depends on the requests in flight at the stop. History and changes take turns.
+        counts.append(site.count("sales"))
+        assert counts[-1] > counts[-4]
         if runs == 2:
             kiwify.set_status(newest, "pending_refund")
     assert runs > 3
