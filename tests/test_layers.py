@@ -16,9 +16,10 @@ MAY_IMPORT = {
     "mapping": set(),
     "files": set(),
     "platforms": {"fetch", "mapping"},
-    "store": {"sqlalchemy"},
+    "subscriptions": set(),
+    "store": {"subscriptions", "sqlalchemy"},
     "settings": {"files", "platforms"},
-    "pipeline": {"fetch", "mapping", "platforms", "store", "settings", "sqlalchemy"},
+    "pipeline": {"subscriptions", "fetch", "mapping", "platforms", "store", "settings", "sqlalchemy"},
     "streams": {"fetch", "mapping", "files", "platforms", "store", "settings", "pipeline", "sqlalchemy"},
     "commands": {"fetch", "mapping", "files", "platforms", "store", "settings", "pipeline", "streams", "sqlalchemy"}
     | {"simulator"},  # for the demo

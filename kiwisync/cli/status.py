@@ -72,6 +72,9 @@ def _print_stream(stream: "StreamStatus") -> None:
     if stream.last_error:
         output.print_line(f"  Why: {stream.last_error}")
     output.print_line("  " + ", ".join(f"{name} {number:,}" for name, number in stream.rows.items()))
+    if stream.unknown_events:
+        names = ", ".join(f"{name} {number:,}" for name, number in stream.unknown_events.items())
+        output.print_line(f"  Events that kiwisync does not know, kept but not booked: {names}")
 
 
 def _print_problems(problems: list["OpenProblem"], quiet: bool) -> None:

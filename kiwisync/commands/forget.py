@@ -59,7 +59,9 @@ def forget_buyer(database: Database, email: str, now: datetime) -> int:
                     if "table_name" in row:
                         masked |= _masked_columns(payloads.record_of(scrubbed, remap))
             erasure.erase(connection, place, masked, now)
-        erasure.remember(connection, {key, *(erasure.record_key(*place[1:]) for place in places)}, now)
+        erasure.remember(
+            connection, dict.fromkeys([key, *(erasure.record_key(*place[1:]) for place in places)], key), now
+        )
     database.backend.purge()
     return len(places)
 

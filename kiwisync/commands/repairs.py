@@ -47,7 +47,7 @@ def remove_sales(settings: Settings, runtime: Runtime, ids: Sequence[str], accou
 
 def _remove(run: Run, ids: Collection[str]) -> None:
     with run.transaction() as connection:
-        writing.remove_sales(run, connection, ids)
+        writing.remove(run, connection, "sales", ids)
 
 
 def _sale_id(given: str) -> str:

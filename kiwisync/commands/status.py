@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
 import sqlalchemy as sa
@@ -13,6 +13,7 @@ from kiwisync.settings.model import Settings
 from kiwisync.store import accounts, health, positions, problems
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import require_current
+from kiwisync.store.timelines import queue
 from kiwisync.streams.registry import STREAMS
 
 
@@ -28,6 +29,8 @@ class StreamStatus:
     backfill: str | None
     open_problems: int
     last_error: str | None
+    unknown_events: dict[str, int] = field(default_factory=dict)
+    """Deliveries that were kept but not booked, by their event's name."""
 
     @property
     def failing(self) -> bool:
@@ -80,8 +83,11 @@ def read_status(
                 waiting = health.oldest_waiting(connection, name, status.streams[-1].last_success)
                 stale = max_age is not None and waiting is not None and now - waiting > max_age
                 age = _age(last, now)
+                unknown = health.unknown_events(connection, name) if "unknown" in states else {}
                 status.streams.append(
-                    StreamStatus(name, "webhooks", outcome, last, age, stale, rows, None, troubles["webhooks"], error)
+                    StreamStatus(
+                        name, "webhooks", outcome, last, age, stale, rows, None, troubles["webhooks"], error, unknown
+                    )
                 )
     return status
 
@@ -112,6 +118,8 @@ def _synced(
     stale = max_age is not None and expected and (success is None or now - success > max_age)
     rows = health.live_rows(connection, name, stream)
     backfill = STREAMS[stream].unfinished(stored)
+    if stream == "sales" and outcome != "running" and (behind := queue.length(connection, name)):
+        backfill = "; ".join(filter(None, [backfill, f"subscriptions: {behind:,} changes still to work in"]))
     age = _age(success, now)
     return StreamStatus(name, stream, outcome, success, age, stale, rows, backfill, troubles[stream], error)
 

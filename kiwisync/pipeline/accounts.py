@@ -15,7 +15,7 @@ from kiwisync.fetch.client import Client
 from kiwisync.fetch.pacer import Pacer
 from kiwisync.fetch.session import Session
 from kiwisync.fetch.window import Limit
-from kiwisync.pipeline import logbook
+from kiwisync.pipeline import logbook, subscriptions
 from kiwisync.pipeline.job import Job, Runtime
 from kiwisync.pipeline.quota import Ledger
 from kiwisync.pipeline.run import Run
@@ -148,6 +148,17 @@ def _holding(job: Job, account: Account, streams: Collection[str], pacer: Pacer 
         yield runs
 
 
+def _with_subscriptions(run: Run, task: Callable[[], None]) -> None:
+    try:
+        task()
+    except Stopped:
+        if run.has_queued and run.job.runtime.halt.is_set():
+            subscriptions.catch_up(run)
+        raise
+    if run.has_queued or run.stream != "products":  # time passes for them with each sync of the sales
+        subscriptions.catch_up(run)
+
+
 def to_its_end(run: Run, task: Callable[[], None]) -> _Ended:
     began = time.monotonic()
 
@@ -156,7 +167,7 @@ def to_its_end(run: Run, task: Callable[[], None]) -> _Ended:
 
     try:
         try:
-            task()
+            _with_subscriptions(run, task)
         except Stopped:
             # With --max-time shorter than a round of retries, a dead API would otherwise always exit 0.
             if run.job.runtime.halt.expired and (failing := run.traffic.cut_short):

@@ -19,10 +19,10 @@ class Guard:
     def __init__(self, connection: sa.Connection, personal_data: bool) -> None:
         self._connection, self._personal_data = connection, personal_data
         self._asked = erasure.ask_erased(connection)
-        self._learned: set[str] = set()
+        self._learned: dict[str, str | None] = {}
 
     @cached_property
-    def _erased(self) -> set[str]:
+    def _erased(self) -> dict[str, str | None]:
         return self._asked()
 
     @property
@@ -56,13 +56,15 @@ class Guard:
 
     def save(self, now: datetime) -> None:
         """Remember a forgotten buyer's new records, whose later payloads may name them without an e-mail."""
-        erasure.remember(self._connection, sorted(self._learned), now)
+        erasure.remember(self._connection, self._learned, now)
 
     def _is_forgotten(self, buyers: Iterable[str | None], place: list[str]) -> bool:
-        if forgotten := not self._erased.isdisjoint([*buyers, *place]):
-            self._learned.update(key for key in place if key not in self._erased)
-            self._erased.update(place)
-        return forgotten
+        if (found := next((key for key in (*buyers, *place) if key and key in self._erased), None)) is None:
+            return False
+        new = {key: self._erased[found] for key in place if key not in self._erased}
+        self._learned |= new
+        self._erased.update(new)
+        return True
 
 
 def _places(**ids: str | None) -> list[str]:

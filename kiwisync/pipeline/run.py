@@ -31,6 +31,8 @@ class Run:
         """In a run that makes requests and holds the account."""
         self.tally = Tally(stream) if stream in self.platform.streams else Tally()
         self.remarks, self.traffic = Remarks(), Traffic()
+        self.has_queued = False
+        """Whether it has changed something that subscriptions are worked out from."""
         self.preview = Preview(self.remarks)
 
     def map(self, document: Document) -> Mapped:

@@ -12,6 +12,7 @@ from kiwisync.pipeline.run import Mapped, Run
 from kiwisync.records import WHOLE, Record, Rejected
 from kiwisync.store import problems, writer
 from kiwisync.store.problems import Problem
+from kiwisync.store.timelines import queue
 
 
 def write(run: Run, mapped: Mapped, origin: str) -> None:
@@ -20,10 +21,15 @@ def write(run: Run, mapped: Mapped, origin: str) -> None:
             store(run, connection, mapped, origin)
 
 
-def store(run: Run, connection: sa.Connection, mapped: Mapped, origin: str, gone: Collection[str] = ()) -> None:
-    """`origin` is `api`, `file`, `webhook`, or, with no news, `stored` for a replay and `fill` after an upgrade."""
+def store(
+    run: Run, connection: sa.Connection, mapped: Mapped, origin: str, gone: Collection[str] = ()
+) -> list[queue.Item]:
+    """Returns what it has queued for the subscriptions' timelines.
+
+    `origin` is `api`, `file`, `webhook`, or, with no news, `stored` for a replay and `fill` after an upgrade.
+    """
     if not mapped and not gone:
-        return
+        return []
     records: Sequence[Record] = [item for item in mapped if isinstance(item, Record)]
     # These three share a round trip.
     guard = Guard(connection, run.job.settings.personal_data)
@@ -36,6 +42,7 @@ def store(run: Run, connection: sa.Connection, mapped: Mapped, origin: str, gone
         run.preview.compared.update(fresh)
     plan = writer.plan(stored, records, run.map, now, partial(_revives, origin), origin == "fill")
     run.tally.add(plan.diff)
+    queued = []
     if run.job.dry_run:
         for change in plan.diff.changes():
             run.preview.add(change)
@@ -43,15 +50,32 @@ def store(run: Run, connection: sa.Connection, mapped: Mapped, origin: str, gone
     else:
         writer.apply(connection, plan, run.id)
         guard.save(now)
+        # An event can change a timeline and no row, and a replay is to repair the timelines too.
+        news = (
+            it
+            for it in plan.merged
+            if origin not in ("api", "file") or plan.diff.fates.get((it.table, it.id)) != "unchanged"
+        )
+        queued = list(queue.items_of(filter(queue.concerns, news)))
+        _enqueue(run, connection, queued)
     found = [_set_aside(run, item, origin, guard) for item in mapped if isinstance(item, Rejected)]
     _settle_problems(run, connection, plan.current, found, origin, open_before)
+    return queued
 
 
-def remove_sales(run: Run, connection: sa.Connection, ids: Collection[str]) -> None:
-    """Mark them as deleted, with their children."""
-    plan = writer.plan_removal(connection, run.name, "sales", ids, run.job.runtime.clock.now())
+def remove(run: Run, connection: sa.Connection, root: str, ids: Collection[str]) -> None:
+    """Mark these sales or subscriptions as deleted, with their children."""
+    plan = writer.plan_removal(connection, run.name, root, ids, run.job.runtime.clock.now())
     run.tally.add(plan.diff)
     writer.apply(connection, plan, run.id)
+    _enqueue(
+        run, connection, [queue.Item("", queue.SALE if root == "sales" else queue.SUBSCRIPTION, key) for key in ids]
+    )
+
+
+def _enqueue(run: Run, connection: sa.Connection, items: Sequence[queue.Item]) -> None:
+    queue.add(connection, run.name, items)
+    run.has_queued |= bool(items)
 
 
 def _revives(origin: str, record: Record) -> bool:

@@ -12,7 +12,7 @@ from kiwisync.fetch.reply import Reply
 from kiwisync.fetch.window import Limit
 from kiwisync.mapping.fields import Context, Unreadable, id_of
 from kiwisync.mapping.personal import PersonalFields
-from kiwisync.records import Document, Record, Rejected
+from kiwisync.records import Document, Record, Rejected, SubscriptionEvent
 
 Mapper = Callable[[Any, Context], list[Record]]
 Period = tuple[datetime, datetime]
@@ -72,6 +72,8 @@ class Envelope(NamedTuple):
     looks_like_test: bool
     subscription_id: str | None = None
     lacks_subscription: bool = False
+    is_known: bool = True
+    """An event that is not known is kept, and books nothing."""
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,8 @@ class Webhooks:
     routes: tuple[Route, ...]
     unwrap: Callable[[Any], Any]
     envelope: Callable[[Document], Envelope]
+    event: Callable[[Document], SubscriptionEvent | None]
+    """Of a delivery that maps."""
     with_subscription: Callable[[Document, str], Document]
 
 

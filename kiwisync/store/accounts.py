@@ -1,8 +1,9 @@
 """Which account a name stands for, and which run may write to it."""
 
 import uuid
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 import sqlalchemy as sa
 
@@ -57,10 +58,18 @@ def check(connection: sa.Connection, name: str, platform: str, external_id: str 
 def register(connection: sa.Connection, name: str, platform: str, external_id: str | None, timezone: str) -> Claim:
     row = {"account": name, "platform": platform, "timezone": timezone, "filled_to": MAPPERS_REVISION}
     bulk.insert_new(connection, accounts, [row], "account")
-    return check(connection, name, platform, external_id)
+    claim = check(connection, name, platform, external_id)
+    change(connection, name, utc_offset_minutes=dated_in(claim.timezone or timezone)["utc_offset_minutes"])
+    return claim
 
 
-def change(connection: sa.Connection, name: str, **values: str) -> None:
+def dated_in(timezone: str) -> dict[str, Any]:
+    """The columns that say in which time zone an account's days are."""
+    offset = datetime.now(ZoneInfo(timezone)).utcoffset() or timedelta()
+    return {"timezone": timezone, "utc_offset_minutes": offset // timedelta(minutes=1)}
+
+
+def change(connection: sa.Connection, name: str, **values: Any) -> None:
     bulk.later(connection, accounts.update().where(accounts.c.account == name).values(values))
 
 

@@ -35,18 +35,26 @@ def require(connection: sa.Connection, query: sa.Executable, check: Callable[[Fo
 
 
 def ask_rows(
-    connection: sa.Connection, table: sa.Table, account: str, by: str, values: Collection[str], **equal: str
+    connection: sa.Connection,
+    table: sa.Table,
+    account: str,
+    by: str,
+    values: Collection[str],
+    names: Sequence[str] = (),
+    **equal: str,
 ) -> Answer[list[Row]]:
-    """The account's rows whose column `by` has one of `values`."""
+    """The account's rows whose column `by` has one of `values`, with these columns or all."""
     if not values:
         return list
-    return backend_of(connection).rows.look_up(connection, table, by, values, {"account": account, **equal})
+    return backend_of(connection).rows.look_up(
+        connection, table, names or table.c.keys(), by, values, {"account": account, **equal}
+    )
 
 
 def select(
     connection: sa.Connection, table: sa.Table, account: str, by: str, values: Collection[str], **equal: str
 ) -> list[Row]:
-    return ask_rows(connection, table, account, by, values, **equal)()
+    return ask_rows(connection, table, account, by, values, (), **equal)()
 
 
 def insert(

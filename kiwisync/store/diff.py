@@ -83,6 +83,13 @@ def compare(
         diff.fates[root, record.id] = "inserted" if stored is None else "updated" if changed else "unchanged"
 
 
+def amend(diff: Diff, root: str, stored: Row, values: Row) -> None:
+    """Add to `diff` the columns of a stored row that are worked out from other rows, and not mapped."""
+    if not values.items() <= stored.items():
+        _update(diff, metadata.tables[root], stored["id"], stored, values)
+        diff.fates[root, stored["id"]] = "updated"
+
+
 def remove(tables: Tables, root: str, diff: Diff) -> None:
     """Add to `diff` the deletion of these records, with their children."""
     for table in [metadata.tables[root], *children_of(root)]:

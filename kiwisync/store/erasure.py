@@ -1,6 +1,6 @@
 """Find and erase one buyer's personal data, and remember never to store it again."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from datetime import datetime
 
 import sqlalchemy as sa
@@ -29,15 +29,21 @@ def lock(connection: sa.Connection) -> None:
     backend_of(connection).lock_erasures(connection, exclusive=True)
 
 
-def ask_erased(connection: sa.Connection) -> bulk.Answer[set[str]]:
-    """For a writer. No key is added by others until its transaction ends."""
+def ask_erased(connection: sa.Connection) -> bulk.Answer[dict[str, str | None]]:
+    """For a writer: each key, with its buyer's. No key is added by others until its transaction ends."""
     backend_of(connection).lock_erasures(connection, exclusive=False)
-    found = bulk.ask(connection, sa.select(erasures.c.key))
-    return lambda: {row.key for row in found()}
+    found = bulk.ask(connection, sa.select(*erasures.c["key", "buyer"]))
+    return lambda: {row.key: row.buyer for row in found()}
 
 
-def remember(connection: sa.Connection, keys: Collection[str], now: datetime) -> None:
-    bulk.insert_new(connection, erasures, [{"key": key, "erased_at": now} for key in keys], "key")
+def remember(connection: sa.Connection, buyers: Mapping[str, str | None], now: datetime) -> None:
+    rows = [{"key": key, "buyer": buyers[key], "erased_at": now} for key in sorted(buyers)]
+    bulk.insert_new(connection, erasures, rows, "key")
+
+
+def buyers_of(connection: sa.Connection, keys: Collection[str]) -> dict[str, str | None]:
+    erased = ask_erased(connection)() if keys else {}
+    return {key: erased.get(key) for key in keys}
 
 
 def records_of(connection: sa.Connection, customer_key: str) -> set[Place]:

@@ -57,6 +57,12 @@ def deliveries_by_state(connection: sa.Connection, account: str) -> tuple[dict[s
     return {row[0]: row[1] for row in sorted(rows)}, max((row[2] for row in rows), default=None)
 
 
+def unknown_events(connection: sa.Connection, account: str) -> dict[str, int]:
+    query = sa.select(deliveries.c.event, sa.func.count()).where(deliveries.c.account == account)
+    rows = connection.execute(query.where(deliveries.c.state == "unknown").group_by(deliveries.c.event))
+    return {row[0]: row[1] for row in sorted(rows)}
+
+
 def oldest_waiting(connection: sa.Connection, account: str, last_sync: datetime | None) -> datetime | None:
     """Of the deliveries that nobody has booked, and the held orders that no sync has looked for since."""
     held = (deliveries.c.state == "held") & deliveries.c.sale_id.is_not(None)

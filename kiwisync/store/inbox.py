@@ -4,9 +4,10 @@ from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime
 from typing import Any, Literal
 
+import msgspec
 import sqlalchemy as sa
 
-from kiwisync.records import Row
+from kiwisync.records import Row, SubscriptionEvent
 from kiwisync.store import bulk
 from kiwisync.store.schema.bookkeeping import WAITING, deliveries
 from kiwisync.store.schema.sales import sales
@@ -55,6 +56,14 @@ def mark(connection: sa.Connection, states: Mapping[int, str], now: datetime) ->
         bulk.later(connection, update.values(state=state, processed_at=now))
 
 
+def note_events(connection: sa.Connection, events: Mapping[int, SubscriptionEvent]) -> None:
+    rows = [
+        {"id": key, "subscription_id": event.subscription_id, "subscription_event": msgspec.json.encode(event).decode()}
+        for key, event in events.items()
+    ]
+    bulk.update(connection, deliveries, ("subscription_id", "subscription_event"), rows)
+
+
 def release(connection: sa.Connection, account: str, state: Literal["held", "unlinked"]) -> None:
     """Queue again the deliveries whose sale now has what they were waiting for."""
     awaited = sales.c.confirmed if state == "held" else sales.c.subscription_id.is_not(None)
@@ -72,7 +81,7 @@ def ask_bookable(connection: sa.Connection, account: str) -> bulk.Answer[bool]:
 
 
 def requeue(connection: sa.Connection, account: str) -> None:
-    unbooked = deliveries.c.state.in_(("held", "unlinked", "test", "set_aside"))
+    unbooked = deliveries.c.state.in_(("held", "unlinked", "test", "set_aside", "unknown"))
     bulk.later(connection, deliveries.update().where(deliveries.c.account == account, unbooked).values(state="pending"))
 
 

@@ -34,8 +34,12 @@ class Plan:
     def current(self) -> list[Record]:
         return [record for settled in self.settled for record in settled.current]
 
+    @property
+    def merged(self) -> list[Record]:
+        return [record for settled in self.settled for record in settled.records]
+
     def overruled(self) -> list[Overruled]:
-        merged = {(it.table, it.id): it.row.get("status") for settled in self.settled for it in settled.records}
+        merged = {(it.table, it.id): it.row.get("status") for it in self.merged}
         given = (Overruled(it.id, it.row.get("status"), merged[it.table, it.id]) for it in self.current)
         return [item for item in given if item.status not in (None, item.winner)]
 

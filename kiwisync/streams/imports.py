@@ -21,6 +21,7 @@ _BATCH = 1000
 _BATCH_BYTES = 16 * 2**20
 _UNBOOKED = {
     "test": "came from the dashboard's test button, and were kept but not booked",
+    "unknown": "are events that kiwisync does not know, and were kept but not booked",
     "held": "name another store, and wait until the API confirms their sale",
 }
 

@@ -8,11 +8,11 @@ from zoneinfo import ZoneInfo
 import sqlalchemy as sa
 
 from kiwisync.mapping.fields import Context
-from kiwisync.pipeline import reporting, writing
+from kiwisync.pipeline import reporting, subscriptions, writing
 from kiwisync.pipeline.run import Run
 from kiwisync.records import Record, Rejected
 from kiwisync.store import accounts, fills, inbox, payloads, problems
-from kiwisync.streams import deliveries
+from kiwisync.streams import deliveries, rebooking
 
 BATCH = 500
 
@@ -21,7 +21,7 @@ Stage = Callable[[Run, sa.Connection, Any, int], Any]
 
 
 def replay(run: Run) -> None:
-    stages: list[Stage] = [deliveries.unwrap_stored, _map_payloads, _retry_set_aside]
+    stages: list[Stage] = [rebooking.read_again, _map_payloads, _retry_set_aside]
     for stage in stages:
         after = None
         while True:
@@ -32,7 +32,7 @@ def replay(run: Run) -> None:
                 if (after := stage(run, connection, after, BATCH)) is None:
                     break
     with run.transaction() as connection:
-        accounts.change(connection, run.name, timezone=run.job.settings.timezone)
+        accounts.change(connection, run.name, **accounts.dated_in(run.job.settings.timezone))
         inbox.requeue(connection, run.name)
     if run.platform.webhooks:
         deliveries.book_pending(run)
@@ -47,11 +47,12 @@ def fill_batch(run: Run, size: int) -> bool:
     """
     # Stored cursors count these, so changing the list needs a new MAPPERS_REVISION.
     stages: list[Stage] = [
-        deliveries.unwrap_stored,
+        rebooking.read_again,
         partial(_map_payloads, is_fill=True),
         partial(_retry_set_aside, is_fill=True),
-        deliveries.retry_unbooked,
-        deliveries.book_released,
+        rebooking.retry_unbooked,
+        rebooking.book_released,
+        lambda run, connection, after, size: subscriptions.step(run, connection, size) or None,
     ]
     with run.transaction() as connection:
         cursor, zone = fills.load(connection, run.name)

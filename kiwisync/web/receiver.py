@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from kiwisync.errors import DatabaseError, KiwisyncError
-from kiwisync.pipeline import logbook
+from kiwisync.pipeline import logbook, subscriptions
 from kiwisync.pipeline.job import Job
 from kiwisync.pipeline.run import Run
 from kiwisync.platforms import PLATFORMS
@@ -20,6 +20,7 @@ from kiwisync.streams import deliveries
 log = logging.getLogger(__name__)
 
 _GROUP = 500
+_REWORKED_A_TURN = 200
 _POLL_SECONDS = 1.0
 _GATHER_SECONDS = 0.1
 
@@ -99,7 +100,9 @@ class Receiver:
             if self._failed:  # perhaps by a failover to a replica, whose sequences are behind
                 sequences.mend(job.database)
             with job.database.write() as connection:
-                deliveries.accept(connection, arrivals, job.settings.personal_data, job.runtime.clock.now())
+                deliveries.accept(
+                    connection, arrivals, job.settings.personal_data, job.runtime.clock.now(), is_live=True
+                )
                 if not arrivals:
                     inbox.rehearse(connection, job.runtime.clock.now())
                     run_log.touch(connection, next(iter(self._runs.values())).id)
@@ -116,6 +119,7 @@ class Receiver:
                 self._news.set()
 
     def _book_loop(self) -> None:
+        behind = set(self._runs.values())
         while True:
             self._news.wait(_POLL_SECONDS)
             last = self._closing.wait(_GATHER_SECONDS)
@@ -125,8 +129,15 @@ class Receiver:
                     waiting = [
                         self._runs[name] for name in inbox.accounts_with_pending(connection) if name in self._runs
                     ]
+                behind.update(waiting)
                 while waiting:  # a batch each in turn, so that one busy account delays no other
                     waiting = [run for run in waiting if deliveries.book_batch(run)]
+                # A delivery moves time on for the other subscribers too. They get a little of each turn.
+                behind = {run for run in behind if subscriptions.is_behind(run)}
+                for run in behind:
+                    with run.transaction() as connection:
+                        subscriptions.step(run, connection, _REWORKED_A_TURN)
+                    self._news.set()
             except Exception as error:
                 _log_failure("book", error)
                 with suppress(DatabaseError):

@@ -14,7 +14,7 @@ from tests.support.truth import differences, repeated_history
 
 KEPT = {
     "sync_changes": "*",
-    "sync_erasures": "*",
+    "sync_erasures": "key, erased_at",
     "sync_deliveries": "id, account, digest, received_at",
     "products": "account, id, name, price_cents, first_seen_at, deleted_at",
     "sales": "account, id, status, first_seen_at",

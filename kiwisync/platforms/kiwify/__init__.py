@@ -64,6 +64,7 @@ KIWIFY = Platform(
         ),
         unwrap=deliveries.unwrap,
         envelope=lambda document: (webhooks if document.kind == "webhook" else normalized).envelope(document.payload),
+        event=lambda document: (webhooks if document.kind == "webhook" else normalized).event(document.payload),
         with_subscription=webhooks.with_subscription,
     ),
     recognise=_recognise,

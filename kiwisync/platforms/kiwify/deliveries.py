@@ -4,7 +4,7 @@ import hashlib
 import hmac
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from typing import Any
 from urllib.parse import unquote_plus
 
@@ -27,14 +27,13 @@ _OWN_FIELDS = frozenset(
     {"order_id", "order_ref", "order_status", "webhook_event_type", "store_id", "Product", "Customer", "Commissions"}
     | {"Subscription", "TrackingParameters", "checkout_link", "lead_tracking", "products", "transaction", "checkout"}
 )
-_STATES = {
-    "cancelled": "canceled",
-    "past_due": "late",
-    "overdue": "late",
-}
-_STATE_RANK = {"active": 1, "late": 2, "canceled": 3}
-_SHORTEST_PERIOD = timedelta(days=6)
-_RISING = frozenset({"next_payment", "last_paid_at", "updated_at"})
+_STATE_RANK = {"active": 1, "canceled": 2}
+# The rest of what a delivery says goes into its event, and reaches the row through the timeline.
+_AS_SENT = frozenset(
+    {"raw_status", "start_date", "updated_at", "canceled_at", "cancellation_reason", "charged_times"}
+    | {"current_cycle", "current_cycle_start", "current_cycle_end"}
+)
+_RISING = frozenset({"updated_at"})
 
 
 def is_signed(secret: str, body: bytes, query: Mapping[str, str], headers: Mapping[str, str]) -> bool:
@@ -145,26 +144,11 @@ def subscription_record(
     weak: frozenset[str],
     context: Context,
 ) -> Record:
-    row = row | {key: sale[key] for key in ("product_id", "product_name", "customer_key") if key in sale}
-    if "status" not in row and "raw_status" in row:
-        row["status"] = _STATES.get(row["raw_status"].lower(), row["raw_status"].lower())
-    # Waiting for a first payment is not being late.
-    if row.get("status") == "waiting_payment" and at - row.get("start_date", at) > _SHORTEST_PERIOD:
-        row["status"] = "late"
-    if sale.get("status") in sales.PAID:
-        row["last_paid_at"] = sale.get("approved_date") or sale.get("created_at") or at
-        # The plan's price, not the charge, which also holds the interest on instalments.
-        if "product_base_price_cents" in sale:
-            row["amount_cents"] = sale["product_base_price_cents"]
-            row["currency"] = sale.get("product_base_currency") or sale.get("currency") or "BRL"
+    row = {key: row[key] for key in sorted(row.keys() & _AS_SENT)}
+    row |= {key: sale[key] for key in ("product_id", "product_name", "customer_key") if key in sale}
     if "start_date" in row:
         row["start_day"] = row["start_date"].astimezone(context.zone).date()
-    if row.get("status") == "canceled":
-        row["canceled_day"] = row.get("canceled_at", at).astimezone(context.zone).date()
     row["updated_at"] = row.get("updated_at", at)
-    if row.get("status") == "canceled" and "updated_at" not in sale:
-        at = max(at, row.get("next_payment", at))  # it came after all else that is known of the paid period
-    stamp = Version(at, _STATE_RANK.get(row.get("status", ""), 0), exact=False)
-    # A later event can carry an older next payment, so it must not displace the payload with the newer one.
-    shape = slot(document, row.get("status"), sorted(row), row.get("next_payment"))
+    stamp = Version(at, _STATE_RANK.get(row.get("raw_status", ""), 0), exact=False)
+    shape = slot(document, sorted(row))
     return Record("customer_subscriptions", subscription_id, row, [], document.packed(), shape, stamp, weak, _RISING)

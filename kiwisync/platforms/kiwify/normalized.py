@@ -22,13 +22,13 @@ from kiwisync.mapping.fields import (
     whole,
 )
 from kiwisync.platforms.base import Envelope
-from kiwisync.platforms.kiwify import deliveries, sales
+from kiwisync.platforms.kiwify import deliveries, events, sales
 from kiwisync.platforms.kiwify.deliveries import carried
-from kiwisync.records import Document, Record, Row
+from kiwisync.records import Document, Record, Row, SubscriptionEvent
 
 _KIWIFY_STATUS = {"failed": "refused", "disputed": "chargedback"}
 # The service relays what Kiwify sent it, so it only has the last word on how things stand.
-_FIRST_HAND = frozenset({"status", "raw_status", "normalized_status", "updated_at", "last_paid_at"})
+_FIRST_HAND = frozenset({"status", "raw_status", "normalized_status", "updated_at"})
 
 
 def _unix(path: str, vital: bool = False) -> Field:
@@ -121,6 +121,17 @@ def envelope(payload: dict[str, Any]) -> Envelope:
     return Envelope(event, None, id_of(order), deliveries.TEST_PRODUCT in names, id_of(payload.get("subscription")))
 
 
+def event(payload: dict[str, Any]) -> SubscriptionEvent | None:
+    notes: Notes = []
+    order = payload.get(_family(payload) or "")
+    sale = carried(_METHOD.read(payload, notes, _ORDER.read(order, notes, _PURCHASE.read(payload, notes))))
+    if order is None or "subscription_id" not in sale:
+        return None
+    sale["status"] = sale.get("status") or _KIWIFY_STATUS.get(sale["normalized_status"], sale["normalized_status"])
+    sale["product_base_currency"] = sale.get("charge_currency")
+    return events.event("order", id_of(order), sale, carried(_SUBSCRIPTION.read(payload["subscription"], notes)))
+
+
 def map_event(payload: dict[str, Any], context: Context) -> list[Record]:
     document = Document("normalized", payload)
     notes: Notes = []
@@ -143,7 +154,7 @@ def map_event(payload: dict[str, Any], context: Context) -> list[Record]:
         sale["currency"] = sale["product_base_currency"] = sale["charge_currency"]
     buyer = person | carried(_BUYER.read(payload, notes))
     subscription = carried(_SUBSCRIPTION.read(payload.get("subscription"), notes))
-    weak = frozenset({*sale, *subscription, "sale_date", "start_day", "amount_cents"} - _FIRST_HAND)
+    weak = frozenset({*sale, *subscription, "sale_date", "start_day"} - _FIRST_HAND)
     records = [deliveries.sale_record(document, sale_id, sale, buyer, [], weak, notes, context)]
     if "subscription_id" in sale:
         at = max(at, subscription.get("updated_at", at), subscription.get("canceled_at", at))

@@ -40,6 +40,7 @@ _PROGRESS = {
     "chargedback": (11, 2),
 }
 PAID = ("paid", "approved")
+EVER_PAID = tuple(status for status, (_, stage) in _PROGRESS.items() if stage)
 TRACKING = ("src", "sck", "utm_source", "utm_medium", "utm_campaign", "utm_content", "utm_term")
 ADDRESS = ("street", "number", "complement", "neighborhood", "city", "state")
 

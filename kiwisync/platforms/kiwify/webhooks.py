@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 from msgspec.structs import replace
 
-from kiwisync.mapping import billing, personal, values
+from kiwisync.mapping import personal, values
 from kiwisync.mapping.fields import (
     Context,
     Field,
@@ -28,13 +28,22 @@ from kiwisync.mapping.fields import (
     whole,
 )
 from kiwisync.platforms.base import Envelope
-from kiwisync.platforms.kiwify import currencies, deliveries, sales
+from kiwisync.platforms.kiwify import currencies, deliveries, events, sales
 from kiwisync.platforms.kiwify.deliveries import carried
-from kiwisync.records import Document, Record, Row, Version
+from kiwisync.records import Document, EventKind, Record, Row, SubscriptionEvent, Version
 
 _BRASILIA = ZoneInfo("America/Sao_Paulo")
 _DAY_FIRST = re.compile(r"^(\d\d)/(\d\d)/(\d{4})")
-_STATE_EVENTS = {"subscription_late": "late", "subscription_canceled": "canceled"}
+_ORDER_EVENTS = ("billet_created", "pix_created", "order_approved", "order_rejected", "order_refunded", "chargeback")
+# These are about a subscription, and carry an order only if there is one.
+_STATE_EVENTS: dict[str, EventKind] = {
+    "subscription_late": "late",
+    "subscription_canceled": "canceled",
+    "subscription_trial_started": "trial",
+    "subscription_trial_canceled": "canceled",
+    "subscription_plan_changed": "plan_change",
+}
+_KNOWN_EVENTS = {"", "abandoned_cart", "subscription_renewed", *_ORDER_EVENTS, *_STATE_EVENTS}
 _ROLES = {"coproducer": "partner", "affiliate": "affiliate"}
 # The API's values of these are kept where there are any: its times have seconds, and it names the charge's currency.
 _WEAK = frozenset({"created_at", "sale_date", "approved_date", "refunded_at", "charge_amount_cents", "charge_currency"})
@@ -114,6 +123,7 @@ _SUBSCRIPTION = Shape(
     raw_status=text("Subscription.status"),
     start_date=instant("Subscription.start_date"),
     next_payment=instant("Subscription.next_payment"),
+    trial_end=instant("Subscription.trial_end"),
     plan_id=reference("Subscription.plan.id"),
     plan_name=text("Subscription.plan.name"),
     frequency=text("Subscription.plan.frequency"),
@@ -122,6 +132,8 @@ _SUBSCRIPTION = Shape(
     active_period=flag("Subscription.customer_access.active_period"),
     access_until=instant("Subscription.customer_access.access_until"),
 )
+_PLAN_CHANGE = Shape(status=text("plan_change.status"))
+_COMPLETED = Shape(charges=Field("Subscription.charges.completed", lambda value: value))
 _CART = Shape(
     status=text("status"),
     store_id=text("store_id"),
@@ -157,11 +169,24 @@ def envelope(payload: dict[str, Any]) -> Envelope:
         looks_like_test=isinstance(product, dict) and product.get("product_name") == deliveries.TEST_PRODUCT,
         subscription_id=_subscription_id(payload),
         lacks_subscription=_event(payload) in _STATE_EVENTS and _subscription_id(payload) is None,
+        is_known=_event(payload) in _KNOWN_EVENTS,
     )
 
 
 def with_subscription(document: Document, subscription_id: str) -> Document:
     return Document(document.kind, {**document.payload, "subscription_id": subscription_id})
+
+
+def event(payload: dict[str, Any]) -> SubscriptionEvent | None:
+    if _is_cart(payload) or (subscription_id := _subscription_id(payload)) is None:
+        return None
+    kind = _STATE_EVENTS.get(_event(payload), "order")
+    order_id, notes = id_of(payload, "order_id"), Notes()
+    if kind == "plan_change" and _PLAN_CHANGE.read(payload, notes).get("status") != "applied":
+        kind, order_id = "notice", None
+    sale = carried(_SALE.read(payload, notes)) | {"subscription_id": subscription_id}
+    listed = _COMPLETED.read(payload, notes).get("charges")
+    return events.event(kind, order_id, sale, carried(_SUBSCRIPTION.read(payload, notes)), listed)
 
 
 def map_webhook(payload: dict[str, Any], context: Context) -> list[Record]:
@@ -180,12 +205,14 @@ def map_webhook(payload: dict[str, Any], context: Context) -> list[Record]:
     if key := personal.key_of(payload, buyer.get("email")):
         sale["customer_key"] = key
     records = []
-    if state:
+    if state == "plan_change":
+        records += _top_up(document, sale, buyer, notes, context)
+    elif state:
         records += _latest_order(document, sale, buyer, notes, context)
     else:
         records.append(_order(document, sale, buyer, notes, context))
     if subscription_id is not None:
-        record = _subscription(document, subscription_id, subscription, sale, state, context)
+        record = _subscription(document, subscription_id, subscription, sale, context)
         records.append(record if any(item.notes for item in records) else replace(record, notes=tuple(notes)))
     return records
 
@@ -207,6 +234,13 @@ def _order(document: Document, sale: Row, buyer: Row, notes: Notes, context: Con
     return deliveries.sale_record(document, sale_id, sale, buyer, splits, weak, notes, context)
 
 
+def _top_up(document: Document, sale: Row, buyer: Row, notes: Notes, context: Context) -> list[Record]:
+    """The order that paid for a change of plan is revenue, but no charge of the subscription."""
+    if id_of(document.payload, "order_id") is None or "status" not in sale or "created_at" not in sale:
+        return []
+    return [_order(document, sale | dict.fromkeys(("subscription_id", "plan_id", "plan_name")), buyer, notes, context)]
+
+
 def _latest_order(document: Document, sale: Row, buyer: Row, notes: Notes, context: Context) -> list[Record]:
     """A late or cancelled subscription repeats its latest order, which must not become a new payment."""
     if (sale_id := id_of(document.payload, "order_id")) is None:
@@ -220,18 +254,12 @@ def _latest_order(document: Document, sale: Row, buyer: Row, notes: Notes, conte
     ]
 
 
-def _subscription(
-    document: Document, subscription_id: str, row: Row, sale: Row, state: str | None, context: Context
-) -> Record:
+def _subscription(document: Document, subscription_id: str, row: Row, sale: Row, context: Context) -> Record:
     at = deliveries.happened_at(sale)
     # With no time of its own, the event came before the next payment was due, and after the last one.
     at = at or row.get("next_payment") or row.get("access_until") or row.get("start_date")
     if at is None:
         raise Unreadable("it has no time by which to order it")
-    if "frequency" in row:
-        row |= billing.interval("billing", row["frequency"])
-    if state:
-        row["status"] = state
     return deliveries.subscription_record(document, subscription_id, row, sale, at, frozenset(), context)
 
 

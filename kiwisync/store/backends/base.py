@@ -50,6 +50,7 @@ class Rows(Protocol):
         self,
         connection: sa.Connection,
         table: sa.Table,
+        names: Sequence[str],
         by: str,
         values: Collection[str],
         equal: Mapping[str, str],

@@ -1,9 +1,15 @@
 """The declared tables. A test holds the migrations to them, and the data dictionary is made from them."""
 
-from kiwisync.store.schema import bookkeeping, catalogue, recurring, sales
+from kiwisync.store.schema import bookkeeping, catalogue, recurring, sales, timelines
 from kiwisync.store.schema.columns import metadata
 
-AREAS = {"Catalogue": catalogue, "Sales": sales, "Recurring": recurring, "Bookkeeping": bookkeeping}
+AREAS = {
+    "Catalogue": catalogue,
+    "Sales": sales,
+    "Recurring": recurring,
+    "Bookkeeping": bookkeeping,
+    "Subscription timelines": timelines,
+}
 
 VERSION_TABLE = "kiwisync_version"
 OUR_SCHEMA = (

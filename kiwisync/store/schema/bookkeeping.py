@@ -2,9 +2,10 @@
 
 import sqlalchemy as sa
 
-from kiwisync.store.schema.columns import account, instant, json, key, metadata, serial, text, whole
+from kiwisync.store.schema.columns import account, flag, instant, json, key, metadata, serial, text, whole
 
 OPEN = sa.text("resolved_at IS NULL")
+_NAMING = sa.text("subscription_id IS NOT NULL")
 WAITING = sa.text("state IN ('pending', 'held', 'unlinked')")
 
 accounts = sa.Table(
@@ -24,6 +25,7 @@ accounts = sa.Table(
         "fill_cursor",
         "Where the filling of its rows after an upgrade stands, as JSON text. Null when none is under way.",
     ),
+    whole("utc_offset_minutes", "How far that time zone was ahead of UTC at the account's last run."),
     sa.PrimaryKeyConstraint("account"),
     sa.UniqueConstraint("platform", "external_id", name="sync_accounts_identity"),
     comment="Every account that has written here.",
@@ -123,7 +125,8 @@ deliveries = sa.Table(
     key("digest", "A hash of the body, by which a repeat is known.", required=True),
     text(
         "state",
-        "`pending`, `booked`, `test`, `set_aside`, `held` (another store's) or `unlinked` (names no subscription).",
+        "`pending`, `booked`, `test`, `set_aside`, `held` (another store's), `unlinked` (names no subscription) or "
+        "`unknown` (an event that kiwisync does not know).",
         required=True,
     ),
     text("event", "The event's name."),
@@ -131,6 +134,12 @@ deliveries = sa.Table(
     text("payload", "The body, as JSON text.", required=True),
     instant("received_at", "When it was first received.", required=True),
     instant("processed_at", "When it reached its state."),
+    flag("is_live", "Whether the receiver got it, and not an import. Null where that is no longer known."),
+    key("subscription_id", "The subscription that it was booked for."),
+    text("subscription_event", "What it says about that subscription, as JSON text."),
+    sa.Index(
+        "sync_deliveries_by_subscription", "subscription_id", "account", postgresql_where=_NAMING, sqlite_where=_NAMING
+    ),
     sa.UniqueConstraint("account", "digest", name="sync_deliveries_once"),
     sa.Index("sync_deliveries_waiting", "account", "state", "id", postgresql_where=WAITING, sqlite_where=WAITING),
     comment="Every authentic webhook, once.",
@@ -152,13 +161,14 @@ state = sa.Table(
     key("name", "What the position is of.", required=True),
     text("value", "The position, as JSON text.", required=True),
     sa.PrimaryKeyConstraint("account", "name"),
-    comment="Checkpoints of the sales stream and of backfills.",
+    comment="Checkpoints of the streams and of backfills, and what has been spent of the quota.",
 )
 erasures = sa.Table(
     "sync_erasures",
     metadata,
     key("key", "A forgotten buyer's pseudonym, or the table and id of one of their records.", required=True),
     instant("erased_at", "When they were forgotten.", required=True),
+    key("buyer", "For a record, its buyer's `key`. It keeps their subscription's charges together."),
     sa.PrimaryKeyConstraint("key"),
     comment="Whose personal data must never be stored again.",
 )

@@ -1,4 +1,4 @@
-"""What only Kiwify's webhooks tell."""
+"""What Kiwify's webhooks tell, beside sales."""
 
 from kiwisync.store.schema.columns import (
     billing,
@@ -18,8 +18,8 @@ from kiwisync.store.schema.columns import (
 
 customer_subscriptions = root(
     "customer_subscriptions",
-    "One buyer's subscription, as its latest event left it.",
-    text("status", "`active`, `late`, `canceled`, or the sender's own word, such as `waiting_payment`."),
+    "One buyer's subscription that a delivery has named. `bi_subscriptions` has the estimated ones too.",
+    text("status", "The `state` of `bi_subscriptions`, with `waiting_payment` in place of `pending`."),
     text("raw_status", "The status as sent."),
     customer_key(),
     key("product_id", "The product. All of its plans share it."),
@@ -28,11 +28,11 @@ customer_subscriptions = root(
     text("plan_name", "The plan's name."),
     *billing(),
     whole("qty_charges", "Number of charges; 0 when unlimited."),
-    whole("amount_cents", "The listed price at the latest paid charge."),
+    whole("amount_cents", "The listed price at the latest paid charge, or of the plan that it has changed to."),
     currency("the amount"),
     instant("start_date", "When it began."),
     day("start_day", "The day of `start_date` in the business time zone."),
-    day("canceled_day", "The business day of the latest event that reported it as cancelled."),
+    day("canceled_day", "The business day on which it was cancelled. Null unless it is now."),
     instant("last_paid_at", "The latest paid charge. Null if none was seen."),
     instant("next_payment", "When the next charge is due."),
     instant("updated_at", "The time of the latest event."),

@@ -33,6 +33,9 @@ KNOWN_STATUSES = (
 """Those that the views count. The index `sales_of_unknown_status` spells them out, so a new one needs a migration."""
 UNKNOWN_STATUS = sa.text(f"deleted_at IS NULL AND (status IS NULL OR NOT (status IN {KNOWN_STATUSES}))")
 
+RETURNED = ("refunded", "chargedback")
+EVER_PAID = ("paid", "approved", "refund_requested", "pending_refund", *RETURNED)
+
 sales = root(
     "sales",
     "One order, paid or not. An order bump is a sale of its own. The buyer is in `buyers`.",

@@ -51,3 +51,17 @@
         CAST(date({{ day }}, ({{ days }}) || ' days') AS TEXT)
     {%- endif %}
 {%- endmacro %}
+
+{#- The business day of a time, for the row of `sync_accounts` with this alias. SQLite knows no time zones, so both
+    databases use the offset that the account's last run stored. -#}
+{% macro day_of(time, account) -%}
+    {% if postgres -%}
+        CAST(({{ time }}) AT TIME ZONE 'UTC' + {{ account }}.utc_offset_minutes * INTERVAL '1 minute' AS DATE)
+    {%- else -%}
+        CAST(date({{ time }}, {{ account }}.utc_offset_minutes || ' minutes') AS TEXT)
+    {%- endif %}
+{%- endmacro %}
+
+{% macro today(account) -%}
+    {{ day_of(now(), account) }}
+{%- endmacro %}

@@ -1,8 +1,8 @@
--- One row per subscription charge, paid or not: every sale that has a plan or a subscription.
+-- One row per subscription charge, paid or not. The top-up for a change of plan is not one.
 --
 -- account: The account's name in the settings.
 -- id: The sale's id on the platform.
--- subscription_id: The row of `customer_subscriptions`. Null until a webhook names it.
+-- subscription_id: The row of `customer_subscriptions`. Null while the subscription is estimated.
 -- customer_key: The buyer's pseudonym: a hash of the lower-cased e-mail. Null once forgotten.
 -- product_id: The product's id on the platform.
 -- product_name: The product's name on the sale.
@@ -36,7 +36,7 @@
 -- utm_term: The checkout URL's `utm_term` parameter.
 
 SELECT
-    account, id, subscription_id, customer_key, product_id, product_name, plan_id, plan_name,
+    s.account, s.id, c.subscription_id, customer_key, product_id, product_name, s.plan_id, plan_name,
     CAST(CASE
         WHEN status IN {{ paid }} THEN 'paid'
         WHEN status = 'refused' THEN 'failed'
@@ -53,5 +53,5 @@ SELECT
     payment_method, installments, card_type,
     sale_date, created_at, updated_at, approved_date AS paid_at, refunded_at,
     src, sck, utm_source, utm_medium, utm_campaign, utm_content, utm_term
-FROM sales
-WHERE deleted_at IS NULL AND (subscription_id IS NOT NULL OR plan_id IS NOT NULL)
+FROM sales s JOIN sync_subscription_charges c ON c.account = s.account AND c.sale_id = s.id
+WHERE s.deleted_at IS NULL AND c.kind <> 'plan_change'

@@ -125,7 +125,7 @@ def _check_time_zone(run: Run) -> None:
         if inventory.has_sales(connection, run.name):
             run.remarks.flag(f"The stored sales are dated in {run.claim.timezone}, not {zone}. Run `kiwisync replay`.")
         elif not run.job.dry_run:
-            accounts.change(connection, run.name, timezone=zone)
+            accounts.change(connection, run.name, **accounts.dated_in(zone))
 
 
 def _name(visit: Visit) -> str:

@@ -33,11 +33,12 @@ def ask(connection: sa.Connection, statement: sa.Executable, check: Callable[[Fo
 def look_up(
     connection: sa.Connection,
     table: sa.Table,
+    names: Sequence[str],
     by: str,
     values: Collection[str],
     equal: Mapping[str, str],
 ) -> Answer[list[Row]]:
-    names, where = table.c.keys(), " AND ".join(f"{name} = %s" for name in equal)
+    where = " AND ".join(f"{name} = %s" for name in equal)
     # One index probe a value. Left free, a planner with stale statistics scans the growing table.
     probe = f"SELECT {quoted(names)} FROM {table.name} WHERE {where} AND {by} = wanted.value OFFSET 0"
     sql = f"SELECT found.* FROM json_array_elements_text(%s::json) AS wanted, LATERAL ({probe}) AS found"

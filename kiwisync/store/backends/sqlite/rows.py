@@ -40,11 +40,11 @@ def ask(connection: sa.Connection, statement: sa.Executable, check: Callable[[Fo
 def look_up(
     connection: sa.Connection,
     table: sa.Table,
+    names: Sequence[str],
     by: str,
     values: Collection[str],
     equal: Mapping[str, str],
 ) -> Answer[list[Row]]:
-    names = table.c.keys()
     where = f"{_matching(equal)} AND {by} IN (SELECT value FROM json_each(?))"
     with _cursor(connection) as cursor:
         parameters = [*equal.values(), jsontext.dumps(list(values))]

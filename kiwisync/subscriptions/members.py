@@ -1,0 +1,134 @@
+"""A member is one buyer of one product, under however many subscription ids."""
+
+import hashlib
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, date, datetime, timedelta, tzinfo
+from itertools import groupby
+
+from kiwisync.records import SubscriptionEvent
+from kiwisync.subscriptions import charges as charging
+from kiwisync.subscriptions.facts import Charge, Named, Plan
+from kiwisync.subscriptions.timeline import PAYING, Spell, Timeline, work_out
+
+_LONG_AGO = datetime.min.replace(tzinfo=UTC)
+_BEFORE_THE_START = timedelta(hours=1)
+"""A first charge may be timed a little before its subscription."""
+
+
+@dataclass
+class Subscription:
+    named: Named | None
+    """None if it is estimated from charges alone."""
+    events: list[SubscriptionEvent] = field(default_factory=list)
+    charges: list[Charge] = field(default_factory=list)
+    timeline: Timeline = field(default_factory=Timeline)
+
+    @property
+    def started_at(self) -> datetime:
+        told = [self.named and self.named.started_at, self.timeline.first_paid_at]
+        seen = [*(charge.ordered_at for charge in self.charges), *(it.at or it.stored_at for it in self.events)]
+        return min(filter(None, told), default=None) or min(seen, default=_LONG_AGO)
+
+    @property
+    def product(self) -> tuple[str | None, str | None]:
+        """Its id and name."""
+        told = [self.named, *reversed(self.charges)]
+        return next(((it.product_id, it.product_name) for it in told if it and it.product_id), (None, None))
+
+
+def member_key(product_id: str | None, buyer: str) -> str:
+    return hashlib.blake2b(f"{product_id}:{buyer}".encode(), digest_size=12, person=b"kiwisync-member").hexdigest()
+
+
+def group(
+    named: Iterable[Named], events: Iterable[SubscriptionEvent], charges: Iterable[Charge]
+) -> dict[str, list[Subscription]]:
+    """By member. A charge goes to the subscription that any delivery names for it, else to its buyer's."""
+    known = {item.id: Subscription(item) for item in sorted(named, key=lambda item: item.id)}
+    owners: dict[str, str] = {}
+    for event in sorted((it for it in events if it.subscription_id in known), key=_in_order):
+        known[event.subscription_id].events.append(event)
+        for sale_id in event.order_ids:
+            owners.setdefault(sale_id, event.subscription_id)
+    unnamed = []
+    for charge in sorted(charges, key=lambda charge: (charge.ordered_at, charge.sale_id)):
+        if owner := known.get(owners.get(charge.sale_id) or charge.subscription_id or ""):
+            owner.charges.append(charge)
+        elif charge.plan_id:
+            unnamed.append(charge)
+    members: dict[str, list[Subscription]] = defaultdict(list)
+    for key, item in known.items():
+        buyer = next((it.buyer for it in (item.named, *item.charges) if it and it.buyer), key)
+        members[member_key(item.product[0], buyer)].append(item)
+    for own in members.values():
+        own.sort(key=lambda item: item.started_at)
+    starts = {id(item): item.started_at - _BEFORE_THE_START for item in known.values() if item.started_at > _LONG_AGO}
+    for charge in unnamed:
+        own = members[member_key(charge.product_id, charge.buyer or charge.sale_id)]
+        if not own:
+            own.append(Subscription(None))
+        begun = [item for item in own if starts.get(id(item), _LONG_AGO) <= charge.ordered_at]
+        (begun[-1] if begun else own[0]).charges.append(charge)
+    return members
+
+
+def _in_order(event: SubscriptionEvent) -> tuple[datetime, str]:
+    return event.at or event.ordered_at or event.stored_at, repr(event)
+
+
+def work_out_all(subscriptions: Sequence[Subscription], plans: Mapping[str, Plan], as_of: datetime) -> None:
+    """Fill in the timelines of one member's subscriptions."""
+    for item in subscriptions:
+        item.charges = charging.completed(item.charges, item.events)
+    payments = [[it.paid_at for it in item.charges if it.paid_at and charging.pays(it)] for item in subscriptions]
+    for item, own in zip(subscriptions, payments, strict=True):
+        replaced_at = min((other[0] for other in payments if own and other and other[0] > own[-1]), default=None)
+        started_at = item.named.started_at if item.named else None
+        item.timeline = work_out(item.charges, item.events, plans, as_of, started_at, replaced_at)
+
+
+def movements(subscriptions: Sequence[Subscription], zone: tzinfo) -> dict[tuple[str, date], Counter[str]]:
+    """By currency and month, how the member's figures differ from those at the end of the month before."""
+    spells = [(spell, place) for place, item in enumerate(subscriptions) for spell in item.timeline.spells]
+    spells.sort(key=lambda it: it[0].since)
+    current: dict[int, Spell] = {}
+    before: dict[str, Counter[str]] = {}
+    found = {}
+    for month, changes in groupby(spells, lambda it: it[0].since.astimezone(zone).date().replace(day=1)):
+        current |= {place: spell for spell, place in changes}
+        now = _standing([(spell, subscriptions[place].named is None) for place, spell in current.items()])
+        for currency in now.keys() | before.keys():
+            if (figures := now.get(currency, Counter())) != before.get(currency, Counter()):
+                found[currency, month] = _difference(before.get(currency), figures)
+                before[currency] = figures
+    return found
+
+
+def _standing(spells: Iterable[tuple[Spell, bool]]) -> dict[str, Counter[str]]:
+    standing: dict[str, Counter[str]] = defaultdict(Counter)
+    for spell, is_estimated in spells:
+        if spell.state in PAYING:
+            figures, cents = standing[spell.terms.currency or ""], spell.terms.monthly_cents
+            figures["subscribers"] = 1
+            figures["unpriced_subscribers"] |= cents is None
+            figures["mrr_cents"] += cents or 0
+            figures["late_mrr_cents"] += (cents or 0) * (spell.state == "late")
+            figures["estimated_mrr_cents"] += (cents or 0) * is_estimated
+    return standing
+
+
+def _difference(before: Counter[str] | None, now: Counter[str]) -> Counter[str]:
+    """`before` is None for a member who has never subscribed at a month's end."""
+    change = now.copy()
+    change.subtract(before or {})
+    if change["subscribers"] > 0:
+        movement = "new" if before is None else "reactivation"
+        change["new_subscribers" if before is None else "reactivated_subscribers"] = 1
+    elif change["subscribers"] < 0:
+        movement, change["churned_subscribers"] = "churned", 1
+    else:
+        movement = "expansion" if change["mrr_cents"] > 0 else "contraction"
+    change[f"{movement}_mrr_cents"] = change["mrr_cents"]
+    return change
