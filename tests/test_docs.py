@@ -76,7 +76,13 @@ def comparable(rows):
 
 
 def test_every_query_and_view_gives_the_same_rows_on_both_databases(new_site):
-    queries = [query for block in blocks("bi.md", "sql") for query in block.split(";\n") if query.strip()]
+    queries = [
+        query
+        for page in ("bi.md", "subscriptions.md")
+        for block in blocks(page, "sql")
+        for query in block.split(";\n")
+        if query.strip()
+    ]
     with new_site("sqlite") as one, new_site("postgresql") as other:
         story = Story(one.simulator)
         frozen = one.clock.now()

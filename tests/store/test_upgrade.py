@@ -65,9 +65,10 @@ def test_a_sync_finishes_the_load_and_keeps_all_that_was_stored(old):
 
 def test_the_released_views_give_the_same_rows_with_the_same_types(old):
     def rows():
-        return {name: sorted(map(repr, old.rows(f"SELECT * FROM {name}"))) for name in views}
+        return {name: sorted(map(repr, old.rows(f"SELECT {', '.join(names[name])} FROM {name}"))) for name in views}
 
-    views = [name for name in columns(old) if name.startswith(("bi_", "subscription_", "my_"))]
+    names, corrected = columns(old), ("bi_recurring_revenue", "my_plans")
+    views = [name for name in names if name.startswith(("bi_", "subscription_", "my_")) and name not in corrected]
     released = rows()
     migrate(old.database)
     if old.is_sqlite:  # a whole percentage was an integer there
@@ -132,3 +133,10 @@ def test_a_released_file_moves_to_postgresql_and_stays_as_it_is(new_site, cli, v
         history = "SELECT id, field, new_value FROM sync_changes"
         assert set(old.rows(history)) <= set(new.rows(history))
         assert (current_version(old.database), cli(new, "status", "--json").json()["filling"]) == (version, [])
+
+
+def test_subscriptions_are_worked_out_of_what_was_stored_and_set_aside(old):
+    old.sync()
+    states = dict(old.rows("SELECT subscription_id, state FROM bi_subscriptions"))
+    assert states == {"subscriber": "active", "leaver": "canceled", "trial": "trial"}
+    assert (old.open_problems(), old.count("bi_mrr_monthly", "churned_subscribers = 1")) == ([], 1)

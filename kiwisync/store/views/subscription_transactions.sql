@@ -36,7 +36,8 @@
 -- utm_term: The checkout URL's `utm_term` parameter.
 
 SELECT
-    s.account, s.id, c.subscription_id, customer_key, product_id, product_name, s.plan_id, plan_name,
+    s.account, s.id, CAST(coalesce(c.subscription_id, s.subscription_id) AS TEXT) AS subscription_id,
+    customer_key, product_id, product_name, s.plan_id, plan_name,
     CAST(CASE
         WHEN status IN {{ paid }} THEN 'paid'
         WHEN status = 'refused' THEN 'failed'
@@ -53,5 +54,6 @@ SELECT
     payment_method, installments, card_type,
     sale_date, created_at, updated_at, approved_date AS paid_at, refunded_at,
     src, sck, utm_source, utm_medium, utm_campaign, utm_content, utm_term
-FROM sales s JOIN sync_subscription_charges c ON c.account = s.account AND c.sale_id = s.id
-WHERE s.deleted_at IS NULL AND c.kind <> 'plan_change'
+FROM sales s LEFT JOIN sync_subscription_charges c ON c.account = s.account AND c.sale_id = s.id
+WHERE s.deleted_at IS NULL AND coalesce(c.kind, '') <> 'plan_change'
+    AND coalesce(c.subscription_id, s.subscription_id, s.plan_id) IS NOT NULL
