@@ -4,7 +4,7 @@ import os
 import platform
 import sys
 
-from benchmarks import distance, loads, quota, webhooks
+from benchmarks import distance, loads, quota, subscriptions, webhooks
 from benchmarks.harness import Bench
 from tests.support import postgres
 
@@ -17,6 +17,8 @@ BENCHMARKS = {
     "quota": quota.one_account,
     "accounts": quota.many_accounts,
     "webhooks": webhooks.burst,
+    "estimate": subscriptions.estimate,
+    "subscriptions": subscriptions.at_scale,
 }
 
 if unknown := set(sys.argv[1:]) - BENCHMARKS.keys():

@@ -115,12 +115,14 @@ def million(bench):
 def milliseconds_for_30_days(site):
     today = site.clock.now().date()
     query = f"SELECT * FROM bi_daily_sales WHERE account = 'kiwify' AND sale_date > '{today - timedelta(days=30)}'"
-    times = []
-    for sql in (query, query.replace("account = 'kiwify' AND ", "")):
-        each = []
-        for _ in range(5):
-            start = time.perf_counter()
-            assert len(site.rows(sql)) >= 29
-            each.append((time.perf_counter() - start) * 1000)
-        times.append(statistics.median(each))
-    return max(times)
+    return max(milliseconds(site, sql, rows=29) for sql in (query, query.replace("account = 'kiwify' AND ", "")))
+
+
+def milliseconds(site, sql, rows=1):
+    """The median of five, for a query that gives at least this many rows."""
+    each = []
+    for _ in range(5):
+        start = time.perf_counter()
+        assert len(site.rows(sql)) >= rows
+        each.append((time.perf_counter() - start) * 1000)
+    return statistics.median(each)

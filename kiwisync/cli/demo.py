@@ -1,8 +1,10 @@
 """`kiwisync demo`"""
 
+from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from kiwisync.cli import output
 from kiwisync.cli.shell import INTERRUPTED, Shell, command
@@ -10,9 +12,12 @@ from kiwisync.cli.summaries import execute, log_messages, print_summary
 from kiwisync.clock import Clock
 
 if TYPE_CHECKING:
+    import sqlalchemy as sa
+
     from kiwisync.settings.model import Settings
 
 _REPORT = Path("kiwisync-demo.html")
+_Found = TypeVar("_Found")
 
 
 @command("demo")
@@ -36,6 +41,8 @@ def main(shell: Shell) -> int:
             if talk:
                 print_summary(summary)
             log_messages(summary)
+            if talk and step.finds_subscribers:
+                _show_mrr(settings)
             if talk and step.finds_changes:
                 _show_detected(settings)
     write_report(settings, _REPORT, None, Clock().now())
@@ -46,19 +53,29 @@ def main(shell: Shell) -> int:
     return worst
 
 
-def _show_detected(settings: "Settings") -> None:
+def _read(settings: "Settings", ask: "Callable[[sa.Connection, list[str]], _Found]") -> _Found:
     from kiwisync.store.database import Database
+
+    with Database(settings.database_url, settings.schema, read_only=True) as database, database.read() as connection:
+        return ask(connection, [account.name for account in settings.accounts])
+
+
+def _show_mrr(settings: "Settings") -> None:
+    from kiwisync.web.report.figures import mrr_by_month
+
+    output.print_line()
+    output.print_line("   MRR by month, estimated from charges before any webhook has come:")
+    for row in _read(settings, mrr_by_month)[-6:]:
+        amount = f"{row['currency']} {row['mrr']:,.2f}"
+        output.print_line(f"   - {str(row['month'])[:7]}: {amount} from {row['subscribers']} subscribers", indent=5)
+
+
+def _show_detected(settings: "Settings") -> None:
     from kiwisync.web.report.figures import recent_changes
 
-    with (
-        Database(settings.database_url, settings.schema, read_only=True) as database,
-        database.read() as connection,
-    ):
-        names = [account.name for account in settings.accounts]
-        changes = recent_changes(connection, names, with_sales=True)
     output.print_line()
     output.print_line("   Detected, and kept in sync_changes:")
-    for change in reversed(changes):
+    for change in reversed(_read(settings, partial(recent_changes, with_sales=True))):
         output.print_line(f"   - {change.subject}: {change.what}", indent=5)
 
 

@@ -29,6 +29,7 @@ class Step:
     title: str
     work: Callable[[Runtime], Summary]
     finds_changes: bool = False
+    finds_subscribers: bool = False
 
 
 @contextmanager
@@ -48,7 +49,7 @@ def open_demo(database_url: str | None) -> Iterator[tuple[Settings, Iterator[Ste
 def _steps(settings: Settings, story: Story, saved: Path) -> Iterator[Step]:
     """Run each step before asking for the next, because the story moves on between them."""
     sync_all = partial(sync, settings)
-    yield Step("Sync four simulated accounts over HTTP", sync_all)
+    yield Step("Sync four simulated accounts over HTTP", sync_all, finds_subscribers=True)
     yield Step("Load a year of subscription webhooks", partial(import_files, settings, paths=[saved]))
     yield Step(f"Upstream, {story.move_on()}. Sync again", sync_all, finds_changes=True)
     yield Step("Nothing is new, so nothing is written", sync_all)

@@ -1,17 +1,15 @@
 """The demo's seller: four accounts, a year of sales and subscribers, and one eventful afternoon."""
 
-from datetime import datetime, timedelta
+from datetime import timedelta
 
-from kiwisync.simulator import invent, orders
+from kiwisync.simulator import orders
 from kiwisync.simulator.chargefy import Chargefy
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.recurrente import Recurrente
 from kiwisync.simulator.selectwin import Selectwin
 from kiwisync.simulator.server import Simulator
+from kiwisync.simulator.subscribers import Life, Readings
 from kiwisync.simulator.upstream import Payload
-
-_DAYS = {"monthly": 30, "quarterly": 91, "annually": 365}
-_CHURN = {"monthly": 0.07, "quarterly": 0.15, "annually": 0.3}
 
 
 class Story:
@@ -56,22 +54,6 @@ class Story:
 
     def _subscribe(self, buyer: int) -> None:
         club = self._random.choice([product for product in self._products if product["subscriptions"]])
-        (plan,) = self._random.choices(club["subscriptions"], (7, 2, 1))
-        subscription_id, period = invent.uuid(self._random), timedelta(days=_DAYS[plan["frequency"]])
-        due = start = self._now - timedelta(days=self._random.triangular(1, 365, 1))
-
-        def tell(sale: Payload, status: str, next_payment: datetime, *events: str) -> None:
-            state = orders.subscription(subscription_id, plan, start, next_payment, status)
-            self.deliveries += [orders.webhook(sale, self._kiwify.store_id, event, state) for event in events]
-
-        while due < self._now:
-            fails = due > start and self._random.random() < 0.04
-            sale = self._kiwify.add_sale(due, club, status="refused" if fails else "paid", plan=plan, buyer=buyer)
-            if fails:
-                tell(sale, "waiting_payment", due, "order_rejected", "subscription_late")
-            else:
-                tell(sale, "active", due + period, "order_approved", *["subscription_renewed"] * (due > start))
-            due += period
-            if due < self._now and (fails or self._random.random() < _CHURN[plan["frequency"]]):
-                tell(sale, "canceled", due, "subscription_canceled")
-                return
+        start = self._now - timedelta(days=self._random.triangular(1, 365, 1))
+        life = Life(self._kiwify, club, buyer, start, Readings(cancellation_has_own_time=True))
+        self.deliveries += [body for _, body in life.deliveries]

@@ -1,6 +1,5 @@
 """The report's numbers, from the same views that BI tools read."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
@@ -92,24 +91,30 @@ def recurring(connection: sa.Connection, accounts: Sequence[str]) -> list[dict[s
     plans = _rows(
         connection,
         """SELECT account, coalesce(currency, '') AS currency, max(product_name) AS product, plan_name,
-            sum(active_subscribers) AS active, sum(late_subscribers) AS late,
-            sum(canceled_subscribers) AS canceled, sum(mrr) AS mrr
+            sum(active_subscribers) AS active, sum(late_subscribers) AS late, sum(canceled_subscribers) AS canceled,
+            sum(coalesce(mrr, 0) + coalesce(late_mrr, 0)) AS mrr, sum(unpriced_subscribers) AS unpriced
         FROM bi_recurring_revenue WHERE account IN :accounts
         GROUP BY account, coalesce(currency, ''), product_id, plan_id, plan_name
         ORDER BY 1, 2, active DESC, plan_name""",
         accounts=list(accounts),
     )
-    lacking = _rows(
-        connection,
-        """SELECT account, coalesce(currency, '') AS currency FROM customer_subscriptions
-        WHERE deleted_at IS NULL AND status = 'active' AND last_paid_at IS NOT NULL
-            AND (amount_cents IS NULL OR billing_interval IS NULL OR billing_interval_count IS NULL)""",
-    )
-    unpriced = Counter((row["account"], row["currency"]) for row in lacking)
+    months = mrr_by_month(connection, accounts)
     return [
-        {"account": account, "currency": currency, "plans": list(rows), "unpriced": unpriced[account, currency]}
+        {
+            "account": account,
+            "currency": currency,
+            "plans": list(rows),
+            "months": [row for row in months if (row["account"], row["currency"]) == (account, currency)],
+        }
         for (account, currency), rows in groupby(plans, lambda row: (row["account"], row["currency"]))
     ]
+
+
+def mrr_by_month(connection: sa.Connection, accounts: Sequence[str]) -> Rows:
+    sql = """SELECT account, coalesce(currency, '') AS currency, month, sum(mrr) AS mrr, sum(late_mrr) AS late_mrr,
+            sum(estimated_mrr) AS estimated_mrr, sum(subscribers) AS subscribers
+        FROM bi_mrr_monthly WHERE account IN :accounts GROUP BY 1, 2, 3 ORDER BY 1, 2, 3"""
+    return _rows(connection, sql, accounts=list(accounts))
 
 
 def tickets(connection: sa.Connection, accounts: Sequence[str]) -> Rows:

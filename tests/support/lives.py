@@ -1,0 +1,83 @@
+"""A club's simulated subscribers, and how the stored MRR compares with their truth."""
+
+from collections import Counter
+from datetime import datetime, time, timedelta
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+from kiwisync.platforms import PLATFORMS
+from kiwisync.records import Document
+from kiwisync.simulator.kiwify import Kiwify
+from kiwisync.simulator.subscribers import Life
+from kiwisync.streams import deliveries
+from tests.support.site import TOKEN
+from tests.support.truth import plain
+
+ZONE = ZoneInfo("America/Sao_Paulo")
+MOVEMENTS = "new_mrr + expansion_mrr + contraction_mrr + churned_mrr + reactivation_mrr"
+
+
+class Error(NamedTuple):
+    buyer: int
+    month: str
+    stored: int
+    true: int
+    is_in_doubt: bool
+
+
+class Population:
+    def __init__(self, site, number, readings, seed, days=540):
+        self.site, self.now = site, site.clock.now()
+        first = (self.now - timedelta(days=days + 1)).date()
+        self.kiwify = kiwify = site.add(Kiwify, 2, sales_since=str(first), webhook_token=TOKEN)
+        kiwify.random.seed(seed)
+        club = list(kiwify.products.values())[1]
+        monthly = club["subscriptions"][0]
+        club["subscriptions"] += [
+            monthly | {"id": "plan-full", "name": "Completo", "price": monthly["price"] + 3000},
+            monthly | {"id": "plan-short", "name": "Quatro meses", "qty_charges": 4},
+        ]
+        starts = (self.now - timedelta(days=kiwify.random.uniform(1, days)) for _ in range(number))
+        self.lives = [Life(kiwify, club, buyer, start, readings) for buyer, start in enumerate(starts)]
+        self.deliveries = [delivery for life in self.lives for delivery in life.deliveries]
+        self.month_ends, month = {}, first.replace(day=1)
+        while month <= self.now.date():
+            following = (month + timedelta(days=31)).replace(day=1)
+            self.month_ends[str(month)], month = min(datetime.combine(following, time(), ZONE), self.now), following
+
+    def receive(self, timed):
+        """As the receiver would have stored them when they were sent, but booked in this order."""
+        self.site.load()  # creates the account
+        with self.site.database.write() as connection:
+            for at, body in timed:
+                arrival = deliveries.Arrival("kiwify", PLATFORMS["kiwify"].webhooks, Document("webhook", body))
+                deliveries.accept(connection, [arrival], True, at, is_live=True)
+        self.site.load()
+
+    def errors(self):
+        members = dict(self.site.rows("SELECT sale_id, member FROM sync_subscription_charges"))
+        moved = Counter()
+        for member, month, cents in self.site.rows("SELECT member, month, mrr_cents FROM sync_mrr_movements"):
+            moved[member, plain(month)] += cents
+        found = []
+        for buyer, life in enumerate(self.lives):
+            own, stored = {members.get(sale_id) for sale_id in life.sale_ids}, 0
+            for month, end in self.month_ends.items():
+                stored += sum(moved[member, month] for member in own)
+                if stored != life.mrr_at(end):
+                    is_in_doubt = any(since <= end <= until for since, until in life.doubts)
+                    found.append(Error(buyer, month, stored, life.mrr_at(end), is_in_doubt))
+        return found
+
+    def true_by_month(self):
+        totals = {month: sum(life.mrr_at(end) for life in self.lives) for month, end in self.month_ends.items()}
+        return {month: cents for month, cents in totals.items() if cents}
+
+    def stored_by_month(self):
+        rows = self.site.rows("SELECT month, mrr FROM bi_mrr_monthly WHERE mrr > 0")
+        return {plain(month): round(mrr * 100) for month, mrr in rows if plain(month) in self.month_ends}
+
+    def unbalanced_months(self):
+        rows = self.site.rows(f"SELECT month, mrr, {MOVEMENTS} FROM bi_mrr_monthly ORDER BY month")
+        before = [0, *(mrr for _, mrr, _ in rows)]
+        return [row[0] for row, last in zip(rows, before, strict=False) if round((last + row[2] - row[1]) * 100)]
