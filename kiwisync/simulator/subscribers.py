@@ -150,7 +150,7 @@ class Life:
         if self._readings.fixed_term_is_canceled:
             self._tell(paid_at + timedelta(hours=1), "subscription_canceled", "canceled")
         self._worth.append((self._due, 0))
-        self.doubts.append((self._due - 3 * _DAY, self._due))  # February has no 31st
+        self.doubts.append((self._due - 3 * _DAY, self._due + 3 * _DAY))  # not every month has a 31st
         return self._due
 
     def _cancel(self, at: datetime, latest: datetime | None = None) -> datetime:

@@ -147,8 +147,10 @@ class _Life:
         if event.order_id is None:
             return None
         times = [other.ordered_at for other in self._events if other.order_id == event.order_id]
-        times += [charge.paid_at or charge.ordered_at for charge in self._charges if charge.sale_id == event.order_id]
+        own = [charge for charge in self._charges if charge.sale_id == event.order_id]
+        times += [charge.paid_at or charge.ordered_at for charge in own]
         known = [min(filter(None, times), default=None), *(at for _, at in event.paid_orders)]
+        known += [charge.paid_at for charge in own if event.is_paid]  # it shows the payment, so it came after it
         return max(filter(None, known), default=None)
 
     @property

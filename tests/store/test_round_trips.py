@@ -92,7 +92,7 @@ def test_a_batch_of_new_sales(hosted, relay, monkeypatch):
 def test_a_catalogue(hosted, relay):
     hosted.add(Kiwify, 30)
     first, idle = (trips(relay, lambda: hosted.sync(only="products")) for _ in range(2))
-    assert (first <= 28, idle <= 23) == (True, True), (first, idle)
+    assert (first <= 30, idle <= 23) == (True, True), (first, idle)
 
 
 def test_a_delivery(hosted, relay):

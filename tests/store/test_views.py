@@ -181,13 +181,16 @@ def test_recurring_revenue(site, kiwify):
     for number, (plan, status, event) in enumerate(members):
         sale = kiwify.add_sale(january, club, status=status, plan=plan)
         state = orders.subscription(f"m{number}", plan, january, january + timedelta(days=30), "active")
-        later = sale | {"updated_at": invent.iso(january + timedelta(days=40))}
+        at = january + timedelta(days=29)
+        later = sale | {"updated_at": invent.iso(at)}
+        if event == "subscription_late":
+            later = kiwify.add_sale(at, club, status="refused", plan=plan) | {"customer": sale["customer"]}
         site.load(orders.webhook(sale, kiwify.store_id, None, state))
         if event:
             site.load(orders.webhook(later, kiwify.store_id, event, state))
     columns = "plan_name, month, active_subscribers, late_subscribers, mrr, new_subscribers, canceled_subscribers"
     assert table(site, f"SELECT {columns} FROM bi_recurring_revenue ORDER BY 1, 2") == [
-        ("Anual", "2025-01-01", 2, 0, 16.67, 2, 0),
+        ("Anual", "2025-01-01", 2, 0, 16.66, 2, 0),  # each is 8.33, as in bi_subscriptions
         ("Mensal", "2025-01-01", 2, 1, 60.0, 4, 0),
         ("Mensal", "2025-03-01", 0, 0, 0, 0, 1),
     ]
@@ -205,7 +208,8 @@ def test_no_view_shows_personal_data(site, kiwify):
     private = {*metadata.tables["buyers"].c.keys(), "legal_name", "document_id"} - {"account", "id", "city"}
     for view in files.names():
         rows = site.dicts(f"SELECT * FROM {view}")
-        assert not private & rows[0].keys()
+        # A subscription's state is no address.
+        assert private & rows[0].keys() == ({"state"} if view == "bi_subscriptions" else set())
         assert "Fictíci" not in repr(rows)
 
 

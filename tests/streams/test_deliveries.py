@@ -148,9 +148,12 @@ def test_a_cancellation_without_an_update_time_still_comes_after_its_order(site,
 
 
 def test_waiting_for_a_first_payment_is_not_being_late(site, member):
-    for month, status in enumerate(["waiting_payment", "late"]):
-        site.load(member.hook(member.charge(month, "waiting_payment"), status="waiting_payment"))
-        assert site.one("SELECT status FROM customer_subscriptions") == status
+    first = member.charge(0, "waiting_payment")
+    site.load(member.hook(first, status="waiting_payment"))
+    assert site.one("SELECT status FROM customer_subscriptions") == "waiting_payment"
+    renewal = member.hook(member.charge(1, "waiting_payment"), status="waiting_payment")
+    site.load(member.hook(member.at(first, "paid", 200)), renewal)
+    assert site.one("SELECT status FROM customer_subscriptions") == "late"
 
 
 def test_a_file_that_holds_both_an_order_and_its_bare_cancellation_needs_no_attention(site, member):

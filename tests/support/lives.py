@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 
 from kiwisync.platforms import PLATFORMS
 from kiwisync.records import Document
+from kiwisync.simulator import orders
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.subscribers import Life
 from kiwisync.streams import deliveries
@@ -37,6 +38,7 @@ class Population:
             monthly | {"id": "plan-full", "name": "Completo", "price": monthly["price"] + 3000},
             monthly | {"id": "plan-short", "name": "Quatro meses", "qty_charges": 4},
         ]
+        self._cart = orders.abandoned_cart(kiwify.random, club, kiwify.store_id, self.now, number)
         starts = (self.now - timedelta(days=kiwify.random.uniform(1, days)) for _ in range(number))
         self.lives = [Life(kiwify, club, buyer, start, readings) for buyer, start in enumerate(starts)]
         self.deliveries = [delivery for life in self.lives for delivery in life.deliveries]
@@ -47,12 +49,12 @@ class Population:
 
     def receive(self, timed):
         """As the receiver would have stored them when they were sent, but booked in this order."""
-        self.site.load()  # creates the account
+        self.site.load(self._cart)  # creates the account
         with self.site.database.write() as connection:
             for at, body in timed:
                 arrival = deliveries.Arrival("kiwify", PLATFORMS["kiwify"].webhooks, Document("webhook", body))
                 deliveries.accept(connection, [arrival], True, at, is_live=True)
-        self.site.load()
+        self.site.load(self._cart)  # books whatever is waiting
 
     def errors(self):
         members = dict(self.site.rows("SELECT sale_id, member FROM sync_subscription_charges"))

@@ -50,13 +50,12 @@ def test_a_sale_dated_in_the_future_does_not_move_the_reports_period(site, kiwif
     assert "<dt>Net revenue</dt><dd>1,234.56</dd>" in page_of(site, cli)
 
 
-@pytest.mark.parametrize("unknown", ["amount_cents", "billing_interval"])
-def test_the_report_counts_the_subscribers_that_the_mrr_leaves_out(site, kiwify, cli, unknown):
+def test_the_report_counts_the_subscribers_that_the_mrr_leaves_out(site, kiwify, cli):
     club, now = list(kiwify.products.values())[1], site.clock.now()
     plan = club["subscriptions"][0]
     for key in "abc":
         state = orders.subscription(key, plan, now, now + timedelta(days=30), "active")
         site.load(orders.webhook(kiwify.add_sale(now, club, status="paid", plan=plan), kiwify.store_id, None, state))
     assert "MRR is too low" not in page_of(site, cli)
-    site.execute(f"UPDATE customer_subscriptions SET {unknown} = NULL WHERE id <> 'a'")
+    site.execute("UPDATE sync_subscriptions SET monthly_cents = NULL WHERE key <> 'a'")
     assert "of 2 subscribers is not known, so the MRR is too low" in page_of(site, cli)

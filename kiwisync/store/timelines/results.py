@@ -38,7 +38,9 @@ def _replace(connection: sa.Connection, table: sa.Table, stored: Sequence[Row], 
     names, key = table.c.keys(), table.primary_key.columns.keys()
     old, new = ({tuple(map(row.get, key)): row for row in rows} for rows in (stored, wanted))
     bulk.delete(connection, table, [row for place, row in old.items() if new.get(place) != row])
-    bulk.insert(connection, table, names, (map(row.get, names) for place, row in new.items() if old.get(place) != row))
+    bulk.insert(
+        connection, table, names, ([*map(row.get, names)] for place, row in new.items() if old.get(place) != row)
+    )
 
 
 def _standing(item: Subscription, day: _Day) -> Row:

@@ -44,7 +44,7 @@ WITH RECURSIVE changes AS (
     FROM months WHERE month < last_change OR month < this_month
 )
 SELECT
-    m.account, m.product_id, CAST(nullif(m.currency, '') AS TEXT) AS currency, m.month,
+    m.account, m.product_id, CAST(nullif(m.currency, '') AS TEXT) AS currency, CAST(m.month AS {{ date }}) AS month,
     {{ units("CASE WHEN %s > 0 AND %s = 0 THEN NULL ELSE %s END"
         % (level("unpriced_subscribers"), level("mrr_cents"), level("mrr_cents"))) }} AS mrr,
     {{ level("subscribers") }} AS subscribers,
