@@ -64,7 +64,7 @@ class Soak:
         site.simulator.stall_seconds = 3
         self.club = list(self.kiwify.products.values())[1]
         self.removed, self.unacknowledged, self.sent = [], [], []
-        self.subscriptions, self.carts, self.exits = {}, {}, Counter()
+        self.subscriptions, self.paid_for, self.carts, self.exits = {}, {}, {}, Counter()
         assert site.spawn("migrate").wait(60) == 0
         self.receiver = site.serve()
         self.run, self.witness = self.start(), truth.Witness(site)
@@ -178,7 +178,7 @@ class Soak:
             cancels = self.random.random() < 0.4
             if cancels:
                 self.tell(sale, "subscription_canceled", state | {"status": "canceled"})
-            self.subscriptions[key, key] = {
+            self.subscriptions[key, key] = self.paid_for[sale["id"]] = {
                 "status": "canceled" if cancels else "active",
                 "amount_cents": plan["price"],
                 "next_payment": state["next_payment"],
@@ -193,6 +193,8 @@ class Soak:
             following = {"waiting_payment": "paid", "paid": "refunded"}.get(sale["status"])
             if following and datetime.fromisoformat(sale["updated_at"]) < now:
                 changed = kiwify.set_status(sale["id"], following)
+                if sale["id"] in self.paid_for:  # a refund cancels the subscription
+                    self.paid_for[sale["id"]]["status"] = "canceled"
                 if self.random.random() < 0.5:  # the other half must be found through the API
                     self.tell(changed)
 
