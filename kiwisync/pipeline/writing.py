@@ -40,7 +40,7 @@ def store(
         fresh = {(record.table, record.id): record for record in records}
         records = [record for key, record in fresh.items() if key not in run.preview.compared]
         run.preview.compared.update(fresh)
-    plan = writer.plan(stored, records, run.map, now, partial(_revives, origin), origin == "fill")
+    plan = writer.plan(stored, records, run.map, now, run.context.zone, partial(_revives, origin), origin == "fill")
     run.tally.add(plan.diff)
     queued = []
     if run.job.dry_run:

@@ -76,14 +76,19 @@ def upsert(
     rows: Sequence[Row],
     on: sa.Index | None = None,
     kept: Sequence[str] = (),
+    rising: str | None = None,
 ) -> None:
-    """Insert, or overwrite all but `kept` of the row with the same key: the primary one, or a partial index's."""
+    """Insert, or overwrite all but `kept` of the row with the same key: the primary one, or a partial index's.
+
+    With `rising`, a row is not overwritten by one in which that column is lower.
+    """
     key = (table.primary_key if on is None else on).columns.keys()
     latest = list({tuple(row[name] for name in key): row for row in rows}.values())
     where = "" if on is None else f"WHERE {on.dialect_kwargs['sqlite_where']}"  # which is the same on both
     changing = [name for row in rows[:1] for name in row if name not in (*key, *kept)]
     assignments = ", ".join(f'"{name}" = excluded."{name}"' for name in changing)
-    _insert_or(connection, table, latest, f"({quoted(key)}) {where} DO UPDATE SET {assignments}")
+    unless = f"WHERE excluded.{rising} >= {table.name}.{rising}" if rising else ""
+    _insert_or(connection, table, latest, f"({quoted(key)}) {where} DO UPDATE SET {assignments} {unless}")
 
 
 def update(connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: Sequence[Row]) -> None:

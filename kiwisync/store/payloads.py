@@ -25,6 +25,8 @@ class Settled:
     """One for each id, merged from all of its payloads."""
     current: list[Record] = field(default_factory=list)
     """The incoming records that no stored payload outdates."""
+    sources: dict[str, list[Record]] = field(default_factory=dict)
+    """By id, all that a record was merged from or that it outdates, where there are several."""
     keep: list[Record] = field(default_factory=list)
     drop: list[Row] = field(default_factory=list)
 
@@ -138,4 +140,6 @@ def _newest_wins(settled: Settled, group: list[Record], slots: dict[str, Row], r
             settled.drop += [slots[slot]] if slot in slots else []
         elif record.version and not record.version.dated:
             best[slot] = replace(record, version=replace(record.version, received=slots[slot]["stored_at"]))
+    outdated = [it for it in group if it is not best[it.slot] and it.version and it.version.dated]
+    settled.sources[group[0].id] = [*best.values(), *outdated]
     settled.records.append(merge.merge_versions(list(best.values())))

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import datetime, tzinfo
 from typing import NamedTuple
 
 import sqlalchemy as sa
 
 from kiwisync.records import Record, Row
-from kiwisync.store import bulk, payloads
+from kiwisync.store import bulk, latest_names, money, payloads
 from kiwisync.store.diff import Diff, Tables, ask_tables, compare, remove
 from kiwisync.store.schema import metadata
 from kiwisync.store.schema.bookkeeping import changes
+from kiwisync.store.schema.sales import sale_returns, sales
 
 _HISTORY = ("table_name", "record_id", "row_id", "action", "field", "old_value", "new_value")
 
@@ -71,6 +72,7 @@ def plan(
     records: Sequence[Record],
     remap: payloads.Remap,
     now: datetime,
+    zone: tzinfo,
     revives: Callable[[Record], bool],
     is_fill: bool,
 ) -> Plan:
@@ -78,10 +80,22 @@ def plan(
     result = Plan(stored.account, Diff(now, is_fill))
     for root, tables in stored.tables.items():
         settled = payloads.settle(stored.payloads[root](), [item for item in records if item.table == root], remap)
+        if root == sales.name:
+            _date_money(settled, tables[sale_returns.name](), zone, now)
         compare(tables, root, settled.records, result.diff, revives)
         result.settled.append(settled)
     remove(stored.gone_products, "products", result.diff)
     return result
+
+
+def _date_money(settled: payloads.Settled, returns: Sequence[Row], zone: tzinfo, now: datetime) -> None:
+    stored: dict[str, list[Row]] = {}
+    for row in returns:
+        stored.setdefault(row["sale_id"], []).append(row)
+    settled.records = [
+        money.with_dates(sale, settled.sources.get(sale.id, [sale]), stored.get(sale.id, ()), zone, now)
+        for sale in settled.records
+    ]
 
 
 def plan_removal(connection: sa.Connection, account: str, root: str, ids: Collection[str], now: datetime) -> Plan:
@@ -103,5 +117,6 @@ def apply(connection: sa.Connection, planned: Plan, run_id: int) -> None:
     if diff.history:
         history = ([it.table, it.record_id, it.row_id, it.action, it.field, it.old, it.new] for it in diff.history)
         bulk.insert(connection, changes, _HISTORY, history, run_id=run_id, account=account, changed_at=diff.now)
+    latest_names.note(connection, account, (record for record in planned.merged if record.table == sales.name))
     for settled in planned.settled:
         payloads.save(connection, account, settled, diff.now)

@@ -1,5 +1,6 @@
 """Map a sale from Kiwify's API. No amount is derived from another, because none of them add up."""
 
+import hashlib
 from datetime import datetime
 from typing import Any
 
@@ -183,5 +184,17 @@ def splits(role: str, rows: list[Row], sale: Row) -> ChildList:
         "currency": sale.get("currency"),
         "charge_currency": sale.get("charge_currency"),
     }
-    placed = [{**_EMPTY_SPLIT, **row, **shared, "id": f"{role}-{place}"} for place, row in enumerate(rows, 1)]
+    placed = [
+        {**_EMPTY_SPLIT, **row, **shared, "id": f"{role}-{place}", "payee_key": _payee_key(role, row)}
+        for place, row in enumerate(rows, 1)
+    ]
     return ChildList("sale_splits", placed, role)
+
+
+def _payee_key(role: str, split: Row) -> str | None:
+    """From what both the API and the webhooks give. A CPF is never used: its hash could be guessed."""
+    fields = ("email", "partner_account_id") if role == "affiliate" else ("partner_account_id", "email")
+    known = next(filter(None, map(split.get, (*fields, "name"))), None)
+    return (
+        known and hashlib.blake2b(known.strip().lower().encode(), digest_size=6, person=b"kiwisync-payee").hexdigest()
+    )

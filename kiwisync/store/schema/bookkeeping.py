@@ -163,6 +163,17 @@ state = sa.Table(
     sa.PrimaryKeyConstraint("account", "name"),
     comment="Checkpoints of the streams and of backfills, and what has been spent of the quota.",
 )
+names = sa.Table(
+    "sync_names",
+    metadata,
+    account(),
+    key("kind", "`product`, `offer` or `plan`.", required=True),
+    key("id", "Its id on the platform.", required=True),
+    text("name", "Its name on that sale.", required=True),
+    instant("seen_at", "When its newest sale was ordered.", required=True),
+    sa.PrimaryKeyConstraint("account", "kind", "id"),
+    comment="The newest name of whatever has been sold, for what the catalogue does not have.",
+)
 erasures = sa.Table(
     "sync_erasures",
     metadata,

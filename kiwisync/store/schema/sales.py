@@ -21,6 +21,7 @@ from kiwisync.store.schema.columns import (
     whole,
 )
 
+_PAID = sa.text("deleted_at IS NULL AND paid_date IS NOT NULL")
 _DATED = sa.text("deleted_at IS NULL AND sale_date IS NOT NULL")
 COUNTED = sa.text("confirmed AND deleted_at IS NULL")
 """The sales that the API's counts should match."""
@@ -102,8 +103,11 @@ sales = root(
     flag("installment_has_access", "Whether the buyer has access under the schedule."),
     json("installment_charges", "The schedule's `completed` and `future` charges."),
     *line_item(),
+    day("paid_date", "The business day on which it was paid, also if the money has gone back. Null if it never was."),
     # Partial, so that a planner without statistics cannot pick one for a query that only shares its account.
     sa.Index("sales_counted", "account", "created_at", postgresql_where=COUNTED, sqlite_where=COUNTED),
+    sa.Index("sales_by_paid_day", "paid_date", postgresql_where=_PAID, sqlite_where=_PAID),
+    sa.Index("sales_by_buyer", "customer_key", "account", postgresql_where=_PAID, sqlite_where=_PAID),
     sa.Index("sales_by_day", "sale_date", postgresql_where=_DATED, sqlite_where=_DATED),
     sa.Index("sales_by_account_and_day", "account", "sale_date", postgresql_where=_DATED, sqlite_where=_DATED),
     sa.Index(
@@ -125,8 +129,20 @@ sale_splits = child(
     currency("`amount_cents`: the sale's"),
     whole("charge_amount_cents", "A partner's part of the charge: `charge_amount_split`."),
     currency("the charge", "charge_currency"),
+    key("payee_key", "The receiver's pseudonym: a hash of an affiliate's e-mail, or of a partner's account."),
     own_id="The role and the place by amount, such as `partner-1`.",
 )
+sale_returns = child(
+    sales,
+    "sale_returns",
+    "Each time that a sale's money went back, or came again after that.",
+    text("movement", "`refund`, `chargeback` or `reversal`."),
+    instant("moved_at", "The platform's time of it."),
+    flag("is_dated", "False while the platform has given no time, and `moved_at` is when the news was stored."),
+    day("movement_date", "The day of `moved_at` in the business time zone."),
+    own_id="Its place among the sale's rows, from 1.",
+)
+sa.Index("sale_returns_by_day", sale_returns.c.movement_date)
 buyers = child(
     sales,
     "buyers",

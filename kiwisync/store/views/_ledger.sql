@@ -12,17 +12,29 @@
 -- paid_sales_without_net: Paid sales whose net is not known. While this is above 0, `net_revenue` is too low.
 -- refused_sales: Sales whose status is `refused`.
 -- waiting_sales: Sales whose status is `waiting_payment`, `pending`, `processing` or `authorized`, however old.
--- refund_requests: Sales whose status is `refund_requested` or `pending_refund`. Their money is in no column.
+-- refund_requests: Sales whose status is `refund_requested` or `pending_refund`. Their money is in
+--   `refund_requested_amount`.
 -- refunds: Sales whose status is now `refunded`, whenever the refund was made.
 -- chargebacks: Sales whose status is now `chargedback`, whenever the chargeback was made.
--- net_revenue: The account's own share of the paid sales. An unknown net adds nothing.
--- gross_revenue: What the buyers of the paid sales were charged, with interest on instalments. An unknown charge adds
---   nothing.
--- fees: Kiwify's fees on the paid sales. An unknown fee adds nothing.
+-- net_revenue: The account's own share of the paid sales. Null if none of their nets is known.
+-- gross_revenue: What the buyers of the paid sales were charged, with interest on instalments. Null if none of
+--   their charges is known.
+-- fees: Kiwify's fees on the paid sales. Null if none of their fees is known.
 -- refunded_amount: The net of the refunded sales, as a positive amount. It has already left `net_revenue`.
 -- chargeback_amount: The net of the charged-back sales, as a positive amount. It has already left `net_revenue`.
 -- approval_rate: Sales that were ever paid, over those plus the refused ones, from 0 to 1; null if there are neither.
---   Paid Pix and boletos count too, so this is not the approval rate of cards.
+--   Paid Pix and boletos count too, so this is not the approval rate of cards: see `card_approval_rate`.
+{%- endmacro %}
+
+{% macro more_descriptions() -%}
+-- card_approval_rate: Card sales that were ever paid, over those plus the refused ones, from 0 to 1; null if there
+--   are neither. To add it over rows, use the next two columns.
+-- approved_card_sales: Card sales that were ever paid.
+-- refused_card_sales: Card sales whose status is `refused`.
+-- refund_requested_amount: The net of `refund_requests`. It is not in `net_revenue`, and has not gone back yet.
+-- paid_sales_without_gross: Paid sales whose charge is not known. While this is above 0, `gross_revenue` is too low.
+-- paid_sales_without_fee: Paid sales whose fee is not known. While this is above 0, `fees` is too low.
+-- returned_sales_without_net: Refunds, chargebacks and requests for a refund whose net is not known.
 {%- endmacro %}
 
 {% set currency = "CASE part WHEN 'sale' THEN currency WHEN 'charge' THEN charge_currency ELSE fee_currency END" %}
@@ -35,8 +47,10 @@
     CAST(count(CASE WHEN part = 'sale' AND ({{ condition }}) THEN 1 END) AS BIGINT)
 {%- endmacro %}
 
+{#- 0 where there is no such sale, and null where there are some but no amount is known. -#}
 {% macro amount(cents, condition, part="'sale'") -%}
-    {{ units("coalesce(CAST(sum(CASE WHEN %s AND part = %s THEN %s END) AS BIGINT), 0)" % (condition, part, cents)) }}
+    {% set such = "CASE WHEN %s AND part = %s THEN" % (condition, part) -%}
+    {{ units("CASE WHEN count(%s 1 END) = 0 THEN 0 ELSE CAST(sum(%s %s END) AS BIGINT) END" % (such, such, cents)) }}
 {%- endmacro %}
 
 {% macro figures() -%}
@@ -55,6 +69,19 @@
     {{ amount("net_amount_cents", "status = 'refunded'") }} AS refunded_amount,
     {{ amount("net_amount_cents", "status = 'chargedback'") }} AS chargeback_amount,
     {{ ratio(number(was_paid), number(was_paid) ~ " + " ~ number("status = 'refused'")) }} AS approval_rate
+{%- endmacro %}
+
+{#- These come after a view's other columns. -#}
+{% macro more_figures() -%}
+    {% set approved = number("payment_method = 'credit_card' AND (" ~ was_paid ~ ")") -%}
+    {% set refused = number("payment_method = 'credit_card' AND status = 'refused'") -%}
+    {{ ratio(approved, approved ~ " + " ~ refused) }} AS card_approval_rate,
+    {{ approved }} AS approved_card_sales,
+    {{ refused }} AS refused_card_sales,
+    {{ amount("net_amount_cents", "status IN " ~ contested) }} AS refund_requested_amount,
+    {{ number(is_paid ~ " AND charge_amount_cents IS NULL") }} AS paid_sales_without_gross,
+    {{ number(is_paid ~ " AND fee_cents IS NULL") }} AS paid_sales_without_fee,
+    {{ number("(" ~ was_paid ~ ") AND NOT " ~ is_paid ~ " AND net_amount_cents IS NULL") }} AS returned_sales_without_net
 {%- endmacro %}
 
 {#- Follows FROM, and ends in a WHERE to which a view may add. -#}

@@ -65,3 +65,63 @@
 {% macro today(account) -%}
     {{ day_of(now(), account) }}
 {%- endmacro %}
+
+{% macro days_later(time, days) -%}
+    {% if postgres -%}
+        ({{ time }} + INTERVAL '{{ days * 24 }} hours')
+    {%- else -%}
+        strftime('%Y-%m-%d %H:%M:%f000', {{ time }}, '{{ days }} days')
+    {%- endif %}
+{%- endmacro %}
+
+{% macro minutes_since(time) -%}
+    {% if postgres -%}
+        CAST(floor(extract(EPOCH FROM now() - {{ time }}) / 60) AS BIGINT)
+    {%- else -%}
+        CAST((julianday('now') - julianday({{ time }})) * 1440 AS BIGINT)
+    {%- endif %}
+{%- endmacro %}
+
+{#- A time as `sync_state` keeps it. -#}
+{% macro stored_time(json) -%}
+    {% if postgres -%}
+        CAST(trim({{ json }}, '"') AS TIMESTAMPTZ)
+    {%- else -%}
+        strftime('%Y-%m-%d %H:%M:%f000', trim({{ json }}, '"'))
+    {%- endif %}
+{%- endmacro %}
+
+{#- One name for each id, for the row with this alias: the catalogue's, else the newest seen, else the row's own. -#}
+{% macro newest_name(row, kind) -%}
+    (SELECT n.name FROM sync_names n
+        WHERE n.account = {{ row }}.account AND n.kind = '{{ kind }}' AND n.id = {{ row }}.{{ kind }}_id)
+{%- endmacro %}
+
+{% macro product_name(row) -%}
+    CAST(coalesce(
+        (SELECT p.name FROM products p WHERE p.account = {{ row }}.account AND p.id = {{ row }}.product_id),
+        {{ newest_name(row, "product") }},
+        nullif(trim({{ row }}.product_name), '')
+    ) AS TEXT)
+{%- endmacro %}
+
+{% macro child_name(row, kind, table) -%}
+    CAST(coalesce(
+        (SELECT c.name FROM {{ table }} c
+            WHERE c.account = {{ row }}.account AND c.product_id = {{ row }}.product_id AND c.id = {{ row }}.{{ kind }}_id),
+        {{ newest_name(row, kind) }},
+        nullif(trim({{ row }}.{{ kind }}_name), '')
+    ) AS TEXT)
+{%- endmacro %}
+
+{#- Of the accounts that hold one sale, it counts for the producer, or else for the one whose name sorts first. -#}
+{% macro is_duplicate(sale) -%}
+    {% set rank = "CASE WHEN %s.sale_type = 'producer' THEN 0 ELSE 1 END" -%}
+    ((SELECT count(*) FROM sync_accounts WHERE platform = 'kiwify') > 1 AND coalesce((
+        SELECT max((
+            SELECT 1 FROM sales twin
+            WHERE twin.account = other.account AND twin.id = {{ sale }}.id AND twin.deleted_at IS NULL
+                AND ({{ rank % "twin" }}, twin.account) < ({{ rank % sale }}, {{ sale }}.account)
+        )) FROM sync_accounts other WHERE other.account <> {{ sale }}.account
+    ), 0) = 1)
+{%- endmacro %}

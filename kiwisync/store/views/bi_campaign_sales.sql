@@ -8,7 +8,8 @@
 -- utm_medium: The checkout URL's `utm_medium` parameter.
 -- utm_campaign: The checkout URL's `utm_campaign` parameter.
 {{ ledger.descriptions() }}
+{{ ledger.more_descriptions() }}
 
-SELECT account, sale_date, utm_source, utm_medium, utm_campaign, {{ ledger.figures() }}
+SELECT account, sale_date, utm_source, utm_medium, utm_campaign, {{ ledger.figures() }}, {{ ledger.more_figures() }}
 FROM {{ ledger.live_sales() }}
 GROUP BY account, sale_date, utm_source, utm_medium, utm_campaign, {{ ledger.currency }}

@@ -5,7 +5,8 @@
 -- sale_date: The day on which the sales were ordered, in the business time zone. A later payment or refund changes
 --   this day's figures.
 {{ ledger.descriptions() }}
+{{ ledger.more_descriptions() }}
 
-SELECT account, sale_date, {{ ledger.figures() }}
+SELECT account, sale_date, {{ ledger.figures() }}, {{ ledger.more_figures() }}
 FROM {{ ledger.live_sales() }}
 GROUP BY account, sale_date, {{ ledger.currency }}

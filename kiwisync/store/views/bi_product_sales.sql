@@ -7,13 +7,16 @@
 -- product_id: The product's id on the platform. It need not be in the catalogue.
 {{ ledger.descriptions() }}
 -- name_at_sale: The product's name on these sales. If they differ, the one that sorts last.
--- product_name: The product's name in the catalogue, or else `name_at_sale`.
+-- product_name: One name for each product: the catalogue's, or else that on its newest sale.
+{{ ledger.more_descriptions() }}
 
-SELECT s.*, CAST(coalesce(p.name, s.name_at_sale) AS TEXT) AS product_name
-FROM (
-    SELECT account, sale_date, product_id, {{ ledger.figures() }},
-        CAST(max(product_name) AS TEXT) AS name_at_sale
-    FROM {{ ledger.live_sales() }}
-    GROUP BY account, sale_date, product_id, {{ ledger.currency }}
-) AS s
-LEFT JOIN products p ON p.account = s.account AND p.id = s.product_id
+SELECT account, sale_date, product_id, {{ ledger.figures() }},
+    CAST(max(product_name) AS TEXT) AS name_at_sale,
+    CAST(coalesce(
+        (SELECT p.name FROM products p WHERE p.account = sales.account AND p.id = sales.product_id),
+        {{ newest_name("sales", "product") }},
+        max(product_name)
+    ) AS TEXT) AS product_name,
+    {{ ledger.more_figures() }}
+FROM {{ ledger.live_sales() }}
+GROUP BY account, sale_date, product_id, {{ ledger.currency }}

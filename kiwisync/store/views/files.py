@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from graphlib import TopologicalSorter
 from pathlib import Path
 
+from kiwisync.records import MAPPERS_REVISION
+
 FOLDER = Path(__file__).parent
 
 
@@ -24,7 +26,7 @@ def names() -> list[str]:
 
 def digest() -> str:
     """Of all the files, macros included."""
-    return fingerprint([(file.name, file.read_text(encoding="utf-8")) for file in _files()])
+    return fingerprint([MAPPERS_REVISION, *((file.name, file.read_text(encoding="utf-8")) for file in _files())])
 
 
 def fingerprint(value: object) -> str:
@@ -38,6 +40,7 @@ def render(dialect: str) -> list[View]:
     environment = jinja2.Environment(loader=jinja2.FileSystemLoader(FOLDER), undefined=jinja2.StrictUndefined)
     macros = environment.get_template("_macros.sql").make_module({"postgres": dialect == "postgresql"})
     environment.globals |= {name: value for name, value in vars(macros).items() if not name.startswith("_")}
+    environment.globals["mappers_revision"] = MAPPERS_REVISION
     views = {name: _parse(name, environment.get_template(f"{name}.sql").render()) for name in names()}
     reads = {name: sorted(_words(view.query) & views.keys() - {name}) for name, view in views.items()}
     return [views[name] for name in TopologicalSorter(reads).static_order()]

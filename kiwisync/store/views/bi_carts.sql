@@ -1,0 +1,34 @@
+-- One row per abandoned cart.
+--
+-- account: The account's name in the settings.
+-- id: The cart's id on the platform.
+-- cart_key: Unique in this view, for tools that cannot join on two columns.
+-- cart_date: The day on which it was left, in the business time zone. Where the delivery gave no time, the day on
+--   which it was stored.
+-- product_id: The product's id on the platform.
+-- product_key: As in `bi_sales`.
+-- product_name: As in `bi_sales`, or else the name on the cart.
+-- customer_key: The buyer's pseudonym: a hash of the lower-cased e-mail. Null once forgotten.
+-- recovered: Whether the same buyer paid for that product within 7 days. Null if the buyer is not known. A cart of the
+--   last 7 days may still be recovered.
+-- created_at: When it was left, in UTC. Null where the delivery gave no time.
+
+{% set left_at = "coalesce(c.created_at, c.first_seen_at)" -%}
+
+SELECT
+    c.account, c.id,
+    CAST(c.account || ':' || c.id AS TEXT) AS cart_key,
+    {{ day_of(left_at, "a") }} AS cart_date,
+    c.product_id,
+    CAST(c.account || ':' || c.product_id AS TEXT) AS product_key,
+    {{ product_name("c") }} AS product_name,
+    c.customer_key,
+    CAST(CASE WHEN c.customer_key IS NOT NULL THEN EXISTS (
+        SELECT 1 FROM sales s
+        WHERE s.customer_key = c.customer_key AND s.account = c.account AND s.product_id = c.product_id
+            AND s.deleted_at IS NULL AND s.paid_date IS NOT NULL
+            AND coalesce(s.approved_date, s.created_at) BETWEEN {{ left_at }} AND {{ days_later(left_at, 7) }}
+    ) END AS {{ boolean }}) AS recovered,
+    c.created_at
+FROM abandoned_carts c JOIN sync_accounts a ON a.account = c.account
+WHERE c.deleted_at IS NULL

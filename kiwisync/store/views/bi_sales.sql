@@ -1,0 +1,120 @@
+-- One row per sale, paid or not, so that any cut is a GROUP BY. Revenue is `net_amount` where `outcome` is `paid`:
+-- Kiwify shows a positive net on every sale. To close a month, use `bi_money_movements`.
+--
+-- account: The account's name in the settings.
+-- id: The sale's id on the platform.
+-- sale_key: Unique in this view, for tools that cannot join on two columns.
+-- product_key: The same for the account and the product.
+-- status: Kiwify's own status.
+-- outcome: `paid`, `refund_requested`, `refunded`, `chargedback`, `refused`, `waiting`, `expired` or `unknown`. An
+--   unpaid sale is `expired` after its own expiry time, or else after 7 days.
+-- kind: `purchase`, `bump`, `renewal`, `instalment` (the second or later of a schedule) or `plan_change`.
+-- checkout_key: The same for a purchase and its bumps. An average ticket is per checkout, and a repeat buyer has two
+--   paid checkouts of kind `purchase`.
+-- sale_type: The account's part in the sale, such as `producer`.
+-- is_duplicate: True if another account in this database has the same sale, and that row is the one to count: the
+--   producer's, if it is there. Each row has its own net; its other amounts are then null.
+-- sale_date: The day on which it was ordered, in the business time zone.
+-- paid_date: The day on which it was paid, also if the money has gone back since. Null if it never was.
+-- returned_date: The day on which it was refunded or charged back. Null if it is not, or the dispute was won.
+-- product_id: The product's id on the platform. It need not be in the catalogue.
+-- product_name: One name for each product: the catalogue's, or else that on its newest sale.
+-- offer_id: The offer's id.
+-- offer_name: One name for each offer, found in the same way.
+-- plan_id: The subscription plan's id.
+-- plan_name: One name for each plan, found in the same way.
+-- payment_method: `credit_card`, `pix` or `boleto`.
+-- installments: The number of card instalments.
+-- card_type: The card's brand.
+-- card_rejection_reason: Why the card was refused.
+-- customer_key: The buyer's pseudonym: a hash of the lower-cased e-mail. Null once forgotten.
+{% set tracking = ["src", "sck", "utm_source", "utm_medium", "utm_campaign", "utm_content", "utm_term", "s1", "s2", "s3"] -%}
+{% for name in tracking -%}
+-- {{ name }}: The checkout URL's `{{ name }}` parameter. Null if it is blank.
+{% endfor -%}
+-- charge_amount: What the buyer is charged, with interest on instalments. Null if it is not known.
+-- charge_currency: ISO currency of `charge_amount`.
+-- fee: Kiwify's fee. It is shown on every sale, and is not paid on one that is unpaid or refunded.
+-- fee_currency: ISO currency of `fee`.
+-- affiliate_amount: What the affiliate receives, unless that is this account. 0 without one; null if it is not known.
+-- partner_amount: What other co-producers receive. 0 without any; null if it is not known.
+-- net_amount: The account's own share. Null if it is not known.
+-- other_deductions: What is left between the charge and the net: card interest, tax and shipping, and in a sale that
+--   the account did not produce, the producer's share. Null if an amount is not known, or their currencies differ.
+-- currency: ISO currency of `net_amount`, `affiliate_amount`, `partner_amount` and `other_deductions`.
+-- created_at: When it was ordered, in UTC.
+
+{% macro plain(text) %}CAST(nullif(trim({{ text }}), '') AS TEXT){% endmacro -%}
+{% macro once(cents) %}{{ units("CASE WHEN NOT is_duplicate THEN %s END" % cents) }}{% endmacro -%}
+
+{#- A sale without a fee came without its details, so having no split says nothing. -#}
+{% macro shares(role, own_type) -%}
+    (SELECT CASE WHEN count(*) = count(x.amount_cents) AND (count(*) > 0 OR s.fee_cents IS NOT NULL) THEN
+            coalesce(sum(x.amount_cents), 0) - coalesce(max(CASE
+                WHEN replace(replace(s.sale_type, '-', ''), '_', '') = '{{ own_type }}'
+                    AND x.amount_cents = s.net_amount_cents THEN x.amount_cents END), 0)
+        END
+        FROM sale_splits x
+        WHERE x.account = s.account AND x.sale_id = s.id AND x.role = '{{ role }}' AND x.deleted_at IS NULL)
+{%- endmacro -%}
+
+SELECT
+    account, id,
+    CAST(account || ':' || id AS TEXT) AS sale_key,
+    CAST(account || ':' || product_id AS TEXT) AS product_key,
+    status,
+    CAST(CASE
+        WHEN status IN {{ paid }} THEN 'paid'
+        WHEN status IN {{ contested }} THEN 'refund_requested'
+        WHEN status IN ('refunded', 'chargedback', 'refused') THEN status
+        WHEN status IN {{ waiting }} THEN CASE WHEN has_expired THEN 'expired' ELSE 'waiting' END
+        ELSE 'unknown'
+    END AS TEXT) AS outcome,
+    CAST(CASE
+        WHEN installment_number > 1 THEN 'instalment'
+        WHEN charge_kind IN ('renewal', 'plan_change') THEN charge_kind
+        WHEN type = 'bump' THEN 'bump'
+        ELSE 'purchase'
+    END AS TEXT) AS kind,
+    CAST(CASE
+        WHEN type = 'bump' AND coalesce(charge_kind, '') <> 'renewal' THEN coalesce(parent_order_id, id) ELSE id
+    END AS TEXT) AS checkout_key,
+    {{ plain("sale_type") }} AS sale_type,
+    CAST(is_duplicate AS {{ boolean }}) AS is_duplicate,
+    sale_date, paid_date,
+    CAST(CASE WHEN status IN ('refunded', 'chargedback') THEN (
+        SELECT max(r.movement_date) FROM sale_returns r
+        WHERE r.account = s.account AND r.sale_id = s.id AND r.deleted_at IS NULL
+    ) END AS {{ date }}) AS returned_date,
+    product_id, {{ product_name("s") }} AS product_name,
+    offer_id, {{ child_name("s", "offer", "offers") }} AS offer_name,
+    plan_id, {{ child_name("s", "plan", "subscriptions") }} AS plan_name,
+    {{ plain("payment_method") }} AS payment_method,
+    installments,
+    {{ plain("card_type") }} AS card_type,
+    {{ plain("card_rejection_reason") }} AS card_rejection_reason,
+    customer_key,
+    {% for name in tracking %}{{ plain(name) }} AS {{ name }}, {% endfor %}
+    {{ once("charge_amount_cents") }} AS charge_amount, charge_currency,
+    {{ once("fee_cents") }} AS fee, fee_currency,
+    {{ once("affiliate_cents") }} AS affiliate_amount,
+    {{ once("partner_cents") }} AS partner_amount,
+    {{ units("net_amount_cents") }} AS net_amount,
+    {{ once("CASE WHEN charge_currency = currency AND coalesce(fee_currency, currency) = currency
+        THEN charge_amount_cents - fee_cents - affiliate_cents - partner_cents - net_amount_cents END") }}
+        AS other_deductions,
+    currency, created_at
+FROM (
+    SELECT s.*,
+        (SELECT c.kind FROM sync_subscription_charges c WHERE c.account = s.account AND c.sale_id = s.id) AS charge_kind,
+        {{ is_duplicate("s") }} AS is_duplicate,
+        {{ shares("affiliate", "affiliate") }} AS affiliate_cents,
+        {{ shares("partner", "coproducer") }} AS partner_cents,
+        {{ now() }} > coalesce(
+            -- A boleto's expiry is a day, and it can be paid until that day ends.
+            CASE s.payment_method WHEN 'pix' THEN s.pix_expiration WHEN 'boleto' THEN {{ days_later("s.boleto_expiry_date", 1) }} END,
+            s.payment_expiration,
+            {{ days_later("s.created_at", 7) }}
+        ) AS has_expired
+    FROM sales s WHERE s.deleted_at IS NULL
+) AS s
