@@ -4,9 +4,11 @@ import csv
 import io
 import sys
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext, redirect_stdout
 from decimal import Decimal
 from enum import StrEnum
 from itertools import chain, islice
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -14,6 +16,7 @@ import typer
 from kiwisync.cli.output import discard, printable, to_json
 from kiwisync.cli.shell import Shell, command
 from kiwisync.cli.wrapping import cells, terminal_width, wrap
+from kiwisync.errors import UsageError
 
 Rows = Iterator[tuple[Any, ...]]
 
@@ -24,6 +27,7 @@ class Format(StrEnum):
     table = "table"
     csv = "csv"
     json = "json"
+    xlsx = "xlsx"
 
 
 @command("sql", ignore_unknown_options=True)  # a query may start with a -- comment
@@ -31,6 +35,7 @@ def main(
     shell: Shell,
     query: Annotated[str | None, typer.Argument(metavar="[QUERY]", help="One SELECT.")] = None,
     format_: Annotated[Format, typer.Option("--format", help="How to print the rows.")] = Format.table,
+    file: Annotated[Path | None, typer.Option("--output", metavar="FILE", help="Write them here instead.")] = None,
 ) -> None:
     """Run a read-only query, or list the tables and views."""
     from kiwisync.store.database import Database
@@ -38,17 +43,46 @@ def main(
     from kiwisync.store.names import relations
     from kiwisync.store.query import stream
 
-    settings = shell.settings("nothing")
+    settings, shape = shell.settings("nothing"), "json" if shell.json and file is None else format_
+    if file is None and format_ == Format.xlsx:
+        raise UsageError("A workbook cannot be printed. Add --output, such as --output sales.xlsx.")
+    if file and file.suffix.lower() == ".xlsx":
+        shape = Format.xlsx
     with Database(settings.database_url, settings.schema, read_only=True) as database:
         if not database.exists:
             require_current(database)
         warn_of_older_views(database)
-        shape = "json" if shell.json else format_
-        if query is None:
-            _print_rows(shape, ["name", "type"], iter(relations(database)))
-            return
-        with stream(database, query) as (columns, rows):
-            _print_rows(shape, columns, rows)
+        if file and file.resolve() == database.path:
+            raise UsageError(f"{file} is the database itself. Choose another --output.")
+        listing = (
+            nullcontext((["name", "type"], iter(relations(database)))) if query is None else stream(database, query)
+        )
+        with listing as (columns, rows):
+            if file is None:
+                _print_rows(shape, columns, rows)
+                return
+            _save(file, shape, columns, rows)
+    shell.tell(f"Wrote {file}", output=str(file))
+
+
+def _save(file: Path, format_: str, columns: list[str], rows: Rows) -> None:
+    """An earlier file stays as it is until the new one is whole."""
+    from kiwisync.files.workbook import write_workbook
+
+    draft = file.parent / f".{file.name}.part"
+    try:
+        try:
+            if format_ == Format.xlsx:
+                with draft.open("wb") as binary:
+                    write_workbook(binary, columns, rows)
+            else:
+                with draft.open("w", encoding="utf-8") as text, redirect_stdout(text):
+                    _print_rows(format_, columns, rows)
+            draft.replace(file)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise UsageError(f"Cannot write {file}: {error.strerror}. Close it, or choose another --output.") from None
 
 
 def _table(columns: list[str], rows: Rows) -> None:
