@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import asdict
+from datetime import UTC
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
@@ -61,21 +62,22 @@ def _read(settings: "Settings", ask: "Callable[[sa.Connection, list[str]], _Foun
 
 
 def _show_mrr(settings: "Settings") -> None:
-    from kiwisync.web.report.figures import mrr_by_month
+    from kiwisync.web.report.recurring import mrr_by_month
 
     output.print_line()
     output.print_line("   MRR by month, estimated from charges before any webhook has come:")
-    for row in _read(settings, mrr_by_month)[-6:]:
+    for row in _read(settings, mrr_by_month)[0][-6:]:
         amount = f"{row['currency']} {row['mrr']:,.2f}"
-        output.print_line(f"   - {str(row['month'])[:7]}: {amount} from {row['subscribers']} subscribers", indent=5)
+        output.print_line(f"   - {row['month']:%Y-%m}: {amount} from {row['subscribers']} subscribers", indent=5)
 
 
 def _show_detected(settings: "Settings") -> None:
-    from kiwisync.web.report.figures import recent_changes
+    from kiwisync.web.report.catalogue import recent_changes
+    from kiwisync.web.report.wording import Wording
 
     output.print_line()
     output.print_line("   Detected, and kept in sync_changes:")
-    for change in reversed(_read(settings, partial(recent_changes, with_sales=True))):
+    for change in reversed(_read(settings, partial(recent_changes, words=Wording("en", UTC), with_sales=True))):
         output.print_line(f"   - {change.subject}: {change.what}", indent=5)
 
 

@@ -1,5 +1,6 @@
 """`kiwisync report`"""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -16,9 +17,13 @@ def main(
         "kiwisync-report.html"
     ),
     account: Accounts = None,
+    since: Annotated[str | None, typer.Option(metavar="DATE", help="The first day. Default: 90 days in all.")] = None,
+    until: Annotated[str | None, typer.Option(metavar="DATE", help="The last day. Default: today.")] = None,
+    language: Annotated[str | None, typer.Option(metavar="NAME", help="en or pt-BR.")] = None,
 ) -> None:
     """Write one HTML page of charts, which needs no network."""
     from kiwisync.web.report import write_report
 
-    write_report(shell.settings("nothing"), file, account, Clock().now())
+    settings = shell.settings("nothing")
+    write_report(replace(settings, language=language or settings.language), file, account, Clock().now(), since, until)
     shell.tell(f"Wrote {file}", output=str(file))

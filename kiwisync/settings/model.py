@@ -103,6 +103,7 @@ class Settings:
     personal_data: bool = True
     keep_runs_days: int = 30
     accounts: tuple[Account, ...] = ()
+    language: str = "en"
 
     def __post_init__(self) -> None:
         try:

@@ -30,6 +30,7 @@ GENERAL: dict[str, type] = {
     "max_attempts": int,
     "personal_data": bool,
     "keep_runs_days": int,
+    "language": str,
 }
 _KEYS = {"kiwisync": tuple(GENERAL)} | {platform: account_keys(platform) for platform in PLATFORMS}
 PREFIXED = re.compile(rf"(kiwi_sync|kiwi[a-z]*|{'|'.join(PLATFORMS)})_(.*)", re.IGNORECASE)

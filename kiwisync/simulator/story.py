@@ -1,8 +1,8 @@
 """The demo's seller: four accounts, a year of sales and subscribers, and one eventful afternoon."""
 
-from datetime import timedelta
+from datetime import datetime, timedelta
 
-from kiwisync.simulator import orders
+from kiwisync.simulator import invent, orders
 from kiwisync.simulator.chargefy import Chargefy
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.recurrente import Recurrente
@@ -18,12 +18,13 @@ class Story:
         self._recurrente, self._selectwin = simulator.add(Recurrente), simulator.add(Selectwin)
         self.upstreams = simulator.upstreams
         self.deliveries: list[Payload] = []
+        self.lives: list[Life] = []
         self._random, self._now = self._kiwify.random, simulator.clock.now()
         self._products = self._kiwify.add_products(10)
         for other in (self._chargefy, self._recurrente, self._selectwin):
             other.add_products(3)
         self._sell()
-        for buyer in range(120):
+        for buyer in range(160):
             self._subscribe(buyer)
 
     def move_on(self) -> str:
@@ -40,20 +41,37 @@ class Story:
 
     def _sell(self) -> None:
         one_time = [product for product in self._products if product["price"]]
-        for back in range(1, 366):
+        for back in range(366):
             day = self._now - timedelta(days=back)
             launch = {40: 3.5, 39: 2.6, 38: 1.7, 12: 2.2, 11: 1.5}.get(back, 1)
             demand = (10 - back / 60) * launch * (0.7 if day.weekday() >= 5 else 1) * self._random.uniform(0.7, 1.3)
             for product in self._random.choices(one_time, range(len(one_time), 0, -1), k=round(demand)):
-                created = day + timedelta(hours=self._random.uniform(0, 21))
-                self._kiwify.add_sale(created, product, buyer=self._random.randrange(2500))
+                self._check_out(day - timedelta(hours=self._random.uniform(0.3, 21)), product, bump=one_time[-1])
         self._old_sale = self._kiwify.add_sale(self._now - timedelta(days=200), one_time[0], status="paid")["id"]
         for buyer in range(3000, 3020):
             at = self._now - timedelta(days=self._random.uniform(0, 30))
             self.deliveries.append(orders.abandoned_cart(self._random, one_time[0], self._kiwify.store_id, at, buyer))
+            if buyer % 4 == 0 and (back_at := at + timedelta(hours=20)) < self._now:
+                self._kiwify.add_sale(back_at, one_time[0], status="paid", buyer=buyer)
+
+    def _check_out(self, at: datetime, product: Payload, bump: Payload) -> None:
+        buyer = self._random.randrange(2500)
+        sale = self._kiwify.add_sale(at, product, buyer=buyer)
+        if sale["status"] in ("refunded", "chargedback") and sale["updated_at"] == invent.iso(self._now):
+            # Its money would go back in the future. Otherwise all of those would fall on today.
+            sale = self._kiwify.sales.put(sale | {"status": "paid", "refunded_at": None})
+        if sale["tracking"]["utm_medium"] == "paid_social":
+            ad = self._random.choice(("video-depoimento", "video-depoimento", "carrossel", "reels-bastidores"))
+            sale = self._kiwify.sales.put(sale | {"tracking": sale["tracking"] | {"utm_content": ad}})
+        if sale["status"] == "paid" and product is not bump and self._random.random() < 0.12:
+            extra = self._kiwify.add_sale(at, bump, status="paid", buyer=buyer)
+            self._kiwify.sales.put(
+                extra | {"type": "bump", "parent_order_id": sale["id"], "tracking": sale["tracking"]}
+            )
 
     def _subscribe(self, buyer: int) -> None:
         club = self._random.choice([product for product in self._products if product["subscriptions"]])
         start = self._now - timedelta(days=self._random.triangular(1, 365, 1))
         life = Life(self._kiwify, club, buyer, start, Readings(cancellation_has_own_time=True))
+        self.lives.append(life)
         self.deliveries += [body for _, body in life.deliveries]

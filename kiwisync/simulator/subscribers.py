@@ -40,6 +40,12 @@ class Life:
         """With the time when each was sent."""
         self.doubts: list[tuple[datetime, datetime]] = []
         """The spans in which charges alone cannot tell the MRR."""
+        self.top_ups: list[str] = []
+        """The sales that paid for a change of plan."""
+        self.first_payments: dict[str, datetime] = {}
+        """By subscription id."""
+        self.is_late = False
+        """Whether the last that happened is a failed renewal or a chargeback."""
         self._worth: list[tuple[datetime, int]] = []
         plans = product["subscriptions"]
         self._open_plans = [plan for plan in plans if not plan["qty_charges"]]
@@ -50,6 +56,10 @@ class Life:
     def mrr_at(self, moment: datetime) -> int:
         """The truth, in cents."""
         return next((cents for since, cents in reversed(self._worth) if since <= moment), 0)
+
+    @property
+    def subscription_id_at_present(self) -> str:
+        return max(self.first_payments, key=self.first_payments.__getitem__)
 
     def _live(self, start: datetime) -> None:
         first_due = self._try_out(start) if self._happens(0.15) else start
@@ -83,6 +93,7 @@ class Life:
             if payments > 1:
                 self._tell(paid_at, "subscription_renewed")
             self._set_worth(paid_at)
+            self.first_payments.setdefault(self._id, paid_at)
             if payments == self._plan["qty_charges"]:
                 return self._complete(paid_at)
             meanwhile = paid_at + (self._due - 3 * _DAY - paid_at) * self._random.uniform(0.05, 0.95)
@@ -131,6 +142,7 @@ class Life:
             listed = plan if self._readings.top_up_has_plan else None
             self._sale = self._order(at, "paid", listed and listed | {"price": extra // 2})
             self._keep(at)
+            self.top_ups.append(self._sale["id"])
             self._send(at, orders.webhook(self._sale, self._kiwify.store_id))
             self._plan = plan
             self._tell(at, "subscription_plan_changed", changes=applied)
@@ -204,6 +216,7 @@ class Life:
     def _send(self, at: datetime, body: Payload) -> None:
         if at < self._now:
             self.deliveries.append((at, body))
+            self.is_late = body["webhook_event_type"] in ("subscription_late", "chargeback")
 
     def _happens(self, chance: float) -> bool:
         return self._random.random() < chance

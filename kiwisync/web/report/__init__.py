@@ -1,24 +1,38 @@
 """One self-contained HTML page: no script, no network, no personal data."""
 
 from collections.abc import Sequence
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta, tzinfo
 from pathlib import Path
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import jinja2
+import sqlalchemy as sa
 
 from kiwisync.commands.status import read_status
-from kiwisync.durations import ago
+from kiwisync.durations import moment
 from kiwisync.errors import UsageError
 from kiwisync.settings.model import Settings
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import require_current
-from kiwisync.web.report import figures
-from kiwisync.web.report.charts import revenue_chart
+from kiwisync.web.report import catalogue, recurring, sales
+from kiwisync.web.report.wording import Wording
 
 
-def write_report(settings: Settings, file: Path, names: Sequence[str] | None, now: datetime) -> None:
+def write_report(
+    settings: Settings,
+    file: Path,
+    names: Sequence[str] | None,
+    now: datetime,
+    since: str | None = None,
+    until: str | None = None,
+) -> None:
     zone = ZoneInfo(settings.timezone)
+    words, today = Wording(settings.language, zone), now.astimezone(zone).date()
+    first, last = _day(since, zone, "--since"), _day(until, zone, "--until")
+    last = last and min(last, today)
+    if first and first > (last or today):
+        raise UsageError(f"--since is {first}, after the report's last day, {last or today}. Give an earlier day.")
     with Database(settings.database_url, settings.schema, read_only=True) as database:
         if file.resolve() == database.path:
             raise UsageError(f"{file} is the database itself. Choose another --output.")
@@ -26,24 +40,46 @@ def write_report(settings: Settings, file: Path, names: Sequence[str] | None, no
         status = read_status(database, settings, names, timedelta(days=1), now)
         accounts = list(dict.fromkeys(stream.account for stream in status.streams))
         with database.read(snapshot=True) as connection:
-            sections = {
-                "sales": figures.sales(connection, accounts, now.astimezone(zone).date()),
-                "recurring": figures.recurring(connection, accounts),
-                "tickets": figures.tickets(connection, accounts),
-                "changes": figures.recent_changes(connection, accounts),
+            figures = _of_sales(connection, accounts, today, first, last) | {
+                "recurring": recurring.mrr_by_month(connection, accounts, last or today),
+                "tickets": catalogue.tickets(connection, accounts),
+                "changes": catalogue.recent_changes(connection, accounts, words),
             }
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("kiwisync.web.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
-    )
-    environment.filters |= {
-        "money": lambda amount: "n/a" if amount is None else f"{amount:,.2f}",
-        "count": lambda number: "n/a" if number is None else f"{number:,}",
-        "local": lambda moment: f"{moment.astimezone(zone):%d %b %Y, %H:%M}",
-        "ago": ago,
-    }
-    template = environment.get_template("page.html")
-    page = template.render(sections, status=status, now=now, zone=zone, chart=revenue_chart, days=figures.DAYS)
+    page = _environment(words).get_template("page.html").render(figures, status=status, now=now, today=today, zone=zone)
     try:
         file.write_text(page, encoding="utf-8")
     except OSError as error:
         raise UsageError(f"Cannot write {file}: {error.strerror}. Choose another --output.") from None
+
+
+def _day(text: str | None, zone: tzinfo, name: str) -> date | None:
+    return None if text is None else moment(text, zone, name).astimezone(zone).date()
+
+
+def _of_sales(
+    connection: sa.Connection, accounts: Sequence[str], today: date, first: date | None, last: date | None
+) -> dict[str, Any]:
+    periods = {account: sales.period_of(connection, account, today, first, last) for account in accounts}
+    return {
+        "is_chosen": bool(first or last),
+        "periods": periods,
+        "sales": [part for name, period in periods.items() for part in sales.sections(connection, name, today, period)],
+        "carts": {name: sales.carts(connection, name, period) for name, period in periods.items()},
+    }
+
+
+def _environment(words: Wording) -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("kiwisync.web.report", "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        extensions=["jinja2.ext.i18n"],
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.install_gettext_translations(words.translations, newstyle=True)  # type: ignore[attr-defined]
+    environment.globals |= {"language": words.tag, "chargeback_limit": sales.CHARGEBACK_LIMIT}
+    environment.filters |= {
+        name: getattr(words, name) for name in ("money", "count", "share", "day", "days", "month", "time")
+    }
+    return environment

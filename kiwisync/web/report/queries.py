@@ -1,0 +1,39 @@
+"""Ask the views, and get the same types from both databases."""
+
+from datetime import date
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import sqlalchemy as sa
+
+Row = dict[str, Any]
+
+
+class Period(NamedTuple):
+    first: date
+    last: date
+
+    def has(self, day: date) -> bool:
+        return self.first <= day <= self.last
+
+
+def rows(connection: sa.Connection, sql: str, **values: Any) -> list[Row]:
+    """Columns named `day` or `month` come as dates, and fractions as decimals to the cent."""
+    bound: list[sa.BindParameter[Any]] = [
+        sa.bindparam(name, value, sa.Text(), expanding=True) if isinstance(value, list) else sa.bindparam(name, value)
+        for name, value in values.items()
+    ]
+    found = connection.execute(sa.text(sql).bindparams(*bound)).mappings()
+    return [{name: _typed(name, value) for name, value in row.items()} for row in found]
+
+
+def _typed(name: str, value: Any) -> Any:
+    if name in ("day", "month") and isinstance(value, str):
+        return date.fromisoformat(value)
+    return Decimal(f"{value:.2f}") if isinstance(value, float) else value
+
+
+def total(found: list[Row], name: str) -> Any:
+    """0 of no rows, and None if no row's value is known."""
+    known = [row[name] for row in found if row[name] is not None]
+    return sum(known) if known or not found else None
