@@ -1,10 +1,10 @@
-"""How close the MRR from charges alone comes, and how fast it is among many sales."""
+"""How close the MRR from charges alone comes, and how fast a large seller's figures are."""
 
 import json
 import statistics
 from datetime import timedelta
 
-from benchmarks.harness import ENGINES, kiwisync, row
+from benchmarks.harness import ENGINES, kiwisync, median, row
 from benchmarks.loads import milliseconds, shop
 from benchmarks.webhooks import send, slowest_booking
 from kiwisync.simulator import Simulator
@@ -35,6 +35,19 @@ def crowd(simulator, subscribers=50_000, sales=1_000_000):
     return kiwify, told
 
 
+def questions(site, work):
+    since = site.clock.now().date() - timedelta(days=30)
+    for view, day, amount in (
+        ("bi_sales", "paid_date", "net_amount"),
+        ("bi_money_movements", "movement_date", "amount"),
+    ):
+        query = f"SELECT product_name, currency, sum({amount}) FROM {view} WHERE {day} > '{since}' GROUP BY 1, 2"
+        took = milliseconds(site, query, rows=20)
+        row(f"{work}: 30 days of `{view}` by product", f"{took:.0f} ms", "under 300 ms", took < 300)
+    seconds = median(kiwisync(site, "report") for _ in range(3)).seconds
+    row(f"{work}: the report", f"{seconds:.1f} s", "under 3 s", seconds < 3)
+
+
 def at_scale(bench):
     with Simulator() as simulator:
         kiwify, told = crowd(simulator)
@@ -46,6 +59,7 @@ def at_scale(bench):
                 row(f"{work}: first load", cost, "under 200 MB", cost.megabytes < 200)
                 took = milliseconds(site, "SELECT * FROM bi_mrr_monthly")
                 row(f"{work}: `bi_mrr_monthly`", f"{took:.0f} ms", "under 1 s", took < 1000)
+                questions(site, work)
                 send(site.serve().port, told, per_second=50)
                 wait_until(lambda: site.count("sync_deliveries", "state = 'pending'") == 0)
                 assert site.count("sync_deliveries", "state = 'booked'") == len(told)

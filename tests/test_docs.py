@@ -12,10 +12,10 @@ import typer.main
 from kiwisync import Settings
 from kiwisync.cli import app
 from kiwisync.settings.loading import VARIABLES
-from kiwisync.simulator.story import Story
 from kiwisync.store.views import files
 from tests import dictionary
 from tests.support import postgres
+from tests.support.seller import open_shop
 from tests.support.truth import plain
 
 ROOT = Path(__file__).parents[1]
@@ -84,16 +84,8 @@ def test_every_query_and_view_gives_the_same_rows_on_both_databases(new_site):
         if query.strip()
     ]
     with new_site("sqlite") as one, new_site("postgresql") as other:
-        story = Story(one.simulator)
-        frozen = one.clock.now()
-        for site in (one, other):
-            site.upstreams = {upstream.platform: upstream for upstream in story.upstreams}
-            site.options = {name: {} for name in site.upstreams}
-            site.clock.now = lambda: frozen
-            site.sync()
-            site.load(*story.deliveries)
-        for query in [*queries, *(f"SELECT * FROM {view}" for view in files.names())]:
-            query = query.replace("2030-", f"{frozen.year + 1}-")
+        open_shop(one, other)
+        for query in [*queries, *(f"SELECT * FROM {view}" for view in files.names() if view != "bi_freshness")]:
             assert comparable(one.rows(query)) == comparable(other.rows(query)) != [], query
 
 

@@ -18,7 +18,8 @@ REVERSED = """
     SELECT s.account, s.record_id, s.old_value, t.old_value, t.new_value, a.timezone
     FROM sync_changes s
     JOIN sync_changes t ON t.account = s.account AND t.table_name = 'sales' AND t.record_id = s.record_id
-        AND t.field = 'updated_at' AND t.changed_at = s.changed_at AND t.old_value IS NOT NULL AND t.new_value IS NOT NULL
+        AND t.field = 'updated_at' AND t.changed_at = s.changed_at
+        AND t.old_value IS NOT NULL AND t.new_value IS NOT NULL
     JOIN sync_accounts a ON a.account = s.account
     WHERE s.table_name = 'sales' AND s.field = 'status' AND s.old_value IN ('refunded', 'chargedback')
         AND s.new_value IN ('paid', 'approved')

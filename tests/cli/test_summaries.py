@@ -19,7 +19,7 @@ def test_a_sale_counts_once_whatever_its_rows_and_however_often_it_is_read(site,
     assert "kiwify sales: ok; 1,102 new sales; " in cli(site, "sync", "--dry-run").out
     (run,) = cli(site, "sync", "--only", "sales", "--json").json()["runs"]
     assert run["records"] == {"sales": counts(inserted=1102)}
-    assert run["inserted"] == sum(map(site.count, ("sales", "buyers", "sale_splits")))
+    assert run["inserted"] == sum(map(site.count, ("sales", "buyers", "sale_splits", "sale_returns")))
     site.execute(f"UPDATE sales SET fee_cents = 1 WHERE id = '{refunded[0]['id']}'")
     site.execute(f"DELETE FROM buyers WHERE id = '{refunded[1]['id']}'")
     kiwify.add_sale()

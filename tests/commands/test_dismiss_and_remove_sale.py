@@ -20,16 +20,17 @@ def test_dismiss_closes_the_problems_that_status_numbers_or_with_a_wrong_id_none
 def test_remove_sale_takes_the_children_keeps_the_history_and_settles_the_count(site, kiwify, cli):
     kiwify.add_sales(30, days=20)
     site.sync()
-    gone = site.one("SELECT min(sale_id) FROM sale_splits")
+    gone = site.one("SELECT min(sale_id) FROM sale_splits JOIN sale_returns USING (account, sale_id)")
     kiwify.sales.remove(gone)
     assert "`kiwisync remove-sale`" in cli(site, "sync").err
     result = cli(site, "remove-sale", gone.upper())
     assert (result.code, "kiwify sales: ok; 1 sale deleted; " in result.out) == (0, True)
-    for table, by in {"sales": "id", "buyers": "sale_id", "sale_splits": "sale_id"}.items():
+    tables = {"sales": "id"} | dict.fromkeys(("buyers", "sale_splits", "sale_returns"), "sale_id")
+    for table, by in tables.items():
         assert set(site.column(f"SELECT {by} FROM {table} WHERE deleted_at IS NOT NULL")) == {gone}
         assert site.count(table, f"{by} = '{gone}' AND deleted_at IS NULL") == 0
     history = "SELECT table_name, action, command, outcome FROM sync_changes JOIN sync_runs r ON r.id = run_id"
-    assert set(site.rows(history)) == {(it, "delete", "remove-sale", "ok") for it in ("sales", "buyers", "sale_splits")}
+    assert set(site.rows(history)) == {(it, "delete", "remove-sale", "ok") for it in tables}
     before = site.snapshot()
     assert [cli(site, *command).code for command in (["remove-sale", gone], ["replay"], ["sync"])] == [0, 0, 0]
     assert (site.snapshot(), site.open_problems()) == (before, [])

@@ -69,6 +69,8 @@ def test_the_released_views_give_the_same_rows_with_the_same_types(old):
 
     names, corrected = columns(old), ("bi_recurring_revenue", "my_plans")
     views = [name for name in names if name.startswith(("bi_", "subscription_", "my_")) and name not in corrected]
+    # The release summed an unknown amount as 0, which is corrected.
+    old.execute("UPDATE sales SET deleted_at = changed_at WHERE net_amount_cents IS NULL")
     released = rows()
     migrate(old.database)
     if old.is_sqlite:  # a whole percentage was an integer there
@@ -140,3 +142,13 @@ def test_subscriptions_are_worked_out_of_what_was_stored_and_set_aside(old):
     states = dict(old.rows("SELECT subscription_id, state FROM bi_subscriptions"))
     assert states == {"subscriber": "active", "leaver": "canceled", "trial": "trial"}
     assert (old.open_problems(), old.count("bi_mrr_monthly", "churned_subscribers = 1")) == ([], 1)
+
+
+def test_the_money_of_stored_sales_is_dated_with_no_history(old, cli):
+    assert cli(old, "migrate").code == 0
+    kept = "deleted_at IS NULL AND currency = 'BRL' AND status IN ('paid', 'refund_requested')"
+    moved = old.one("SELECT sum(amount) FROM bi_money_movements WHERE currency = 'BRL'")
+    assert round(moved * 100) == old.one(f"SELECT sum(net_amount_cents) FROM sales WHERE {kept}")
+    assert old.count("bi_money_movements", "movement = 'refund'") > 0
+    noted = old.column("SELECT record_id FROM sync_changes WHERE field IN ('paid_date', 'payee_key')")
+    assert set(noted) <= {old.marked.logged}  # which the release had booked wrongly

@@ -201,11 +201,12 @@ def test_no_view_shows_personal_data(site, kiwify):
     sale = kiwify.add_sale(product=club, status="paid", plan=club["subscriptions"][0])
     state = orders.subscription("sub-1", club["subscriptions"][0], now, now, "active")
     site.load(orders.webhook(sale, kiwify.store_id, None, state))
+    site.load(orders.abandoned_cart(kiwify.random, club, kiwify.store_id, now, 1))
     kiwify.add_sales(20, days=5)
     site.sync()
     first(kiwify)["price"] = 1
     site.sync()
-    private = {*metadata.tables["buyers"].c.keys(), "legal_name", "document_id"} - {"account", "id", "city"}
+    private = {*metadata.tables["buyers"].c.keys(), "legal_name", "document_id"} - {"account", "id", "sale_id", "city"}
     for view in files.names():
         rows = site.dicts(f"SELECT * FROM {view}")
         # A subscription's state is no address.

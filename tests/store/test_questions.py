@@ -1,0 +1,113 @@
+"""The manual's queries for a seller's questions, against answers worked out from the simulator."""
+
+import re
+from datetime import timedelta
+from pathlib import Path
+
+import pytest
+
+from tests.support.seller import NOW, Truth, day, grouped, instant, open_shop, reais
+from tests.support.truth import plain
+
+MANUAL = (Path(__file__).parents[2] / "docs/bi.md").read_text(encoding="utf-8")
+QUERIES = dict(re.findall(r"^-- (\d+(?:, by cohort)?)\. .*\n([^;]+);", MANUAL, re.MULTILINE))
+FEBRUARY = ("2026-02-01", "2026-02-28")
+
+
+def buyer(sale):
+    return sale["customer"]["email"]
+
+
+def of_sales(truth):
+    paid, tracked = truth.paid, lambda *names: lambda sale: tuple(sale["tracking"][name] for name in names)
+    products = grouped(truth.ever_paid, lambda sale: sale["product"]["name"])
+    moved = dict(grouped(truth.movements(*FEBRUARY), lambda item: item[0]))
+    cards = [it for it in truth.sales if it["payment_method"] == "credit_card" and it["status"] != "waiting_payment"]
+    earned = [("affiliate", "", it["affiliate_commission"]["amount"]) for it in paid if it["affiliate_commission"]]
+    earned += [("partner", it["account_id"], it["net_amount_split"]) for s in paid for it in s["revenue_partners"]]
+    return {
+        "1": [("BRL", truth.net("2026-03-17", "2026-03-17"), truth.net("2026-03-01", "2026-03-17"), 0)],
+        "2": [(name, "BRL", reais(own), 0) for name, own in grouped(paid, lambda sale: sale["product"]["name"])],
+        "3": [(*key, "BRL", reais(own), 0) for key, own in grouped(paid, tracked("utm_source", "utm_campaign"))],
+        "4": [(name, sum(it["status"] == "refunded" for it in own) / len(own)) for name, own in products],
+        "5": [("BRL", reais(paid, "fee"), 0)],
+        "9": [(sum(it["status"] != "refused" for it in cards) / len(cards),)],
+        "10": [(kind, "BRL", sum(cents for _, cents in own) / 100, 0) for kind, own in moved.items()],
+        "15": [(*key, "BRL", reais(own), 0) for key, own in grouped(paid, tracked("utm_content"))],
+        "16": [
+            (method, len(own), number := sum(bool(it["approved_date"]) for it in own), len(own) - number)
+            for method, own in grouped(truth.sales, lambda sale: sale["payment_method"])
+            if method != "credit_card"
+        ],
+        "17": [("kiwify", len(moved["chargeback"]) / len(moved["sale"]))],
+        "18": [(key[0], "BRL", sum(it[2] for it in own) / 100, 0) for key, own in grouped(earned, lambda it: it[:2])],
+    }
+
+
+def of_buyers(truth):
+    buyers, bumps = grouped(truth.paid, buyer), [it for it in truth.bought if it["type"] == "bump"]
+    checkouts = len({it["parent_order_id"] or it["id"] for it in truth.bought})
+    purchases = grouped((it for it in truth.bought if it["type"] != "bump"), buyer)
+
+    def is_recovered(cart):
+        return any(
+            (buyer(it), it["product"]["id"]) == (cart["email"], cart["product_id"])
+            and timedelta() <= instant(it["approved_date"]) - instant(cart["created_at"]) <= timedelta(days=7)
+            for it in truth.ever_paid
+        )
+
+    recovered = sum(map(is_recovered, truth.carts))
+    assert bumps
+    assert 0 < recovered < len(truth.carts)
+    return {
+        "6": [("BRL", reais(own), reais(truth.paid) / len(buyers)) for _, own in buyers],
+        "11": [("BRL", *(reais(sales, "charge_amount") / checkouts for sales in (truth.bought, bumps)))],
+        "12": [(len(purchases), sum(len(own) > 1 for _, own in purchases))],
+        "20": [(len(truth.carts), recovered)],
+    }
+
+
+def of_subscribers(truth):
+    paying = [life for life in truth.lives if life.mrr_at(NOW)]
+    late = [life for life in paying if life.is_late]
+    months = [(month, pairs) for month, pairs in truth.month_ends() if any(end for _, end in pairs)]
+    joined = [spell for life in truth.lives for spell in life.first_payments.items()]
+    running = {life.subscription_id_at_present for life in paying}
+
+    def moved(pairs, wanted):
+        return sum(end - start for start, end in pairs if (bool(start), bool(end)) == wanted) / 100
+
+    def churn(pairs):
+        began = [end for start, end in pairs if start]
+        return began.count(0) / len(began) if began else None
+
+    kinds = ((False, True), (True, True), (True, False))
+    return {
+        "7": [("kiwify", "BRL", sum(life.mrr_at(NOW) for life in paying) / 100, len(paying), 0)],
+        "8": [("kiwify", "BRL", sum(life.mrr_at(NOW) for life in late) / 100, len(late), 0)],
+        "13": [
+            ("kiwify", "BRL", month, sum(end for _, end in pairs) / 100, *(moved(pairs, kind) for kind in kinds))
+            for month, pairs in months
+        ],
+        "14": [("kiwify", month, churn(pairs)) for month, pairs in months],
+        "14, by cohort": [
+            ("kiwify", cohort, len(own), sum(key in running for key, _ in own))
+            for cohort, own in grouped(joined, lambda spell: day(spell[1].isoformat())[:7])
+        ],
+    }
+
+
+def in_order(rows):
+    return sorted(rows, key=lambda row: [(isinstance(it, str), it or 0) for it in row])
+
+
+def test_each_query_gives_the_true_answer(site):
+    truth = Truth(open_shop(site))
+    answers = of_sales(truth) | of_buyers(truth) | of_subscribers(truth)
+    assert answers.keys() == QUERIES.keys() == {*map(str, range(1, 21)), "14, by cohort"} - {"19"}
+    for number, query in QUERIES.items():
+        rows = [[plain(value) for name, value in row.items() if not name.endswith("_key")] for row in site.dicts(query)]
+        if number in ("13", "14"):  # the views go on to the real month
+            rows = [row for row in rows if row[2 if number == "13" else 1] <= "2026-03-01"]
+        error = 0.00006 if number in ("4", "9", "14", "17") else 0.006
+        assert in_order(rows) == [pytest.approx(list(row), abs=error) for row in in_order(answers[number])], number
