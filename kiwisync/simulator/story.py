@@ -57,7 +57,7 @@ class Story:
     def _check_out(self, at: datetime, product: Payload, bump: Payload) -> None:
         buyer = self._random.randrange(2500)
         sale = self._kiwify.add_sale(at, product, buyer=buyer)
-        if sale["status"] in ("refunded", "chargedback") and sale["updated_at"] == invent.iso(self._now):
+        if sale["status"] in ("refunded", "chargedback") and sale["updated_at"] >= invent.iso(self._now):
             # Its money would go back in the future. Otherwise all of those would fall on today.
             sale = self._kiwify.sales.put(sale | {"status": "paid", "refunded_at": None})
         if sale["tracking"]["utm_medium"] == "paid_social":
