@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 
 import sqlalchemy as sa
@@ -62,7 +62,9 @@ def read_status(
     names: Sequence[str] | None,
     max_age: timedelta | None,
     now: datetime,
+    counts_rows: bool = True,
 ) -> Status:
+    """Counting the rows reads every table through, which takes seconds in a large database."""
     unfilled = require_current(database).unfilled
     status = Status([], [], [name for name in unfilled if not names or name in names])
     with database.read(snapshot=True) as connection:
@@ -73,7 +75,9 @@ def read_status(
             status.problems.extend(found)
             troubles = Counter(problem.stream for problem in found)
             for stream in PLATFORMS[platforms[name]].streams:
-                status.streams.append(_synced(connection, name, stream, name in scheduled, troubles, max_age, now))
+                synced = _synced(connection, name, stream, name in scheduled, troubles, max_age, now)
+                rows = health.live_rows(connection, name, stream) if counts_rows else {}
+                status.streams.append(replace(synced, rows=rows))
             states, last = health.deliveries_by_state(connection, name)
             if states:
                 rows = health.live_rows(connection, name, "customer_subscriptions", "abandoned_carts")
@@ -116,12 +120,11 @@ def _synced(
         success = max(filter(None, (success, positions.freshness(stored, stream))), default=None)
     expected = (scheduled or outcome is not None) and outcome != "skipped"
     stale = max_age is not None and expected and (success is None or now - success > max_age)
-    rows = health.live_rows(connection, name, stream)
     backfill = STREAMS[stream].unfinished(stored)
     if stream == "sales" and outcome != "running" and (behind := queue.length(connection, name)):
         backfill = "; ".join(filter(None, [backfill, f"subscriptions: {behind:,} changes still to work in"]))
     age = _age(success, now)
-    return StreamStatus(name, stream, outcome, success, age, stale, rows, backfill, troubles[stream], error)
+    return StreamStatus(name, stream, outcome, success, age, stale, {}, backfill, troubles[stream], error)
 
 
 def _age(moment: datetime | None, now: datetime) -> int | None:

@@ -82,8 +82,10 @@ def upgrade() -> None:
             "payee_key", KEY, "The receiver's pseudonym: a hash of an affiliate's e-mail, or of a partner's account."
         ),
     )
-    index("sales_by_buyer", "sales", ["customer_key", "account"], "deleted_at IS NULL AND paid_date IS NOT NULL")
-    index("sales_by_paid_day", "sales", ["paid_date"], "deleted_at IS NULL AND paid_date IS NOT NULL")
+    paid = "deleted_at IS NULL AND paid_date IS NOT NULL"
+    index("sales_by_buyer", "sales", ["customer_key", "account"], paid)
+    index("sales_by_paid_day", "sales", ["paid_date"], paid)
+    index("sales_by_account_and_paid_day", "sales", ["account", "paid_date"], paid)
     op.bulk_insert(returns, reversed_returns())
 
 

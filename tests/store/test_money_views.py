@@ -103,3 +103,9 @@ def test_freshness_is_the_age_of_the_last_success(site, kiwify):
     assert [(*row[:2], row[2] in (4, 5), bool(row[3])) for row in rows] == [
         (stream, "ok", True, False) for stream in ("products", "sales")
     ]
+
+
+@pytest.mark.parametrize(("view", "day"), [("bi_sales", "paid_date"), ("bi_money_movements", "movement_date")])
+def test_sqlite_reads_only_the_days_asked_of_one_account(lite, view, day):
+    query = f"SELECT currency FROM {view} WHERE account = 'kiwify' AND {day} BETWEEN '2025-01-01' AND '2025-01-31'"
+    assert "(account=? AND paid_date>? AND paid_date<?)" in repr(lite.rows(f"EXPLAIN QUERY PLAN {query}"))

@@ -107,6 +107,7 @@ sales = root(
     # Partial, so that a planner without statistics cannot pick one for a query that only shares its account.
     sa.Index("sales_counted", "account", "created_at", postgresql_where=COUNTED, sqlite_where=COUNTED),
     sa.Index("sales_by_paid_day", "paid_date", postgresql_where=_PAID, sqlite_where=_PAID),
+    sa.Index("sales_by_account_and_paid_day", "account", "paid_date", postgresql_where=_PAID, sqlite_where=_PAID),
     sa.Index("sales_by_buyer", "customer_key", "account", postgresql_where=_PAID, sqlite_where=_PAID),
     sa.Index("sales_by_day", "sale_date", postgresql_where=_DATED, sqlite_where=_DATED),
     sa.Index("sales_by_account_and_day", "account", "sale_date", postgresql_where=_DATED, sqlite_where=_DATED),

@@ -37,7 +37,7 @@ def write_report(
         if file.resolve() == database.path:
             raise UsageError(f"{file} is the database itself. Choose another --output.")
         require_current(database, reads_views=True)
-        status = read_status(database, settings, names, timedelta(days=1), now)
+        status = read_status(database, settings, names, timedelta(days=1), now, counts_rows=False)
         accounts = list(dict.fromkeys(stream.account for stream in status.streams))
         with database.read(snapshot=True) as connection:
             figures = _of_sales(connection, accounts, today, first, last) | {
