@@ -27,7 +27,7 @@ def small_disk():
     """A folder on a file system of its own, and a function that resizes it."""
     folder = postgres.scratch_folder()
     owner = f"uid={folder.stat().st_uid},mode=700"
-    subprocess.run(["mount", "-t", "tmpfs", "-o", f"size=6m,{owner}", "tmpfs", folder], check=True)
+    subprocess.run(["mount", "-t", "tmpfs", "-o", f"size=14m,{owner}", "tmpfs", folder], check=True)
     yield folder, lambda size: subprocess.run(["mount", "-o", f"remount,size={size}", folder], check=True)
     subprocess.run(["umount", folder], check=True)
     folder.rmdir()
@@ -44,11 +44,11 @@ def test_a_full_disk_fails_the_run_and_the_next_one_completes_it(engine, small_d
                 admin.execute(f"CREATE TABLESPACE small LOCATION '{folder}'")
                 admin.execute("ALTER ROLE postgres SET default_tablespace = small")
         site = stack.enter_context(contextlib.closing(Site(url, stack.enter_context(Simulator()), tmp_path)))
-        site.add(Kiwify).add_sales(3000, days=600)
+        site.add(Kiwify).add_sales(9000, days=600)  # a batch fits, and all of them do not
         code, output = failure(site.spawn("sync"))
         assert (code, "Free some space" in output) == (1, True)
-        resize("64m")
-        assert 0 < site.count("sales") < 3000
+        resize("256m")
+        assert 0 < site.count("sales") < 9000
         assert (site.sync().needs_attention, differences(site)) == (False, [])
 
 
