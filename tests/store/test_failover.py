@@ -92,7 +92,8 @@ def test_a_sync_ends_when_new_connections_get_no_answer_either(hosted, relay, mo
         relay.silence()
 
     hosted.upstreams["kiwify"].intercept = go_dark
-    with pytest.raises(DatabaseError, match="timeout"):
+    # Either may come first: a new connection times out, or a silent one is cut.
+    with pytest.raises(DatabaseError, match=r"timeout|closed the connection"):
         hosted.sync()
 
 
