@@ -24,7 +24,7 @@ def try_out(program, folder):
     folder.mkdir()
     environment = {name: value for name, value in os.environ.items() if not name.startswith((*PREFIXES, "PYTHONPATH"))}
     run(program, "demo", "--quiet", cwd=folder, env=environment)
-    assert "<svg" in (folder / "kiwisync-demo.html").read_text(encoding="utf-8")
+    assert 'class="up"' in (folder / "kiwisync-demo.html").read_text(encoding="utf-8")
     with Simulator() as simulator:
         kiwify = simulator.add(Kiwify)
         kiwify.add_products(4)
@@ -32,6 +32,8 @@ def try_out(program, folder):
             "".join(f"KIWIFY_{key.upper()}={value}\n" for key, value in kiwify.options.items())
         )
         run(program, "sync", "--quiet", cwd=folder, env=environment)
+    run(program, "report", "--language", "pt-BR", cwd=folder, env=environment)
+    assert "Relatório" in (folder / "kiwisync-report.html").read_text(encoding="utf-8")
     with closing(sqlite3.connect(folder / "kiwisync.db")) as database:
         assert database.execute("SELECT count(*) FROM products").fetchone() == (4,)
 
