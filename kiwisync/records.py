@@ -15,8 +15,16 @@ Row = dict[str, Any]
 WHOLE = "whole"
 """The slot of a payload that describes all of its record."""
 
+EXPORTED = "export-"
+"""Begins the id of a record to which an export gives none."""
+
 ALL, SOME = "", None
 """What a child list `covers`: every row of its table, or only those that it has."""
+
+
+def plain_name(name: str) -> str:
+    """An export knows a product only by its name, which may be padded."""
+    return " ".join(name.casefold().split())
 
 
 class Document(Struct, frozen=True):
@@ -69,6 +77,8 @@ class Version(Struct, frozen=True):
     """False when the payload has no update time, so that `at` is only a lower bound."""
     received: datetime | None = None
     """When the payload was first stored, which is the upper bound of an undated one."""
+    edition: tuple[Any, ...] = ()
+    """Only a row of an export has one. It orders two files in which the row has the same time."""
 
 
 class Record(Struct, frozen=True):
@@ -91,6 +101,8 @@ class Record(Struct, frozen=True):
     """False when the payload only adds to a record that another source must bring."""
     notes: tuple[str, ...] = ()
     """Fields that could not be read and became null."""
+    best: frozenset[str] = frozenset()
+    """Columns that this source knows best, whatever its time. Among such sources, the latest edition wins."""
 
 
 class Rejected(Struct, frozen=True):

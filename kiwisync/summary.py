@@ -5,8 +5,12 @@ from typing import Literal
 
 Outcome = Literal["ok", "stopped", "skipped", "attention", "busy", "failed"]
 
-NOUNS = {"products": "product", "sales": "sale", "customer_subscriptions": "subscription", "abandoned_carts": "cart"}
-"""What people call a record of each root table."""
+_NOUNS = {"customer_subscriptions": "subscription", "abandoned_carts": "cart"}
+
+
+def noun_of(table: str) -> str:
+    """What people call a record of a root table."""
+    return _NOUNS.get(table) or table.removesuffix("s").replace("_", " ")
 
 
 def counted(number: int, noun: str) -> str:

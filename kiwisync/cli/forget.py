@@ -8,7 +8,7 @@ import typer
 from kiwisync.cli import output
 from kiwisync.cli.shell import Shell, command
 from kiwisync.clock import Clock
-from kiwisync.summary import NOUNS, counted
+from kiwisync.summary import counted, noun_of
 
 if TYPE_CHECKING:
     from kiwisync.commands.forget import Traces
@@ -46,7 +46,7 @@ def _show_traces(shell: Shell, label: str, traces: "Traces") -> None:
         places = [dict(zip(("account", "table", "id"), place, strict=True)) for place in traces.places]
         output.print_json({"dry_run": True, "records": len(places), "places": places, "payloads": traces.payloads})
         return
-    kinds = [counted(number, NOUNS[table]) for table, number in Counter(place[1] for place in traces.places).items()]
+    kinds = [counted(number, noun_of(table)) for table, number in Counter(place[1] for place in traces.places).items()]
     kinds += [f"{counted(number, 'payload')} in {table}" for table, number in traces.payloads.items() if number]
     output.print_line(f"{label}: " + (f"Would erase the buyer from {', '.join(kinds)}." if kinds else f"{_NO_RECORD}."))
     for account, table, record_id in traces.places:

@@ -12,11 +12,11 @@ from kiwisync.cli.summaries import run_and_show
 @command("import")
 def main(
     shell: Shell,
-    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="JSON or JSON Lines; - is standard input.")],
+    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="CSV, XLSX or JSON; - is standard input.")],
     platform: Annotated[str | None, typer.Option(metavar="NAME", help="Default: told from the payloads.")] = None,
     account: Annotated[str | None, typer.Option(metavar="NAME", help="Default: the platform's one account.")] = None,
 ) -> int:
-    """Load saved products, sales or webhooks. No credentials."""
+    """Load exports or saved payloads. No credentials."""
     from kiwisync.commands.imports import import_files
 
     work = partial(import_files, paths=files, platform=platform and platform.lower(), account=account)

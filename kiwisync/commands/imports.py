@@ -7,11 +7,11 @@ from pathlib import Path
 
 from kiwisync.commands.fill import with_fill
 from kiwisync.errors import UsageError
-from kiwisync.files.text import label, open_text
 from kiwisync.pipeline.accounts import run_offline
 from kiwisync.pipeline.job import Runtime, open_job
 from kiwisync.settings.model import Settings
 from kiwisync.streams import imports
+from kiwisync.streams.exports import Sheet
 from kiwisync.summary import Summary
 
 
@@ -25,11 +25,11 @@ def import_files(
 ) -> Summary:
     named = imports.named_account(settings, account, platform)
     with ExitStack() as stack:
-        by_platform: dict[str, list[imports.Source]] = {}
+        by_platform: dict[str, list[imports.Source | Sheet]] = {}
         with runtime.halt.interruptible():
             for path in paths:
-                source = imports.Source(stack.enter_context(open_text(path)), label(path))
-                if found := imports.detect_platform(source, named.platform if named else platform):
+                expected = named.platform if named else platform
+                for found, source in imports.open_file(path, expected, stack, runtime.clock.now()):
                     by_platform.setdefault(found, []).append(source)
         if account and len(by_platform) > 1:
             raise UsageError("The files are of several platforms, and --account names one. Import them separately.")

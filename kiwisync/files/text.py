@@ -23,7 +23,7 @@ _MARKS = (
 )
 _PACKED = {
     b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "a workbook",
+    b"\xd0\xcf\x11\xe0": "a workbook of the old XLS kind",
     b"\x1f\x8b": "gzipped",
 }
 
@@ -41,8 +41,8 @@ def label(path: str | Path) -> str:
 
 
 @contextmanager
-def open_text(path: str | Path) -> Iterator[IO[str]]:
-    """The file as text that can be read twice. `-` is standard input."""
+def open_bytes(path: str | Path) -> Iterator[IO[bytes]]:
+    """The file so that it can be read twice. `-` is standard input."""
     with ExitStack() as stack:
         try:
             raw: IO[bytes] = sys.stdin.buffer if str(path) == "-" else stack.enter_context(Path(path).open("rb"))
@@ -51,23 +51,28 @@ def open_text(path: str | Path) -> Iterator[IO[str]]:
                 shutil.copyfileobj(raw, spool)
                 raw = spool
             raw.seek(0)
-            head = raw.read(512)
-            raw.seek(0)
+            raw.read(1)
         except OSError as error:
             raise UsageError(f"Cannot read {label(path)}: {error.strerror}. Check the path.") from None
-        for magic, what in _PACKED.items():
-            if head.startswith(magic):
-                raise UsageError(f"{label(path)} is {what}. Unpack it, or save it as plain text or CSV.")
-        encoding = _encoding(head)
-        if encoding == "utf-8-sig" and not _is_utf8(raw):
-            # Any bytes are valid in a code page, so the guess is said aloud.
-            log.info(f"{label(path)} is not UTF-8, so it is read as Windows-1252.", extra={"action": "decode"})
-        errors = "kiwisync-cp1252" if encoding == "utf-8-sig" else "replace"
-        yield stack.enter_context(io.TextIOWrapper(raw, encoding, errors))
+        yield raw
+
+
+def as_text(raw: IO[bytes], name: str) -> IO[str]:
+    raw.seek(0)
+    head = raw.read(512)
+    raw.seek(0)
+    for magic, what in _PACKED.items():
+        if head.startswith(magic):
+            raise UsageError(f"{name} is {what}. Unpack it, or save it as plain text or CSV.")
+    encoding = _encoding(head)
+    if encoding == "utf-8-sig" and not _is_utf8(raw):
+        # Any bytes are valid in a code page, so the guess is said aloud.
+        log.info(f"{name} is not UTF-8, so it is read as Windows-1252.", extra={"action": "decode"})
+    return io.TextIOWrapper(raw, encoding, "kiwisync-cp1252" if encoding == "utf-8-sig" else "replace")
 
 
 def read_text(path: str | Path) -> str:
-    with open_text(path) as file:
+    with open_bytes(path) as raw, as_text(raw, label(path)) as file:
         # Joined files carry a BOM in the middle, and DOS tools end theirs with Ctrl-Z.
         return file.read().replace("\ufeff", "").rstrip("\x1a")
 

@@ -15,7 +15,7 @@ from kiwisync.fetch.client import Client
 from kiwisync.fetch.pacer import Pacer
 from kiwisync.fetch.session import Session
 from kiwisync.fetch.window import Limit
-from kiwisync.pipeline import logbook, subscriptions
+from kiwisync.pipeline import linking, logbook, subscriptions
 from kiwisync.pipeline.job import Job, Runtime
 from kiwisync.pipeline.quota import Ledger
 from kiwisync.pipeline.run import Run
@@ -155,7 +155,13 @@ def _with_subscriptions(run: Run, task: Callable[[], None]) -> None:
         if run.has_queued and run.job.runtime.halt.is_set():
             subscriptions.catch_up(run)
         raise
-    if run.has_queued or run.stream != "products":  # time passes for them with each sync of the sales
+    if run.stream == "files" or (run.stream == "products" and run.tally.has_written):
+        linking.link_products(run)
+    if run.has_queued or run.stream in (
+        "sales",
+        "files",
+        "payloads",
+    ):  # time passes for them with each sync of the sales
         subscriptions.catch_up(run)
 
 

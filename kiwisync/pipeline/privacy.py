@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from kiwisync.mapping import personal
 from kiwisync.platforms import PERSONAL_FIELDS
 from kiwisync.records import Document, Record
-from kiwisync.store import erasure, payloads
+from kiwisync.store import erasure, payloads, twins
 
 
 class Guard:
@@ -48,7 +48,9 @@ class Guard:
             else:
                 again = remap(_without_buyer(record.source.unpacked(), forgotten))
                 allowed += [
-                    replace(item, id=record.id, version=record.version)  # a cart's id can depend on its buyer
+                    replace(
+                        twins.with_id(item, record.id), version=record.version
+                    )  # a cart's id can depend on its buyer
                     for item in again
                     if isinstance(item, Record) and item.table == record.table
                 ]

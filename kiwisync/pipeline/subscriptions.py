@@ -58,7 +58,8 @@ def rework(run: Run, connection: sa.Connection, items: Collection[Item], backlog
     queue.remove(connection, run.name, items)
 
     _, synced_at, newest = asked()
-    if (latest := max((event.at for event in events if event.at), default=None)) and (not newest or latest > newest):
+    times = [*(event.at for event in events), *(row.exported_after for item in everyone for row in item.exports)]
+    if (latest := max(filter(None, times), default=None)) and (not newest or latest > newest):
         queue.save_newest(connection, run.name, newest := latest)
     as_of = min(synced_at or newest or now, now)
 

@@ -35,6 +35,10 @@ class Tally:
         finally:
             self._uncommitted.clear()
 
+    @property
+    def has_written(self) -> bool:
+        return bool(self._rows["inserted"] or self._rows["updated"])
+
     def rows_so_far(self) -> Counter[str]:
         return sum((diff.counts for diff in self._uncommitted), self._rows)
 

@@ -1,6 +1,6 @@
 """Hand mapped records to the store: past the privacy guard, through the writer, and with their problems noted."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 
 import sqlalchemy as sa
@@ -33,7 +33,8 @@ def store(
     records: Sequence[Record] = [item for item in mapped if isinstance(item, Record)]
     # These three share a round trip.
     guard = Guard(connection, run.job.settings.personal_data)
-    stored, still_open = writer.ask(connection, run.name, records, gone), problems.ask_open(connection, run.name)
+    asked, still_open = writer.ask(connection, run.name, records, gone), problems.ask_open(connection, run.name)
+    stored, records = asked()
     open_before, records = still_open(), guard.records(records, run.map)
     now = run.job.runtime.clock.now()  # the account's lock may have been a long wait
     if run.job.dry_run:  # nothing is written, so a second read would count twice
@@ -51,15 +52,16 @@ def store(
         writer.apply(connection, plan, run.id)
         guard.save(now)
         # An event can change a timeline and no row, and a replay is to repair the timelines too.
-        news = (
+        news = [
             it
             for it in plan.merged
             if origin not in ("api", "file") or plan.diff.fates.get((it.table, it.id)) != "unchanged"
-        )
+        ]
         queued = list(queue.items_of(filter(queue.concerns, news)))
-        _enqueue(run, connection, queued)
+        queued += queue.items_of_exported_sales(connection, run.name, news, plan.renamed)
+        enqueue(run, connection, queued)
     found = [_set_aside(run, item, origin, guard) for item in mapped if isinstance(item, Rejected)]
-    _settle_problems(run, connection, plan.current, found, origin, open_before)
+    _settle_problems(run, connection, plan.current, found, origin, open_before, stored.pairs)
     return queued
 
 
@@ -68,12 +70,12 @@ def remove(run: Run, connection: sa.Connection, root: str, ids: Collection[str])
     plan = writer.plan_removal(connection, run.name, root, ids, run.job.runtime.clock.now())
     run.tally.add(plan.diff)
     writer.apply(connection, plan, run.id)
-    _enqueue(
+    enqueue(
         run, connection, [queue.Item("", queue.SALE if root == "sales" else queue.SUBSCRIPTION, key) for key in ids]
     )
 
 
-def _enqueue(run: Run, connection: sa.Connection, items: Sequence[queue.Item]) -> None:
+def enqueue(run: Run, connection: sa.Connection, items: Sequence[queue.Item]) -> None:
     queue.add(connection, run.name, items)
     run.has_queued |= bool(items)
 
@@ -98,9 +100,11 @@ def _settle_problems(
     found: list[Problem],
     origin: str,
     open_before: problems.Open,
+    real_ids: Mapping[str, str],
 ) -> None:
     def stream(record: Record) -> str:
-        return "webhooks" if origin == "webhook" else record.table
+        own = run.platform.stream_of(record.source.kind)
+        return "webhooks" if origin == "webhook" else record.table if own == "webhooks" else own
 
     for record in current:
         if record.notes and origin != "fill":  # which would bring back those that were dismissed
@@ -109,7 +113,7 @@ def _settle_problems(
     good = {(stream(item), item.id): item for item in current if item.slot == WHOLE or item.version}
 
     def is_mended(key: problems.Key, met_in: str) -> bool:
-        record = good.get((key.stream, key.record_id))
+        record = good.get((key.stream, real_ids.get(key.record_id, key.record_id)))
         if record is None or key.kind == "unreadable_field":
             return record is not None and not record.notes
         # An old file or a stored payload does not show that the API's record is readable again.

@@ -12,6 +12,7 @@ from kiwisync.fetch.reply import Reply
 from kiwisync.fetch.window import Limit
 from kiwisync.mapping.fields import Context, Unreadable, id_of
 from kiwisync.mapping.personal import PersonalFields
+from kiwisync.mapping.sheets import Export
 from kiwisync.records import Document, Record, Rejected, SubscriptionEvent
 
 Mapper = Callable[[Any, Context], list[Record]]
@@ -116,6 +117,7 @@ class Platform:
     wait_in_body: Callable[[Reply], float | None] | None = None
     sales: Sales | None = None
     webhooks: Webhooks | None = None
+    exports: tuple[Export, ...] = ()
     unmapped: Callable[[Document], set[str]] | None = None
     """The fields of a payload that have no column."""
     personal_fields: PersonalFields = field(default_factory=PersonalFields)
@@ -127,6 +129,8 @@ class Platform:
     def stream_of(self, kind: str) -> str:
         if self.webhooks and any(route.kind == kind for route in self.webhooks.routes):
             return "webhooks"
+        if any(export.kind == kind for export in self.exports):
+            return "files"
         return "sales" if kind == "sale" else "products" if kind in self.mappers else "files"
 
     def map(self, document: Document, context: Context) -> list[Record] | list[Rejected]:

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 from kiwisync.simulator.invent import CITIES, code, iso, uuid
 from kiwisync.simulator.upstream import Payload
 
-_BRASILIA = ZoneInfo("America/Sao_Paulo")
+BRASILIA = ZoneInfo("America/Sao_Paulo")
 _STATUSES = ["paid"] * 78 + ["refused"] * 9 + ["waiting_payment"] * 8 + ["refunded"] * 4 + ["chargedback"]
 _CAMPAIGNS = (
     *[("instagram", "paid_social", "remarketing")] * 3,
@@ -150,7 +150,7 @@ def webhook(sale: Payload, store_id: str, event: str | None = None, subscription
     """Kiwify's own delivery about a sale as it stands now."""
 
     def local(key: str) -> str | None:
-        return sale[key] and f"{datetime.fromisoformat(sale[key]).astimezone(_BRASILIA):%Y-%m-%d %H:%M}"
+        return sale[key] and f"{datetime.fromisoformat(sale[key]).astimezone(BRASILIA):%Y-%m-%d %H:%M}"
 
     customer, payment, affiliate = sale["customer"], sale["payment"], sale["affiliate_commission"]
     stores = [("producer", "Loja Fictícia", sale["net_amount"])]

@@ -26,6 +26,8 @@ class Diff:
     now: datetime
     is_fill: bool = False
     """Then a value in place of a null is no change: its payload has said so all along."""
+    completed: Collection[str] = ()
+    """Records that an export brought and another source now completes. Their first values get no history either."""
     inserts: dict[str, list[tuple[str, Row]]] = field(default_factory=lambda: defaultdict(list))
     """Each new row with its record's id, by table."""
     updates: dict[tuple[str, tuple[str, ...]], list[Row]] = field(default_factory=lambda: defaultdict(list))
@@ -156,6 +158,8 @@ def _write(
     news = [column for column in changed if not (diff.is_fill and action == "update" and stored[column] is None)]
     written = changed | {"changed_at": diff.now} if news else changed
     diff.updates[table.name, tuple(sorted(written))].append(stored | written)
+    if record_id in diff.completed:
+        news = [column for column in news if stored[column] is not None or action != "update"]
     diff.history += [
         Change(
             table.name,

@@ -10,7 +10,6 @@ from kiwisync.store import bulk
 from kiwisync.store.backends.base import backend_of
 from kiwisync.store.schema import metadata
 from kiwisync.store.schema.bookkeeping import changes, deliveries, erasures, payloads, problems
-from kiwisync.store.schema.recurring import abandoned_carts, customer_subscriptions
 from kiwisync.store.schema.sales import buyers, sales
 
 Place = tuple[str, str, str]
@@ -49,7 +48,7 @@ def buyers_of(connection: sa.Connection, keys: Collection[str]) -> dict[str, str
 def records_of(connection: sa.Connection, customer_key: str) -> set[Place]:
     """The records that are this buyer's, or were before their e-mail was corrected."""
     places: set[Place] = set()
-    for table in (sales, customer_subscriptions, abandoned_carts):
+    for table in (table for table in metadata.tables.values() if "customer_key" in table.c):
         rows = connection.execute(sa.select(*table.c["account", "id"]).where(table.c.customer_key == customer_key))
         places |= {(row.account, table.name, row.id) for row in rows}
     former = changes.select().where(changes.c.field == "customer_key", changes.c.old_value == customer_key)

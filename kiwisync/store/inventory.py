@@ -6,6 +6,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from kiwisync.records import EXPORTED
 from kiwisync.store import bulk
 from kiwisync.store.schema.catalogue import prices, products
 from kiwisync.store.schema.columns import Instant
@@ -77,7 +78,12 @@ def unconfirmed_sales(connection: sa.Connection, account: str, start: datetime, 
     """The live ones that are known only from webhooks."""
     query = sa.select(sales.c.id).where(sales.c.account == account, sales.c.deleted_at.is_(None))
     query = query.where(sales.c.confirmed.is_not(True), sales.c.created_at >= start, sales.c.created_at < end)
-    return set(connection.scalars(query))
+    return set(connection.scalars(query.where(~sales.c.id.startswith(EXPORTED))))
+
+
+def count_only_exported(connection: sa.Connection, account: str, start: datetime) -> int:
+    own = (sales.c.account == account) & sales.c.deleted_at.is_(None) & sales.c.id.startswith(EXPORTED)
+    return connection.execute(sa.select(sa.func.count()).where(own, sales.c.created_at >= start)).scalar_one()
 
 
 def live_sales(connection: sa.Connection, account: str, ids: Collection[str]) -> set[str]:

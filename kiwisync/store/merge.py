@@ -18,6 +18,8 @@ _CLOCK_MARGIN = timedelta(days=1)
 
 def supersedes(new: Record, old: Record) -> bool:
     """Within one slot. Of two API reads with the same version, the later one is right."""
+    if _version(new).edition:  # and of two files, the one imported last
+        return _delivery_key(new)[:-1] >= _delivery_key(old)[:-1]
     if _version(new).exact:
         return _exact_key(new)[:2] >= _exact_key(old)[:2]
     return _delivery_key(new) >= _delivery_key(old)
@@ -41,13 +43,16 @@ def merge_versions(records: Sequence[Record]) -> Record:
     ordered = _oldest_first(records)
     row: Row = {}
     for record in ordered:
-        _fill(row, {column: value for column, value in record.row.items() if column in record.weak})
+        _fill(row, {column: value for column, value in record.row.items() if column in record.weak}, record)
     for record in ordered:
-        _fill(row, {column: value for column, value in record.row.items() if column not in record.weak})
+        _fill(row, {column: value for column, value in record.row.items() if column not in record.weak}, record)
+    for record in sorted((it for it in ordered if it.best), key=lambda it: _version(it).edition):
+        _fill(row, {column: value for column, value in record.row.items() if column in record.best}, record)
     for column in row.keys() & frozenset().union(*(record.rising for record in ordered)):
         row[column] = max(filter(None, (record.row.get(column) for record in ordered)), default=None)
     # Children never change with the status, and the API describes them best.
-    lists = [child for record in sorted(ordered, key=lambda item: _version(item).exact) for child in record.children]
+    by_trust = sorted(ordered, key=lambda item: (_version(item).exact, not _version(item).edition))
+    lists = [child for record in by_trust for child in record.children]
     creates = any(record.creates for record in ordered)
     return replace(ordered[-1], row=row, children=_merge_children(lists, nulls_win=False), creates=creates)
 
@@ -83,6 +88,7 @@ def _delivery_key(record: Record) -> tuple[Any, ...]:
         version.stage,
         _minute(version.at),
         version.rank,
+        version.edition,
         version.at,
         jsontext.dumps(record.source.unpacked().payload),
     )
@@ -97,7 +103,10 @@ def _version(record: Record) -> Version:
     return record.version
 
 
-def _fill(row: Row, values: Row) -> None:
+def _fill(row: Row, values: Row, source: Record | None = None) -> None:
+    if source and _version(source).edition:  # a spreadsheet may have dropped its seconds
+        known = {column: _minute(value) for column, value in row.items() if isinstance(value, datetime)}
+        values = {column: value for column, value in values.items() if column not in known or known[column] != value}
     row.update({column: value for column, value in values.items() if value is not None or column not in row})
 
 

@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from msgspec.structs import replace
 
 from kiwisync.records import WHOLE, Document, Record, Rejected, Row
-from kiwisync.store import bulk, merge
+from kiwisync.store import bulk, merge, twins
 from kiwisync.store.schema.bookkeeping import payloads
 
 Remap = Callable[[Document], Sequence[Record | Rejected]]
@@ -96,6 +96,7 @@ def record_of(row: Row, remap: Remap) -> Record | Rejected:
             return replace(item, id=row["record_id"])
         if item.table == row["table_name"]:
             version = item.version and replace(item.version, received=row["stored_at"])
+            item = twins.with_id(item, row["record_id"]) if twins.is_stand_in(item) else item
             return replace(item, id=row["record_id"], slot=row["slot"], version=version)
     return Rejected(row["record_id"], "its stored payload no longer describes it", document)
 

@@ -8,11 +8,13 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from kiwisync.records import Record, Row
-from kiwisync.store import bulk, latest_names, money, payloads
+from kiwisync.store import bulk, latest_names, money, payloads, product_links, twins
 from kiwisync.store.diff import Diff, Tables, ask_tables, compare, remove
 from kiwisync.store.schema import metadata
 from kiwisync.store.schema.bookkeeping import changes
+from kiwisync.store.schema.bookkeeping import payloads as payloads_table
 from kiwisync.store.schema.sales import sale_returns, sales
+from kiwisync.summary import Change
 
 _HISTORY = ("table_name", "record_id", "row_id", "action", "field", "old_value", "new_value")
 
@@ -30,6 +32,9 @@ class Plan:
     account: str
     diff: Diff
     settled: list[payloads.Settled] = field(default_factory=list)
+    renamed: twins.Pairs = field(default_factory=dict)
+    """The stored stand-ins that get their real id."""
+    moves: list[tuple[sa.Table, list[Row], list[Row]]] = field(default_factory=list)
 
     @property
     def current(self) -> list[Record]:
@@ -53,17 +58,40 @@ class Stored:
     payloads: dict[str, bulk.Answer[list[Row]]]
     tables: dict[str, Tables]
     gone_products: Tables
+    product_ids: bulk.Answer[dict[str, str]]
+    pairs: twins.Pairs
 
 
-def ask(connection: sa.Connection, account: str, records: Sequence[Record], gone_products: Collection[str]) -> Stored:
-    ids: dict[str, set[str]] = {}
+def ask(
+    connection: sa.Connection, account: str, records: Sequence[Record], gone_products: Collection[str]
+) -> bulk.Answer[tuple[Stored, Sequence[Record]]]:
+    """The answer has the records again, under the ids by which they are stored."""
+    paired = twins.ask_pairs(connection, account, records)
+    # Nearly always there is no pair, and then the rows have come in the same round trip.
+    early = None if any(map(twins.is_stand_in, records)) else _ask(connection, account, records, gone_products, {})
+
+    def answer() -> tuple[Stored, Sequence[Record]]:
+        if not (pairs := paired()) and early:
+            return early, records
+        renamed = twins.with_real_ids(records, pairs)
+        return _ask(connection, account, renamed, gone_products, pairs), renamed
+
+    return answer
+
+
+def _ask(
+    connection: sa.Connection, account: str, records: Sequence[Record], gone: Collection[str], pairs: twins.Pairs
+) -> Stored:
+    ids: dict[str, set[str]] = {sales.name: {*pairs, *pairs.values()}} if pairs else {}
     for record in records:
         ids.setdefault(record.table, set()).add(record.id)
     return Stored(
         account,
         {root: payloads.ask(connection, account, root, ids[root]) for root in ids},
         {root: ask_tables(connection, account, root, ids[root]) for root in ids},
-        ask_tables(connection, account, "products", gone_products),
+        ask_tables(connection, account, "products", gone),
+        product_links.ask_ids(connection, account) if any(map(product_links.lacks_id, records)) else dict,
+        pairs,
     )
 
 
@@ -79,13 +107,37 @@ def plan(
     """The records are among those that were asked about."""
     result = Plan(stored.account, Diff(now, is_fill))
     for root, tables in stored.tables.items():
-        settled = payloads.settle(stored.payloads[root](), [item for item in records if item.table == root], remap)
+        kept = stored.payloads[root]()
+        if root == sales.name and stored.pairs:
+            tables, kept = _rename(result, tables, kept, stored.pairs)
+        settled = payloads.settle(kept, [item for item in records if item.table == root], remap)
+        if root in product_links.TABLES and (product_ids := stored.product_ids()):
+            product_links.link(settled.records, tables[root](), product_ids)
         if root == sales.name:
             _date_money(settled, tables[sale_returns.name](), zone, now)
         compare(tables, root, settled.records, result.diff, revives)
         result.settled.append(settled)
     remove(stored.gone_products, "products", result.diff)
     return result
+
+
+def _rename(result: Plan, tables: Tables, kept: list[Row], pairs: twins.Pairs) -> tuple[Tables, list[Row]]:
+    """Plan the move of stand-ins to their real ids. Returns the rows and the payloads as they will be after it."""
+
+    def after(table: sa.Table, rows: list[Row]) -> list[Row]:
+        old, new = twins.moved(table, rows, pairs)
+        result.moves.append((table, old, new))
+        gone = set(map(id, old))
+        return [row for row in rows if id(row) not in gone] + new
+
+    result.renamed = {row["id"]: pairs[row["id"]] for row in tables[sales.name]() if row["id"] in pairs}
+    result.diff.completed = set(result.renamed.values())
+    result.diff.history += [
+        Change(sales.name, new, new, "update", "id", old, new) for old, new in result.renamed.items()
+    ]
+    return {name: after(metadata.tables[name], rows()).copy for name, rows in tables.items()}, after(
+        payloads_table, kept
+    )
 
 
 def _date_money(settled: payloads.Settled, returns: Sequence[Row], zone: tzinfo, now: datetime) -> None:
@@ -106,6 +158,10 @@ def plan_removal(connection: sa.Connection, account: str, root: str, ids: Collec
 
 def apply(connection: sa.Connection, planned: Plan, run_id: int) -> None:
     account, diff = planned.account, planned.diff
+    for table, old, moved in planned.moves:
+        twins.move(connection, table, old, moved, diff.now)
+    if planned.renamed:
+        twins.move_history(connection, account, planned.renamed)
     for name, table in metadata.tables.items():  # parents are declared before their children
         if new := diff.inserts.get(name):
             carried = sorted(set[str]().union(*(row for _, row in new)))

@@ -1,13 +1,19 @@
-"""Load saved payloads. Every file is checked to its end before the first row is written."""
+"""Load saved payloads and exports. Every file is checked to its end before the first row is written."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+from pathlib import Path
 from typing import IO, Any
 
 from kiwisync import jsontext
 from kiwisync.errors import UsageError
+from kiwisync.files import tables
 from kiwisync.files.payloads import read_payloads
+from kiwisync.files.text import as_text, label, open_bytes
 from kiwisync.pipeline import writing
 from kiwisync.pipeline.run import Run
 from kiwisync.platforms import PLATFORMS
@@ -15,7 +21,7 @@ from kiwisync.records import Document
 from kiwisync.settings.model import Account, Settings
 from kiwisync.settings.names import unknown
 from kiwisync.store import inbox
-from kiwisync.streams import deliveries
+from kiwisync.streams import deliveries, exports
 
 _BATCH = 1000
 _BATCH_BYTES = 16 * 2**20
@@ -32,7 +38,37 @@ class Source:
     name: str
 
 
-def detect_platform(source: Source, expected: str | None) -> str | None:
+def open_file(
+    path: str | Path, expected: str | None, stack: ExitStack, now: datetime
+) -> list[tuple[str, Source | exports.Sheet]]:
+    """Read a file through. Returns what it holds, each with its platform."""
+    raw, name = stack.enter_context(open_bytes(path)), label(path)
+    if tables.is_zip(raw):
+        sheets = exports.survey_all(tables.workbook_tables(raw, name, exports.score), stack, now)
+    elif table := tables.csv_table(text := stack.enter_context(as_text(raw, name)), name, exports.score):
+        sheets = exports.survey_all([table], stack, now)
+    elif _looks_like_a_table(text):
+        sheets = []
+    else:
+        found = _detect_platform(source := Source(text, name), expected)
+        return [(found, source)] if found else []
+    if not sheets:
+        raise UsageError(
+            f"{name} is neither JSON nor an export of sales, subscriptions or carts. An export is known by its header, "
+            "such as `ID da venda,Status,Produto`, so keep the columns' names."
+        )
+    if expected not in (None, sheets[0].platform):
+        raise UsageError(f"{name} is an export of {sheets[0].platform}, not {expected}. Choose an account of that.")
+    return [(sheet.platform, sheet) for sheet in sheets]
+
+
+def _looks_like_a_table(text: IO[str]) -> bool:
+    text.seek(0)
+    top = text.read(4096).lstrip("\ufeff \t\r\n\xa0")
+    return top[:1] not in "{[" and any(delimiter in top for delimiter in ",;\t") and "{" not in top
+
+
+def _detect_platform(source: Source, expected: str | None) -> str | None:
     """Read the file through. None for an empty list."""
     votes: Counter[str | None] = Counter()
     for payload in read_payloads(source.file, source.name):
@@ -77,12 +113,25 @@ def default_account(settings: Settings, name: str | None, platform: str) -> Acco
     return candidates[0] if name is None and candidates else Account(name or platform, platform)
 
 
-def import_sources(run: Run, sources: Sequence[Source]) -> None:
+def import_sources(run: Run, sources: Sequence[Source | exports.Sheet]) -> None:
+    """Payloads go first, because they have the ids that exports lack."""
+    _import_payloads(run, [source for source in sources if isinstance(source, Source)])
+    for sheet in sources:
+        if isinstance(sheet, exports.Sheet):
+            exports.load(run, sheet, partial(_is_stopped, run))
+
+
+def _is_stopped(run: Run) -> bool:
+    if is_stopped := run.job.runtime.halt.is_set():
+        run.remarks.flag("Stopped before the end of the files. Import them again; that is safe.")
+    return is_stopped
+
+
+def _import_payloads(run: Run, sources: Sequence[Source]) -> None:
     webhooks = run.platform.webhooks
     unbooked: set[str] = set()
     for batch in _batches(payload for source in sources for payload in read_payloads(source.file, source.name)):
-        if run.job.runtime.halt.is_set():
-            run.remarks.flag("Stopped before the end of the files. Import them again; that is safe.")
+        if _is_stopped(run):
             return
         documents = [_document(run, payload) for payload in batch]
         delivered = [item for item in documents if run.platform.stream_of(item.kind) == "webhooks"]

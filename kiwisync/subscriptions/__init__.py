@@ -6,6 +6,7 @@ and events add what charges cannot: ids, trials, plan changes and cancellations.
 facts      what goes in
 periods    billing periods, and a price as a monthly value
 charges    a subscription's payments, from its sales and from what its events mention
+exports    what a row of the subscriptions export adds
 timeline   one subscription's life
 members    which subscription a charge belongs to, and how a buyer's MRR moves from month to month
 """

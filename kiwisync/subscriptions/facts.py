@@ -45,3 +45,21 @@ class Plan(NamedTuple):
     price_cents: int | None = None
     """In the catalogue."""
     currency: str | None = None
+
+
+class Exported(NamedTuple):
+    """A row of the subscriptions export."""
+
+    id: str
+    started_at: datetime
+    product_id: str | None = None
+    product_name: str | None = None
+    buyer: str | None = None
+    plan_name: str | None = None
+    price_cents: int | None = None
+    last_payment_at: datetime | None = None
+    period_start: datetime | None = None
+    period_end: datetime | None = None
+    is_canceled: bool = False
+    ended_at: datetime | None = None
+    exported_after: datetime | None = None

@@ -5,37 +5,51 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, timedelta, tzinfo
-from itertools import groupby
+from itertools import chain, groupby
 
-from kiwisync.records import SubscriptionEvent
+from kiwisync.records import EXPORTED, SubscriptionEvent, plain_name
 from kiwisync.subscriptions import charges as charging
-from kiwisync.subscriptions.facts import Charge, Named, Plan
+from kiwisync.subscriptions import exports
+from kiwisync.subscriptions.facts import Charge, Exported, Named, Plan
 from kiwisync.subscriptions.timeline import PAYING, Spell, Timeline, work_out
 
 _LONG_AGO = datetime.min.replace(tzinfo=UTC)
 _BEFORE_THE_START = timedelta(hours=1)
 """A first charge may be timed a little before its subscription."""
+_BEFORE_AN_EXPORTED_START = timedelta(hours=4)
+"""The export's times are probably Brasília's, but may be in UTC."""
+_SAME_START = timedelta(days=1)
 
 
 @dataclass
 class Subscription:
     named: Named | None
-    """None if it is estimated from charges alone."""
+    """None if no delivery has named it."""
     events: list[SubscriptionEvent] = field(default_factory=list)
     charges: list[Charge] = field(default_factory=list)
     timeline: Timeline = field(default_factory=Timeline)
+    exports: list[Exported] = field(default_factory=list)
+
+    @property
+    def source(self) -> str:
+        return "webhook" if self.named else "export" if self.exports else "estimated"
+
+    @property
+    def stated_start(self) -> datetime | None:
+        return (self.named and self.named.started_at) or min((it.started_at for it in self.exports), default=None)
 
     @property
     def started_at(self) -> datetime:
-        told = [self.named and self.named.started_at, self.timeline.first_paid_at]
+        told = [self.stated_start, self.timeline.first_paid_at]
         seen = [*(charge.ordered_at for charge in self.charges), *(it.at or it.stored_at for it in self.events)]
         return min(filter(None, told), default=None) or min(seen, default=_LONG_AGO)
 
     @property
     def product(self) -> tuple[str | None, str | None]:
         """Its id and name."""
-        told = [self.named, *reversed(self.charges)]
-        return next(((it.product_id, it.product_name) for it in told if it and it.product_id), (None, None))
+        told = [self.named, *self.exports, *reversed(self.charges)]
+        unlinked = None, self.exports[0].product_name if self.exports else None
+        return next(((it.product_id, it.product_name) for it in told if it and it.product_id), unlinked)
 
 
 def member_key(product_id: str | None, buyer: str) -> str:
@@ -43,7 +57,7 @@ def member_key(product_id: str | None, buyer: str) -> str:
 
 
 def group(
-    named: Iterable[Named], events: Iterable[SubscriptionEvent], charges: Iterable[Charge]
+    named: Iterable[Named], events: Iterable[SubscriptionEvent], charges: Iterable[Charge], rows: Iterable[Exported]
 ) -> dict[str, list[Subscription]]:
     """By member. A charge goes to the subscription that any delivery names for it, else to its buyer's."""
     known = {item.id: Subscription(item) for item in sorted(named, key=lambda item: item.id)}
@@ -52,26 +66,79 @@ def group(
         known[event.subscription_id].events.append(event)
         for sale_id in event.order_ids:
             owners.setdefault(sale_id, event.subscription_id)
-    unnamed = []
+    unnamed, planless = [], []
     for charge in sorted(charges, key=lambda charge: (charge.ordered_at, charge.sale_id)):
         if owner := known.get(owners.get(charge.sale_id) or charge.subscription_id or ""):
             owner.charges.append(charge)
         elif charge.plan_id:
             unnamed.append(charge)
+        elif charge.sale_id.startswith(EXPORTED):
+            planless.append(charge)
     members: dict[str, list[Subscription]] = defaultdict(list)
     for key, item in known.items():
         buyer = next((it.buyer for it in (item.named, *item.charges) if it and it.buyer), key)
         members[member_key(item.product[0], buyer)].append(item)
+    by_name = _add_exports(members, rows, [*unnamed, *filter(None, (item.named for item in known.values()))])
     for own in members.values():
         own.sort(key=lambda item: item.started_at)
-    starts = {id(item): item.started_at - _BEFORE_THE_START for item in known.values() if item.started_at > _LONG_AGO}
-    for charge in unnamed:
-        own = members[member_key(charge.product_id, charge.buyer or charge.sale_id)]
-        if not own:
+    starts = {
+        id(item): item.started_at - (_BEFORE_THE_START if item.named else _BEFORE_AN_EXPORTED_START)
+        for own in members.values()
+        for item in own
+        if item.started_at > _LONG_AGO
+    }
+    homes = [(charge, member_key(charge.product_id, charge.buyer or charge.sale_id)) for charge in unnamed]
+    homes += [(charge, home) for charge in planless if (home := by_name.get(_naming(charge)))]
+    for charge, key in homes:
+        if not (own := members[key]):
             own.append(Subscription(None))
         begun = [item for item in own if starts.get(id(item), _LONG_AGO) <= charge.ordered_at]
         (begun[-1] if begun else own[0]).charges.append(charge)
     return members
+
+
+def _naming(fact: Charge | Named | Exported) -> tuple[str | None, str]:
+    return fact.buyer, plain_name(fact.product_name or "")
+
+
+def _add_exports(
+    members: dict[str, list[Subscription]], rows: Iterable[Exported], others: Iterable[Charge | Named]
+) -> dict[tuple[str | None, str], str]:
+    """Each row joins the subscription that it is about, or is one. Returns their members, by buyer and product name."""
+    if not (rows := sorted(rows, key=lambda row: (row.started_at, row.exported_after or _LONG_AGO, row.id))):
+        return {}
+    # Two products may share a name, but what the buyer bought under it is known.
+    bought = {_naming(it): it.product_id for it in others if it.product_id and it.buyer}
+    by_member: dict[str, list[Exported]] = defaultdict(list)
+    for row in rows:
+        row = row._replace(product_id=bought.get(_naming(row), row.product_id))
+        by_member[member_key(row.product_id or _naming(row)[1], row.buyer or row.id)].append(row)
+    for key, own in by_member.items():
+        _match(members[key], own)
+    return {_naming(row): key for key, own in by_member.items() for row in own if row.buyer}
+
+
+def _match(subscriptions: list[Subscription], rows: Sequence[Exported]) -> None:
+    """By the nearest start. Failing that, a row is about a subscription that was alive when it was."""
+    left = list(rows)
+    pairs = [(abs(item.started_at - row.started_at), item, row) for item in subscriptions for row in rows]
+    for distance, item, row in sorted(pairs, key=lambda pair: pair[0]):
+        if distance <= _SAME_START and row in left and not item.exports:
+            item.exports.append(row)
+            left.remove(row)
+    for row in left:
+        # Once a product is renamed, a later file has its rows under new ids.
+        same = (item for item in subscriptions if item.exports and item.exports[0].started_at == row.started_at)
+        alive = (item for item in subscriptions if not item.exports and _was_alive(item, row))
+        if (found := next(chain(same, alive), None)) is None:
+            subscriptions.append(found := Subscription(None))
+        found.exports.append(row)
+
+
+def _was_alive(item: Subscription, row: Exported) -> bool:
+    signs = [item.started_at, *(charge.ordered_at for charge in item.charges), *(it.at for it in item.events)]
+    end = row.ended_at or (row.period_end if row.is_canceled else None)
+    return any(at and row.started_at <= at and (end is None or at < end) for at in signs)
 
 
 def _in_order(event: SubscriptionEvent) -> tuple[datetime, str]:
@@ -82,11 +149,14 @@ def work_out_all(subscriptions: Sequence[Subscription], plans: Mapping[str, Plan
     """Fill in the timelines of one member's subscriptions."""
     for item in subscriptions:
         item.charges = charging.completed(item.charges, item.events)
+        if item.exports:
+            item.charges = exports.with_payments(item.charges, item.exports)
     payments = [[it.paid_at for it in item.charges if it.paid_at and charging.pays(it)] for item in subscriptions]
     for item, own in zip(subscriptions, payments, strict=True):
         replaced_at = min((other[0] for other in payments if own and other and other[0] > own[-1]), default=None)
-        started_at = item.named.started_at if item.named else None
-        item.timeline = work_out(item.charges, item.events, plans, as_of, started_at, replaced_at)
+        events = [*item.events, *(event for row in item.exports for event in exports.events(row))]
+        period = exports.period_of(item.exports[-1]) if item.exports else None
+        item.timeline = work_out(item.charges, events, plans, as_of, item.stated_start, replaced_at, period)
 
 
 def movements(subscriptions: Sequence[Subscription], zone: tzinfo) -> dict[tuple[str, date], Counter[str]]:
@@ -98,7 +168,7 @@ def movements(subscriptions: Sequence[Subscription], zone: tzinfo) -> dict[tuple
     found = {}
     for month, changes in groupby(spells, lambda it: it[0].since.astimezone(zone).date().replace(day=1)):
         current |= {place: spell for spell, place in changes}
-        now = _standing([(spell, subscriptions[place].named is None) for place, spell in current.items()])
+        now = _standing([(spell, subscriptions[place].source == "estimated") for place, spell in current.items()])
         for currency in now.keys() | before.keys():
             if (figures := now.get(currency, Counter())) != before.get(currency, Counter()):
                 found[currency, month] = _difference(before.get(currency), figures)

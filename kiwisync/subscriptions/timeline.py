@@ -72,13 +72,14 @@ def work_out(
     as_of: datetime,
     started_at: datetime | None = None,
     replaced_at: datetime | None = None,
+    exported_period: Period | None = None,
 ) -> Timeline:
     """Charges and events always count. Time alone changes a state only up to `as_of`, when the data is complete.
 
     `charges` are as `charges.completed` gives them. `replaced_at` is when another of the buyer's subscriptions to the
     product first paid, if that was after this one's last payment.
     """
-    return _Life(charges, events, plans, as_of, started_at, replaced_at or _EVER).live()
+    return _Life(charges, events, plans, as_of, started_at, replaced_at or _EVER, exported_period).live()
 
 
 class _Life:
@@ -90,9 +91,10 @@ class _Life:
         as_of: datetime,
         started_at: datetime | None,
         replaced_at: datetime,
+        exported_period: Period | None,
     ) -> None:
         self._charges, self._events, self._plans = charges, events, plans
-        self._as_of, self._replaced_at = as_of, replaced_at
+        self._as_of, self._replaced_at, self._exported_period = as_of, replaced_at, exported_period
         self._line = Timeline(kinds=dict.fromkeys(charging.top_ups(events), "plan_change"))
         self._next_payments, self._own_period = charging.next_payments(events), charging.own_period(charges, events)
         self._trial_end = max((event.trial_end for event in events if event.trial_end), default=None)
@@ -186,7 +188,7 @@ class _Life:
 
     def _terms(self, plan_id: str | None, name: str | None, price: int | None, currency: str | None) -> Terms:
         plan = self._plans.get(plan_id or "", _NO_PLAN)
-        period = plan.period if plan_id else self._own_period
+        period = (plan.period or self._exported_period) if plan_id else (self._exported_period or self._own_period)
         if price is None:
             self._line.uses_catalogue_price = True
             price, currency = plan.price_cents, plan.currency or currency

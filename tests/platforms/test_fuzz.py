@@ -14,7 +14,7 @@ from kiwisync import Settings, jsontext
 from kiwisync.errors import UsageError
 from kiwisync.files.ids import read_ids
 from kiwisync.files.payloads import read_payloads
-from kiwisync.files.text import open_text
+from kiwisync.files.text import as_text, open_bytes
 from kiwisync.mapping import personal, values
 from kiwisync.mapping.fields import Context, Unreadable
 from kiwisync.platforms import PERSONAL_FIELDS, PLATFORMS
@@ -127,7 +127,7 @@ CONTENTS = st.binary(max_size=40) | st.builds(
 
 
 def read_json(path):
-    with open_text(path) as file:
+    with open_bytes(path) as raw, as_text(raw, path) as file:
         return jsontext.dumps(list(read_payloads(file, path)))
 
 

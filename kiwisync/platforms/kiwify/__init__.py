@@ -5,7 +5,7 @@ from typing import Any
 
 from kiwisync.mapping.values import is_uuid
 from kiwisync.platforms.base import Catalogue, Platform, Route, Sales, Webhooks
-from kiwisync.platforms.kiwify import api, deliveries, normalized, products, sales, webhooks
+from kiwisync.platforms.kiwify import api, deliveries, exports, normalized, products, sales, webhooks
 from kiwisync.platforms.kiwify.personal_fields import PERSONAL_FIELDS
 from kiwisync.records import Document
 
@@ -73,7 +73,9 @@ KIWIFY = Platform(
         "sale": sales.map_sale,
         "webhook": webhooks.map_webhook,
         "normalized": normalized.map_event,
+        **exports.MAPPERS,
     },
+    exports=exports.EXPORTS,
     unmapped=_unmapped,
     personal_fields=PERSONAL_FIELDS,
 )

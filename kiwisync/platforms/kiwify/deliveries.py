@@ -7,6 +7,7 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
 from urllib.parse import unquote_plus
+from zoneinfo import ZoneInfo
 
 from kiwisync import jsontext
 from kiwisync.mapping.fields import Context, Notes
@@ -14,6 +15,7 @@ from kiwisync.mapping.personal import KEPT_KEY
 from kiwisync.platforms.kiwify import sales
 from kiwisync.records import SOME, ChildList, Document, Record, Row, Version
 
+BRASILIA = ZoneInfo("America/Sao_Paulo")
 TEST_PRODUCT = "Example product"
 TIMELESS = Version(datetime.fromtimestamp(0, UTC), 0, exact=False)
 """For a payload with no time at all, which any other outdates."""

@@ -1,8 +1,9 @@
 """Where Kiwify's payloads hold a buyer's personal data."""
 
 from kiwisync.mapping.personal import PersonalFields
+from kiwisync.mapping.sheets import OTHER_COLUMNS
 
-_OF_A_BUYER = {"customer", "delivery_address", "ip", "access_url"}
+_OF_A_BUYER = {"customer", "delivery_address", "ip", "access_url", OTHER_COLUMNS}
 _OF_A_BOLETO_OR_PIX = {
     "boleto_url",
     "boleto_barcode",

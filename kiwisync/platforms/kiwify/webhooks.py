@@ -3,7 +3,6 @@
 import re
 from datetime import datetime
 from typing import Any
-from zoneinfo import ZoneInfo
 
 from msgspec.structs import replace
 
@@ -32,7 +31,6 @@ from kiwisync.platforms.kiwify import currencies, deliveries, events, sales
 from kiwisync.platforms.kiwify.deliveries import carried
 from kiwisync.records import Document, EventKind, Record, Row, SubscriptionEvent, Version
 
-_BRASILIA = ZoneInfo("America/Sao_Paulo")
 _DAY_FIRST = re.compile(r"^(\d\d)/(\d\d)/(\d{4})")
 _ORDER_EVENTS = ("billet_created", "pix_created", "order_approved", "order_rejected", "order_refunded", "chargeback")
 # These are about a subscription, and carry an order only if there is one.
@@ -54,7 +52,7 @@ def _local(path: str, vital: bool = False) -> Field:
 
     def convert(value: Any) -> datetime | None:
         iso = _DAY_FIRST.sub(r"\3-\2-\1", value) if isinstance(value, str) else value
-        return None if value == "" else values.instant(iso, _BRASILIA)
+        return None if value == "" else values.instant(iso, deliveries.BRASILIA)
 
     return Field(path, convert, vital=vital)
 

@@ -1,4 +1,6 @@
-"""What Kiwify's webhooks tell, beside sales."""
+"""What Kiwify's webhooks and exports tell, beside sales."""
+
+import sqlalchemy as sa
 
 from kiwisync.store.schema.columns import (
     billing,
@@ -45,7 +47,31 @@ customer_subscriptions = root(
     whole("current_cycle", "Number of the current period (normalised events)."),
     instant("current_cycle_start", "Start of the current period (normalised events)."),
     instant("current_cycle_end", "End of the current period (normalised events)."),
+    sa.Index("customer_subscriptions_by_buyer", "customer_key", "account"),
 )
+
+exported_subscriptions = root(
+    "exported_subscriptions",
+    "A row of the subscriptions export, under an id made of its buyer, product and start.",
+    text("status", "The status in the newest file, such as `active` or `canceled`."),
+    customer_key(),
+    key("product_id", "The product, where only one has that name."),
+    text("product_name", "The product's name."),
+    text("plan_name", "The plan's name."),
+    text("payment_method", "As exported."),
+    text("sale_type", "The account's part in the sales, such as `producer`."),
+    whole("price_cents", "The price of a period. Kiwify does not state its currency, nor whether it is gross or net."),
+    instant("started_at", "When it began."),
+    instant("last_payment_at", "Its latest payment."),
+    instant("canceled_at", "When it was cancelled."),
+    instant("ended_at", "When it ended."),
+    text("cancel_reason", "Why it was cancelled, perhaps in the buyer's words.", personal=True),
+    instant("current_period_start", "Start of its latest period."),
+    instant("current_period_end", "End of its latest period."),
+    instant("exported_after", "The newest file that has it was made after this time.", quiet=True),
+    sa.Index("exported_subscriptions_by_buyer", "customer_key", "account"),
+)
+
 abandoned_carts = root(
     "abandoned_carts",
     "A checkout that was begun and left. It holds personal data.",
@@ -65,4 +91,5 @@ abandoned_carts = root(
     *tracking(),
     *person(),
     text("phone", "Phone number.", personal=True),
+    sa.Index("abandoned_carts_by_buyer", "customer_key", "account"),
 )

@@ -21,7 +21,8 @@ from kiwisync.store.schema.columns import (
     whole,
 )
 
-_PAID = sa.text("deleted_at IS NULL AND paid_date IS NOT NULL")
+PAID = sa.text("deleted_at IS NULL AND paid_date IS NOT NULL")
+UNLINKED = sa.text("deleted_at IS NULL AND product_id IS NULL")
 _DATED = sa.text("deleted_at IS NULL AND sale_date IS NOT NULL")
 COUNTED = sa.text("confirmed AND deleted_at IS NULL")
 """The sales that the API's counts should match."""
@@ -45,7 +46,7 @@ sales = root(
     text("status", "Kiwify's status. Only `paid` and `approved` are revenue."),
     text("normalized_status", "The status in the last normalised event, if any came."),
     text("sale_type", "The account's part in the sale, such as `producer`."),
-    flag("confirmed", "Whether the API has returned it. False while it is known only from webhooks."),
+    flag("confirmed", "Whether the API has returned it. False while it is known only from webhooks or exports."),
     text("store_id", "The store named in the webhook."),
     instant("created_at", "When the order was made."),
     instant("updated_at", "When it last changed on Kiwify."),
@@ -88,9 +89,9 @@ sales = root(
     instant("boleto_expiry_date", "When the boleto expires (webhooks)."),
     instant("pix_expiration", "When the Pix code expires (webhooks)."),
     instant("payment_expiration", "When the Pix code or boleto expires (normalised events)."),
-    text("funds_status", "State of the payout (webhooks)."),
-    instant("estimated_deposit_date", "When the payout is expected (webhooks)."),
-    instant("deposit_date", "When the payout was made (webhooks)."),
+    text("funds_status", "Whether the funds are released: `paid` or `waiting` (webhooks and exports)."),
+    instant("estimated_deposit_date", "When the payout is expected (webhooks and exports)."),
+    instant("deposit_date", "When the payout was made (webhooks and exports)."),
     *tracking("s1", "s2", "s3"),
     key("scheduled_installment_id", "The schedule of instalments that this sale is part of."),
     text("scheduled_installment_status", "The schedule's status."),
@@ -104,11 +105,23 @@ sales = root(
     json("installment_charges", "The schedule's `completed` and `future` charges."),
     *line_item(),
     day("paid_date", "The business day on which it was paid, also if the money has gone back. Null if it never was."),
+    text("exported", "`whole` if an export has told of it, or `partial` if only one without its splits. Else null."),
+    text("coupon_code", "The coupon that the buyer used (exports)."),
+    decimal("discount_percentage", "The coupon's discount: 10 means 10% (exports)."),
+    text("invoice_id", "The id of the tax invoice, the nota fiscal (exports)."),
+    text("invoice_status", "The invoice's status (exports)."),
+    text("invoice_issuer", "Who issued the invoice (exports)."),
+    text("invoice_software", "The service that issued the invoice (exports)."),
+    whole("invoice_amount_cents", "The invoice's amount. Kiwify does not state its currency (exports)."),
+    flag("kiwify_network", "The export's column `Kiwify Network`."),
+    text("one_click_provider", "Who provided a one-click purchase (exports)."),
+    sa.Index("sales_by_reference", "reference", "account"),
+    sa.Index("sales_unlinked", "account", "product_name", postgresql_where=UNLINKED, sqlite_where=UNLINKED),
     # Partial, so that a planner without statistics cannot pick one for a query that only shares its account.
     sa.Index("sales_counted", "account", "created_at", postgresql_where=COUNTED, sqlite_where=COUNTED),
-    sa.Index("sales_by_paid_day", "paid_date", postgresql_where=_PAID, sqlite_where=_PAID),
-    sa.Index("sales_by_account_and_paid_day", "account", "paid_date", postgresql_where=_PAID, sqlite_where=_PAID),
-    sa.Index("sales_by_buyer", "customer_key", "account", postgresql_where=_PAID, sqlite_where=_PAID),
+    sa.Index("sales_by_paid_day", "paid_date", postgresql_where=PAID, sqlite_where=PAID),
+    sa.Index("sales_by_account_and_paid_day", "account", "paid_date", postgresql_where=PAID, sqlite_where=PAID),
+    sa.Index("sales_by_buyer", "customer_key", "account", postgresql_where=PAID, sqlite_where=PAID),
     sa.Index("sales_by_day", "sale_date", postgresql_where=_DATED, sqlite_where=_DATED),
     sa.Index("sales_by_account_and_day", "account", "sale_date", postgresql_where=_DATED, sqlite_where=_DATED),
     sa.Index(

@@ -7,14 +7,14 @@ import msgspec
 import sqlalchemy as sa
 from msgspec.structs import replace
 
-from kiwisync.records import Row, SubscriptionEvent
+from kiwisync.records import EXPORTED, Row, SubscriptionEvent
 from kiwisync.store import bulk, erasure
 from kiwisync.store.schema import timelines
 from kiwisync.store.schema.bookkeeping import deliveries
-from kiwisync.store.schema.recurring import customer_subscriptions
-from kiwisync.store.schema.sales import EVER_PAID, RETURNED, sales
+from kiwisync.store.schema.recurring import customer_subscriptions, exported_subscriptions
+from kiwisync.store.schema.sales import EVER_PAID, PAID, RETURNED, sales
 from kiwisync.store.timelines.queue import SALE, SUBSCRIPTION, Item
-from kiwisync.subscriptions.facts import Charge, Named
+from kiwisync.subscriptions.facts import Charge, Exported, Named
 from kiwisync.subscriptions.members import Subscription, group
 
 _OF_A_SALE = (
@@ -45,14 +45,16 @@ def gather(connection: sa.Connection, account: str, items: Iterable[Item]) -> In
     charges: list[Charge] = []
     named: list[Named] = []
     events: list[SubscriptionEvent] = []
-    asked: tuple[set[str], set[str], set[str]] = (set(), set(), set())
+    exported: dict[str, Exported] = {}
+    customers: set[str] = set()
+    asked: tuple[set[str], ...] = (set(), set(), set(), set())
     linked: set[str] = set()
 
     def ask(table: sa.Table, by: str, values: Collection[str], *names: str) -> bulk.Answer[list[Row]]:
         return bulk.ask_rows(connection, table, account, by, values, names)
 
-    while sale_ids or keys or members:
-        for done, new in zip(asked, (sale_ids, keys, members), strict=True):
+    while sale_ids or keys or members or customers:
+        for done, new in zip(asked, (sale_ids, keys, members, customers), strict=True):
             done |= new
         sold, subscribed = ask(sales, "id", sale_ids, *_OF_A_SALE), ask(customer_subscriptions, "id", keys)
         told = ask(deliveries, "subscription_id", keys, *_OF_A_DELIVERY)
@@ -61,10 +63,19 @@ def gather(connection: sa.Connection, account: str, items: Iterable[Item]) -> In
             ask(timelines.subscriptions, "key", keys, "member"),
         ]
         stored = {table: ask(table, "member", members) for table in _RESULTS}
+        in_files = [
+            ask(exported_subscriptions, "id", {key for key in keys if key.startswith(EXPORTED)}),
+            ask(exported_subscriptions, "customer_key", customers),
+        ]
 
         live = [row for row in subscribed() if row["deleted_at"] is None]
         rows = [row for row in sold() if row["created_at"]]
-        buyers = _forgotten_buyers(connection, rows, live)
+        listed = [row for found in in_files for row in found() if not (row["deleted_at"] or row["id"] in exported)]
+        buyers = _forgotten_buyers(
+            connection, {sales: rows, customer_subscriptions: live, exported_subscriptions: listed}
+        )
+        exported |= {row["id"]: _exported(row, buyers) for row in listed}
+        their_sales, their_keys = _bought_by(connection, account, {row["customer_key"] for row in listed} - {None})
         charges += [_charge(row, buyers) for row in rows]
         named += [_named(row, buyers) for row in live]
         events += [_event(row) for row in told()]
@@ -72,21 +83,33 @@ def gather(connection: sa.Connection, account: str, items: Iterable[Item]) -> In
         for table in _RESULTS:
             inputs.results[table] += stored[table]()
 
-        inputs.members = group(named, events, charges)
+        inputs.members = group(named, events, charges, exported.values())
         linked = {row["sale_id"] for row in inputs.results[timelines.charges]}
-        sale_ids = linked.union(*(event.order_ids for event in events)) - asked[0]
+        sale_ids = linked.union(their_sales, *(event.order_ids for event in events)) - asked[0]
         keys = {charge.subscription_id or "" for charge in charges} - {""}
         keys |= {row["subscription_id"] for row in inputs.results[timelines.subscriptions] if row["subscription_id"]}
-        keys -= asked[1]
+        keys |= {key for row in inputs.results[timelines.subscriptions] for key in (row["exports"] or "").split()}
+        keys = (keys | their_keys | exported.keys()) - asked[1]
+        customers = {row["customer_key"] for row in (*live, *rows, *listed) if row["customer_key"]} - asked[3]
         members = {*inputs.members, *(row["member"] for found in owners for row in found())} - asked[2]
     return inputs
 
 
-def _forgotten_buyers(connection: sa.Connection, sold: list[Row], subscribed: list[Row]) -> dict[str, str | None]:
+def _bought_by(connection: sa.Connection, account: str, buyers: Collection[str]) -> tuple[set[str], set[str]]:
+    """The ids of these buyers' paid sales and of their subscriptions, to which an export has no other link."""
+    if not buyers:
+        return set(), set()
+    paid = sa.select(sales.c.id).where(sales.c.account == account, sales.c.customer_key.in_(buyers), PAID)
+    sold = bulk.ask(connection, paid)
+    subscribed = bulk.ask_rows(connection, customer_subscriptions, account, "customer_key", buyers, ["id"])
+    return {row.id for row in sold()}, {row["id"] for row in subscribed()}
+
+
+def _forgotten_buyers(connection: sa.Connection, found: dict[sa.Table, list[Row]]) -> dict[str, str | None]:
     """By erasure key. A forgotten buyer's charges must stay together, or `forget` would change the totals."""
     keyless = [
         erasure.record_key(table.name, row["id"])
-        for table, rows in ((sales, sold), (customer_subscriptions, subscribed))
+        for table, rows in found.items()
         for row in rows
         if row["customer_key"] is None
     ]
@@ -116,6 +139,19 @@ def _charge(row: Row, buyers: dict[str, str | None]) -> Charge:
 def _named(row: Row, buyers: dict[str, str | None]) -> Named:
     buyer = row["customer_key"] or buyers.get(erasure.record_key(customer_subscriptions.name, row["id"]))
     return Named(row["id"], row["product_id"], row["product_name"], buyer, row["start_date"])
+
+
+def _exported(row: Row, buyers: dict[str, str | None]) -> Exported:
+    return Exported(
+        **{name: row[name] for name in ("id", "started_at", "product_id", "product_name", "plan_name", "price_cents")},
+        buyer=row["customer_key"] or buyers.get(erasure.record_key(exported_subscriptions.name, row["id"])),
+        last_payment_at=row["last_payment_at"],
+        period_start=row["current_period_start"],
+        period_end=row["current_period_end"],
+        is_canceled=row["status"] in ("canceled", "cancelled"),
+        ended_at=row["canceled_at"] or row["ended_at"],
+        exported_after=row["exported_after"],
+    )
 
 
 def _event(row: Row) -> SubscriptionEvent:

@@ -6,14 +6,16 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from kiwisync.records import Record
+from kiwisync.records import EXPORTED, Record
 from kiwisync.store import bulk, positions
 from kiwisync.store.schema.bookkeeping import state
+from kiwisync.store.schema.recurring import exported_subscriptions
 from kiwisync.store.schema.sales import sales
 from kiwisync.store.schema.timelines import charges, queue, subscriptions
 from kiwisync.subscriptions.members import member_key
 
 SALE, PLAN, SUBSCRIPTION = "sales", "subscriptions", "sync_subscriptions"
+EXPORT = exported_subscriptions.name
 _NEWEST = "subscriptions"
 
 
@@ -35,7 +37,7 @@ def items_of(records: Iterable[Record]) -> Iterator[Item]:
     for record in records:
         row = record.row
         member = "" if record.table == "products" else member_key(row.get("product_id"), row.get("customer_key") or "")
-        if record.table == "customer_subscriptions":
+        if record.table in ("customer_subscriptions", EXPORT):
             yield Item(member, SUBSCRIPTION, record.id)
         elif record.table == SALE:
             yield Item(member, SALE, record.id)
@@ -46,7 +48,18 @@ def items_of(records: Iterable[Record]) -> Iterator[Item]:
 def concerns(record: Record) -> bool:
     if record.table == SALE:
         return bool(record.row.get("plan_id") or record.row.get("subscription_id"))
-    return record.table in ("customer_subscriptions", "products")
+    return record.table in ("customer_subscriptions", "products", EXPORT)
+
+
+def items_of_exported_sales(
+    connection: sa.Connection, account: str, records: Iterable[Record], renamed: Collection[str]
+) -> list[Item]:
+    """An exported sale names no plan, so it is a charge only of a buyer whom the subscriptions export has."""
+    buyers = {it.row.get("customer_key") or "" for it in records if it.table == SALE and it.id.startswith(EXPORTED)}
+    subscribed = bulk.ask_rows(connection, exported_subscriptions, account, "customer_key", buyers, ["id"])
+    charged = bulk.ask_rows(connection, charges, account, "sale_id", renamed, ["member", "sale_id"])
+    items = [Item("", SUBSCRIPTION, row["id"]) for row in subscribed()]
+    return items + [Item(row["member"], SALE, row["sale_id"]) for row in charged()]
 
 
 def add(connection: sa.Connection, account: str, items: Iterable[Item]) -> None:

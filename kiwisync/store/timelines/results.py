@@ -10,6 +10,7 @@ from kiwisync.store import bulk
 from kiwisync.store.schema import timelines
 from kiwisync.store.timelines.inputs import Inputs
 from kiwisync.subscriptions import charges as charging
+from kiwisync.subscriptions.exports import INFERRED
 from kiwisync.subscriptions.members import Subscription, movements
 from kiwisync.subscriptions.timeline import PAYING
 
@@ -46,10 +47,13 @@ def _replace(connection: sa.Connection, table: sa.Table, stored: Sequence[Row], 
 def _standing(item: Subscription, day: _Day) -> Row:
     line, named, terms = item.timeline, item.named, item.timeline.terms
     return {
-        "key": named.id if named else f"estimated-{item.charges[0].sale_id}",
+        "key": named.id if named else item.exports[0].id if item.exports else f"estimated-{item.charges[0].sale_id}",
+        "exports": " ".join(row.id for row in item.exports) or None,
         "subscription_id": named.id if named else None,
-        "source": "webhook" if named else "estimated",
-        "last_sale_id": item.charges[-1].sale_id if item.charges else None,
+        "source": item.source,
+        "last_sale_id": next(
+            (it.sale_id for it in reversed(item.charges) if not it.sale_id.startswith(INFERRED)), None
+        ),
         "product_id": item.product[0],
         "product_name": item.product[1],
         **_plan(item),
@@ -79,6 +83,8 @@ def _plan(item: Subscription) -> Row:
 def _charges(item: Subscription) -> Iterator[Row]:
     gaps, plans = charging.gaps(item.charges), {charge.sale_id: charge.plan_id for charge in item.charges}
     for sale_id, kind in item.timeline.kinds.items():
+        if sale_id.startswith(INFERRED):
+            continue
         yield {
             "sale_id": sale_id,
             "subscription_id": item.named.id if item.named else None,

@@ -74,6 +74,10 @@
     {%- endif %}
 {%- endmacro %}
 
+{% macro minute_of(time) -%}
+    {% if postgres %}date_trunc('minute', {{ time }}){% else %}substr({{ time }}, 1, 16){% endif %}
+{%- endmacro %}
+
 {% macro minutes_since(time) -%}
     {% if postgres -%}
         CAST(floor(extract(EPOCH FROM now() - {{ time }}) / 60) AS BIGINT)
@@ -114,14 +118,22 @@
     ) AS TEXT)
 {%- endmacro %}
 
+{#- An export gives no id, so a product that it alone tells of is known by its name. -#}
+{% macro product_key(row) -%}
+    CAST({{ row }}.account || ':' || coalesce({{ row }}.product_id, 'named:' || {{ row }}.product_name) AS TEXT)
+{%- endmacro %}
+
 {#- Of the accounts that hold one sale, it counts for the producer, or else for the one whose name sorts first. -#}
 {% macro is_duplicate(sale) -%}
     {% set rank = "CASE WHEN %s.sale_type = 'producer' THEN 0 ELSE 1 END" -%}
+    {% set outranks = "twin.account = other.account AND twin.deleted_at IS NULL AND (%s, twin.account) < (%s, %s.account)"
+        % (rank % "twin", rank % sale, sale) -%}
     ((SELECT count(*) FROM sync_accounts WHERE platform = 'kiwify') > 1 AND coalesce((
-        SELECT max((
-            SELECT 1 FROM sales twin
-            WHERE twin.account = other.account AND twin.id = {{ sale }}.id AND twin.deleted_at IS NULL
-                AND ({{ rank % "twin" }}, twin.account) < ({{ rank % sale }}, {{ sale }}.account)
+        SELECT max(coalesce(
+            (SELECT 1 FROM sales twin WHERE twin.id = {{ sale }}.id AND {{ outranks }}),
+            -- One of the two may be known only from an export, and so have a stand-in for its id.
+            (SELECT max(1) FROM sales twin WHERE twin.reference = {{ sale }}.reference AND {{ outranks }}
+                AND 'export-' || twin.reference IN (twin.id, {{ sale }}.id))
         )) FROM sync_accounts other WHERE other.account <> {{ sale }}.account
     ), 0) = 1)
 {%- endmacro %}

@@ -20,15 +20,23 @@ SELECT
     CAST(c.account || ':' || c.id AS TEXT) AS cart_key,
     {{ day_of(left_at, "a") }} AS cart_date,
     c.product_id,
-    CAST(c.account || ':' || c.product_id AS TEXT) AS product_key,
+    {{ product_key("c") }} AS product_key,
     {{ product_name("c") }} AS product_name,
     c.customer_key,
     CAST(CASE WHEN c.customer_key IS NOT NULL THEN EXISTS (
         SELECT 1 FROM sales s
-        WHERE s.customer_key = c.customer_key AND s.account = c.account AND s.product_id = c.product_id
+        WHERE s.customer_key = c.customer_key AND s.account = c.account
+            AND coalesce(s.product_id = c.product_id, s.product_name = c.product_name)
             AND s.deleted_at IS NULL AND s.paid_date IS NOT NULL
             AND coalesce(s.approved_date, s.created_at) BETWEEN {{ left_at }} AND {{ days_later(left_at, 7) }}
     ) END AS {{ boolean }}) AS recovered,
     c.created_at
 FROM abandoned_carts c JOIN sync_accounts a ON a.account = c.account
 WHERE c.deleted_at IS NULL
+    -- An exported cart may not have the id that its webhook had.
+    AND NOT (c.store_id IS NULL AND c.created_at IS NOT NULL AND EXISTS (
+        SELECT 1 FROM abandoned_carts twin
+        WHERE twin.customer_key = c.customer_key AND twin.account = c.account AND twin.deleted_at IS NULL
+            AND twin.store_id IS NOT NULL AND coalesce(twin.product_id = c.product_id, twin.product_name = c.product_name)
+            AND {{ minute_of("twin.created_at") }} = {{ minute_of("c.created_at") }}
+    ))

@@ -19,4 +19,4 @@ SELECT account, sale_date, product_id, {{ ledger.figures() }},
     ) AS TEXT) AS product_name,
     {{ ledger.more_figures() }}
 FROM {{ ledger.live_sales() }}
-GROUP BY account, sale_date, product_id, {{ ledger.currency }}
+GROUP BY account, sale_date, product_id, CASE WHEN product_id IS NULL THEN sales.product_name END, {{ ledger.currency }}

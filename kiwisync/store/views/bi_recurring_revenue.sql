@@ -48,4 +48,5 @@ FROM (
         product_name, monthly_cents, {{ month_of("end_date") }}, 0, 0, 0, 1
     FROM sync_subscriptions WHERE first_paid_date IS NOT NULL AND end_date IS NOT NULL
 ) AS movements
-GROUP BY account, product_id, plan_id, plan_name, currency, billing_interval, billing_interval_count, month
+GROUP BY account, product_id, plan_id, plan_name, currency, billing_interval, billing_interval_count, month,
+    CASE WHEN product_id IS NULL THEN movements.product_name END

@@ -2,7 +2,7 @@
 -- Kiwify shows a positive net on every sale. To close a month, use `bi_money_movements`.
 --
 -- account: The account's name in the settings.
--- id: The sale's id on the platform.
+-- id: The sale's id on the platform, or `export-` and its reference while only an export has told of it.
 -- sale_key: Unique in this view, for tools that cannot join on two columns.
 -- product_key: The same for the account and the product.
 -- status: Kiwify's own status.
@@ -17,7 +17,8 @@
 -- sale_date: The day on which it was ordered, in the business time zone.
 -- paid_date: The day on which it was paid, also if the money has gone back since. Null if it never was.
 -- returned_date: The day on which it was refunded or charged back. Null if it is not, or the dispute was won.
--- product_id: The product's id on the platform. It need not be in the catalogue.
+-- product_id: The product's id on the platform. It need not be in the catalogue. Null for an exported sale if no
+--   product has that name, or several do.
 -- product_name: One name for each product: the catalogue's, or else that on its newest sale.
 -- offer_id: The offer's id.
 -- offer_name: One name for each offer, found in the same way.
@@ -43,13 +44,16 @@
 --   the account did not produce, the producer's share. Null if an amount is not known, or their currencies differ.
 -- currency: ISO currency of `net_amount`, `affiliate_amount`, `partner_amount` and `other_deductions`.
 -- created_at: When it was ordered, in UTC.
+-- reference: The short code that the buyer and the dashboard show.
+-- coupon_code: The coupon that the buyer used. It comes only from exports, so null may mean that it is not known.
 
 {% macro plain(text) %}CAST(nullif(trim({{ text }}), '') AS TEXT){% endmacro -%}
 {% macro once(cents) %}{{ units("CASE WHEN NOT is_duplicate THEN %s END" % cents) }}{% endmacro -%}
 
-{#- A sale without a fee came without its details, so having no split says nothing. -#}
+{#- A sale without a fee came without its details, and some exports have no splits. There, having no split says nothing. -#}
 {% macro shares(role, own_type) -%}
-    (SELECT CASE WHEN count(*) = count(x.amount_cents) AND (count(*) > 0 OR s.fee_cents IS NOT NULL) THEN
+    (SELECT CASE WHEN count(*) = count(x.amount_cents) AND (count(*) > 0 OR (s.fee_cents IS NOT NULL
+            AND (s.confirmed OR s.store_id IS NOT NULL OR coalesce(s.exported, '') <> 'partial'))) THEN
             coalesce(sum(x.amount_cents), 0) - coalesce(max(CASE
                 WHEN replace(replace(s.sale_type, '-', ''), '_', '') = '{{ own_type }}'
                     AND x.amount_cents = s.net_amount_cents THEN x.amount_cents END), 0)
@@ -61,7 +65,7 @@
 SELECT
     account, id,
     CAST(account || ':' || id AS TEXT) AS sale_key,
-    CAST(account || ':' || product_id AS TEXT) AS product_key,
+    {{ product_key("s") }} AS product_key,
     status,
     CAST(CASE
         WHEN status IN {{ paid }} THEN 'paid'
@@ -103,7 +107,7 @@ SELECT
     {{ once("CASE WHEN charge_currency = currency AND coalesce(fee_currency, currency) = currency
         THEN charge_amount_cents - fee_cents - affiliate_cents - partner_cents - net_amount_cents END") }}
         AS other_deductions,
-    currency, created_at
+    currency, created_at, reference, coupon_code
 FROM (
     SELECT s.*,
         (SELECT c.kind FROM sync_subscription_charges c WHERE c.account = s.account AND c.sale_id = s.id) AS charge_kind,

@@ -17,7 +17,7 @@ from kiwisync.streams.sales.plan.position import Scan
 from kiwisync.streams.sales.plan.questions import HOUR, Inquiry, Span, Terms
 from kiwisync.streams.sales.plan.scan import read
 from kiwisync.streams.sales.source import Source, ms, when
-from kiwisync.summary import Change
+from kiwisync.summary import Change, counted
 
 BACKFILL = "sales:backfill:"
 _RESUME_WITHIN = 72 * HOUR
@@ -65,9 +65,15 @@ def verify_sales(run: Run, client: Client, options: Options) -> None:
     Driver(run, source).drive(read(inquiry, scan, find_unlisted=True) for inquiry, scan in scans)
     for sale_id in sorted(_only_delivered(run, source).union(*(inquiry.unlisted for inquiry, _ in scans))):
         run.preview.add(Change("sales", sale_id, sale_id, "delete"))
+    with run.job.database.read() as connection:
+        if exported := inventory.count_only_exported(connection, run.name, when(source.first)):
+            run.remarks.say(
+                f"No count covers the {counted(exported, 'sale')} that only an export has told of. "
+                "If a sync leaves that number as it is, check that the file was this account's."
+            )
     for sale_id, status, winner in run.preview.overruled:
         run.remarks.flag(
-            f"Sale {sale_id} is {status} in the API, but a later webhook made it {winner}. "
+            f"Sale {sale_id} is {status} in the API, but a later webhook or export made it {winner}. "
             "Look it up on the platform; the API's next change settles it."
         )
     _flag_if_short(run, (scan for _, scan in scans))

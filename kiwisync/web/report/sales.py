@@ -31,11 +31,11 @@ _DEDUCTIONS = f"""WITH sold AS MATERIALIZED (
 _METHODS = """SELECT currency, payment_method, outcome, count(*) AS number, count(paid_date) AS paid
     FROM bi_sales WHERE account = :account AND sale_date BETWEEN :first AND :last GROUP BY 1, 2, 3"""
 # One pass serves three rankings, each by the column of its name.
-_KEPT = f"""SELECT currency, product_id AS products, coalesce(max(product_name), product_id) AS products_label,
+_KEPT = f"""SELECT currency, product_key AS products, coalesce(max(product_name), max(product_id)) AS products_label,
         coalesce(utm_source || ' / ' || utm_campaign, utm_source, utm_campaign) AS campaigns, utm_content AS ads,
         count(*) AS number, sum(net_amount) AS amount
     FROM bi_sales WHERE {_SOLD} AND outcome = 'paid'
-    GROUP BY currency, product_id, utm_source, utm_campaign, utm_content"""
+    GROUP BY currency, product_key, utm_source, utm_campaign, utm_content"""
 _AFFILIATES = f"""SELECT currency, payee_key AS affiliates, count(*) AS number, sum(amount) AS amount
     FROM bi_earnings WHERE {_SOLD} AND outcome = 'paid' AND role = 'affiliate' GROUP BY 1, 2"""
 

@@ -1,0 +1,171 @@
+"""The rows under a header, from a CSV or a workbook, however a spreadsheet has saved it."""
+
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import IO, Any
+
+from kiwisync.errors import UsageError
+
+Line = tuple[int, Sequence[Any] | str]
+"""A row's line number and its cells, or its text if it cannot be cut into the header's columns."""
+Score = Callable[[Sequence[Any]], int]
+"""How well a row would do as the header. 0 if not at all."""
+
+_LINES_ABOVE = 50
+_LONGEST_LINE = 2**17 - 1
+_LINES_A_ROW = 30
+_DELIMITERS = ",;\t|"
+_MOST_ROWS, _MOST_COLUMNS = 2**20, 500
+# Sheets are streamed, and a real one is some twenty times its packed size. The other parts are held in memory.
+_MOST_UNPACKED, _MOST_HELD, _ALWAYS_FINE, _MOST_RATIO = 2**30, 2**27, 2**24, 100
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    header: Sequence[Any]
+    rows: Iterator[Line]
+
+
+def is_zip(file: IO[bytes]) -> bool:
+    file.seek(0)
+    return file.read(4) == b"PK\x03\x04"
+
+
+def csv_table(file: IO[str], name: str, score: Score) -> Table | None:
+    """None if no line near the top is a header."""
+    file.seek(0)
+    lines = enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1)
+    for _, line in islice(lines, _LINES_ABOVE):
+        readings = [
+            (repair, delimiter, header)
+            for repair in (str, _undo_double_encoding)
+            for delimiter in _DELIMITERS
+            for header in _readings(repair(_bare(line)), delimiter)
+        ]
+        repair, delimiter, header = max(readings, key=lambda reading: score(reading[2]))
+        if score(header):
+            is_padded = delimiter != ";" and _bare(line).endswith(";")
+            texts = ((number, repair(_bare(text, is_padded))) for number, text in lines)
+            return Table(name, header, _csv_rows(texts, delimiter, len(header)))
+    return None
+
+
+def _bare(line: str, is_padded: bool = False) -> str:
+    # Joined files carry a BOM in the middle, and DOS tools end theirs with Ctrl-Z.
+    line = line.strip("\ufeff\r\n\x1a").replace("\0", "\ufffd")
+    return line.rstrip(";") if is_padded else line
+
+
+def _undo_double_encoding(line: str) -> str:
+    """Excel opens UTF-8 without a BOM as Windows-1252, and can then save `lÃ­quido` as UTF-8."""
+    with suppress(UnicodeError):
+        return b"".join(it.encode("latin-1" if it < "\u0100" else "cp1252") for it in line).decode()
+    return line
+
+
+def _cells(text: str, delimiter: str) -> list[str]:
+    if '"' not in text:
+        return text.split(delimiter)
+    try:
+        return next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return [text]
+
+
+def _readings(text: str, delimiter: str) -> Iterator[list[str]]:
+    """As it stands, and as saved by a spreadsheet that took the whole line for one cell, or cut it at a `;`."""
+    yield _cells(text, delimiter)
+    if '"' in text:
+        for outer in ";,":
+            yield _cells(outer.join(_cells(text, outer)).rstrip(outer if outer != delimiter else ""), delimiter)
+
+
+def _csv_rows(lines: Iterator[tuple[int, str]], delimiter: str, width: int) -> Iterator[Line]:
+    ahead: deque[tuple[int, str]] = deque()
+    while line := ahead.popleft() if ahead else next(lines, None):
+        number, text = line
+        if text.count('"') % 2:
+            # A cell may hold line breaks. If no whole row comes of that, the quote is a stray and takes no row along.
+            ahead += islice(lines, _LINES_A_ROW - len(ahead))
+            more = next((place for place, (_, it) in enumerate(ahead, 1) if it.count('"') % 2), 0)
+            whole = "\n".join([text, *(it for _, it in islice(ahead, more))])
+            if more and len(_cells(text, delimiter)) <= width == len(_cells(whole, delimiter)):
+                text, ahead = whole, deque(islice(ahead, more, None))
+        yield number, _fitting(text, delimiter, width)
+
+
+def _fitting(text: str, delimiter: str, width: int) -> Sequence[str] | str:
+    readings = _readings(text, delimiter)
+    if len(cells := next(readings)) != width:
+        cells = min([cells, *readings], key=lambda reading: abs(len(reading) - width))
+    return text if any(map(str.strip, cells[width:])) else cells
+
+
+def workbook_tables(file: IO[bytes], name: str, score: Score) -> Iterator[Table]:
+    """Of each sheet that has a header. Read a table's rows before asking for the next."""
+    import openpyxl
+
+    try:
+        _require_sane_size(file, name)
+        with warnings.catch_warnings(action="ignore"):  # of styles and extensions, which are not read
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+    except UsageError:
+        raise
+    except Exception:  # the library raises whatever its parsers meet
+        raise _unreadable(name) from None
+    with closing(book):
+        for sheet in book.worksheets:
+            rows = _sheet_rows(sheet, name)
+            if header := next((cells for _, cells in islice(rows, _LINES_ABOVE) if score(cells)), None):
+                yield Table(name if len(book.worksheets) == 1 else f"{name}, sheet {sheet.title}", header, rows)
+            elif table := _in_one_column(_sheet_rows(sheet, name), name, score):
+                yield table
+
+
+def _sheet_rows(sheet: Any, name: str) -> Iterator[Line]:
+    sheet.reset_dimensions()  # which the file may state wrongly
+    rows = enumerate(islice(sheet.iter_rows(values_only=True), _MOST_ROWS), 1)
+    try:
+        while True:
+            with warnings.catch_warnings(action="ignore"):
+                some = [(number, cells[:_MOST_COLUMNS]) for number, cells in islice(rows, 500)]
+            if not some:
+                return
+            yield from some
+    except Exception:
+        raise _unreadable(name) from None
+
+
+def _in_one_column(rows: Iterator[Line], name: str, score: Score) -> Table | None:
+    """A Brazilian Excel opens Kiwify's CSV with each line in one cell, and people save that as a workbook."""
+    lines = (";".join(str(cell) for cell in cells if cell is not None) + "\n" for _, cells in rows)
+    top = list(islice(lines, _LINES_ABOVE))
+    if not csv_table(io.StringIO("".join(top)), name, score):
+        return None
+    return csv_table(io.StringIO("".join(chain(top, lines))), name, score)
+
+
+def _require_sane_size(file: IO[bytes], name: str) -> None:
+    """The sizes that an archive states are binding: its reader stops there."""
+    with zipfile.ZipFile(file) as archive:
+        parts = archive.infolist()
+    unpacked, packed = sum(part.file_size for part in parts), file.seek(0, io.SEEK_END)
+    held = sum(part.file_size for part in parts if not re.search(r"worksheets/[^/]+$", part.filename))
+    if unpacked > _MOST_UNPACKED or held > _MOST_HELD or unpacked > max(_ALWAYS_FINE, packed * _MOST_RATIO):
+        raise UsageError(
+            f"{name} would unpack to {unpacked / 2**20:,.0f} MiB, which is too large for a workbook of "
+            f"{packed / 2**20:,.1f} MiB. If it is an export, save it as CSV."
+        )
+
+
+def _unreadable(name: str) -> UsageError:
+    return UsageError(f"{name} is a zip archive, but no readable XLSX workbook. Unpack it, or save it as XLSX or CSV.")

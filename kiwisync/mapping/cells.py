@@ -1,0 +1,108 @@
+"""Read one cell as Kiwify wrote it, although a spreadsheet may have rewritten it since."""
+
+import re
+from datetime import date, datetime, timedelta
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+from kiwisync import jsontext
+
+_PADDING = " \t\r\n\xa0\u200b\u202f"
+_SCIENTIFIC = re.compile(r"(\d)(?:[.,](\d+))?[Ee]\+(\d{2,3})")
+_ERROR = re.compile(r"#{3,}|#[A-ZÁÚ/0]{3,7}[!?]|#N/[AD]")
+_EXACT_DIGITS = 15
+_AMOUNT = re.compile(r"([-\u2212]?)(\d{1,3}(?:([.,])\d{3})(?:\3\d{3})*|\d{1,15})(?:(?!\3)([.,])(\d+))?", re.ASCII)
+_AROUND_AN_AMOUNT = re.compile(r"R\$|US\$|BRL|USD|EUR|[$€%\s]")
+_TIME = re.compile(
+    r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d\d)(?:,?\s+(\d{1,2}):(\d\d)(?::(\d\d))?\s*([AP]M)?)?",
+    re.ASCII | re.IGNORECASE,
+)
+_SERIAL = re.compile(r"[3-7]\d{4}([.,]\d+)?", re.ASCII)
+_DAY_ZERO = datetime(1899, 12, 30)  # noqa: DTZ001
+_FLAGS = {"true": True, "verdadeiro": True, "verdadero": True, "1": True, "false": False, "falso": False, "0": False}
+
+
+class Lost(Exception):
+    """A spreadsheet has rounded the value, or put an error in its place."""
+
+
+def tidy(cell: str) -> str:
+    """Without the spaces, and the `="…"` or apostrophe by which people keep a number as text."""
+    cell = cell.strip(_PADDING)
+    if cell[:2] == '="' and cell[-1] == '"':
+        return cell[2:-1]
+    return cell[1:] if cell[:1] == "'" and cell[1:].lstrip("+").isdigit() else cell
+
+
+def text(cell: Any) -> str:
+    if type(cell) is str:
+        if cell[0] == "#" and _ERROR.fullmatch(cell):
+            raise Lost
+        if "+" in cell and (number := _SCIENTIFIC.fullmatch(cell)):
+            digits, length = number[1] + (number[2] or ""), int(number[3]) + 1
+            if not length <= min(len(digits), _EXACT_DIGITS):
+                raise Lost
+            return digits[:length]
+        return cell
+    if type(cell) in (int, float):
+        if not abs(cell) < 10**_EXACT_DIGITS:
+            raise Lost
+        return f"{cell:.15g}"
+    return str(jsontext.clean(str(cell)))
+
+
+def flag(cell: Any) -> bool | str:
+    return _FLAGS.get(str(cell).lower(), str(cell))
+
+
+def decimal_mark(cell: Any) -> str | None:
+    """The one that an amount surely has."""
+    return next((mark for mark in cell[-3:-1] if mark in ".,"), None) if type(cell) is str else None
+
+
+def number(cell: Any, marks: frozenset[str]) -> Decimal:
+    """`marks` are the file's decimal marks. Only they can tell whether 1.234 is over a thousand."""
+    if type(cell) in (int, float) and abs(cell) < 10**_EXACT_DIGITS:
+        return Decimal(f"{cell:.6f}")
+    if type(cell) is not str or not (
+        parts := _AMOUNT.fullmatch(cell) or _AMOUNT.fullmatch(_AROUND_AN_AMOUNT.sub("", cell))
+    ):
+        raise ValueError
+    sign, whole, group, _, fraction = parts.groups()
+    if group and not fraction and whole.count(group) == 1:
+        if len(marks) != 1:
+            raise ValueError
+        if group in marks:
+            whole, _, fraction = whole.partition(group)
+    return Decimal(f"{'-' * bool(sign)}{whole.replace(group or ',', '')}.{fraction or 0}")
+
+
+class Written(NamedTuple):
+    """A date and time whose day and month may be either way round."""
+
+    first: int
+    second: int
+    year: int
+    clock: tuple[int, int, int]
+    form: str
+    """`padded` as Kiwify and Brazil write it, `loose` as the United States do, or a spreadsheet's own `typed`."""
+
+    def read(self, is_swapped: bool) -> datetime:
+        day, month = (self.second, self.first) if is_swapped else (self.first, self.second)
+        return datetime(self.year, month, day, *self.clock)  # noqa: DTZ001
+
+
+def written(cell: Any) -> Written | None:
+    """None for what is no date, or has its year first."""
+    if type(cell) is str and (parts := _TIME.fullmatch(cell.replace("\u202f", " ").replace("\xa0", " "))):
+        first, second, year, hour, minute, seconds, half = parts.groups()
+        hours = int(hour) % 12 + 12 * (half.upper() == "PM") if half else int(hour or 0)
+        form = "padded" if len(first + second + year) == 8 and not half else "loose"
+        clock = (hours, int(minute or 0), int(seconds or 0))
+        return Written(int(first), int(second), int(year) + 2000 * (len(year) == 2), clock, form)
+    if not isinstance(cell, date) and _SERIAL.fullmatch(str(cell)):
+        cell = _DAY_ZERO + timedelta(days=float(str(cell).replace(",", ".")))
+    if not isinstance(cell, date) or cell.year > 9000:
+        return None
+    at = datetime.fromisoformat(cell.isoformat()) + timedelta(milliseconds=500)  # a serial is a fraction of a day
+    return Written(at.day, at.month, at.year, (at.hour, at.minute, at.second), "typed")

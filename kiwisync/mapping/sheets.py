@@ -1,0 +1,149 @@
+"""Turn the rows of a dashboard's export into payloads, which are the same however the file was saved."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import lru_cache
+from typing import Any, Literal
+
+from kiwisync.mapping import cells, fields
+
+OTHER_COLUMNS = "other_columns"
+"""Holds the cells under headers that are not known. They may be anything, so they count as personal."""
+MADE_AFTER = "kiwisync_exported_after"
+"""Holds a time after which the file was made."""
+_LEAST_HEADERS = 3
+
+
+@dataclass(frozen=True)
+class Column:
+    headers: tuple[str, ...]
+    """In each version of the export."""
+    type: Literal["text", "money", "amounts", "cents", "number", "flag", "time"] = "text"
+    """`money` is in currency units, and `amounts` are several of those joined by `;`."""
+    looks_like: str | None = None
+    """A pattern for its values, by which a row is told from a note."""
+
+
+@dataclass(frozen=True)
+class Export:
+    kind: str
+    noun: str
+    columns: Mapping[str, Column]
+    """By the payload's key. `customer.name` is nested."""
+    required: tuple[str, ...]
+    past: tuple[str, ...]
+    """The times that cannot be later than the file. The first orders the rows."""
+    finish: Callable[[dict[str, Any], Mapping[str, str]], None]
+    """Completes a payload in place. Also takes the header of each key that the file has."""
+    id_of: Callable[[dict[str, Any]], str | None] = fields.id_of
+    """Of a payload that may not map."""
+    caveats: Callable[[Mapping[str, str]], Iterable[str]] = lambda headers: ()
+    """What a file with only these headers cannot tell."""
+
+    def places(self, header: Sequence[Any]) -> dict[str, int]:
+        """Where each known column is."""
+        found = {_plain(str(cell)): place for place, cell in reversed(list(enumerate(header)))}
+        known = ((key, _plain(name)) for key, column in self.columns.items() for name in reversed(column.headers))
+        return {key: found[name] for key, name in known if name in found}
+
+
+@lru_cache(1000)
+def _plain(header: str) -> str:
+    return re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKD", header[:100]).lower())
+
+
+def recognise(exports: Iterable[Export], header: Sequence[Any]) -> tuple[int, Export | None]:
+    """The export with the most of these columns, and how many those are."""
+    scores = [(len(export.places(header)), export) for export in exports] if len(header) >= _LEAST_HEADERS else []
+    return max((it for it in scores if it[0] >= _LEAST_HEADERS), key=lambda it: it[0], default=(0, None))
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """What only a whole file can tell."""
+
+    swapped: frozenset[str] = frozenset()
+    """The forms of date in which the month stands where the day should."""
+    marks: frozenset[str] = frozenset()
+
+
+@dataclass
+class Reader:
+    export: Export
+    header: Sequence[Any]
+    places: dict[str, int] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.places = self.export.places(self.header)
+        self.headers = {key: str(self.header[place]).strip() for key, place in self.places.items()}
+        self._keys = {place: key for key, place in self.places.items()}
+        columns = {key: self.export.columns[key] for key in self.places}
+        self._patterns = [(key, re.compile(it.looks_like)) for key, it in columns.items() if it.looks_like]
+
+    def filled(self, row: Sequence[Any]) -> dict[str, Any]:
+        """The cells that hold anything, by key."""
+        found = {}
+        for place, cell in enumerate(row):
+            if cell is not None and cell != "" and (cell := cells.tidy(cell) if type(cell) is str else cell) != "":
+                header = self.header[place] if place < len(self.header) else None
+                found[self._keys.get(place) or f"{OTHER_COLUMNS}.{header or place + 1}"] = cell
+        return found
+
+    def is_data(self, filled: Mapping[str, Any]) -> bool:
+        """As against a note or a total."""
+        signs = sum(key in filled and bool(pattern.fullmatch(str(filled[key]))) for key, pattern in self._patterns)
+        return (
+            signs >= 2
+            or signs + any(re.match(r"\d", str(filled.get(key))) is not None for key in self.export.past) >= 2
+        )
+
+    def is_header(self, filled: Mapping[str, Any]) -> bool:
+        return all(filled.get(key) == self.headers[key] for key in self.export.required)
+
+    def payload(self, filled: Mapping[str, Any], conventions: Conventions) -> tuple[dict[str, Any], list[str]]:
+        """Also returns the headers of the values that are lost. One that cannot be read stays text, for the mapper."""
+        payload: dict[str, Any] = {}
+        lost = []
+        for key, cell in filled.items():
+            column = self.export.columns.get(key)
+            try:
+                value = _read(cell, column.type, conventions) if column else str(cell)
+            except cells.Lost:
+                lost.append(self.headers[key])
+                continue
+            except ValueError:
+                value = f"unreadable: {cell}"
+            group, dot, name = key.partition(".")
+            if dot:
+                payload.setdefault(group, {})[name] = value
+            else:
+                payload[key] = value
+        self.export.finish(payload, self.headers)
+        return payload, lost
+
+
+def _read(cell: Any, type_: str, conventions: Conventions) -> Any:
+    if type_ == "text":
+        return cells.text(cell)
+    if type_ == "time":
+        return time(cell, conventions).isoformat()
+    if type_ == "flag":
+        return cells.flag(cell)
+    if type_ == "amounts":
+        return [_read(it.strip(), "money", conventions) for it in str(cell).split(";")]
+    number = cells.number(cell, conventions.marks) * (100 if type_ == "money" else 1)
+    if number == int(number):
+        return int(number)
+    if type_ == "number":
+        return float(number)
+    raise ValueError
+
+
+def time(cell: Any, conventions: Conventions) -> datetime:
+    """On the dashboard's clock, unless it names an offset. Raises ValueError."""
+    if written := cells.written(cell):
+        return written.read(written.form in conventions.swapped)
+    return datetime.fromisoformat(re.sub(r"^(\d{4})/(\d\d)/", r"\1-\2-", str(cell)))

@@ -1,0 +1,10 @@
+"""The files that Kiwify's dashboard exports. Each module has the columns of one, and its mapper."""
+
+from kiwisync.platforms.kiwify.exports import carts, sales, subscriptions
+
+EXPORTS = (sales.EXPORT, subscriptions.EXPORT, carts.EXPORT)
+MAPPERS = {
+    sales.EXPORT.kind: sales.map_sale,
+    subscriptions.EXPORT.kind: subscriptions.map_subscription,
+    carts.EXPORT.kind: carts.map_cart,
+}

@@ -1,0 +1,246 @@
+"""The sales export, in its current, older Portuguese and 2023 versions. It has a sale's `reference`, not its id."""
+
+import re
+from collections.abc import Iterator, Mapping
+from itertools import zip_longest
+from typing import Any
+
+from msgspec.structs import replace
+
+from kiwisync.mapping import personal
+from kiwisync.mapping.fields import (
+    Context,
+    Notes,
+    Shape,
+    Unreadable,
+    currency,
+    decimal,
+    flag,
+    objects,
+    text,
+    upper,
+    whole,
+)
+from kiwisync.mapping.sheets import MADE_AFTER, Column, Export
+from kiwisync.platforms.kiwify import deliveries, sales
+from kiwisync.platforms.kiwify.deliveries import carried
+from kiwisync.platforms.kiwify.exports.shared import EMAIL, WORD, cents, finish_customer, has_seconds, local, restored
+from kiwisync.records import EXPORTED, SOME, ChildList, Document, Record, Row
+
+_REFERENCE = r"[A-Za-z0-9]{7,40}"
+_TRACKING = (*sales.TRACKING, "s1", "s2", "s3")
+_OF_2023 = ("Your Commision Amount", "Your Commission Amount")
+_COLUMNS = {
+    "reference": Column(("ID da venda", "Order Id"), looks_like=_REFERENCE),
+    "status": Column(("Status",), looks_like=WORD),
+    "product_name": Column(("Produto", "Product")),
+    "customer.name": Column(("Cliente", "Customer Name")),
+    "customer.email": Column(("Email", "Cliente Email", "Customer Email"), looks_like=EMAIL),
+    "customer.document": Column(("CPF / CNPJ", "CPF", "Customer CPF")),
+    "customer.phone": Column(("Celular", "Customer Phone")),
+    "customer.ip": Column(("IP", "Customer Ip Address")),
+    "customer.instagram": Column(("instagram",)),
+    "customer.street": Column(("Endereço",)),
+    "customer.number": Column(("Numero",)),
+    "customer.complement": Column(("Complemento",)),
+    "customer.neighborhood": Column(("Bairro",)),
+    "customer.city": Column(("Cidade",)),
+    "customer.state": Column(("Estado",)),
+    "customer.zipcode": Column(("CEP",)),
+    "customer.country": Column(("País",)),
+    "card_last_digits": Column(("Últimos dígitos do Cartão",)),
+    "funds_status": Column(("Status do recebimento", "Deposit Status")),
+    "estimated_deposit_date": Column(("Data de liberação estimada", "Estimated Deposit Date"), "time"),
+    "deposit_date": Column(("Data de Depósito", "Deposit Date"), "time"),
+    "installments": Column(("Parcelas", "Installments"), "number"),
+    "sale_type": Column(("Tipo", "Type")),
+    "currency": Column(("Moeda",)),
+    "net_amount": Column(("Valor líquido", *_OF_2023), "money"),
+    "fee_currency": Column(("Moeda das taxas",)),
+    "fee_amount": Column(("Taxas", "Kiwify Fee"), "money"),
+    "price_currency": Column(("Moeda do preço do produto",)),
+    "price_amount": Column(("Preço base do produto", "Product Base Price"), "money"),
+    "charge_currency": Column(("Moeda da cobrança",)),
+    "charge_amount": Column(("Total com acréscimo",), "money"),
+    "tax_amount": Column(("Imposto",), "money"),
+    "offer_name": Column(("Oferta", "Offer")),
+    "payment_method": Column(("Pagamento",)),
+    "card_rejection_reason": Column(("Motivo da recusa", "Refuse Reason")),
+    **{name: Column((f"Tracking {name}",)) for name in _TRACKING},
+    "created_at": Column(("Data de Criação", "Creation Date"), "time"),
+    "updated_at": Column(("Data de Atualização", "Updated At"), "time"),
+    "invoice_id": Column(("ID Nota fiscal", "Invoice ID")),
+    "invoice_status": Column(("Status Nota fiscal", "Invoice Status")),
+    "invoice_issuer": Column(("Nota fisca emitada por", "Nota fiscal emitida por", "Issued by")),
+    "invoice_software": Column(("Software Nota fiscal", "Invoice Software")),
+    "invoice_amount": Column(("Valor Nota fiscal",), "money"),
+    "kiwify_network": Column(("Kiwify Network",), "flag"),
+    "one_click_provider": Column(("Provedor de One Click",)),
+    "coupon_code": Column(("Coupon Code",)),
+    "discount_percentage": Column(("Discount Percentage",), "number"),
+    "affiliate_commission.name": Column(("Nome do afiliado",)),
+    "affiliate_commission.document": Column(("Documento do afiliado",)),
+    "affiliate_commission.email": Column(("Email do afiliado",)),
+    "affiliate_commission.amount": Column(("Comissão do afiliado",), "money"),
+    # These three get no column: the first amount is the charge on some rows, and the net on others.
+    "account_currency": Column(("Moeda da conta",)),
+    "in_account_currency.purchase": Column(("Valor da compra em moeda da conta",), "money"),
+    "in_account_currency.tax": Column(("Imposto de compra em moeda da conta",), "money"),
+    "revenue_partners.name": Column(("Nomes dos coprodutores",)),
+    "revenue_partners.document": Column(("Documentos dos coprodutores",)),
+    "revenue_partners.email": Column(("Emails dos coprodutores",)),
+    "revenue_partners.amount": Column(("Comissões dos coprodutores",), "amounts"),
+}
+_OF_THE_NET = ("currency", "account_currency", "fee_currency")
+_AMOUNTS = {
+    "net_amount_cents": "currency",
+    "fee_cents": "fee_currency",
+    "product_base_price_cents": "product_base_currency",
+    "charge_amount_cents": "charge_currency",
+}
+_INVOICE = ("invoice_id", "invoice_status", "invoice_issuer", "invoice_software")
+
+_SALE = Shape(
+    **{name: text(name) for name in ("reference", "status", "sale_type", "product_name", "offer_name", *_TRACKING)},
+    **{name: text(name) for name in ("payment_method", "card_rejection_reason", "funds_status", *_INVOICE)},
+    created_at=local("created_at", vital=True),
+    updated_at=local("updated_at", vital=True),
+    estimated_deposit_date=local("estimated_deposit_date"),
+    deposit_date=local("deposit_date"),
+    installments=whole("installments"),
+    net_amount_cents=cents("net_amount"),
+    currency=currency("currency"),
+    fee_cents=cents("fee_amount"),
+    fee_currency=currency("fee_currency"),
+    product_base_price_cents=cents("price_amount"),
+    product_base_currency=currency("price_currency"),
+    charge_amount_cents=cents("charge_amount"),
+    charge_currency=currency("charge_currency"),
+    sale_tax_amount_cents=cents("tax_amount"),
+    invoice_amount_cents=cents("invoice_amount"),
+    kiwify_network=flag("kiwify_network"),
+    one_click_provider=text("one_click_provider"),
+    coupon_code=text("coupon_code"),
+    discount_percentage=decimal("discount_percentage"),
+)
+_BUYER = Shape(
+    **{name: text(f"customer.{name}") for name in ("name", "email", "cpf", "cnpj", "ip", "instagram", "zipcode")},
+    **{name: text(f"customer.{name}") for name in sales.ADDRESS},
+    mobile=text("customer.phone"),
+    country=upper("customer.country"),
+    card_last_digits=text("card_last_digits"),
+)
+_SHARE = Shape(name=text("name"), document_id=text("document"), email=text("email"), amount_cents=cents("amount"))
+_ONLY_HERE = frozenset({*_INVOICE, "invoice_amount_cents", "coupon_code", "discount_percentage"})
+_RELEASE = frozenset({"funds_status", "deposit_date", "estimated_deposit_date"})
+
+
+def _finish(payload: dict[str, Any], headers: Mapping[str, str]) -> None:
+    finish_customer(payload)
+    for key, length in (("reference", 7), ("card_last_digits", 4)):
+        if payload.get(key, "").isdigit():
+            payload[key] = payload[key].zfill(length)
+    if "status" in payload:
+        payload["status"] = payload["status"].lower()
+    if "currency" not in headers:
+        payload["currency"] = next(filter(None, map(payload.get, _OF_THE_NET)), "BRL")
+
+    affiliate, partners = (payload.pop(key, {}) for key in ("affiliate_commission", "revenue_partners"))
+    lists = {key: it if isinstance(it, list) else it.split(";") for key, it in partners.items()}
+    shares = {
+        "affiliate_commission": [affiliate] if affiliate else [],
+        "revenue_partners": [dict(zip(lists, each, strict=True)) for each in zip_longest(*lists.values())],
+    }
+    # Without its column of amounts, a file does not say that a sale has no such share.
+    payload |= {key: list(map(_tidy_share, own)) for key, own in shares.items() if f"{key}.amount" in headers}
+
+
+def _tidy_share(share: dict[str, Any]) -> dict[str, Any]:
+    share = carried({key: it.strip() if isinstance(it, str) else it for key, it in share.items()})
+    return share | ({"document": restored(share["document"])} if "document" in share else {})
+
+
+def _caveats(headers: Mapping[str, str]) -> Iterator[str]:
+    if "net_amount" not in headers:
+        yield "has no column `Valor líquido`, so the net of a sale that only it tells of is unknown"
+    elif headers["net_amount"] not in _OF_2023 and not headers.keys() & _OF_THE_NET:
+        yield "has no column `Moeda`, so its amounts are taken as BRL"
+    if "updated_at" not in headers:
+        yield "has no column `Data de Atualização`, so a refund that only it tells of is dated today"
+
+
+def _stand_in(payload: dict[str, Any]) -> str | None:
+    reference = payload.get("reference")
+    return EXPORTED + reference if isinstance(reference, str) and re.fullmatch(_REFERENCE, reference) else None
+
+
+def map_sale(payload: dict[str, Any], context: Context) -> list[Record]:
+    notes: Notes = []
+    sale = carried(_SALE.read(payload, notes))
+    if (sale_id := _stand_in(payload)) is None:
+        raise Unreadable("the sale's id is missing, or is not an id")
+    if "created_at" not in sale or not re.fullmatch(WORD, sale.get("status", "")):
+        raise Unreadable("its status or its creation time is missing")
+    sale["sale_date"] = sale["created_at"].astimezone(context.zone).date()
+    _settle_currencies(sale)
+    if sale.get("payment_method") not in (None, "pix", "boleto", "credit_card"):
+        sale |= {"card_type": sale["payment_method"], "payment_method": "credit_card"}
+    if sale.get("installments") == 0:
+        del sale["installments"]
+
+    buyer = carried(_BUYER.read(payload, notes))
+    if key := personal.key_of(payload, buyer.get("email")):
+        sale["customer_key"] = key
+    children = [ChildList("buyers", [buyer | {"id": sale_id}], SOME)] if buyer else []
+    roles = {"affiliate": objects(payload, "affiliate_commission"), "partner": objects(payload, "revenue_partners")}
+    for role, shares in roles.items():
+        if shares is not None:
+            splits = sales.splits(role, [_SHARE.read(share, notes) for share in shares], sale)
+            children.append(replace(splits, rows=list(map(carried, splits.rows))))
+    sale |= {"confirmed": False, "exported": "partial" if None in roles.values() else "whole"}
+
+    # Funds are released and invoices issued without a new update time, so these tell which of two files is newer.
+    is_released = sale.get("funds_status") == "paid"
+    edition = (is_released, "invoice_id" in sale, str(payload.get(MADE_AFTER, "")))
+    at, document = sale.get("updated_at") or sale["created_at"], Document(EXPORT.kind, payload)
+    stamp = replace(sales.version(at, sale["status"], exact=False, dated="updated_at" in sale), edition=edition)
+    shape = [has_seconds(at, sale["created_at"]), sorted(sale), [[*map(sorted, it.rows)] for it in children]]
+    return [
+        Record(
+            "sales",
+            sale_id,
+            sale,
+            children,
+            document.packed(),
+            deliveries.slot(document, shape),
+            stamp,
+            weak=frozenset(sale.keys() - {"status", "updated_at"}),
+            rising=frozenset({"exported"}),
+            notes=tuple(notes),
+            best=_ONLY_HERE | _RELEASE if is_released else _ONLY_HERE,
+        )
+    ]
+
+
+def _settle_currencies(sale: Row) -> None:
+    """A sale settled in reais has all its amounts in them. Abroad, one whose currency is not named stays unknown."""
+    for amount, named in _AMOUNTS.items():
+        if amount in sale and named not in sale:
+            if sale.get("currency") == "BRL":
+                sale[named] = "BRL"
+            else:
+                del sale[amount]
+        if not re.fullmatch("[A-Z]{3}", sale.get(named, "BRL")):
+            raise Unreadable(f"{named} is not a currency")
+
+
+EXPORT = Export(
+    "export-sale",
+    "sale",
+    _COLUMNS,
+    required=("reference", "status", "created_at"),
+    past=("created_at", "updated_at", "deposit_date"),
+    finish=_finish,
+    id_of=_stand_in,
+    caveats=_caveats,
+)

@@ -1,0 +1,56 @@
+"""What the exports have in common: Brasília time, cents, and a buyer whose numbers may have lost their zeros."""
+
+import re
+from datetime import datetime
+from typing import Any
+
+from kiwisync.mapping import values
+from kiwisync.mapping.fields import Field
+from kiwisync.platforms.kiwify.deliveries import BRASILIA
+
+EMAIL = r".+@.+"
+WORD = r"[a-z_]+"
+
+
+def local(path: str, vital: bool = False) -> Field:
+    return Field(path, lambda value: values.instant(value, BRASILIA), vital=vital)
+
+
+def cents(path: str) -> Field:
+    def convert(value: Any) -> int:
+        if type(value) is not int:
+            raise ValueError("is not an amount")
+        return values.whole(value)
+
+    return Field(path, convert, vital=True)
+
+
+def has_seconds(*times: datetime | None) -> bool:
+    return any(at and at.second for at in times)
+
+
+def finish_customer(payload: dict[str, Any]) -> None:
+    customer = payload.get("customer", {})
+    is_brazilian = customer.get("country", "BR").upper() in ("BR", "BRASIL", "BRAZIL")
+    if document := customer.pop("document", None):
+        document = restored(document) if is_brazilian else document
+        customer["cnpj" if len(re.sub(r"\W", "", document)) == 14 else "cpf"] = document
+    if re.fullmatch(r"55\d{10,11}", customer.get("phone", "")):
+        customer["phone"] = f"+{customer['phone']}"
+    if is_brazilian and customer.get("zipcode", "").isdigit():
+        customer["zipcode"] = customer["zipcode"].zfill(8)
+
+
+def restored(document: str) -> str:
+    """A CPF has 11 digits and a CNPJ 14. A short one is a CPF, unless only as a CNPJ its check digits hold."""
+    if not (document.isascii() and document.isdigit()) or document.startswith("0"):
+        return document
+    cpf, cnpj = document.zfill(11), document.zfill(14)
+    return cnpj if len(document) > 11 or (_holds(cnpj, 8) and not _holds(cpf, 10)) else cpf
+
+
+def _holds(digits: str, cycle: int) -> bool:
+    def check(body: str) -> int:
+        return sum(int(digit) * (place % cycle + 2) for place, digit in enumerate(reversed(body))) * 10 % 11 % 10
+
+    return check(digits[:-1]) == int(digits[-1]) and check(digits[:-2]) == int(digits[-2])

@@ -1,0 +1,91 @@
+"""The subscriptions export. It has no id, no currency and no frequency."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from kiwisync import jsontext
+from kiwisync.mapping import personal
+from kiwisync.mapping.fields import Context, Notes, Shape, Unreadable, id_of, text
+from kiwisync.mapping.sheets import MADE_AFTER, Column, Export
+from kiwisync.platforms.kiwify import deliveries
+from kiwisync.platforms.kiwify.deliveries import carried
+from kiwisync.platforms.kiwify.exports.shared import EMAIL, WORD, cents, finish_customer, local
+from kiwisync.records import EXPORTED, Document, Record, Version
+
+_TIMES = {
+    "started_at": "Started At",
+    "last_payment_at": "Last Payment At",
+    "canceled_at": "Canceled At",
+    "ended_at": "Ended At",
+    "current_period_start": "Current Period Start",
+    "current_period_end": "Current Period End",
+}
+_COLUMNS = {
+    "status": Column(("Status",), looks_like=WORD),
+    "product_name": Column(("Product Name",)),
+    "payment_method": Column(("Payment Method",)),
+    "plan_name": Column(("Plan Name",)),
+    "customer.name": Column(("Customer Name",)),
+    "customer.email": Column(("Customer Email",), looks_like=EMAIL),
+    "customer.phone": Column(("Customer Phone",)),
+    "customer.document": Column(("Customer CPF / CNPJ",)),
+    "customer.ip": Column(("Customer IP",)),
+    "customer.cancel_reason": Column(("Cancel Reason",)),
+    "sale_type": Column(("Sale Type",)),
+    "price_amount": Column(("Price",), "cents"),
+    **{key: Column((header,), "time") for key, header in _TIMES.items()},
+}
+_SUBSCRIPTION = Shape(
+    **{name: text(name) for name in ("status", "product_name", "plan_name", "payment_method", "sale_type")},
+    **{name: local(name, vital=True) for name in _TIMES},
+    price_cents=cents("price_amount"),
+    cancel_reason=text("customer.cancel_reason"),
+    exported_after=local(MADE_AFTER),
+)
+
+
+def _finish(payload: dict[str, Any], headers: Mapping[str, str]) -> None:
+    finish_customer(payload)
+    if "status" in payload:
+        payload["status"] = payload["status"].lower()
+    # Not the plan, which can change from one file to the next.
+    parts = [personal.customer_key(payload.get("customer", {}).get("email")), payload.get("product_name")]
+    if all(parts) and "started_at" in payload:
+        payload["id"] = EXPORTED + jsontext.digest([*parts, payload["started_at"][:16]])[:20]
+
+
+def _caveats(headers: Mapping[str, str]) -> Iterator[str]:
+    if "canceled_at" not in headers:
+        yield "has no column `Canceled At`, so a cancellation is dated at the end of the paid period"
+    if not headers.keys() & {"last_payment_at", "current_period_start"}:
+        yield "has no column `Last Payment At`, so only a subscription whose charges are stored has an MRR"
+
+
+def map_subscription(payload: dict[str, Any], context: Context) -> list[Record]:
+    notes: Notes = []
+    row = carried(_SUBSCRIPTION.read(payload, notes))
+    if (key := id_of(payload)) is None or not row.keys() >= {"started_at", "status"}:
+        raise Unreadable("its status, buyer's e-mail, product or start is missing")
+    customer = payload.get("customer")
+    if buyer := personal.key_of(payload, customer.get("email") if isinstance(customer, dict) else None):
+        row["customer_key"] = buyer
+    at = max(row[name] for name in ("started_at", "last_payment_at", "canceled_at") if name in row)
+    stamp = Version(at, row["status"] == "canceled", exact=False, edition=(str(row.get("exported_after")),))
+    document = Document(EXPORT.kind, payload)
+    slot, rising = deliveries.slot(document, sorted(row)), frozenset({"exported_after"})
+    return [
+        Record(
+            "exported_subscriptions", key, row, [], document.packed(), slot, stamp, rising=rising, notes=tuple(notes)
+        )
+    ]
+
+
+EXPORT = Export(
+    "export-subscription",
+    "subscription",
+    _COLUMNS,
+    required=("status", "product_name", "customer.email", "started_at"),
+    past=("started_at", "last_payment_at", "canceled_at"),
+    finish=_finish,
+    caveats=_caveats,
+)

@@ -1,0 +1,59 @@
+"""What a row of the subscriptions export adds to a subscription: its cancellation, and payments that no sale shows."""
+
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+
+from kiwisync.records import EXPORTED, SubscriptionEvent
+from kiwisync.subscriptions import charges as charging
+from kiwisync.subscriptions.facts import Charge, Exported
+from kiwisync.subscriptions.periods import Period, common_days, of_days
+
+INFERRED = f"{EXPORTED}inferred-"
+"""Begins the id of a payment that is no sale."""
+SAME_PAYMENT = timedelta(days=3)
+_CURRENCY = "BRL"  # the export names none, and plans are listed in reais
+
+
+def period_of(row: Exported) -> Period | None:
+    start, end = row.period_start or row.last_payment_at, row.period_end
+    return of_days(common_days(end - start)) if start and end else None
+
+
+def events(row: Exported) -> list[SubscriptionEvent]:
+    if not (row.is_canceled or row.ended_at):
+        return []
+    stored_at = row.exported_after or row.started_at
+    return [
+        SubscriptionEvent(row.id, "canceled", ended_at=row.ended_at, next_payment=row.period_end, stored_at=stored_at)
+    ]
+
+
+def with_payments(charges: Sequence[Charge], rows: Sequence[Exported]) -> list[Charge]:
+    """`charges` are in the order of payment. The export's price may be the net, so any charge's price wins over it."""
+    found = list(charges)
+    for row in rows:
+        paid = [charge for charge in found if charging.pays(charge)]
+        # A trial, too, has a period that starts.
+        if (last := row.last_payment_at) is None:
+            continue
+        if not paid:
+            like = Charge("", last, price_cents=row.price_cents, currency=_CURRENCY, plan_name=row.plan_name)
+            found += [_inferred(like, row, at) for at in _unbroken(row, last)]
+        elif last > (paid[-1].paid_at or last) + SAME_PAYMENT:
+            found.append(_inferred(paid[-1], row, last))
+    plan_name = rows[-1].plan_name
+    named = [it if it.plan_id or it.plan_name else it._replace(plan_name=plan_name) for it in found]
+    return sorted(named, key=lambda charge: (charge.paid_at or charge.ordered_at, charge.sale_id))
+
+
+def _unbroken(row: Exported, last: datetime) -> list[datetime]:
+    """With no sale to go by, it is taken to have paid each period since it began."""
+    times, period = [last], period_of(row)
+    while period and (earlier := period.after(last, -len(times))) > row.started_at - period.length / 3:
+        times.append(max(earlier, row.started_at))
+    return times[::-1]
+
+
+def _inferred(like: Charge, row: Exported, at: datetime) -> Charge:
+    sale_id = f"{INFERRED}{row.id}-{at:%Y%m%d}"
+    return like._replace(sale_id=sale_id, ordered_at=at, paid_at=at, returned_at=None, is_refunded=False)
