@@ -4,7 +4,7 @@ import os
 import platform
 import sys
 
-from benchmarks import distance, loads, quota, subscriptions, webhooks
+from benchmarks import distance, exports, loads, quota, subscriptions, webhooks
 from benchmarks.harness import Bench
 from tests.support import postgres
 
@@ -13,6 +13,7 @@ BENCHMARKS = {
     "products": loads.products,
     "sales": loads.sales,
     "distance": distance.sales,
+    "exports": exports.sales,
     "million": loads.million,
     "quota": quota.one_account,
     "accounts": quota.many_accounts,

@@ -21,7 +21,7 @@ def main(
     ] = None,
     max_time: MaxTime = None,
     allow_mass_delete: Annotated[
-        bool, typer.Option("--allow-mass-delete", help="Accept that most or all products are gone.")
+        bool, typer.Option("--allow-mass-delete", help="Accept that most or all of a list is gone.")
     ] = False,
 ) -> int:
     """Bring every account up to date. This is the job to schedule."""

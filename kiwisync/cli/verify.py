@@ -81,6 +81,6 @@ def _repairs(run: RunSummary) -> list[str]:
         groups = (extra[start : start + _IDS_A_COMMAND] for start in range(0, len(extra), _IDS_A_COMMAND))
         removals = [f"kiwisync remove-sale {shlex.join(group)} {account}" for group in groups]
         return [f"kiwisync backfill sales {account}", *removals] if ids else removals
-    if extra or len(ids) > _MAX_IDS:
-        return [f"kiwisync sync --only products {account}"]
+    if extra or len(ids) > _MAX_IDS or (ids and run.stream != "products"):
+        return [f"kiwisync sync --only {run.stream} {account}"]
     return [f"kiwisync backfill products {shlex.join(ids)} {account}"] if ids else []

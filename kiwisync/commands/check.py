@@ -90,8 +90,11 @@ def _count_earlier_runs(job: Job, account: Account, pacer: Pacer) -> None:
 
 
 def _account(job: Job, account: Account, client: Client) -> Iterator[Finding]:
-    for name in PLATFORMS[account.platform].streams:
+    platform = PLATFORMS[account.platform]
+    for name in platform.streams:
         subject = f"{account.name} {name}"
+        if name in platform.collections and platform.collections[name].scope not in platform.scopes(client):
+            continue
         try:
             notes = list(STREAMS[name].probe(Run(job, account, name, accounts.Claim()), client))
         except ScopeError as error:
@@ -102,6 +105,10 @@ def _account(job: Job, account: Account, client: Client) -> Iterator[Finding]:
         else:
             yield Finding(subject, "ok", "the credentials and the scope work")
             yield from (Finding(subject, "note", note) for note in notes)
+    try:
+        yield from (Finding(account.name, "note", it) for it in platform.inspect(client, account.name, account.options))
+    except KiwisyncError as error:
+        yield _failed(account.name, error)
 
 
 def _without_scope(database: Database, account: Account, stream: Stream, error: ScopeError) -> Finding:

@@ -1,7 +1,7 @@
 """How fresh and how sound each stream is, from the database alone."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 
@@ -74,17 +74,24 @@ def read_status(
             found = _problems(connection, name)
             status.problems.extend(found)
             troubles = Counter(problem.stream for problem in found)
-            for stream in PLATFORMS[platforms[name]].streams:
-                synced = _synced(connection, name, stream, name in scheduled, troubles, max_age, now)
-                rows = health.live_rows(connection, name, stream) if counts_rows else {}
-                status.streams.append(replace(synced, rows=rows))
+            platform, stored = PLATFORMS[platforms[name]], positions.load(connection, name)
+            own = {}
+            for stream in platform.streams:
+                is_optional = stream in platform.collections
+                rows = health.live_rows(connection, name, platform.table_of(stream)) if counts_rows else {}
+                synced = _synced(
+                    connection, name, stream, stored, name in scheduled and not is_optional, troubles, max_age, now
+                )
+                if not is_optional or synced.last_outcome or any(rows.values()):
+                    own[stream] = replace(synced, rows=rows)
+            status.streams.extend(own.values())
             states, last = health.deliveries_by_state(connection, name)
             if states:
                 rows = health.live_rows(connection, name, "customer_subscriptions", "abandoned_carts")
                 rows |= {f"deliveries_{state}": number for state, number in states.items()}
                 outcome, error, *_ = health.last_runs(connection, name, "webhooks", "serve")
                 # Silence may only mean that nobody bought. A delivery that nobody books is another matter.
-                waiting = health.oldest_waiting(connection, name, status.streams[-1].last_success)
+                waiting = health.oldest_waiting(connection, name, own["sales"].last_success)
                 stale = max_age is not None and waiting is not None and now - waiting > max_age
                 age = _age(last, now)
                 unknown = health.unknown_events(connection, name) if "unknown" in states else {}
@@ -108,12 +115,12 @@ def _synced(
     connection: sa.Connection,
     name: str,
     stream: str,
+    stored: Mapping[str, str],
     scheduled: bool,
     troubles: Counter[str],
     max_age: timedelta | None,
     now: datetime,
 ) -> StreamStatus:
-    stored = positions.load(connection, name)
     outcome, error, success, last_stop = health.last_runs(connection, name, stream, "sync")
     if last_stop and (success is None or last_stop > success):
         # Runs that end at --max-time count as one success when together they have covered everything.

@@ -70,6 +70,9 @@ def _check_size(text: str, name: str) -> None:
 def _unpack(value: Any) -> Iterator[Any]:
     if isinstance(value, dict) and "id" not in value and isinstance(value.get("data"), list):
         value = value["data"]
+    elif isinstance(value, dict) and "pagination" in value and isinstance(value.get("data"), dict):
+        lists = [item for item in value["data"].values() if isinstance(item, list)]
+        value = lists[0] if len(lists) == 1 else value  # a page that has counts beside its one list
     if isinstance(value, list):
         for item in value:
             yield from _unpack(item)

@@ -9,7 +9,7 @@ from datetime import timedelta
 from functools import partial
 
 from kiwisync.clock import Halt, Stopped
-from kiwisync.errors import BusyError, KiwisyncError
+from kiwisync.errors import BusyError, KiwisyncError, PlatformError
 from kiwisync.fetch import open_files
 from kiwisync.fetch.client import Client
 from kiwisync.fetch.pacer import Pacer
@@ -20,6 +20,7 @@ from kiwisync.pipeline.job import Job, Runtime
 from kiwisync.pipeline.quota import Ledger
 from kiwisync.pipeline.run import Run
 from kiwisync.platforms import PLATFORMS
+from kiwisync.platforms.base import Platform
 from kiwisync.settings.model import Account, Settings, describe, external_id
 from kiwisync.store import accounts as stored_accounts
 from kiwisync.store.run_log import prune
@@ -75,18 +76,46 @@ def run_accounts(job: Job, work: Work) -> Summary:
             extra={"action": "open_files"},
         )
 
+    def always_run(account: Account, tasks: Mapping[str, Task]) -> list[str]:
+        return [name for name in tasks if name not in PLATFORMS[account.platform].collections] or list(tasks)
+
     def held(account: Account, tasks: Mapping[str, Task]) -> list[_Ended]:
         with (
             closing(open_session(account, job.settings, job.runtime, connections)) as session,
-            _holding(job, account, tasks, session.pacer) as runs,
+            _holding(job, account, always_run(account, tasks), session.pacer) as runs,
             # Streams share the quota and run together, so that a long one cannot starve another of time.
             ThreadPoolExecutor(len(tasks)) as pool,
         ):
             sessions.append(session)
+            if len(runs) < len(tasks):
+                runs += _start_collections(runs[0], Client(session, job.runtime.halt, traffic=runs[0].traffic))
             clients = [Client(session, Halt(job.runtime.halt), traffic=run.traffic) for run in runs]
-            return list(pool.map(to_its_end, runs, map(partial, tasks.values(), runs, clients)))
+            return list(pool.map(to_its_end, runs, map(partial, (tasks[run.stream] for run in runs), runs, clients)))
 
-    return _side_by_side(job, [(it, list(tasks), partial(held, tasks=tasks)) for it, tasks in work], at_once, sessions)
+    return _side_by_side(
+        job, [(it, always_run(it, tasks), partial(held, tasks=tasks)) for it, tasks in work], at_once, sessions
+    )
+
+
+def wanted_collections(platform: Platform, claim: stored_accounts.Claim, client: Client) -> list[str]:
+    """Those whose scope the key has, and those that would go stale without it. The others leave no trace."""
+    try:
+        granted = platform.scopes(client)
+    except (PlatformError, Stopped):  # which the other streams meet too, and report
+        return []
+    return [name for name, it in platform.collections.items() if it.scope in granted or name in claim.collections]
+
+
+def _start_collections(first: Run, client: Client) -> list[Run]:
+    job, claim = first.job, first.claim
+    runs = [Run(job, first.account, name, claim) for name in wanted_collections(first.platform, claim, client)]
+    if runs and first.quota and not job.dry_run:
+        with job.database.write() as connection:
+            for run in runs:
+                run.quota = first.quota
+                logbook.start(run, connection)
+        first.quota.share(len(runs))
+    return runs
 
 
 def _side_by_side(

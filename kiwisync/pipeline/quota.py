@@ -63,6 +63,10 @@ class Ledger:
         """Call before the first request."""
         self._save(connection, running=True)
 
+    def share(self, streams: int) -> None:
+        """With these many more streams, before any has ended."""
+        self._streams += streams
+
     def checkpoint(self, connection: sa.Connection) -> None:
         """Call in any transaction. A short run needs none, and so writes nothing here."""
         with self._lock:

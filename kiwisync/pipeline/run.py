@@ -29,7 +29,7 @@ class Run:
         """Of its row in the log. A dry run has none."""
         self.quota: Ledger | None = None
         """In a run that makes requests and holds the account."""
-        self.tally = Tally(stream) if stream in self.platform.streams else Tally()
+        self.tally = Tally(self.platform.table_of(stream)) if stream in self.platform.streams else Tally()
         self.remarks, self.traffic = Remarks(), Traffic()
         self.has_queued = False
         """Whether it has changed something that subscriptions are worked out from."""

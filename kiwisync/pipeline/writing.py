@@ -66,13 +66,16 @@ def store(
 
 
 def remove(run: Run, connection: sa.Connection, root: str, ids: Collection[str]) -> None:
-    """Mark these sales or subscriptions as deleted, with their children."""
+    """Mark these records as deleted, with their children."""
     plan = writer.plan_removal(connection, run.name, root, ids, run.job.runtime.clock.now())
     run.tally.add(plan.diff)
+    if run.job.dry_run:
+        for change in plan.diff.changes():
+            run.preview.add(change)
+        return
     writer.apply(connection, plan, run.id)
-    enqueue(
-        run, connection, [queue.Item("", queue.SALE if root == "sales" else queue.SUBSCRIPTION, key) for key in ids]
-    )
+    if kind := {"sales": queue.SALE, "customer_subscriptions": queue.SUBSCRIPTION}.get(root):
+        enqueue(run, connection, [queue.Item("", kind, key) for key in ids])
 
 
 def enqueue(run: Run, connection: sa.Connection, items: Sequence[queue.Item]) -> None:

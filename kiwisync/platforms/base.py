@@ -1,10 +1,9 @@
 """What a platform gives the pipeline."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
-from urllib.parse import quote
 
 from kiwisync.fetch.auth import Auth
 from kiwisync.fetch.client import Client
@@ -13,25 +12,18 @@ from kiwisync.fetch.window import Limit
 from kiwisync.mapping.fields import Context, Unreadable, id_of
 from kiwisync.mapping.personal import PersonalFields
 from kiwisync.mapping.sheets import Export
+from kiwisync.platforms.collections import Collection
+from kiwisync.platforms.paging import Listing
 from kiwisync.records import Document, Record, Rejected, SubscriptionEvent
 
 Mapper = Callable[[Any, Context], list[Record]]
 Period = tuple[datetime, datetime]
 
 
-@dataclass
-class Listing:
-    items: dict[str, dict[str, Any]] = field(default_factory=dict)
-    without_id: list[Any] = field(default_factory=list)
-    complete: bool = False
-    strays: dict[str, set[str]] = field(default_factory=dict)
-    """Listed prices of products that are not among the items, by product id."""
-
-
 @dataclass(frozen=True)
 class Catalogue:
     list: Callable[[Client], Listing]
-    fetch: Callable[[Client, str, dict[str, Any] | None, Collection[str]], Document | None]
+    fetch: Callable[[Client, str, dict[str, Any] | None, Set[str]], Document | None]
     """A whole product, or None if it is gone. Takes its id, its list item if any, and its stored price ids."""
     ping: Callable[[Client], Reply]
     """The cheapest list request."""
@@ -55,6 +47,13 @@ class SalesPage(NamedTuple):
     """The page size, where the reply states it."""
 
 
+class Totals(NamedTuple):
+    """As the platform states them."""
+
+    sales: float | None
+    net_cents: float | None
+
+
 @dataclass(frozen=True)
 class Sales:
     page: Callable[[Client, SalesQuery], SalesPage]
@@ -62,6 +61,8 @@ class Sales:
     max_span: timedelta
     page_size: int
     max_pages: int
+    totals: Callable[[Client, Period], Totals | None]
+    """None if the key may not ask."""
 
 
 class Envelope(NamedTuple):
@@ -117,6 +118,14 @@ class Platform:
     wait_in_body: Callable[[Reply], float | None] | None = None
     sales: Sales | None = None
     webhooks: Webhooks | None = None
+    collections: Mapping[str, Collection] = field(default_factory=dict)
+    """By their stream's name."""
+    scopes: Callable[[Client], frozenset[str]] = lambda client: frozenset()
+    """Those that the key is known to have."""
+    secret_fields: frozenset[str] = frozenset()
+    """Taken out of a collection's payloads, and out of any that is not recognised."""
+    inspect: Callable[[Client, str, Mapping[str, str]], Iterable[str]] = lambda client, account, settings: ()
+    """For `check`: what else the key shows of the account."""
     exports: tuple[Export, ...] = ()
     unmapped: Callable[[Document], set[str]] | None = None
     """The fields of a payload that have no column."""
@@ -124,11 +133,21 @@ class Platform:
 
     @property
     def streams(self) -> tuple[str, ...]:
-        return ("products", "sales") if self.sales else ("products",)
+        return ("products", *(["sales"] if self.sales else []), *self.collections)
+
+    def table_of(self, stream: str) -> str:
+        return self.collections[stream].table if stream in self.collections else stream
+
+    def without_secrets(self, value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: self.without_secrets(item) for key, item in value.items() if key not in self.secret_fields}
+        return list(map(self.without_secrets, value)) if isinstance(value, list) else value
 
     def stream_of(self, kind: str) -> str:
         if self.webhooks and any(route.kind == kind for route in self.webhooks.routes):
             return "webhooks"
+        if listed := next((it for it in self.collections.values() if it.kind == kind), None):
+            return listed.name
         if any(export.kind == kind for export in self.exports):
             return "files"
         return "sales" if kind == "sale" else "products" if kind in self.mappers else "files"
@@ -143,11 +162,6 @@ class Platform:
         except Exception as error:  # one payload must never block those behind it
             reason = f"its mapper failed with {type(error).__name__}; please report that as a bug"
         return [Rejected(id_of(document.payload), reason, document)]
-
-
-def path(collection: str, record_id: str) -> str:
-    """An id comes from outside, so it must stay one path segment."""
-    return f"/{collection}/{quote(record_id, safe='').replace('.', '%2E')}"
 
 
 def has_data(body: Any) -> bool:

@@ -1,16 +1,32 @@
 """Page through a list without trusting it: pages can be short, repeat, or shift under the reader."""
 
 from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
+from urllib.parse import quote
 
 from kiwisync import jsontext
 from kiwisync.fetch.client import Client
 from kiwisync.mapping.fields import id_of
-from kiwisync.platforms.base import Listing, path
 
 # Each new pass cuts its pages elsewhere, so what fell between two pages once does not again.
 _PASS_SIZES = (1.0, 0.73, 0.89, 0.61)
 _MAX_REPEATS = 2
+
+
+@dataclass
+class Listing:
+    items: dict[str, dict[str, Any]] = field(default_factory=dict)
+    without_id: list[Any] = field(default_factory=list)
+    complete: bool = False
+    strays: dict[str, set[str]] = field(default_factory=dict)
+    """Listed prices of products that are not among the items, by product id."""
+
+
+def path(collection: str, record_id: str) -> str:
+    """An id comes from outside, so it must stay one path segment."""
+    return f"/{collection}/{quote(record_id, safe='').replace('.', '%2E')}"
 
 
 class Position(NamedTuple):
@@ -28,13 +44,17 @@ class Page(NamedTuple):
     more: bool | None = None
 
 
-def list_all(read: Callable[[Position], Page], size: int = 100) -> Listing:
+def list_all(read: Callable[[Position], Page], size: int = 100, may_repeat: bool = False) -> Listing:
+    """With `may_repeat`, the total counts equal rows, which no page can tell from one row that has shifted."""
     found: dict[str, Any] = {}
     counted: set[str] = set()
     before: set[float | None] = set()
     complete = False
     for share in _PASS_SIZES:
-        items, totals, rows, ended = _one_pass(read, int(size * share))
+        pages: dict[str, int] = {}
+        items, totals, rows, ended = _one_pass(partial(_noting, read, pages), int(size * share))
+        if may_repeat and totals == before and items.keys() == counted:  # two passes agree, so nothing has shifted
+            rows = sum(pages.values())
         found |= items
         # Passes add up only while the total stands still: a deletion shifts rows past the reader.
         counted = counted | set(items) if totals == before else set(items)
@@ -52,6 +72,13 @@ def list_all(read: Callable[[Position], Page], size: int = 100) -> Listing:
         else:
             listing.items[item_id] = item
     return listing
+
+
+def _noting(read: Callable[[Position], Page], pages: dict[str, int], position: Position) -> Page:
+    """Keep the number of rows of each distinct page."""
+    page = read(position)
+    pages[jsontext.digest(page.items)] = len(page.items)
+    return page
 
 
 def _one_pass(read: Callable[[Position], Page], size: int) -> tuple[dict[str, Any], set[float | None], int, bool]:

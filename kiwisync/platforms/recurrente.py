@@ -24,8 +24,8 @@ from kiwisync.mapping.fields import (
     text,
     whole,
 )
-from kiwisync.platforms.base import Catalogue, Listing, Platform, is_array, path
-from kiwisync.platforms.paging import Page, Position, list_all
+from kiwisync.platforms.base import Catalogue, Platform, is_array
+from kiwisync.platforms.paging import Listing, Page, Position, list_all, path
 from kiwisync.records import WHOLE, Document, Record, Row
 
 _PRODUCT = Shape(

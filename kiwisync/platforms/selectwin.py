@@ -25,8 +25,8 @@ from kiwisync.mapping.fields import (
     text,
     whole,
 )
-from kiwisync.platforms.base import Catalogue, Listing, Platform, has_data, is_array, path
-from kiwisync.platforms.paging import Page, Position, attach, by_product, list_all, with_vanished
+from kiwisync.platforms.base import Catalogue, Platform, has_data, is_array
+from kiwisync.platforms.paging import Listing, Page, Position, attach, by_product, list_all, path, with_vanished
 from kiwisync.records import ALL, SOME, WHOLE, ChildList, Document, Record, Row
 
 _SHARED = {

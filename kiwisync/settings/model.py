@@ -4,6 +4,7 @@ import ipaddress
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from datetime import datetime, tzinfo
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import urlsplit
@@ -59,6 +60,12 @@ class Account:
 def external_id(account: Account) -> str | None:
     """The platform's own id of the account, where it has one."""
     return account.options.get(PLATFORMS[account.platform].identity or "")
+
+
+def history_start(account: Account, zone: tzinfo) -> datetime:
+    sales = PLATFORMS[account.platform].sales
+    assert sales is not None
+    return moment(since, zone, "sales_since") if (since := account.options.get("sales_since")) else sales.first_day
 
 
 def describe(account: Account, key: str) -> str:

@@ -8,6 +8,7 @@ import msgspec
 from kiwisync.clock import Clock
 from kiwisync.simulator import invent, orders
 from kiwisync.simulator.ledger import Ledger, Range
+from kiwisync.simulator.store import SCOPES, Store
 from kiwisync.simulator.upstream import Payload, Request, Response, Upstream
 
 _LISTED = (
@@ -35,6 +36,7 @@ class Kiwify(Upstream):
         super().__init__(base_url, clock, seed)
         self.store_id = invent.code(self.random, 15)
         self.sales = Ledger(self.random)
+        self.store = Store(self.random)
         self.scope = "products sales"
         self.token_seconds = 86400
         self.bad_token_status = 401
@@ -86,11 +88,13 @@ class Kiwify(Upstream):
         if request.headers.get("x-kiwify-account-id") != self.store_id:
             return self.error(401, "auth_error", "The account is not the key's.")
         collection, _, wanted = request.path[1:].partition("/")
-        if request.method != "GET" or collection not in ("products", "sales"):
+        if request.method != "GET" or collection not in ("products", "sales", *SCOPES):
             return self.one(None)
-        if collection not in self.scope.split():
+        if SCOPES.get(collection, collection) not in self.scope.split():
             return self.error(403, "auth_error", f"The scope {collection} is missing.")
         try:
+            if collection in SCOPES:
+                return self._of_the_store(collection, wanted, request.query)
             if collection == "sales":
                 return self.one(None) if wanted else self._sales(request.query)
             return self.one(self.products.get(wanted)) if wanted else self._products(request.query)
@@ -117,6 +121,16 @@ class Kiwify(Upstream):
             "page_number": number,
             "page_size": size,
         }
+
+    def _of_the_store(self, collection: str, rest: str, query: dict[str, str]) -> Response:
+        if collection == "stats":
+            paid = [msgspec.json.decode(it.body) for it in self.sales.query(_range(query, ""), None, "paid")]
+            return Response(200, {"total_sales": len(paid), "total_net_amount": sum(it["net_amount"] for it in paid)})
+        if not isinstance(found := self.store.get(collection, rest, query), list):
+            return self.one(found)
+        page, pagination = self._page(query, len(found))
+        data = {"issued_tickets": len(found), "participants": found[page]} if collection == "events" else found[page]
+        return Response(200, {"pagination": pagination, "data": data})
 
     def _products(self, query: dict[str, str]) -> Response:
         page, pagination = self._page(query, len(self.products))

@@ -8,6 +8,7 @@ from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.recurrente import Recurrente
 from kiwisync.simulator.selectwin import Selectwin
 from kiwisync.simulator.server import Simulator
+from kiwisync.simulator.store import EVERY_SCOPE
 from kiwisync.simulator.subscribers import Life, Readings
 from kiwisync.simulator.upstream import Payload
 
@@ -26,6 +27,7 @@ class Story:
         self._sell()
         for buyer in range(160):
             self._subscribe(buyer)
+        self._fill_the_store()
 
     def move_on(self) -> str:
         """Change a few things, and say which."""
@@ -75,3 +77,20 @@ class Story:
         life = Life(self._kiwify, club, buyer, start, Readings(cancellation_has_own_time=True))
         self.lives.append(life)
         self.deliveries += [body for _, body in life.deliveries]
+
+    def _fill_the_store(self) -> None:
+        store, ledger, now = self._kiwify.store, self._kiwify.sales, self._now
+        self._kiwify.scope = EVERY_SCOPE
+        store.add_balance(available=1_284_050, pending=2_931_770)
+        for week in range(12):
+            store.add_payout(self._random.randrange(60, 120) * 10_000, now - timedelta(days=7 * week + 2))
+        for product in self._products:
+            for email in ("afiliada@example.org", "sem-vendas@example.org") if product["affiliate_enabled"] else ():
+                store.add_affiliate(product, email, now - timedelta(days=370))
+        events = {product["id"]: product for product in self._products if product["event_batches"]}
+        for sale in (ledger.get(key) for key, entry in ledger.entries.items() if entry.status == "paid"):
+            if event := events.get(sale["product"]["id"]):
+                ticket = store.add_participant(event, sale)
+                ticket["checkin_at"] = invent.iso(now) if self._random.random() < 0.8 else None
+            elif sale["product"]["id"] == self._products[0]["id"] and self._random.random() < 0.04:
+                store.add_plan(sale, 6, now)

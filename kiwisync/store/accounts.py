@@ -11,7 +11,7 @@ from kiwisync.errors import BusyError, UsageError
 from kiwisync.records import MAPPERS_REVISION
 from kiwisync.store import bulk
 from kiwisync.store.backends.base import backend_of
-from kiwisync.store.positions import QUOTA
+from kiwisync.store.positions import QUOTA, SCOPE
 from kiwisync.store.schema.bookkeeping import accounts, runs, state
 
 
@@ -25,12 +25,17 @@ class Claim(NamedTuple):
     quota: str | None = None
     database_time: datetime | None = None
     """A database server's clock. A file has none."""
+    collections: frozenset[str] = frozenset()
+    """Those that it has been syncing."""
 
 
 def known(connection: sa.Connection) -> dict[str, sa.Row[*tuple[Any, ...]]]:
     quota = sa.select(state.c.value).where(state.c.account == accounts.c.account, state.c.name == QUOTA)
     now = backend_of(connection).server_time
-    query = sa.select(accounts, quota.scalar_subquery().label("quota"), now.label("now")).order_by(accounts.c.account)
+    scopes = sa.select(sa.func.aggregate_strings(state.c.name, " "))
+    scopes = scopes.where(state.c.account == accounts.c.account, state.c.name.startswith(SCOPE))
+    facts = quota.scalar_subquery().label("quota"), now.label("now"), scopes.scalar_subquery().label("scopes")
+    query = sa.select(accounts, *facts).order_by(accounts.c.account)
     return {row.account: row for row in connection.execute(query)}
 
 
@@ -51,8 +56,10 @@ def check(connection: sa.Connection, name: str, platform: str, external_id: str 
                 f"This database already has the account id {external_id} under the name {row.account}. "
                 f"Rename {name} to {row.account}, or its rows would count twice."
             )
-    own = rows.get(name)
-    return Claim(own.external_id, own.timezone, None, own.quota, own.now) if own else Claim()
+    if (own := rows.get(name)) is None:
+        return Claim()
+    collections = frozenset((own.scopes or "").replace(SCOPE, "").split())
+    return Claim(own.external_id, own.timezone, None, own.quota, own.now, collections)
 
 
 def register(connection: sa.Connection, name: str, platform: str, external_id: str | None, timezone: str) -> Claim:

@@ -1,13 +1,14 @@
-"""Which products and sales an account has, for a stream to hold against the API."""
+"""Which records an account has, for a stream to hold against the API."""
 
 from collections.abc import Collection, Sequence
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta
 from typing import Any
 
 import sqlalchemy as sa
 
 from kiwisync.records import EXPORTED
 from kiwisync.store import bulk
+from kiwisync.store.schema import metadata
 from kiwisync.store.schema.catalogue import prices, products
 from kiwisync.store.schema.columns import Instant
 from kiwisync.store.schema.sales import COUNTED, sales
@@ -84,6 +85,24 @@ def unconfirmed_sales(connection: sa.Connection, account: str, start: datetime, 
 def count_only_exported(connection: sa.Connection, account: str, start: datetime) -> int:
     own = (sales.c.account == account) & sales.c.deleted_at.is_(None) & sales.c.id.startswith(EXPORTED)
     return connection.execute(sa.select(sa.func.count()).where(own, sales.c.created_at >= start)).scalar_one()
+
+
+def live_values(connection: sa.Connection, account: str, root: str, column: str) -> dict[str, Any]:
+    """One column of each live row, by its id."""
+    own = metadata.tables[root].c
+    query = sa.select(own.id, own[column].label("value")).where(own.account == account, own.deleted_at.is_(None))
+    return {row.id: row.value for row in connection.execute(query)}
+
+
+def paid_totals(connection: sa.Connection, account: str, first: date, last: date) -> list[tuple[str, int, int | None]]:
+    """By currency, the number and the net of the sales that were ordered on these days and are paid."""
+    figures = sa.select(sales.c.currency, sa.func.count(), sa.func.sum(sales.c.net_amount_cents)).where(
+        sales.c.account == account,
+        sales.c.deleted_at.is_(None),
+        sales.c.sale_date.between(first, last),
+        sales.c.status.in_(("paid", "approved")),
+    )
+    return [(row[0], row[1], row[2]) for row in connection.execute(figures.group_by("currency").order_by("currency"))]
 
 
 def live_sales(connection: sa.Connection, account: str, ids: Collection[str]) -> set[str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from datetime import datetime
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import sqlalchemy as sa
 
@@ -10,6 +10,8 @@ from kiwisync.store import bulk
 from kiwisync.store.schema.bookkeeping import checks, state
 
 QUOTA = "quota"
+SCOPE = "scope:"
+"""Begins the position of each collection that the account has been syncing."""
 
 
 class Check(NamedTuple):
@@ -36,6 +38,14 @@ def save(connection: sa.Connection, account: str, values: Mapping[str, str | Non
     rows = [{"account": account, "name": name, "value": value} for name, value in values.items()]
     bulk.delete(connection, state, [row for row in rows if row["value"] is None])
     bulk.upsert(connection, state, [row for row in rows if row["value"] is not None])
+
+
+def save_scope(connection: sa.Connection, account: str, stream: str, state: Literal["granted", "lost"] | None) -> None:
+    save(connection, account, {SCOPE + stream: state and f'"{state}"'})
+
+
+def scope_of(stored: Mapping[str, str], stream: str) -> str | None:
+    return stored.get(SCOPE + stream, "").strip('"') or None
 
 
 def save_freshness(connection: sa.Connection, account: str, stream: str, as_of: datetime) -> None:

@@ -20,6 +20,7 @@ Kind = Literal[
     "fetch_failed",
     "incomplete_listing",
     "deletions_withheld",
+    "scope_lost",
     "count_mismatch",
     "unknown_status",
 ]

@@ -22,7 +22,6 @@ class Options:
 @dataclass(frozen=True)
 class Stream:
     name: str
-    """Also the name of its root table, and of the scope that it needs."""
     sync: Callable[[Run, Client, Options], None]
     verify: Callable[[Run, Client, Options], None]
     """In a dry run, find what differs."""

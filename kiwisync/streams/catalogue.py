@@ -14,10 +14,11 @@ from kiwisync.mapping.fields import id_of
 from kiwisync.mapping.values import identifier
 from kiwisync.pipeline import reporting, writing
 from kiwisync.pipeline.run import Mapped, Run
-from kiwisync.platforms.base import Listing
+from kiwisync.platforms.paging import Listing
 from kiwisync.records import Document, Record, Rejected
 from kiwisync.store import inventory, positions, problems
 from kiwisync.store.problems import Problem
+from kiwisync.streams import deletions
 from kiwisync.streams.base import Options, Stream
 from kiwisync.streams.unmapped import fields_without_a_column
 
@@ -233,18 +234,14 @@ def _note_listing(run: Run, listing: Listing, live: Iterable[str]) -> None:
 
 def _delete(run: Run, gone: set[str], proven_earlier: int, unread: int, live: int, allowed: bool) -> None:
     def is_mass(number: int) -> bool:
-        return not allowed and number > 0 and (number == live or number > max(live / 2, 5))
+        return not allowed and deletions.is_mass(number, live)
 
     proven = len(gone) + proven_earlier
     if is_mass(len(gone) + unread) and not is_mass(proven):
         return  # stopped before it was known whether this is a mass deletion
     with run.transaction() as connection:
         if is_mass(proven):
-            message = (
-                f"{proven} of {live} products are gone upstream, and none was deleted. "
-                "If that is right, run `kiwisync sync --allow-mass-delete`."
-            )
-            reporting.report(run, connection, [Problem("products", _WHOLE_CATALOGUE, "deletions_withheld", message)])
+            reporting.report(run, connection, [deletions.withheld("products", _WHOLE_CATALOGUE, proven, live)])
         else:
             writing.store(run, connection, [], "api", gone)
             settled = {_WHOLE_CATALOGUE, *gone}
@@ -274,7 +271,7 @@ def _probe(run: Run, client: Client) -> Iterator[str]:
     yield f"rate-limit headers: {', '.join(limits) or 'none'}"
     items = reply.body["data"] if isinstance(reply.body, dict) else reply.body
     if run.platform.unmapped and items and (product_id := id_of(items[0])):
-        detail = run.platform.catalogue.fetch(client, product_id, items[0], ())
+        detail = run.platform.catalogue.fetch(client, product_id, items[0], set())
         yield fields_without_a_column(run.platform.unmapped, [detail] if detail else [])
 
 

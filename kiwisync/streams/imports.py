@@ -1,10 +1,11 @@
 """Load saved payloads and exports. Every file is checked to its end before the first row is written."""
 
+import os
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -17,11 +18,11 @@ from kiwisync.files.text import as_text, label, open_bytes
 from kiwisync.pipeline import writing
 from kiwisync.pipeline.run import Run
 from kiwisync.platforms import PLATFORMS
-from kiwisync.records import Document
+from kiwisync.records import Document, Record, Rejected
 from kiwisync.settings.model import Account, Settings
 from kiwisync.settings.names import unknown
 from kiwisync.store import inbox
-from kiwisync.streams import deliveries, exports
+from kiwisync.streams import collections, deliveries, exports
 
 _BATCH = 1000
 _BATCH_BYTES = 16 * 2**20
@@ -36,6 +37,7 @@ _UNBOOKED = {
 class Source:
     file: IO[str]
     name: str
+    saved_at: datetime
 
 
 def open_file(
@@ -50,7 +52,8 @@ def open_file(
     elif _looks_like_a_table(text):
         sheets = []
     else:
-        found = _detect_platform(source := Source(text, name), expected)
+        saved_at = datetime.fromtimestamp(os.fstat(raw.fileno()).st_mtime, UTC)
+        found = _detect_platform(source := Source(text, name, min(saved_at, now)), expected)
         return [(found, source)] if found else []
     if not sheets:
         raise UsageError(
@@ -130,13 +133,12 @@ def _is_stopped(run: Run) -> bool:
 def _import_payloads(run: Run, sources: Sequence[Source]) -> None:
     webhooks = run.platform.webhooks
     unbooked: set[str] = set()
-    for batch in _batches(payload for source in sources for payload in read_payloads(source.file, source.name)):
+    for batch in _batches((payload, it.saved_at) for it in sources for payload in read_payloads(it.file, it.name)):
         if _is_stopped(run):
             return
-        documents = [_document(run, payload) for payload in batch]
-        delivered = [item for item in documents if run.platform.stream_of(item.kind) == "webhooks"]
-        others = [item for item in documents if run.platform.stream_of(item.kind) != "webhooks"]
-        writing.write(run, [item for document in others for item in run.map(document)], origin="file")
+        documents = [(_document(run, payload), saved_at) for payload, saved_at in batch]
+        delivered = [item for item, _ in documents if run.platform.stream_of(item.kind) == "webhooks"]
+        writing.write(run, _mapped(run, documents), origin="file")
         if webhooks and delivered:
             arrivals = [deliveries.Arrival(run.name, webhooks, document) for document in delivered]
             with run.transaction() as connection:
@@ -156,18 +158,37 @@ def _import_payloads(run: Run, sources: Sequence[Source]) -> None:
         run.remarks.flag(f"{unreadable} of the deliveries could not be booked: see sync_problems.")
 
 
+def _mapped(run: Run, documents: Iterable[tuple[Document, datetime]]) -> list[Record | Rejected]:
+    """All but the deliveries, which go through the inbox."""
+    mapped: list[Record | Rejected] = []
+    listed: dict[tuple[str, datetime], list[Any]] = {}
+    for document, saved_at in documents:
+        if (stream := run.platform.stream_of(document.kind)) in run.platform.collections:
+            listed.setdefault((stream, saved_at), []).append(document.payload)
+        elif stream != "webhooks":
+            mapped += run.map(document)
+    for (stream, saved_at), payloads in listed.items():
+        collection = run.platform.collections[stream]
+        mapped += collections.mapped(run, collection, payloads, saved_at.astimezone(run.context.zone).date())
+        if collection.about_files:
+            run.remarks.say(collection.about_files)
+    return mapped
+
+
 def _document(run: Run, payload: Any) -> Document:
     platform = run.platform
     kind = (platform.recognise(payload) if isinstance(payload, dict) else None) or "unknown"
     if platform.webhooks and platform.stream_of(kind) in ("webhooks", "files"):
         payload = platform.webhooks.unwrap(payload)
+    for other in PLATFORMS.values() if kind == "unknown" else ():  # it is set aside, and may be of any platform
+        payload = other.without_secrets(payload)
     return Document(kind, payload)
 
 
-def _batches(payloads: Iterable[Any]) -> Iterator[list[Any]]:
+def _batches(payloads: Iterable[tuple[Any, datetime]]) -> Iterator[list[tuple[Any, datetime]]]:
     batch, size = [], 0
-    for payload in payloads:
-        batch.append(payload)
+    for payload, saved_at in payloads:
+        batch.append((payload, saved_at))
         size += len(jsontext.dumps(payload))
         if len(batch) == _BATCH or size > _BATCH_BYTES:
             yield batch

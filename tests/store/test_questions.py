@@ -10,7 +10,7 @@ from tests.support.seller import NOW, Truth, day, grouped, instant, open_shop, r
 from tests.support.truth import plain
 
 MANUAL = (Path(__file__).parents[2] / "docs/bi.md").read_text(encoding="utf-8")
-QUERIES = dict(re.findall(r"^-- (\d+(?:, by cohort)?)\. .*\n([^;]+);", MANUAL, re.MULTILINE))
+QUERIES = dict(re.findall(r"^-- (\d+(?:, [a-z ]+)?)\. .*\n([^;]+);", MANUAL, re.MULTILINE))
 FEBRUARY = ("2026-02-01", "2026-02-28")
 
 
@@ -97,14 +97,31 @@ def of_subscribers(truth):
     }
 
 
+def of_the_store(truth):
+    store = truth.store
+    due = [charge for plan in store.plans for charge in plan["charges"]["future"]]
+    return {
+        "19": [("kiwify", "2026-03-17", it["available"] / 100, it["pending"] / 100) for it in store.balances.values()],
+        "19, payouts": [("pending_review", len(store.payouts), sum(it["amount"] for it in store.payouts) / 100, 0)],
+        "19, instalments": [
+            (month, "BRL", sum(it["amount"] for it in own) / 100, 0)
+            for month, own in grouped(due, lambda it: it["due_date"][:7])
+        ],
+    }
+
+
 def in_order(rows):
     return sorted(rows, key=lambda row: [(isinstance(it, str), it or 0) for it in row])
 
 
 def test_each_query_gives_the_true_answer(site):
     truth = Truth(open_shop(site))
-    answers = of_sales(truth) | of_buyers(truth) | of_subscribers(truth)
-    assert answers.keys() == QUERIES.keys() == {*map(str, range(1, 21)), "14, by cohort"} - {"19"}
+    answers = of_sales(truth) | of_buyers(truth) | of_subscribers(truth) | of_the_store(truth)
+    assert (
+        answers.keys()
+        == QUERIES.keys()
+        == {*map(str, range(1, 21)), "14, by cohort"} | {"19, payouts", "19, instalments"}
+    )
     for number, query in QUERIES.items():
         rows = [[plain(value) for name, value in row.items() if not name.endswith("_key")] for row in site.dicts(query)]
         if number in ("13", "14"):  # the views go on to the real month

@@ -27,12 +27,6 @@ AROUND_THE_BATCHES = 45
 
 
 @pytest.fixture
-def hosted(new_site):
-    with new_site("postgresql") as site:
-        yield site
-
-
-@pytest.fixture
 def relay(hosted):
     assert hosted.database  # the test's own queries do not go through the relay
     with Relay(hosted.url) as opened:

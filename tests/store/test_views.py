@@ -12,7 +12,7 @@ from kiwisync.simulator.recurrente import Recurrente
 from kiwisync.simulator.selectwin import Selectwin
 from kiwisync.store.schema import metadata
 from kiwisync.store.views import files
-from tests.support.shops import first
+from tests.support.shops import fill_store, first
 from tests.support.truth import plain
 
 # Created (UTC), product, buyer, campaign, status, net, its currency, charge in BRL, fee, its currency.
@@ -197,6 +197,7 @@ def test_recurring_revenue(site, kiwify):
 
 
 def test_no_view_shows_personal_data(site, kiwify):
+    fill_store(kiwify)
     club, now = list(kiwify.products.values())[1], site.clock.now()
     sale = kiwify.add_sale(product=club, status="paid", plan=club["subscriptions"][0])
     state = orders.subscription("sub-1", club["subscriptions"][0], now, now, "active")

@@ -46,7 +46,7 @@ def reais(sales, name="net_amount"):
 
 class Truth:
     def __init__(self, story):
-        ledger = story.upstreams[0].sales
+        ledger, self.store = story.upstreams[0].sales, story.upstreams[0].store
         self.lives, self.sales = story.lives, [ledger.get(key) for key in ledger.entries]
         self.paid = [sale for sale in self.sales if sale["status"] == "paid"]
         self.ever_paid = [sale for sale in self.sales if sale["approved_date"]]

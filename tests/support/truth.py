@@ -10,6 +10,8 @@ from collections import defaultdict
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 
+from kiwisync.store.schema import metadata
+
 _TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
 _JSON = {"metadata", "requests_by_status", "options", "label_translations"}
 _MONEY = {"price", "setup_fee", "net_amount", "charge_amount", "product_base_price", "settlement_amount", "fee"}
@@ -145,9 +147,76 @@ def differences(site, name=None, streams=("products", "sales")):
     return found
 
 
+STORE_TABLES = {
+    "affiliates": "affiliates",
+    "payouts": "payouts",
+    "balances": "balances",
+    "participants": "event_participants",
+    "installments": "installment_plans",
+}
+
+
+def _store_rows(store, with_events):
+    def flat(item, name):
+        return columns(item[name], prefix=f"{name}_")
+
+    return {
+        "affiliates": [
+            columns(it, ["director_cpf", "product"])
+            | flat(it, "product")
+            | {"id": f"{it['affiliate_id']}:{it['product']['id']}"}
+            for it in store.affiliates
+        ],
+        "payouts": list(map(columns, store.payouts)),
+        "balances": [
+            columns(it, available="available_cents", pending="pending_cents") | {"id": key}
+            for key, it in store.balances.items()
+        ],
+        "event_participants": [
+            columns(it, ["external_id"]) | ({"product_id": event} if with_events else {})
+            for event, tickets in store.participants.items()
+            for it in tickets
+        ],
+        "installment_plans": [
+            columns(
+                it,
+                ["customer_access", "charges", "product", "customer", "purchase_order"],
+                total_amount="total_amount_cents",
+                interest_total="interest_total_cents",
+            )
+            | it["customer_access"]
+            | it["customer"]
+            | flat(it, "product")
+            | flat(it, "purchase_order")
+            | {"installments_paid": len(it["charges"]["completed"])}
+            for it in store.plans
+        ],
+        "installment_charges": [
+            columns(charge)
+            | {"id": str(charge["installment_number"]), "installment_plan_id": it["id"], "is_future": name == "future"}
+            for it in store.plans
+            for name, charges in it["charges"].items()
+            for charge in charges
+        ],
+    }
+
+
+def store_differences(site, streams=STORE_TABLES, with_events=True):
+    """Like `differences`, for the streams that need further scopes. Of the balances, the latest count."""
+    expected, found = _store_rows(site.upstreams["kiwify"].store, with_events), []
+    for table in [*(STORE_TABLES[name] for name in streams), *(["installment_charges"] * ("installments" in streams))]:
+        rows = site.dicts(f"SELECT * FROM {table} WHERE deleted_at IS NULL ORDER BY id")
+        rows = [row | {"id": row["id"].partition("@")[0]} for row in rows]
+        found += compare(table, {_place(table, row): row for row in expected[table]}, rows)
+    return found
+
+
+def _place(table, row):
+    return row[metadata.tables[table].info.get("parent_key", "id")], row["id"]
+
+
 def compare(table, expected, rows):
-    root = table in ("products", "sales", "customer_subscriptions", "abandoned_carts")
-    stored = {(row["id"] if root else row.get("sale_id") or row["product_id"], row["id"]): row for row in rows}
+    stored = {_place(table, row): row for row in rows}
     found = [f"{table} {key} is missing" for key in expected.keys() - stored.keys()]
     found += [f"{table} {key} is extra" for key in stored.keys() - expected.keys()]
     for key in expected.keys() & stored.keys():

@@ -1,16 +1,21 @@
-"""Kiwify: the catalogue, sales and webhooks."""
+"""Kiwify: the catalogue, sales, webhooks, exports and the rest of an account."""
 
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from kiwisync.mapping.values import is_uuid
 from kiwisync.platforms.base import Catalogue, Platform, Route, Sales, Webhooks
-from kiwisync.platforms.kiwify import api, deliveries, exports, normalized, products, sales, webhooks
+from kiwisync.platforms.kiwify import api, checks, deliveries, exports, lists, normalized, products, sales, webhooks
 from kiwisync.platforms.kiwify.personal_fields import PERSONAL_FIELDS
 from kiwisync.records import Document
 
 
 def _recognise(payload: dict[str, Any]) -> str | None:
+    for collection in lists.COLLECTIONS:
+        if collection.recognise(payload):
+            return collection.kind
+    if payload.keys() & {"triggers", "legal_entities", "pix_key"} and not deliveries.kind_of(payload):
+        return None  # the settings of a webhook or of the account, which have a name as products do
     payload = deliveries.unwrap(payload)
     keys = payload.keys()
     if kind := deliveries.kind_of(payload):
@@ -56,6 +61,7 @@ KIWIFY = Platform(
         max_span=timedelta(days=90),
         page_size=100,
         max_pages=100,
+        totals=checks.totals,
     ),
     webhooks=Webhooks(
         routes=(
@@ -74,7 +80,13 @@ KIWIFY = Platform(
         "webhook": webhooks.map_webhook,
         "normalized": normalized.map_event,
         **exports.MAPPERS,
+        **{collection.kind: collection.map for collection in lists.COLLECTIONS},
     },
+    collections={collection.name: collection for collection in lists.COLLECTIONS},
+    scopes=api.scopes,
+    # A ticket's entry code, a director's documents, and a webhook's token and address.
+    secret_fields=frozenset({"external_id", "director_cpf", "pix_key", "token", "url"}),
+    inspect=checks.inspect,
     exports=exports.EXPORTS,
     unmapped=_unmapped,
     personal_fields=PERSONAL_FIELDS,

@@ -10,8 +10,8 @@ from kiwisync.errors import CredentialsError, PlatformError, RefusedError, Scope
 from kiwisync.fetch.auth import Caller
 from kiwisync.fetch.client import Check, Client, Params
 from kiwisync.fetch.reply import Reply, number
-from kiwisync.platforms.base import Listing, SalesPage, SalesQuery, has_data, path
-from kiwisync.platforms.paging import Page, Position, list_all
+from kiwisync.platforms.base import SalesPage, SalesQuery, has_data
+from kiwisync.platforms.paging import Listing, Page, Position, list_all, path
 from kiwisync.records import Document
 
 _ABOUT_THE_TOKEN = re.compile(r"auth|token", re.IGNORECASE)
@@ -72,9 +72,10 @@ class TokenAuth:
         return [self._settings["client_secret"], *self._issued]
 
     def lacks(self, scope: str, evidence: str) -> ScopeError:
+        risk = " A key with that scope can withdraw money." if scope == "financial" else ""
         return ScopeError(
             f"The key in {self._name('client_id')} lacks the `{scope}` scope ({evidence}). Give it that scope in "
-            f"Kiwify's dashboard, and check that {self._name('account_id')} is its account."
+            f"Kiwify's dashboard, and check that {self._name('account_id')} is its account.{risk}"
         )
 
     def _renew(self, client: Caller) -> None:
@@ -105,14 +106,23 @@ def _has_token(body: Any) -> bool:
     return isinstance(token, str) and re.fullmatch(r"[!-~]+", token) is not None
 
 
-def _list(client: Client, scope: str, params: Params, expect: Check) -> Reply:
+def _prepared(client: Client) -> TokenAuth:
     auth = client.session.auth
     assert isinstance(auth, TokenAuth)
     auth.prepare(client)
+    return auth
+
+
+def scopes(client: Client) -> frozenset[str]:
+    return _prepared(client).scopes
+
+
+def get(client: Client, scope: str, at: str, params: Params, expect: Check) -> Reply:
+    auth = _prepared(client)
     if auth.scopes and scope not in auth.scopes:
         raise auth.lacks(scope, f"it has: {' '.join(sorted(auth.scopes))[:200]}")
     try:
-        return client.get(f"/{scope}", params, expect)
+        return client.get(at, params, expect)
     except RefusedError as error:
         # When the token names the scope, a refusal has another cause, and must not pass for a skipped stream.
         if not auth.scopes and _is_about_scope(error):
@@ -129,16 +139,43 @@ def _total(body: Any) -> float | None:
     return number(pagination.get("count")) if isinstance(pagination, dict) else None
 
 
+def _items(body: Any, within: str | None) -> Any:
+    data = body.get("data") if isinstance(body, dict) else None
+    return data.get(within) if within and isinstance(data, dict) else data
+
+
+def _page(client: Client, scope: str, at: str, params: Params, within: str | None) -> Reply:
+    return get(client, scope, at, params, lambda body: isinstance(_items(body, within), list))
+
+
+def first_item(client: Client, scope: str, at: str, within: str | None = None) -> Reply:
+    return _page(client, scope, at, {"page_number": 1, "page_size": 1}, within)
+
+
+def list_whole(
+    client: Client,
+    scope: str,
+    at: str,
+    params: Params | None = None,
+    within: str | None = None,
+    may_repeat: bool = False,
+) -> Listing:
+    """`within` names the list, where `data` is an object."""
+
+    def read(position: Position) -> Page:
+        paging = {"page_number": position.number, "page_size": position.size}
+        body = _page(client, scope, at, {**(params or {}), **paging}, within).body
+        return Page(_items(body, within), _total(body))
+
+    return list_all(read, may_repeat=may_repeat)
+
+
 def ping(client: Client) -> Reply:
-    return _list(client, "products", {"page_number": 1, "page_size": 1}, has_data)
+    return first_item(client, "products", "/products")
 
 
 def list_products(client: Client) -> Listing:
-    def read(position: Position) -> Page:
-        body = _list(client, "products", {"page_number": position.number, "page_size": position.size}, has_data).body
-        return Page(body["data"], _total(body))
-
-    return list_all(read)
+    return list_whole(client, "products", "/products")
 
 
 def fetch_product(
@@ -164,8 +201,8 @@ def locate(client: Client, ids: Sequence[str]) -> Listing:
 def sales_page(client: Client, query: SalesQuery) -> SalesPage:
     created, updated, status, page, size = query
     params: dict[str, str | int] = {
-        "start_date": _instant(created[0]),
-        "end_date": _instant(created[1]),
+        "start_date": instant(created[0]),
+        "end_date": instant(created[1]),
         "view_full_sale_details": "true",
         "page_number": page,
         "page_size": size,
@@ -173,12 +210,12 @@ def sales_page(client: Client, query: SalesQuery) -> SalesPage:
     if status:
         params["status"] = status
     if updated:
-        params |= {"updated_at_start_date": _instant(updated[0]), "updated_at_end_date": _instant(updated[1])}
-    body = _list(client, "sales", params, lambda body: has_data(body) and _total(body) is not None).body
+        params |= {"updated_at_start_date": instant(updated[0]), "updated_at_end_date": instant(updated[1])}
+    body = get(client, "sales", "/sales", params, lambda body: has_data(body) and _total(body) is not None).body
     served = int(number(body["pagination"].get("page_size")) or 0)
     return SalesPage(body["data"], int(_total(body) or 0), served or None)
 
 
-def _instant(moment: datetime) -> str:
+def instant(moment: datetime) -> str:
     # A bare date would mean midnight UTC, and drop the last day.
     return moment.astimezone(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")

@@ -24,8 +24,19 @@ _OF_A_CARD = {
 
 PERSONAL_FIELDS = PersonalFields(
     anywhere=_OF_A_BUYER | _OF_A_BOLETO_OR_PIX | _OF_A_CARD,
-    # An abandoned cart is flat: it has these at its top.
-    of_a_person={"name", "email", "phone", "mobile", "cpf", "cnpj", "document", "country"},
+    # Abandoned carts, tickets and affiliates are flat: they have these at their top.
+    of_a_person={
+        "name",
+        "email",
+        "phone",
+        "mobile",
+        "cpf",
+        "cnpj",
+        "document",
+        "country",
+        "company_name",
+        "company_cnpj",
+    },
     nested={("payment_method", "url")},  # a boleto's
     emails={"email"},
     partners={"affiliate_commission", "commissioned_stores", "revenue_partners"},

@@ -185,13 +185,13 @@ def splits(role: str, rows: list[Row], sale: Row) -> ChildList:
         "charge_currency": sale.get("charge_currency"),
     }
     placed = [
-        {**_EMPTY_SPLIT, **row, **shared, "id": f"{role}-{place}", "payee_key": _payee_key(role, row)}
+        {**_EMPTY_SPLIT, **row, **shared, "id": f"{role}-{place}", "payee_key": payee_key(role, row)}
         for place, row in enumerate(rows, 1)
     ]
     return ChildList("sale_splits", placed, role)
 
 
-def _payee_key(role: str, split: Row) -> str | None:
+def payee_key(role: str, split: Row) -> str | None:
     """From what both the API and the webhooks give. A CPF is never used: its hash could be guessed."""
     fields = ("email", "partner_account_id") if role == "affiliate" else ("partner_account_id", "email")
     known = next(filter(None, map(split.get, (*fields, "name"))), None)

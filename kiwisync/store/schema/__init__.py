@@ -1,12 +1,13 @@
 """The declared tables. A test holds the migrations to them, and the data dictionary is made from them."""
 
-from kiwisync.store.schema import bookkeeping, catalogue, recurring, sales, timelines
+from kiwisync.store.schema import account, bookkeeping, catalogue, recurring, sales, timelines
 from kiwisync.store.schema.columns import metadata
 
 AREAS = {
     "Catalogue": catalogue,
     "Sales": sales,
     "Recurring": recurring,
+    "Kiwify account": account,
     "Bookkeeping": bookkeeping,
     "Subscription timelines": timelines,
 }

@@ -37,7 +37,7 @@ runs = sa.Table(
     account(),
     text(
         "stream",
-        "`products`, `sales`, `webhooks`, or `files` and `payloads` for imports and replays.",
+        "A stream such as `products`, `sales` or `webhooks`, or `files` (imports) or `payloads` (replays).",
         required=True,
     ),
     text("command", "`sync`, `backfill`, `import`, `replay`, `serve` or `remove-sale`.", required=True),
@@ -79,7 +79,7 @@ problems = sa.Table(
     metadata,
     serial(),
     account(),
-    key("stream", "`products`, `sales`, `webhooks` or `files`.", required=True),
+    key("stream", "A stream such as `products`, `sales` or `webhooks`, or `files`.", required=True),
     key("record_id", "The record, or a name for what has no id.", required=True),
     key(
         "kind",

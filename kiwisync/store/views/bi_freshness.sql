@@ -1,7 +1,7 @@
 -- How fresh each account's streams are. Put it on a dashboard, so that a chart over old data does not look current.
 --
 -- account: The account's name in the settings.
--- stream: `products`, `sales` or `webhooks`.
+-- stream: Such as `products`, `sales` or `webhooks`.
 -- last_outcome: Of the latest sync, or of the latest receiver: `running`, `ok`, `stopped`, `skipped`, `attention`,
 --   `failed` or `killed`.
 -- fresh_at: In UTC, when all of the stream had last been read; for `webhooks`, when the last delivery came. Null if never.

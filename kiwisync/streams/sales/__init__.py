@@ -5,5 +5,6 @@ source    answers a query from the API
 driver    runs plans side by side, and writes what they read in batches
 stream    `sync`: a plan for every 90-day window
 backfill  `backfill` and `verify`: a scan of a period
+totals    `verify`: the platform's own totals beside ours
 probe     `check`: how the live API sorts, filters and counts
 """

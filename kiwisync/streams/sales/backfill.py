@@ -17,6 +17,7 @@ from kiwisync.streams.sales.plan.position import Scan
 from kiwisync.streams.sales.plan.questions import HOUR, Inquiry, Span, Terms
 from kiwisync.streams.sales.plan.scan import read
 from kiwisync.streams.sales.source import Source, ms, when
+from kiwisync.streams.sales.totals import show_totals
 from kiwisync.summary import Change, counted
 
 BACKFILL = "sales:backfill:"
@@ -77,6 +78,7 @@ def verify_sales(run: Run, client: Client, options: Options) -> None:
             "Look it up on the platform; the API's next change settles it."
         )
     _flag_if_short(run, (scan for _, scan in scans))
+    show_totals(run, client)
 
 
 def _only_delivered(run: Run, source: Source) -> set[str]:

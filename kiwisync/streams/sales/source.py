@@ -3,11 +3,11 @@
 from datetime import UTC, datetime, timedelta
 
 from kiwisync import jsontext
-from kiwisync.durations import moment
 from kiwisync.fetch.client import Client
 from kiwisync.pipeline.run import Run
 from kiwisync.platforms.base import SalesQuery
 from kiwisync.records import Document, Record, Rejected
+from kiwisync.settings.model import history_start
 from kiwisync.streams.sales.plan.questions import HOUR, MINUTE, Page, Query, Terms
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -31,9 +31,8 @@ class Source:
         client.session.auth.prepare(client)  # whose reply tells the API's time
         now, theirs = ms(run.job.runtime.clock.now()), client.session.server_time
         self._skew = ms(theirs) - now if theirs else 0
-        since = run.account.options.get("sales_since")
         self.origin = ms(self._api.first_day)
-        self.first = ms(moment(since, run.context.zone, "sales_since")) if since else self.origin
+        self.first = ms(history_start(run.account, run.context.zone))
         self.terms = Terms(
             self._api.page_size,
             self._api.max_pages,

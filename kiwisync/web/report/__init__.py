@@ -15,7 +15,7 @@ from kiwisync.errors import UsageError
 from kiwisync.settings.model import Settings
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import require_current
-from kiwisync.web.report import catalogue, recurring, sales
+from kiwisync.web.report import catalogue, recurring, sales, to_come
 from kiwisync.web.report.wording import Wording
 
 
@@ -42,6 +42,7 @@ def write_report(
         with database.read(snapshot=True) as connection:
             figures = _of_sales(connection, accounts, today, first, last) | {
                 "recurring": recurring.mrr_by_month(connection, accounts, last or today),
+                "to_come": to_come.by_account(connection, accounts, today),
                 "tickets": catalogue.tickets(connection, accounts),
                 "changes": catalogue.recent_changes(connection, accounts, words),
             }

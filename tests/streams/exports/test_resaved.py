@@ -214,7 +214,7 @@ def test_bad_rows_are_set_aside_by_their_line_until_a_good_file_comes(site):
     }
     run = bring(site, SHORT + "\n".join(bad.values()))
     assert (run.outcome, site.count("sales")) == ("attention", 4)
-    assert [int(re.search(r"line (\d+) of", it)[1]) for it in run.messages] == [3, 4, 5, 6, 9]
+    assert [int(re.search(r"line (\d+) of", it)[1]) for it in run.messages[:-1]] == [3, 4, 5, 6, 9]
     assert site.column("SELECT DISTINCT currency FROM sales") == ["BRL"]  # a stray quote takes no row along
     assert "`Valor líquido` is not an amount" in run.messages[0]
     assert (bring(site, SHORT + "\n".join(good)).outcome, site.count("sales")) == ("ok", 9)

@@ -1,0 +1,76 @@
+"""Balances. The API gives only today's, so their history is that of the syncs."""
+
+from collections.abc import Iterator
+from datetime import date
+from typing import Any
+
+from kiwisync.errors import RefusedError
+from kiwisync.fetch.client import Client, is_object
+from kiwisync.mapping.fields import Context, Notes, Shape, Unreadable, day, id_of, money, reference, require_id
+from kiwisync.platforms.base import has_data
+from kiwisync.platforms.collections import Collection, Part, Reading
+from kiwisync.platforms.kiwify import api
+from kiwisync.platforms.paging import path
+from kiwisync.records import Document, Record
+
+_ENTITY = "legal_entity_id"
+_BALANCE = Shape(
+    legal_entity_id=reference(_ENTITY),
+    balance_date=day("kiwisync_date"),
+    available_cents=money("available"),
+    pending_cents=money("pending"),
+)
+
+
+def _complete(payloads: list[dict[str, Any]], read_on: date) -> list[dict[str, Any]]:
+    dated = [{"kiwisync_date": read_on.isoformat()} | item for item in payloads]
+    return [it | {"id": f"{id_of(it, _ENTITY)}@{it['kiwisync_date']}"} if id_of(it, _ENTITY) else it for it in dated]
+
+
+def _default(client: Client) -> list[Any]:
+    """This is described as all balances, but is known to give one."""
+    body = api.get(client, "financial", "/balance", {}, lambda body: isinstance(body, dict | list)).body
+    return list(body["data"] if has_data(body) else body if isinstance(body, list) else [body])
+
+
+def _entities(client: Client) -> dict[str | None, bool]:
+    """Each with whether it must have a balance. Only the `stats` scope lists them, but payouts name theirs."""
+    if "stats" in api.scopes(client):
+        listed = api.get(client, "stats", "/account-details", {}, is_object).body.get("legal_entities")
+        return {id_of(it): it.get("active") is True for it in listed if id_of(it)} if isinstance(listed, list) else {}
+    payouts = api.get(client, "financial", "/payouts", {"page_number": 1, "page_size": 100}, has_data).body["data"]
+    return {id_of(item, _ENTITY): False for item in payouts}
+
+
+def _read(client: Client, reading: Reading) -> Iterator[Part]:
+    found, entities, trouble = _default(client), _entities(client), None
+    for entity in sorted(filter(None, entities.keys() - {id_of(item, _ENTITY) for item in found})):
+        try:
+            found.append({_ENTITY: entity} | api.get(client, "financial", path("balance", entity), {}, is_object).body)
+        except RefusedError as error:
+            if entities[entity] or error.status != 404:
+                trouble = f"The balance of a legal entity is missing: {error}"
+    yield Part(found, trouble, covers=None)
+
+
+def _map(payload: dict[str, Any], context: Context) -> list[Record]:
+    notes: Notes = []
+    require_id(payload, _ENTITY)
+    key, row = require_id(payload), _BALANCE.read(payload, notes)
+    if not row.get("balance_date"):
+        raise Unreadable("its day is missing")
+    return [Record("balances", key, row, [], Document("balance", payload).packed(), notes=tuple(notes))]
+
+
+COLLECTION = Collection(
+    "balances",
+    table="balances",
+    scope="financial",
+    kind="balance",
+    recognise=lambda payload: {_ENTITY, "available"} <= payload.keys(),
+    ping=_default,
+    read=_read,
+    map=_map,
+    complete=_complete,
+    about_files="A saved balance has no date, so it is stored under the day on which its file was last changed.",
+)
