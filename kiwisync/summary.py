@@ -5,12 +5,16 @@ from typing import Literal
 
 Outcome = Literal["ok", "stopped", "skipped", "attention", "busy", "failed"]
 
-_NOUNS = {"customer_subscriptions": "subscription", "abandoned_carts": "cart"}
+_NOUNS = {"products": "product", "sales": "sale", "customer_subscriptions": "subscription", "abandoned_carts": "cart"}
 
 
 def noun_of(table: str) -> str:
     """What people call a record of a root table."""
     return _NOUNS.get(table) or table.removesuffix("s").replace("_", " ")
+
+
+def reading_order(table: str) -> tuple[int, str]:
+    return [*_NOUNS, table].index(table), table
 
 
 def counted(number: int, noun: str) -> str:

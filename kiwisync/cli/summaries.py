@@ -12,7 +12,7 @@ from kiwisync.cli.progress import show_progress
 from kiwisync.cli.shell import INTERRUPTED, Shell, halt_on_signals
 from kiwisync.clock import Halt
 from kiwisync.errors import KiwisyncError
-from kiwisync.summary import Change, RunSummary, Summary, counted, noun_of
+from kiwisync.summary import Change, RunSummary, Summary, counted, noun_of, reading_order
 
 if TYPE_CHECKING:
     from kiwisync.pipeline.job import Runtime
@@ -70,13 +70,12 @@ def shown(value: str | None) -> str:
 
 
 def print_summary(summary: Summary) -> None:
-    from kiwisync.store.schema import metadata
 
     if not summary.runs:
         output.print_line("Nothing to do.")
     for run in summary.runs:
         requests = f"{counted(run.requests, 'request')}, " if run.requests else ""
-        records = (_records(run, table) for table in metadata.tables if table in run.records)
+        records = (_records(run, table) for table in sorted(run.records, key=reading_order))
         facts = [run.outcome, *records, f"{requests}{run.seconds:.1f} s"]
         output.print_line(f"{run.account} {run.stream}: {'; '.join(facts)}")
 

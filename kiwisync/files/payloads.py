@@ -37,7 +37,7 @@ def _documents(file: IO[str], name: str) -> Iterator[tuple[int, int, Any]]:
             break
         yield number, len(raw), value
     if empty:
-        raise UsageError(f"{name} is empty. Save the payloads again.")
+        raise UsageError(f"{name} is empty. Save or export it again.")
     if line:  # not one document a line, so the rest is read as a whole
         yield from _spread_over_lines(line + file.read(_MAX_DOCUMENT), name, number)
 

@@ -28,7 +28,7 @@ class Lost(Exception):
 
 def tidy(cell: str) -> str:
     """Without the spaces, and the `="…"` or apostrophe by which people keep a number as text."""
-    cell = cell.strip(_PADDING)
+    cell = cell.strip(_PADDING).replace("\xa0", " ").replace("\u202f", " ")
     if cell[:2] == '="' and cell[-1] == '"':
         return cell[2:-1]
     return cell[1:] if cell[:1] == "'" and cell[1:].lstrip("+").isdigit() else cell
@@ -60,8 +60,8 @@ def decimal_mark(cell: Any) -> str | None:
     return next((mark for mark in cell[-3:-1] if mark in ".,"), None) if type(cell) is str else None
 
 
-def number(cell: Any, marks: frozenset[str]) -> Decimal:
-    """`marks` are the file's decimal marks. Only they can tell whether 1.234 is over a thousand."""
+def number(cell: Any, marks: frozenset[str] | None) -> Decimal:
+    """`marks` are the file's decimal marks. Only they can tell whether 1.234 is over a thousand. Cents have none."""
     if type(cell) in (int, float) and abs(cell) < 10**_EXACT_DIGITS:
         return Decimal(f"{cell:.6f}")
     if type(cell) is not str or not (
@@ -70,9 +70,9 @@ def number(cell: Any, marks: frozenset[str]) -> Decimal:
         raise ValueError
     sign, whole, group, _, fraction = parts.groups()
     if group and not fraction and whole.count(group) == 1:
-        if len(marks) != 1:
+        if marks is not None and len(marks) != 1:
             raise ValueError
-        if group in marks:
+        if group in (marks or ()):
             whole, _, fraction = whole.partition(group)
     return Decimal(f"{'-' * bool(sign)}{whole.replace(group or ',', '')}.{fraction or 0}")
 
@@ -94,7 +94,7 @@ class Written(NamedTuple):
 
 def written(cell: Any) -> Written | None:
     """None for what is no date, or has its year first."""
-    if type(cell) is str and (parts := _TIME.fullmatch(cell.replace("\u202f", " ").replace("\xa0", " "))):
+    if type(cell) is str and (parts := _TIME.fullmatch(cell)):
         first, second, year, hour, minute, seconds, half = parts.groups()
         hours = int(hour) % 12 + 12 * (half.upper() == "PM") if half else int(hour or 0)
         form = "padded" if len(first + second + year) == 8 and not half else "loose"

@@ -134,7 +134,7 @@ def _read(cell: Any, type_: str, conventions: Conventions) -> Any:
         return cells.flag(cell)
     if type_ == "amounts":
         return [_read(it.strip(), "money", conventions) for it in str(cell).split(";")]
-    number = cells.number(cell, conventions.marks) * (100 if type_ == "money" else 1)
+    number = cells.number(cell, None if type_ == "cents" else conventions.marks) * (100 if type_ == "money" else 1)
     if number == int(number):
         return int(number)
     if type_ == "number":

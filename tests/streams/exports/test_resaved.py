@@ -103,6 +103,7 @@ SAVED = {
     "currency signs": lambda rows: text(
         grid(rows, lambda it: f"R$\xa0{brazilian(it)}" if AMOUNT.fullmatch(it) else it)
     ),
+    "spaces that do not break": lambda rows: text(grid(rows, lambda cell: cell.replace(" ", "\xa0"))),
     "columns reversed": lambda rows: text(row[::-1] for row in grid(rows)),
     "title, gaps and notes": lambda rows: text([["Vendas, março"], [], *grid(rows), [], ["Total", "", "9,5"], ["ok"]]),
     "two files joined": lambda rows: text(grid(rows[:9])) + "\ufeff" + text(grid(rows[5:])),
@@ -254,6 +255,6 @@ def test_a_file_that_is_no_export_is_refused_with_the_cause(lite, content, cause
         bring(lite, content() if callable(content) else content)
 
 
-@pytest.mark.parametrize("document", ["00000000191", "01234567890", "00000456000151", "00111222000100"])
+@pytest.mark.parametrize("document", ["00000000191", "01234567890", "000001000000106", "00111222000100"])
 def test_a_document_gets_its_zeros_back(document):
     assert restored(document.lstrip("0")) == document

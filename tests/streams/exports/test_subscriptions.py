@@ -73,7 +73,7 @@ def test_it_cancels_the_subscription_that_a_webhook_named(site, club, shift):
 
 def test_alone_it_gives_a_history_at_its_own_price_until_exported_sales_give_theirs(site, club):
     charges = club.charges(on(1, 5), on(2, 5), on(3, 5))
-    bring(site, [exports.subscription(charges, on(4, 5)) | {"Price": "4300"}])
+    bring(site, [exports.subscription(charges, on(4, 5)) | {"Price": "4.300"}])
     assert (site.rows(STANDING), site.column(MONTHS)) == ([("export", "active", None, 4300)], [4300] * 3)
     for step in (lambda: bring(site, sales_rows(club.kiwify)), site.sync):
         step()
