@@ -231,3 +231,16 @@ def test_verify_shows_kiwifys_totals_and_never_fails_on_them(site, shop, cli):
     shop.fail(403, path="/stats")
     shown = cli(site, "verify", "--only", "sales")
     assert (shown.code, "own totals could not be read" in shown.err) == (0, True)
+
+
+def test_the_report_has_a_card_for_money_to_come_only_when_there_is_data(site, shop, cli):
+    def page():
+        assert cli(site, "report").code == 0
+        return (site.folder / "kiwisync-report.html").read_text(encoding="utf-8")
+
+    site.sync(only="sales")
+    assert "Money to come" not in page()
+    site.sync()
+    card = page().partition("Money to come")[2].partition("</section>")[0]
+    due = sum(plan["charges"]["future"][0]["amount"] for plan in shop.store.plans) / 100
+    assert [text for text in (">30.00<", ">1.00<", f"R${due:,.2f}", ">80.28<") if text not in card] == []

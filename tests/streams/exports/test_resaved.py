@@ -255,6 +255,6 @@ def test_a_file_that_is_no_export_is_refused_with_the_cause(lite, content, cause
         bring(lite, content() if callable(content) else content)
 
 
-@pytest.mark.parametrize("document", ["00000000191", "01234567890", "000001000000106", "00111222000100"])
+@pytest.mark.parametrize("document", ["00000000191", "01234567890", "00073100000148", "00111222000100"])
 def test_a_document_gets_its_zeros_back(document):
     assert restored(document.lstrip("0")) == document

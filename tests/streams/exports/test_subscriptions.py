@@ -99,3 +99,14 @@ def test_of_two_products_with_one_name_it_joins_the_one_that_the_buyer_paid_for(
     bring(site, [exports.subscription(club.charges(on(3, 5)), on(4, 5))])
     site.sync()
     assert site.one("SELECT source, product_id, mrr FROM bi_subscriptions") == ("export", club.product["id"], 50)
+
+
+def test_the_report_says_when_the_mrr_rests_on_a_file_alone(site, club, cli):
+    def is_said():
+        assert cli(site, "report").code == 0
+        return "No sync has read the sales" in (site.folder / "kiwisync-report.html").read_text(encoding="utf-8")
+
+    bring(site, [exports.subscription(club.charges(on(3, 5)), on(4, 5))])
+    assert is_said()
+    site.sync()
+    assert not is_said()
