@@ -19,8 +19,8 @@ def main(
     # uvicorn raises the signal again once it has drained. As an interrupt, it lets the receiver close too.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        from kiwisync.web import routes
+        from kiwisync.web import webhooks
 
-        routes.serve(shell.settings("tokens and ids"), account, host, port)
+        webhooks.serve(shell.settings("tokens and ids"), account, host, port)
     except KeyboardInterrupt:
         return

@@ -134,7 +134,7 @@ def test_healthz_fails_and_the_log_says_why_while_the_database_reads_but_takes_n
 
 
 def test_healthz_fails_while_someone_holds_a_lock_on_the_deliveries(hosted):
-    receiver = hosted.serve(prelude="from kiwisync.web import routes; routes._COMMIT_SECONDS = 0.5")
+    receiver = hosted.serve(prelude="from kiwisync.web import webhooks; webhooks._COMMIT_SECONDS = 0.5")
     with postgres.connect(hosted.url) as other, other.transaction():
         other.execute("LOCK sync_deliveries IN SHARE MODE")
         assert receiver.health() == 503
