@@ -103,6 +103,8 @@ class Record(Struct, frozen=True):
     """Fields that could not be read and became null."""
     best: frozenset[str] = frozenset()
     """Columns that this source knows best, whatever its time. Among such sources, the latest edition wins."""
+    assumed: frozenset[str] = frozenset()
+    """Columns that it only guesses, so that even a weak value wins over them."""
 
 
 class Rejected(Struct, frozen=True):

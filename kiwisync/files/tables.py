@@ -33,6 +33,8 @@ class Table:
     name: str
     header: Sequence[Any]
     rows: Iterator[Line]
+    is_text: bool = False
+    """Then a row with fewer cells than the others has been cut short."""
 
 
 def is_zip(file: IO[bytes]) -> bool:
@@ -55,7 +57,7 @@ def csv_table(file: IO[str], name: str, score: Score) -> Table | None:
         if score(header):
             is_padded = delimiter != ";" and _bare(line).endswith(";")
             texts = ((number, repair(_bare(text, is_padded))) for number, text in lines)
-            return Table(name, header, _csv_rows(texts, delimiter, len(header)))
+            return Table(name, header, _csv_rows(texts, delimiter, len(header)), is_text=True)
     return None
 
 
@@ -85,7 +87,8 @@ def _readings(text: str, delimiter: str) -> Iterator[list[str]]:
     """As it stands, and as saved by a spreadsheet that took the whole line for one cell, or cut it at a `;`."""
     yield _cells(text, delimiter)
     if '"' in text:
-        for outer in ";,":
+        is_one_cell = not any(_cells(text, delimiter)[1:])
+        for outer in (it for it in ";," if it != delimiter or is_one_cell):
             yield _cells(outer.join(_cells(text, outer)).rstrip(outer if outer != delimiter else ""), delimiter)
 
 

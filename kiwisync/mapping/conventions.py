@@ -24,6 +24,8 @@ class _Reading:
         self.conventions = Conventions(frozenset({*_AS_TEXT, "typed"} if is_swapped else ()))
         self.is_possible = True
         self.latest = datetime.min  # noqa: DTZ901
+        self._earliest = datetime.max  # noqa: DTZ901
+        self._last = self.latest
         self.turns = {True: 0, False: 0}
         """How often the day rose from one row to the next, and how often it fell."""
         self._previous: datetime | None = None
@@ -36,6 +38,11 @@ class _Reading:
             if self._previous and self._previous.date() != times[0].date():
                 self.turns[self._previous < times[0]] += 1
             self._previous = times[0]
+            self._earliest, self._last = min(self._earliest, times[0]), max(self._last, times[0])
+
+    @property
+    def days(self) -> int:
+        return (self._last - self._earliest).days
 
     @property
     def is_in_order(self) -> bool:
@@ -48,6 +55,7 @@ class Survey:
         self._times = [key for key in types if types[key] == "time"]
         self._amounts = [key for key in types if types[key] == "money"]
         self._past, self._limit = reader.export.past, now.replace(tzinfo=None) + timedelta(days=2)
+        self._is_year_first = reader.export.is_year_first
         self._marks: set[str] = set()
         self._seen: dict[tuple[str, str], int] = {}
         """The first line of each form of date that shows the `day` first, the `month`, or `either`."""
@@ -103,7 +111,14 @@ class Survey:
 
     def _typed_are_swapped(self) -> bool:
         """A spreadsheet that expects the month first takes 05/06 for 6 May, and leaves 25/06 as text."""
-        if self._is_plain or ("typed", "day") in self._seen or self._line(_AS_TEXT, "either"):
+        if self._is_year_first or self._is_plain or ("typed", "day") in self._seen or self._line(_AS_TEXT, "either"):
             return False
         as_typed, swapped = self._readings
-        return bool(self._line(_AS_TEXT, "day")) or (swapped.is_possible and not as_typed.is_possible)
+        if self._line(_AS_TEXT, "day") or (swapped.is_possible and not as_typed.is_possible):
+            return True
+        # Ten days of one month, swapped, are one day of ten months.
+        if swapped.is_possible and sum(swapped.turns.values()) >= 2 and swapped.days * 4 < as_typed.days:
+            line = self._seen["typed", "either"]
+            raise Ambiguous(f"a spreadsheet seems to have swapped their days and months, as in line {line}")
+        self.is_assumed = swapped.is_possible
+        return False

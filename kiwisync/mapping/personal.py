@@ -51,10 +51,14 @@ def key_of(payload: dict[str, Any], email: Any) -> str | None:
     return customer_key(email) or (kept if isinstance(kept, str) else None)
 
 
+def addresses_in(text: str) -> set[str]:
+    return {match.rstrip(".") for match in _EMAIL.findall(text)}
+
+
 def buyer_keys(payload: Any, fields: PersonalFields) -> set[str]:
     """The keys of whoever the payload's buyer may be. Text that is not JSON is searched for addresses."""
     if not isinstance(payload, dict):
-        emails = [match.rstrip(".") for match in _EMAIL.findall(f"{payload} {unquote(str(payload))}")]
+        emails = addresses_in(f"{payload} {unquote(str(payload))}")
         return {key for email in emails if (key := customer_key(email))}
     keys = {customer_key(value) for key, value in _personal(payload, fields) if key in fields.emails}
     keys |= {kept} if isinstance(kept := payload.get(KEPT_KEY), str) else set()

@@ -42,6 +42,10 @@ class Export:
     """Of a payload that may not map."""
     caveats: Callable[[Mapping[str, str]], Iterable[str]] = lambda headers: ()
     """What a file with only these headers cannot tell."""
+    is_year_first: bool = False
+    """Whether it writes dates that no spreadsheet can misread."""
+    has_ids: bool = True
+    """Otherwise two different rows can get the same one."""
 
     def places(self, header: Sequence[Any]) -> dict[str, int]:
         """Where each known column is."""

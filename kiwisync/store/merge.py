@@ -6,6 +6,7 @@ and imports cannot matter.
 
 from collections.abc import Sequence
 from datetime import datetime, timedelta
+from decimal import Decimal
 from typing import Any
 
 from msgspec.structs import replace
@@ -32,8 +33,7 @@ def merge_in_order(records: Sequence[Record]) -> Record:
     row: Row = {}
     for record in records:
         row |= record.row
-    lists = [child for record in records for child in record.children]
-    return replace(records[-1], row=row, children=_merge_children(lists, nulls_win=True))
+    return replace(records[-1], row=row, children=_merge_children(records, nulls_win=True))
 
 
 def merge_versions(records: Sequence[Record]) -> Record:
@@ -43,7 +43,10 @@ def merge_versions(records: Sequence[Record]) -> Record:
     ordered = _oldest_first(records)
     row: Row = {}
     for record in ordered:
-        _fill(row, {column: value for column, value in record.row.items() if column in record.weak}, record)
+        _fill(row, {column: record.row[column] for column in record.assumed}, record)
+    for record in ordered:
+        weak = record.weak - record.assumed
+        _fill(row, {column: value for column, value in record.row.items() if column in weak}, record)
     for record in ordered:
         _fill(row, {column: value for column, value in record.row.items() if column not in record.weak}, record)
     for record in sorted((it for it in ordered if it.best), key=lambda it: _version(it).edition):
@@ -52,9 +55,8 @@ def merge_versions(records: Sequence[Record]) -> Record:
         row[column] = max(filter(None, (record.row.get(column) for record in ordered)), default=None)
     # Children never change with the status, and the API describes them best.
     by_trust = sorted(ordered, key=lambda item: (_version(item).exact, not _version(item).edition))
-    lists = [child for record in by_trust for child in record.children]
     creates = any(record.creates for record in ordered)
-    return replace(ordered[-1], row=row, children=_merge_children(lists, nulls_win=False), creates=creates)
+    return replace(ordered[-1], row=row, children=_merge_children(by_trust, nulls_win=False), creates=creates)
 
 
 def _oldest_first(records: Sequence[Record]) -> list[Record]:
@@ -103,16 +105,27 @@ def _version(record: Record) -> Version:
     return record.version
 
 
-def _fill(row: Row, values: Row, source: Record | None = None) -> None:
-    if source and _version(source).edition:  # a spreadsheet may have dropped its seconds
-        known = {column: _minute(value) for column, value in row.items() if isinstance(value, datetime)}
-        values = {column: value for column, value in values.items() if column not in known or known[column] != value}
+def _is_worn(new: Any, old: Any) -> bool:
+    """Whether a spreadsheet would make the one of the other: by dropping seconds, a `+` or zeros, or by rounding."""
+    if isinstance(old, datetime):
+        return bool(new == _minute(old))
+    if not (isinstance(new, str) and isinstance(old, str) and new.isdigit()):
+        return False
+    return new == old.lstrip("+0") or (
+        len(old) > 15 and old.isdigit() and new == f"{Decimal(f'{Decimal(old):.15g}'):f}"
+    )
+
+
+def _fill(row: Row, values: Row, source: Record) -> None:
+    if _version(source).edition:
+        values = {column: value for column, value in values.items() if not _is_worn(value, row.get(column))}
     row.update({column: value for column, value in values.items() if value is not None or column not in row})
 
 
-def _merge_children(lists: Sequence[ChildList], nulls_win: bool) -> list[ChildList]:
+def _merge_children(records: Sequence[Record], nulls_win: bool) -> list[ChildList]:
+    lists = [(child, record) for record in records for child in record.children]
     tables: dict[str, dict[str, Row]] = {}
-    for child in lists:
+    for child, record in lists:
         rows = tables.setdefault(child.table, {})
         listed = {row["id"] for row in child.rows}
         for row_id in [row_id for row_id in rows if child.speaks_for(row_id) and row_id not in listed]:
@@ -122,6 +135,6 @@ def _merge_children(lists: Sequence[ChildList], nulls_win: bool) -> list[ChildLi
             if nulls_win or child.covers is not None:
                 target.update(row)
             else:
-                _fill(target, row)
-    coverage = [replace(child, rows=[]) for child in lists if child.covers is not None]
+                _fill(target, row, record)
+    coverage = [replace(child, rows=[]) for child, _ in lists if child.covers is not None]
     return coverage + [ChildList(table, list(rows.values()), SOME) for table, rows in tables.items()]

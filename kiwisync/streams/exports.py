@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from itertools import pairwise
 from pathlib import Path
 from typing import IO, Any
 
@@ -38,6 +39,7 @@ class Sheet:
     rows: int = 0
     conventions: sheets.Conventions = field(default_factory=sheets.Conventions)
     made_after: str = ""
+    cut_short: set[int] = field(default_factory=set)
     remarks: list[str] = field(default_factory=list)
 
     @property
@@ -72,6 +74,7 @@ def survey_all(tables: Iterable[Table], stack: ExitStack, now: datetime) -> list
 
 def _survey(table: Table, sheet: Sheet, now: datetime) -> Sheet:
     reader, survey = sheet.reader, Survey(sheet.reader, now)
+    last_column = max(reader.places.values())
     batch: list[_Row] = []
     notes: list[_Row] = []
     """What is no data. Below the last row these are notes; between rows, they may be rows that were damaged."""
@@ -80,15 +83,19 @@ def _survey(table: Table, sheet: Sheet, now: datetime) -> Sheet:
         if isinstance(filled, dict) and (not filled or reader.is_header(filled)):
             continue
         if isinstance(filled, dict) and not reader.is_data(filled):
-            notes.append((line, "\t".join(map(str, filled.values()))))
+            notes.append((line, _as_text(filled)))
             continue
         if isinstance(filled, dict):
             survey.see(line, filled)
+            if table.is_text and len(row) <= last_column:
+                sheet.cut_short.add(line)
         batch += [*notes, (line, filled)]
         notes.clear()
         if len(batch) >= _BATCH:
             _spool(sheet, batch)
     _spool(sheet, batch)
+    if len(sheet.cut_short) > sheet.rows / 2:  # some programs leave out the empty cells at the end of every row
+        sheet.cut_short.clear()
     try:
         sheet.conventions = survey.conventions()
     except Ambiguous as cause:
@@ -97,12 +104,18 @@ def _survey(table: Table, sheet: Sheet, now: datetime) -> Sheet:
     sheet.made_after = max(survey.latest(sheet.conventions).isoformat(), _time_in_name(sheet.name, now))
     sheet.remarks += [f"{sheet.name} {caveat}." for caveat in reader.export.caveats(reader.headers)]
     if survey.is_assumed:
-        sheet.remarks.append(f"No date in {sheet.name} has a day above 12, so they are read as exported: day first.")
+        sheet.remarks.append(
+            f"No date in {sheet.name} has a day above 12, so none shows that the day comes first, as it is read."
+        )
     if notes and not sheet.rows:
         raise UsageError(f"No line of {sheet.name} reads as a {reader.export.noun}. Export the file again.")
     if notes:
         sheet.remarks.append(f"Took the end of {sheet.name}, from line {notes[0][0]}, for notes, and left it out.")
     return sheet
+
+
+def _as_text(filled: dict[str, Any]) -> str:
+    return "\t".join(map(str, filled.values()))
 
 
 def _spool(sheet: Sheet, batch: list[_Row]) -> None:
@@ -123,7 +136,8 @@ def load(run: Run, sheet: Sheet, is_stopped: Callable[[], bool]) -> None:
         if is_stopped():
             return
         run.progress(done, sheet.rows)
-        writing.write(run, [item for row in batch for item in _mapped(run, sheet, row, lost)], origin="file")
+        mapped = [(row[0], item) for row in batch for item in _mapped(run, sheet, row, lost)]
+        writing.write(run, _without_twins(sheet, mapped), origin="file")
     for remark in sheet.remarks:
         run.remarks.say(remark)
     if lost:
@@ -132,6 +146,17 @@ def load(run: Run, sheet: Sheet, is_stopped: Callable[[], bool]) -> None:
             f"A spreadsheet has destroyed {counted(lost.total(), 'value')} of {sheet.name}, as by rounding a "
             f"long number to 5,5E+12 ({columns}). None was stored. The file as it was downloaded has them."
         )
+
+
+def _without_twins(sheet: Sheet, mapped: list[tuple[int, Record | Rejected]]) -> list[Record | Rejected]:
+    """A buyer who pays twice in a minute gets two neighbouring rows with one id. The one that goes on is kept."""
+    items = [item for _, item in mapped]
+    for place, (one, other) in enumerate(pairwise(items[:] if not sheet.reader.export.has_ids else ())):
+        if isinstance(one, Record) and isinstance(other, Record) and one.id == other.id and one.row != other.row:
+            extra = place + (one.row.get("status") != "canceled")
+            reason = f"line {mapped[extra][0]} of {sheet.name} has the buyer, product and start of the line next to it"
+            items[extra] = Rejected(None, reason, (one, other)[extra - place].source.unpacked())
+    return items
 
 
 def _batches(sheet: Sheet) -> Iterator[tuple[int, list[_Row]]]:
@@ -146,8 +171,9 @@ def _batches(sheet: Sheet) -> Iterator[tuple[int, list[_Row]]]:
 def _mapped(run: Run, sheet: Sheet, row: _Row, lost: Counter[str]) -> Iterator[Record | Rejected]:
     (line, filled), export = row, sheet.reader.export
     place = f"line {line} of {sheet.name}"
-    if isinstance(filled, str):
-        yield Rejected(None, f"{place} does not fit the columns of a {export.noun}", Document(export.kind, filled))
+    if isinstance(filled, str) or line in sheet.cut_short:
+        text = filled if isinstance(filled, str) else _as_text(filled)
+        yield Rejected(None, f"{place} does not fit the columns of a {export.noun}", Document(export.kind, text))
         return
     payload, headers = sheet.reader.payload(filled, sheet.conventions)
     lost.update(headers)

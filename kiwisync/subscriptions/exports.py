@@ -10,7 +10,7 @@ from kiwisync.subscriptions.periods import Period, common_days, of_days
 
 INFERRED = f"{EXPORTED}inferred-"
 """Begins the id of a payment that is no sale."""
-SAME_PAYMENT = timedelta(days=3)
+_SAME_PAYMENT = timedelta(days=3)
 _CURRENCY = "BRL"  # the export names none, and plans are listed in reais
 
 
@@ -33,21 +33,29 @@ def with_payments(charges: Sequence[Charge], rows: Sequence[Exported]) -> list[C
     found = list(charges)
     for row in rows:
         paid = [charge for charge in found if charging.pays(charge)]
-        # A trial, too, has a period that starts.
         if (last := row.last_payment_at) is None:
             continue
+        times = _unbroken(row, last)
         if not paid:
             like = Charge("", last, price_cents=row.price_cents, currency=_CURRENCY, plan_name=row.plan_name)
-            found += [_inferred(like, row, at) for at in _unbroken(row, last)]
-        elif last > (paid[-1].paid_at or last) + SAME_PAYMENT:
-            found.append(_inferred(paid[-1], row, last))
+            found += [_inferred(like, row, at) for at in times]
+            continue
+        first, latest = (min(paid, key=_time), max(paid, key=_time))
+        near = period.length / 2 if (period := period_of(row)) else _SAME_PAYMENT
+        found += [_inferred(latest, row, at) for at in times if at > _time(latest) + near]
+        if not any(charge.is_confirmed for charge in paid):  # the API would have shown the earlier ones
+            found += [_inferred(first, row, at) for at in times if at < _time(first) - near]
     plan_name = rows[-1].plan_name
     named = [it if it.plan_id or it.plan_name else it._replace(plan_name=plan_name) for it in found]
-    return sorted(named, key=lambda charge: (charge.paid_at or charge.ordered_at, charge.sale_id))
+    return sorted(named, key=lambda charge: (_time(charge), charge.sale_id))
+
+
+def _time(charge: Charge) -> datetime:
+    return charge.paid_at or charge.ordered_at
 
 
 def _unbroken(row: Exported, last: datetime) -> list[datetime]:
-    """With no sale to go by, it is taken to have paid each period since it began."""
+    """Where no sale tells otherwise, it is taken to have paid each period since it began."""
     times, period = [last], period_of(row)
     while period and (earlier := period.after(last, -len(times))) > row.started_at - period.length / 3:
         times.append(max(earlier, row.started_at))

@@ -18,7 +18,7 @@ _BEFORE_THE_START = timedelta(hours=1)
 """A first charge may be timed a little before its subscription."""
 _BEFORE_AN_EXPORTED_START = timedelta(hours=4)
 """The export's times are probably Brasília's, but may be in UTC."""
-_SAME_START = timedelta(days=1)
+_SAME_START, _SAME_MOMENT = timedelta(days=1), timedelta(minutes=2)
 
 
 @dataclass
@@ -102,20 +102,37 @@ def _naming(fact: Charge | Named | Exported) -> tuple[str | None, str]:
 
 
 def _add_exports(
-    members: dict[str, list[Subscription]], rows: Iterable[Exported], others: Iterable[Charge | Named]
+    members: dict[str, list[Subscription]], rows: Iterable[Exported], others: Sequence[Charge | Named]
 ) -> dict[tuple[str | None, str], str]:
     """Each row joins the subscription that it is about, or is one. Returns their members, by buyer and product name."""
     if not (rows := sorted(rows, key=lambda row: (row.started_at, row.exported_after or _LONG_AGO, row.id))):
         return {}
     # Two products may share a name, but what the buyer bought under it is known.
     bought = {_naming(it): it.product_id for it in others if it.product_id and it.buyer}
+    exported = set(map(_naming, rows))
+    renamed: dict[str | None, list[Charge | Named]] = defaultdict(list)
+    for it in others:
+        if it.product_id and it.buyer and _naming(it) not in exported:
+            renamed[it.buyer].append(it)
     by_member: dict[str, list[Exported]] = defaultdict(list)
+    homes: dict[object, str] = {}
     for row in rows:
-        row = row._replace(product_id=bought.get(_naming(row), row.product_id))
-        by_member[member_key(row.product_id or _naming(row)[1], row.buyer or row.id)].append(row)
+        product_id = bought.get(_naming(row), row.product_id) or _begun_with(row, renamed[row.buyer])
+        # Where no catalogue links a product's two names, all else about the subscription is still the same.
+        likeness = row.buyer or row.id, row.started_at, row.plan_name, row.price_cents
+        key = member_key(product_id or _naming(row)[1], row.buyer or row.id)
+        home = homes.setdefault(likeness, key)
+        by_member[key if product_id else home].append(row._replace(product_id=product_id))
     for key, own in by_member.items():
         _match(members[key], own)
     return {_naming(row): key for key, own in by_member.items() for row in own if row.buyer}
+
+
+def _begun_with(row: Exported, facts: Iterable[Charge | Named]) -> str | None:
+    """The one product that the buyer began at that moment, under a name that it has since lost."""
+    times = ((it.product_id, it.ordered_at if isinstance(it, Charge) else it.started_at) for it in facts)
+    products = {product_id for product_id, at in times if at and abs(at - row.started_at) < _SAME_MOMENT}
+    return products.pop() if len(products) == 1 else None
 
 
 def _match(subscriptions: list[Subscription], rows: Sequence[Exported]) -> None:

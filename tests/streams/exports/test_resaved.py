@@ -10,6 +10,7 @@ from datetime import UTC, datetime
 import openpyxl
 import pytest
 
+from kiwisync.commands.forget import forget_buyer
 from kiwisync.errors import UsageError
 from kiwisync.platforms.kiwify.exports.shared import restored
 from kiwisync.simulator import exports
@@ -51,7 +52,7 @@ def workbook(cells):
     book.active.append(["Resumo"])
     sheet = book.create_sheet("Vendas")
     for row in cells:
-        sheet.append(row)
+        sheet.append(list(row))
     book.save(file)
     return file.getvalue()
 
@@ -214,9 +215,8 @@ def test_bad_rows_are_set_aside_by_their_line_until_a_good_file_comes(site):
         7: good[7].replace("venda07", "1.23E+10"),
     }
     run = bring(site, SHORT + "\n".join(bad.values()))
-    assert (run.outcome, site.count("sales")) == ("attention", 4)
-    assert [int(re.search(r"line (\d+) of", it)[1]) for it in run.messages[:-1]] == [3, 4, 5, 6, 9]
-    assert site.column("SELECT DISTINCT currency FROM sales") == ["BRL"]  # a stray quote takes no row along
+    assert (run.outcome, site.count("sales")) == ("attention", 3)
+    assert [int(re.search(r"line (\d+) of", it)[1]) for it in run.messages[:-1]] == [3, 4, 5, 6, 7, 9]
     assert "`Valor líquido` is not an amount" in run.messages[0]
     assert (bring(site, SHORT + "\n".join(good)).outcome, site.count("sales")) == ("ok", 9)
     assert site.count("sync_problems", "resolved_at IS NULL AND record_id LIKE 'export-%'") == 0
@@ -258,3 +258,44 @@ def test_a_file_that_is_no_export_is_refused_with_the_cause(lite, content, cause
 @pytest.mark.parametrize("document", ["00000000191", "01234567890", "00073100000148", "00111222000100"])
 def test_a_document_gets_its_zeros_back(document):
     assert restored(document.lstrip("0")) == document
+
+
+def test_a_workbook_in_which_every_day_and_month_is_swapped_is_refused(lite, rows):
+    cells = [line.split(",") for line in dated(*(f"0{day}/02/2025 10:00:09" for day in range(1, 8))).split("\n")]
+    with pytest.raises(UsageError, match="seems to have swapped their days and months"):
+        bring(lite, workbook([map(as_us_excel_types, row) for row in cells]))
+    assert bring(lite, workbook([map(times(lambda at: at), row) for row in cells])).inserted == 7
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_worn_copy_of_a_sale_abroad_replaces_nothing(lite, rows, order):
+    good = rows[0] | {"Moeda": "USD", "Moeda da cobrança": "EUR", "País": "PT", "CPF / CNPJ": "00900000012"}
+    good |= {"Celular": "+351912345678", "Tracking utm_content": "120200000000000123"}
+    worn = good | {"CPF / CNPJ": "900000012", "Celular": "351912345678", "Tracking utm_content": "120200000000000000"}
+    bring(lite, [good])
+    original = stored(lite)
+    for copy in (worn, {header: cell for header, cell in good.items() if not header.startswith("Moeda")}):
+        emptied(lite)
+        for row in [good, copy][::order]:
+            bring(lite, [row])
+        assert stored(lite) ^ original == set()
+
+
+def test_a_file_that_is_cut_short_and_an_id_that_became_a_number_are_set_aside(lite, rows):
+    rows[3] |= {"ID da venda": "12345000000"}
+    rows[-1] |= {"Comissão do afiliado": "12.51"}
+    run = bring(lite, exports.as_csv(rows).rpartition("2.51")[0])
+    assert ([int(re.search(r"line (\d+) of", it)[1]) for it in run.messages], lite.count("sales")) == ([5, 31], 28)
+
+
+def test_rows_without_their_last_empty_cells_keep_their_quoted_commas(lite):
+    bring(
+        lite, 'ID da venda,Status,Data de Criação,Valor líquido,Coupon Code\nAb12345,paid,20/05/2026 10:00:01,"35,37"'
+    )
+    assert lite.one("SELECT net_amount_cents, coupon_code FROM sales") == (3537, None)
+
+
+def test_a_buyer_is_found_under_a_renamed_column(lite, rows):
+    bring(lite, [{"Contato" if header == "Email" else header: it for header, it in rows[0].items()}])
+    assert forget_buyer(lite.database, rows[0]["Email"], lite.clock.now()) == 1
+    assert rows[0]["Email"] not in lite.everything()

@@ -110,3 +110,27 @@ def test_the_report_says_when_the_mrr_rests_on_a_file_alone(site, club, cli):
     assert is_said()
     site.sync()
     assert not is_said()
+
+
+@pytest.mark.parametrize("known", [0, 2])
+def test_one_exported_sale_gives_its_price_to_the_whole_history(site, club, known):
+    charges = club.charges(on(1, 5), on(2, 5), on(3, 5))
+    bring(site, [exports.subscription(charges, on(4, 5))])
+    bring(site, [exports.sale(charges[known], NOW)])
+    assert site.column(MONTHS) == [5000] * 3
+
+
+@pytest.mark.parametrize("source", ["export", "webhook"])
+def test_without_a_catalogue_a_renamed_product_adds_no_subscription(site, club, source):
+    charges = club.charges(on(3, 5))
+    row = exports.subscription(charges, on(4, 5))
+    bring(site, [row]) if source == "export" else club.deliver(charges[0], on(3, 5), on(4, 5))
+    bring(site, [row | {"Product Name": "Novo nome"}])
+    assert site.one("SELECT source, state FROM bi_subscriptions") == (source, "active")
+
+
+def test_a_bump_is_a_subscription_of_its_own_and_a_cancelled_double_cancels_nothing(site, club):
+    charges = club.charges(on(3, 5))
+    row, double = exports.subscription(charges, on(4, 5)), exports.subscription(charges, on(4, 5), on(3, 6))
+    run = bring(site, [double, row, row | {"Product Name": "Extra", "Price": "900"}])
+    assert ("line 2 of" in run.messages[0], site.column("SELECT state FROM bi_subscriptions")) == (True, ["active"] * 2)

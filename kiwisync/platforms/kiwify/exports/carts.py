@@ -9,7 +9,7 @@ from kiwisync.mapping.fields import Context, Notes, Shape, Unreadable, reference
 from kiwisync.mapping.sheets import Column, Export
 from kiwisync.platforms.kiwify import deliveries
 from kiwisync.platforms.kiwify.deliveries import carried
-from kiwisync.platforms.kiwify.exports.shared import EMAIL, finish_customer, local
+from kiwisync.platforms.kiwify.exports.shared import EMAIL, finish_customer, local, wear
 from kiwisync.records import Document, Record, Version
 
 _COLUMNS = {
@@ -45,7 +45,7 @@ def map_cart(payload: dict[str, Any], context: Context) -> list[Record]:
     if key := personal.key_of(payload, row.get("email")):
         row["customer_key"] = key
     document, stamp = Document(EXPORT.kind, payload), Version(row["created_at"], 0, exact=False, edition=(True,))
-    slot = deliveries.slot(document, sorted(row))
+    slot = deliveries.slot(document, sorted(row), wear(row))
     return [
         Record("abandoned_carts", cart_id, row, [], document.packed(), slot, stamp, frozenset(row), notes=tuple(notes))
     ]

@@ -24,7 +24,7 @@ from kiwisync.mapping.fields import (
 from kiwisync.mapping.sheets import MADE_AFTER, Column, Export
 from kiwisync.platforms.kiwify import deliveries, sales
 from kiwisync.platforms.kiwify.deliveries import carried
-from kiwisync.platforms.kiwify.exports.shared import EMAIL, WORD, cents, finish_customer, has_seconds, local, restored
+from kiwisync.platforms.kiwify.exports.shared import EMAIL, WORD, cents, finish_customer, local, restored, wear
 from kiwisync.records import EXPORTED, SOME, ChildList, Document, Record, Row
 
 _REFERENCE = r"[A-Za-z0-9]{7,40}"
@@ -142,8 +142,8 @@ def _finish(payload: dict[str, Any], headers: Mapping[str, str]) -> None:
             payload[key] = payload[key].zfill(length)
     if "status" in payload:
         payload["status"] = payload["status"].lower()
-    if "currency" not in headers:
-        payload["currency"] = next(filter(None, map(payload.get, _OF_THE_NET)), "BRL")
+    if "currency" not in headers and (stated := next(filter(None, map(payload.get, _OF_THE_NET)), None)):
+        payload["currency"] = stated
 
     affiliate, partners = (payload.pop(key, {}) for key in ("affiliate_commission", "revenue_partners"))
     lists = {key: it if isinstance(it, list) else it.split(";") for key, it in partners.items()}
@@ -165,24 +165,29 @@ def _caveats(headers: Mapping[str, str]) -> Iterator[str]:
         yield "has no column `Valor líquido`, so the net of a sale that only it tells of is unknown"
     elif headers["net_amount"] not in _OF_2023 and not headers.keys() & _OF_THE_NET:
         yield "has no column `Moeda`, so its amounts are taken as BRL"
+    if "customer.email" not in headers:
+        yield "has no column `Email`, so `forget` finds a buyer only where another column has their address"
     if "updated_at" not in headers:
         yield "has no column `Data de Atualização`, so a refund that only it tells of is dated today"
 
 
 def _stand_in(payload: dict[str, Any]) -> str | None:
     reference = payload.get("reference")
-    return EXPORTED + reference if isinstance(reference, str) and re.fullmatch(_REFERENCE, reference) else None
+    if not isinstance(reference, str) or not re.fullmatch(_REFERENCE, reference):
+        return None
+    return None if reference.isdigit() and len(reference) > 7 else EXPORTED + reference  # 12345e6, read as a number
 
 
 def map_sale(payload: dict[str, Any], context: Context) -> list[Record]:
     notes: Notes = []
     sale = carried(_SALE.read(payload, notes))
     if (sale_id := _stand_in(payload)) is None:
-        raise Unreadable("the sale's id is missing, or is not an id")
+        raise Unreadable("the sale's id is missing, or a spreadsheet has changed it")
     if "created_at" not in sale or not re.fullmatch(WORD, sale.get("status", "")):
         raise Unreadable("its status or its creation time is missing")
     sale["sale_date"] = sale["created_at"].astimezone(context.zone).date()
-    _settle_currencies(sale)
+    stated = {column: sale.get(column) for column in ("currency", "charge_currency")}
+    assumed = _settle_currencies(sale)
     if sale.get("payment_method") not in (None, "pix", "boleto", "credit_card"):
         sale |= {"card_type": sale["payment_method"], "payment_method": "credit_card"}
     if sale.get("installments") == 0:
@@ -195,7 +200,7 @@ def map_sale(payload: dict[str, Any], context: Context) -> list[Record]:
     roles = {"affiliate": objects(payload, "affiliate_commission"), "partner": objects(payload, "revenue_partners")}
     for role, shares in roles.items():
         if shares is not None:
-            splits = sales.splits(role, [_SHARE.read(share, notes) for share in shares], sale)
+            splits = sales.splits(role, [_SHARE.read(share, notes) for share in shares], stated)
             children.append(replace(splits, rows=list(map(carried, splits.rows))))
     sale |= {"confirmed": False, "exported": "partial" if None in roles.values() else "whole"}
 
@@ -204,7 +209,7 @@ def map_sale(payload: dict[str, Any], context: Context) -> list[Record]:
     edition = (is_released, "invoice_id" in sale, str(payload.get(MADE_AFTER, "")))
     at, document = sale.get("updated_at") or sale["created_at"], Document(EXPORT.kind, payload)
     stamp = replace(sales.version(at, sale["status"], exact=False, dated="updated_at" in sale), edition=edition)
-    shape = [has_seconds(at, sale["created_at"]), sorted(sale), [[*map(sorted, it.rows)] for it in children]]
+    shape = [wear(sale, buyer), sorted(assumed), sorted(sale), [[*map(sorted, it.rows)] for it in children]]
     return [
         Record(
             "sales",
@@ -217,13 +222,18 @@ def map_sale(payload: dict[str, Any], context: Context) -> list[Record]:
             weak=frozenset(sale.keys() - {"status", "updated_at"}),
             rising=frozenset({"exported"}),
             notes=tuple(notes),
+            assumed=assumed,
             best=_ONLY_HERE | _RELEASE if is_released else _ONLY_HERE,
         )
     ]
 
 
-def _settle_currencies(sale: Row) -> None:
-    """A sale settled in reais has all its amounts in them. Abroad, one whose currency is not named stays unknown."""
+def _settle_currencies(sale: Row) -> frozenset[str]:
+    """Returns those that are assumed. A sale settled in reais has all its amounts in them, and so, unless the file says
+    otherwise, has every sale. Abroad, an amount whose currency is not named stays unknown.
+    """
+    stated = set(sale)
+    sale.setdefault("currency", "BRL")
     for amount, named in _AMOUNTS.items():
         if amount in sale and named not in sale:
             if sale.get("currency") == "BRL":
@@ -232,6 +242,7 @@ def _settle_currencies(sale: Row) -> None:
                 del sale[amount]
         if not re.fullmatch("[A-Z]{3}", sale.get(named, "BRL")):
             raise Unreadable(f"{named} is not a currency")
+    return frozenset(sale.keys() - stated)
 
 
 EXPORT = Export(

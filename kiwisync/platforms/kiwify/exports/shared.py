@@ -3,10 +3,13 @@
 import re
 from datetime import datetime
 from typing import Any
+from urllib.parse import unquote
 
-from kiwisync.mapping import values
+from kiwisync.mapping import personal, values
 from kiwisync.mapping.fields import Field
+from kiwisync.mapping.sheets import OTHER_COLUMNS
 from kiwisync.platforms.kiwify.deliveries import BRASILIA
+from kiwisync.records import Row
 
 EMAIL = r".+@.+"
 WORD = r"[a-z_]+"
@@ -25,13 +28,27 @@ def cents(path: str) -> Field:
     return Field(path, convert, vital=True)
 
 
-def has_seconds(*times: datetime | None) -> bool:
-    return any(at and at.second for at in times)
+def wear(*rows: Row) -> list[str]:
+    """The columns that a spreadsheet may have worn down. Such a payload never takes the place of a whole one."""
+    return sorted(column for row in rows for column, value in row.items() if _may_be_worn(column, value))
+
+
+def _may_be_worn(column: str, value: Any) -> bool:
+    if isinstance(value, datetime):
+        return column in ("created_at", "updated_at") and not value.second
+    if not (isinstance(value, str) and value.isdigit()):
+        return False
+    return not value[15:].strip("0") if len(value) > 15 else not value.startswith("0")
 
 
 def finish_customer(payload: dict[str, Any]) -> None:
     customer = payload.get("customer", {})
-    is_brazilian = customer.get("country", "BR").upper() in ("BR", "BRASIL", "BRAZIL")
+    if "email" not in customer:  # its column may have been renamed or removed, and `forget` goes by it
+        elsewhere = [*payload.get(OTHER_COLUMNS, {}).values(), unquote(customer.get("link", ""))]
+        if len(addresses := personal.addresses_in(" ".join(elsewhere))) == 1:
+            customer = payload["customer"] = customer | {"email": addresses.pop()}
+    dials_abroad = re.match(r"\+(?!55)", customer.get("phone", ""))
+    is_brazilian = customer.get("country", "" if dials_abroad else "BR").upper() in ("BR", "BRASIL", "BRAZIL")
     if document := customer.pop("document", None):
         document = restored(document) if is_brazilian else document
         customer["cnpj" if len(re.sub(r"\W", "", document)) == 14 else "cpf"] = document

@@ -88,4 +88,6 @@ EXPORT = Export(
     past=("started_at", "last_payment_at", "canceled_at"),
     finish=_finish,
     caveats=_caveats,
+    is_year_first=True,
+    has_ids=False,
 )
