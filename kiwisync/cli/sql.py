@@ -17,6 +17,7 @@ from kiwisync.cli.output import discard, printable, to_json
 from kiwisync.cli.shell import Shell, command
 from kiwisync.cli.wrapping import cells, terminal_width, wrap
 from kiwisync.errors import UsageError
+from kiwisync.files.output import draft_of
 
 Rows = Iterator[tuple[Any, ...]]
 
@@ -46,14 +47,12 @@ def main(
     settings, shape = shell.settings("nothing"), "json" if shell.json and file is None else format_
     if file is None and format_ == Format.xlsx:
         raise UsageError("A workbook cannot be printed. Add --output, such as --output sales.xlsx.")
-    if file and file.suffix.lower() == ".xlsx":
+    if file and file.suffix.lower() == ".xlsx" and format_ == Format.table:
         shape = Format.xlsx
     with Database(settings.database_url, settings.schema, read_only=True) as database:
         if not database.exists:
             require_current(database)
         warn_of_older_views(database)
-        if file and file.resolve() == database.path:
-            raise UsageError(f"{file} is the database itself. Choose another --output.")
         listing = (
             nullcontext((["name", "type"], iter(relations(database)))) if query is None else stream(database, query)
         )
@@ -61,28 +60,20 @@ def main(
             if file is None:
                 _print_rows(shape, columns, rows)
                 return
-            _save(file, shape, columns, rows)
+            with draft_of(file, database.path) as draft:
+                _save(draft, shape, columns, rows)
     shell.tell(f"Wrote {file}", output=str(file))
 
 
 def _save(file: Path, format_: str, columns: list[str], rows: Rows) -> None:
-    """An earlier file stays as it is until the new one is whole."""
     from kiwisync.files.workbook import write_workbook
 
-    draft = file.parent / f".{file.name}.part"
-    try:
-        try:
-            if format_ == Format.xlsx:
-                with draft.open("wb") as binary:
-                    write_workbook(binary, columns, rows)
-            else:
-                with draft.open("w", encoding="utf-8") as text, redirect_stdout(text):
-                    _print_rows(format_, columns, rows)
-            draft.replace(file)
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise UsageError(f"Cannot write {file}: {error.strerror}. Close it, or choose another --output.") from None
+    if format_ == Format.xlsx:
+        with file.open("wb") as binary:
+            write_workbook(binary, columns, rows)
+    else:
+        with file.open("w", encoding="utf-8") as text, redirect_stdout(text):
+            _print_rows(format_, columns, rows)
 
 
 def _table(columns: list[str], rows: Rows) -> None:
