@@ -8,7 +8,7 @@ WORKERS ?= $(shell $(PYTHON) -c 'import os; print(min((os.cpu_count() or 1) + 2,
 # The tests start many processes, and each would compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo sync test test-system lint format check-wheel docs bench soak soak-short pins
+.PHONY: demo sync test test-slow test-system lint format check-wheel docs bench soak soak-short pins
 
 demo: $(VENV)/.runtime
 	$(BIN)/kiwisync demo
@@ -19,6 +19,9 @@ sync: $(VENV)/.runtime
 
 test: $(VENV)/.development
 	$(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal -q
+
+test-slow: $(VENV)/.development
+	$(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal -q -m slow
 
 test-system: $(VENV)/.development
 	$(BIN)/pytest -q -m system

@@ -1,14 +1,4 @@
-# Needs your keys and a POSTGRES_PASSWORD in .env.
-x-kiwisync: &kiwisync
-  build: .
-  env_file: .env
-  environment:
-    KIWISYNC_DATABASE_URL: postgresql://kiwisync:${POSTGRES_PASSWORD}@database/kiwisync
-  depends_on:
-    database: {condition: service_healthy}
-  init: true
-  restart: unless-stopped
-
+# Needs your keys, a POSTGRES_PASSWORD and a SITE_DOMAIN in .env, and a kiwisync.toml, which may be empty.
 services:
   database:
     image: postgres:16
@@ -22,15 +12,30 @@ services:
       interval: 5s
     restart: unless-stopped
 
-  sync:
-    <<: *kiwisync
-    entrypoint: [sh, -c, "while true; do kiwisync sync; sleep 300; done"]
+  kiwisync:
+    build: .
+    command: [run, --host, 0.0.0.0]
+    env_file: .env
+    environment:
+      KIWISYNC_DATABASE_URL: postgresql://kiwisync:${POSTGRES_PASSWORD}@database/kiwisync
+    volumes:
+      # Docker would otherwise make a folder of that name.
+      - {type: bind, source: ./kiwisync.toml, target: /data/kiwisync.toml, read_only: true, bind: {create_host_path: false}}
+    depends_on:
+      database: {condition: service_healthy}
+    init: true
+    stop_grace_period: 30s
+    restart: unless-stopped
 
-  receiver:
-    <<: *kiwisync
-    profiles: [webhooks]
-    command: [serve, --host, 0.0.0.0]
-    ports: ["127.0.0.1:8000:8000"]
+  caddy:
+    image: caddy:2
+    environment:
+      SITE_DOMAIN: ${SITE_DOMAIN:?Set SITE_DOMAIN in .env}
+      SITE_UPSTREAM: kiwisync:8000
+    ports: ["80:80", "443:443"]
+    volumes: ["./deploy/Caddyfile:/etc/caddy/Caddyfile:ro", "certificates:/data"]
+    restart: unless-stopped
 
 volumes:
   database:
+  certificates:

@@ -28,7 +28,8 @@ class UsageError(KiwisyncError):
 
 
 class DatabaseError(KiwisyncError):
-    pass
+    may_pass = False
+    """Whether the server could not be reached, as against having refused."""
 
 
 class PlatformError(KiwisyncError):

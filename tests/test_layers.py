@@ -23,7 +23,7 @@ MAY_IMPORT = {
     "streams": {"fetch", "mapping", "files", "platforms", "store", "settings", "pipeline", "sqlalchemy"},
     "commands": {"fetch", "mapping", "files", "platforms", "store", "settings", "pipeline", "streams", "sqlalchemy"}
     | {"simulator"},  # for the demo
-    "web": {"platforms", "store", "settings", "pipeline", "streams", "commands", "sqlalchemy"},
+    "web": {"files", "platforms", "store", "settings", "pipeline", "streams", "commands", "sqlalchemy"},
     "simulator": set(),
 }
 

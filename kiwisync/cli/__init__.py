@@ -9,6 +9,8 @@ from kiwisync.fetch import open_files
 # Each module registers its command. This is the order of --help, which puts groups such as `backfill` last.
 _COMMANDS = (
     "demo",
+    "init",
+    "run",
     "sync",
     "imports",
     "replay",

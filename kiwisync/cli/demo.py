@@ -5,10 +5,12 @@ from dataclasses import asdict
 from datetime import UTC
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Annotated, TypeVar
+
+import typer
 
 from kiwisync.cli import output
-from kiwisync.cli.shell import INTERRUPTED, Shell, command
+from kiwisync.cli.shell import INTERRUPTED, Port, Shell, command, until_a_signal
 from kiwisync.cli.summaries import execute, log_messages, print_summary
 from kiwisync.clock import Clock
 
@@ -22,8 +24,16 @@ _Found = TypeVar("_Found")
 
 
 @command("demo")
-def main(shell: Shell) -> int:
+def main(
+    shell: Shell,
+    live: Annotated[bool, typer.Option("--live", help="Keep running, with sales coming in.")] = False,
+    port: Port = 8000,
+) -> int:
     """Try everything on a built-in simulator. No credentials."""
+    if live:
+        with until_a_signal():
+            _run_live(shell, port)
+        return 0
     from kiwisync.commands.demo import open_demo
     from kiwisync.web.report import write_report
 
@@ -52,6 +62,21 @@ def main(shell: Shell) -> int:
     elif talk:
         _show_what_to_try(settings)
     return worst
+
+
+def _run_live(shell: Shell, port: int) -> None:
+    from kiwisync.commands.demo import open_live_demo
+    from kiwisync.web import server
+
+    with open_live_demo(shell.database_url) as (settings, open_the_doors):
+
+        def on_start(address: str) -> None:
+            open_the_doors(address)
+            how = f"with any user name and the password {settings.report_password}"
+            text = f"Open {address}/report {how}. A sale comes in every few seconds. Ctrl-C ends it."
+            shell.tell(text, report=f"{address}/report", password=settings.report_password)
+
+        server.run(settings, None, "127.0.0.1", port, on_start)
 
 
 def _read(settings: "Settings", ask: "Callable[[sa.Connection, list[str]], _Found]") -> _Found:

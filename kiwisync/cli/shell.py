@@ -6,7 +6,7 @@ import io
 import signal
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
@@ -38,6 +38,8 @@ class LogFormat(StrEnum):
 Accounts = Annotated[list[str] | None, typer.Option("--account", metavar="NAME", help="Only this account. Repeatable.")]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Print the differences and write nothing.")]
 MaxTime = Annotated[str | None, typer.Option(metavar="10m", help="Stop cleanly after this long.")]
+Host = Annotated[str, typer.Option(help="Address to listen on.")]
+Port = Annotated[int, typer.Option(min=0, max=65535, help="Port to listen on.")]
 Only = Annotated[str | None, typer.Option(metavar="STREAM", help="Only this stream, such as products or sales.")]
 
 
@@ -120,6 +122,15 @@ def halt_on_signals(halt: Halt) -> Iterator[set[int]]:
         yield received
     finally:
         signal.signal(signal.SIGINT, before)  # from here on, nothing looks at the halt
+
+
+@contextmanager
+def until_a_signal() -> Iterator[None]:
+    """For a command that has no other end, so that SIGTERM and Ctrl-C are no failure."""
+    # uvicorn raises the signal again once it has drained. As an interrupt, it lets everything else close too.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt):
+        yield
 
 
 def _print_version(wanted: bool) -> None:

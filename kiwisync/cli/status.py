@@ -46,7 +46,7 @@ def _show_status(shell: Shell, status: "Status", list_problems: bool, prometheus
         )
     else:
         for stream in status.streams:
-            if stream.stale or stream.failing or not shell.quiet:
+            if stream.stale or stream.failing or stream.lost or not shell.quiet:
                 _print_stream(stream)
         for name in status.filling:
             advice = "Each sync goes on with it; `kiwisync migrate` finishes it."
@@ -72,6 +72,9 @@ def _print_stream(stream: "StreamStatus") -> None:
     if stream.last_error:
         output.print_line(f"  Why: {stream.last_error}")
     output.print_line("  " + ", ".join(f"{name} {number:,}" for name, number in stream.rows.items()))
+    if stream.refused:
+        hint = "" if stream.last_success else " None was accepted, so check the token if these were Kiwify's."
+        output.print_line(f"  Refused for a wrong signature or token: {counted(stream.refused, 'request')}.{hint}")
     if stream.unknown_events:
         names = ", ".join(f"{name} {number:,}" for name, number in stream.unknown_events.items())
         output.print_line(f"  Events that kiwisync does not know, kept but not booked: {names}")
@@ -100,6 +103,10 @@ def _metrics(streams: list["StreamStatus"]) -> list[str]:
         add("stale", "1 if the stream is older than --max-age.", labels, stream.stale)
         add("backfill_unfinished", "1 while history or a backfill is left to read.", labels, bool(stream.backfill))
         add("open_problems", "What status --problems lists.", labels, stream.open_problems)
+        if stream.stream == "webhooks":
+            add("receiver_up", "1 while a receiver has a heartbeat.", labels, stream.last_outcome == "running")
+            add("deliveries_refused", "Wrong signatures or tokens since it started.", labels, stream.refused)
+            add("deliveries_lost", "Paid sales that should have had a delivery.", labels, stream.lost)
         for table, number in stream.rows.items():
             add("rows", "Live rows.", f'{labels},table="{table}"', number)
     return [line for lines in gauges.values() for line in lines]

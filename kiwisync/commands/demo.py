@@ -1,6 +1,7 @@
 """The whole product on the simulator, in a database of its own."""
 
 import json
+import secrets
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -34,16 +35,36 @@ class Step:
 
 @contextmanager
 def open_demo(database_url: str | None) -> Iterator[tuple[Settings, Iterator[Step]]]:
+    with _open_shop(database_url) as (settings, story, saved):
+        yield settings, _steps(settings, story, saved)
+
+
+@contextmanager
+def open_live_demo(database_url: str | None) -> Iterator[tuple[Settings, Callable[[str], None]]]:
+    """Loaded with the year so far. Also yields a function that lets buyers in, given the receiver's address."""
+    with _open_shop(database_url) as (settings, story, saved):
+        sync(settings, Runtime())
+        import_files(settings, Runtime(), [saved])
+        token, (shop, *others) = secrets.token_hex(16), settings.accounts
+        shop = replace(shop, options={**shop.options, "webhook_token": token})
+
+        def open_the_doors(address: str) -> None:
+            story.keep_selling(f"{address}/webhooks/{shop.name}", token)
+
+        yield replace(settings, accounts=(shop, *others), report_password="demo"), open_the_doors
+
+
+@contextmanager
+def _open_shop(database_url: str | None) -> Iterator[tuple[Settings, Story, Path]]:
     """It reads no setting, so that invented sales can never land among real ones."""
     settings = Settings(_URL if database_url is None else database_url, _SCHEMA)
     _start_afresh(settings)
     with Simulator() as simulator, tempfile.TemporaryDirectory() as folder:
         story = Story(simulator)
         demo_accounts = (Account(_PREFIX + item.platform, item.platform, item.options) for item in story.upstreams)
-        settings = replace(settings, accounts=tuple(demo_accounts))
         saved = Path(folder, "webhooks.jsonl")
         saved.write_text("\n".join(map(json.dumps, story.deliveries)))
-        yield settings, _steps(settings, story, saved)
+        yield replace(settings, accounts=tuple(demo_accounts)), story, saved
 
 
 def _steps(settings: Settings, story: Story, saved: Path) -> Iterator[Step]:

@@ -47,7 +47,7 @@ def with_fill(job: Job, work: Callable[[Job], Summary], is_urgent: bool = False)
     ended = [to_its_end(run, partial(_fill, run, first)) for run in runs]
     failure = None
     try:
-        summary = work(_with_own_halt(job))
+        summary = work(job.with_own_halt())
     except KiwisyncError as error:
         if error.summary is None:
             raise
@@ -66,7 +66,7 @@ def with_fill(job: Job, work: Callable[[Job], Summary], is_urgent: bool = False)
 @contextmanager
 def in_background(job: Job) -> Iterator[None]:
     """For the receiver. It tries again after a failure, since the database may only have been away."""
-    job = _with_own_halt(job)
+    job = job.with_own_halt()
     thread = threading.Thread(target=_keep_filling, args=[job], daemon=True)
     thread.start()
     try:
@@ -117,14 +117,11 @@ def _start(job: Job) -> list[Run]:
                 settings = job.settings if own else replace(job.settings, personal_data=True)
                 account = own if own and not row.external_id else Account(name, row.platform)
                 claim = accounts.Claim(row.external_id, row.timezone)
-                runs.append(Run(replace(job, command="replay", settings=settings), account, "payloads", claim))
+                runs.append(
+                    Run(replace(job, command="replay", settings=settings, is_lasting=False), account, "payloads", claim)
+                )
                 logbook.start(runs[-1], connection)
     for run in runs:
         message = "Filling in the stored rows after an upgrade, with no request."
         log.info(message, extra={"action": "fill", "account": run.name})
     return runs
-
-
-def _with_own_halt(job: Job) -> Job:
-    """Work sets its halt when it ends."""
-    return replace(job, runtime=replace(job.runtime, halt=Halt(job.runtime.halt)))

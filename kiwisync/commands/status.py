@@ -7,6 +7,7 @@ from datetime import datetime, timedelta
 
 import sqlalchemy as sa
 
+from kiwisync.commands import silence
 from kiwisync.pipeline.selection import only_receives, pick
 from kiwisync.platforms import PLATFORMS
 from kiwisync.settings.model import Settings
@@ -31,6 +32,10 @@ class StreamStatus:
     last_error: str | None
     unknown_events: dict[str, int] = field(default_factory=dict)
     """Deliveries that were kept but not booked, by their event's name."""
+    refused: int = 0
+    """Requests with a wrong signature or token, since the receiver started."""
+    lost: int = 0
+    """Paid sales that should have had a delivery."""
 
     @property
     def failing(self) -> bool:
@@ -62,10 +67,10 @@ def read_status(
     names: Sequence[str] | None,
     max_age: timedelta | None,
     now: datetime,
-    counts_rows: bool = True,
+    for_report: bool = False,
 ) -> Status:
-    """Counting the rows reads every table through, which takes seconds in a large database."""
-    unfilled = require_current(database).unfilled
+    """The report needs the views, but no counts of rows, which take seconds in a large database."""
+    unfilled, counts_rows = require_current(database, reads_views=for_report).unfilled, not for_report
     status = Status([], [], [name for name in unfilled if not names or name in names])
     with database.read(snapshot=True) as connection:
         scheduled = {account.name: account.platform for account in settings.accounts if not only_receives(account)}
@@ -85,29 +90,60 @@ def read_status(
                 if not is_optional or synced.last_outcome or any(rows.values()):
                     own[stream] = replace(synced, rows=rows)
             status.streams.extend(own.values())
-            states, last = health.deliveries_by_state(connection, name)
-            if states:
-                rows = health.live_rows(connection, name, "customer_subscriptions", "abandoned_carts")
-                rows |= {f"deliveries_{state}": number for state, number in states.items()}
-                outcome, error, *_ = health.last_runs(connection, name, "webhooks", "serve")
-                # Silence may only mean that nobody bought. A delivery that nobody books is another matter.
-                waiting = health.oldest_waiting(connection, name, own["sales"].last_success)
-                stale = max_age is not None and waiting is not None and now - waiting > max_age
-                age = _age(last, now)
-                unknown = health.unknown_events(connection, name) if "unknown" in states else {}
-                status.streams.append(
-                    StreamStatus(
-                        name, "webhooks", outcome, last, age, stale, rows, None, troubles["webhooks"], error, unknown
-                    )
+            if platform.webhooks:
+                _add_webhooks(
+                    status, connection, settings, own["sales"], troubles["webhooks"], max_age, now, counts_rows
                 )
     return status
+
+
+def _add_webhooks(
+    status: Status,
+    connection: sa.Connection,
+    settings: Settings,
+    sales: StreamStatus,
+    open_problems: int,
+    max_age: timedelta | None,
+    now: datetime,
+    counts_rows: bool,
+) -> None:
+    name = sales.account
+    states, last = health.deliveries_by_state(connection, name)
+    receiver, lost, alarms = silence.examine(connection, settings, name, now)
+    if not (states or receiver):
+        return
+    rows = health.live_rows(connection, name, "customer_subscriptions", "abandoned_carts") if counts_rows else {}
+    waiting = health.oldest_waiting(connection, name, sales.last_success)
+    outcome = receiver.outcome if receiver else None
+    status.problems.extend(_unstored(name, alarms))
+    status.streams.append(
+        StreamStatus(
+            name,
+            "webhooks",
+            outcome,
+            last,
+            _age(last, now),
+            stale=max_age is not None and (bool(alarms) or (waiting is not None and now - waiting > max_age)),
+            rows=rows | {f"deliveries_{state}": number for state, number in states.items()},
+            backfill=None,
+            open_problems=open_problems + len(alarms),
+            last_error=" ".join(alarm.message for alarm in alarms) or (health.KILLED if outcome == "killed" else None),
+            unknown_events=health.unknown_events(connection, name) if "unknown" in states else {},
+            refused=receiver.refused if receiver else 0,
+            lost=lost,
+        )
+    )
+
+
+def _unstored(name: str, found: Sequence[problems.Problem]) -> list[OpenProblem]:
+    return [OpenProblem(name, item.stream, item.record_id, item.kind, item.message) for item in found]
 
 
 def _problems(connection: sa.Connection, name: str) -> list[OpenProblem]:
     stored, unknown = problems.open_ones(connection, name), problems.unknown_statuses(connection, name)
     return [
         *(OpenProblem(name, *key, row.message, row.id) for key, row in stored.items()),
-        *(OpenProblem(name, item.stream, item.record_id, item.kind, item.message) for item in unknown),
+        *_unstored(name, unknown),
     ]
 
 
@@ -121,7 +157,7 @@ def _synced(
     max_age: timedelta | None,
     now: datetime,
 ) -> StreamStatus:
-    outcome, error, success, last_stop = health.last_runs(connection, name, stream, "sync")
+    outcome, error, success, last_stop = health.last_runs(connection, name, stream, now)
     if last_stop and (success is None or last_stop > success):
         # Runs that end at --max-time count as one success when together they have covered everything.
         success = max(filter(None, (success, positions.freshness(stored, stream))), default=None)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
+from kiwisync.commands import monitor
 from kiwisync.commands.fill import with_fill
 from kiwisync.durations import Duration, duration
 from kiwisync.errors import ScopeError, UsageError
@@ -32,10 +33,17 @@ def sync(
     allow_mass_delete: bool = False,
 ) -> Summary:
     options = Options(only is not None, duration(max_age, "--max-age"), allow_mass_delete)
-    tasks = {name: partial(_unless_skipped, it, it.sync, options) for name, it in STREAMS.items()}
+    tasks = {name: task_of(it, options) for name, it in STREAMS.items()}
     work = assign(choose(settings, accounts), tasks, only)
     with open_job("sync", settings, runtime, dry_run, duration(max_time, "--max-time")) as job:
-        return with_fill(job, partial(run_accounts, work=work), is_urgent=True)
+        summary = with_fill(job, partial(run_accounts, work=work), is_urgent=True)
+        if not (dry_run or summary.needs_attention or runtime.halt.is_set()):
+            monitor.ping_unless_deliveries_stopped(job, [account.name for account, _ in work])
+        return summary
+
+
+def task_of(stream: Stream, options: Options) -> Task:
+    return partial(_unless_skipped, stream, stream.sync, options)
 
 
 def verify(settings: Settings, runtime: Runtime, *, accounts: Names, only: str | None, full: bool) -> Summary:

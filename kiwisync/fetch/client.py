@@ -5,8 +5,9 @@ import random
 import statistics
 import threading
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import httpx
@@ -14,6 +15,7 @@ import tenacity
 
 from kiwisync.clock import Halt, Stopped
 from kiwisync.errors import CredentialsError, PlatformError, RefusedError, UnavailableError
+from kiwisync.fetch.pacer import Pacer
 from kiwisync.fetch.proxy import refuses_login
 from kiwisync.fetch.reply import Reply
 from kiwisync.fetch.session import Session
@@ -24,6 +26,7 @@ log = logging.getLogger(__name__)
 MAX_WAIT = 15 * 60
 _MAX_BACKOFF = 60
 _MAX_RESENDS = 4
+_LATENCIES_KEPT = 10_000
 
 Params = Mapping[str, str | int]
 Check = Callable[[Any], bool]
@@ -48,7 +51,7 @@ class Traffic:
         self.retries = 0
         self.cut_short: str | None = None
         """A request that had failed more than once when the run was stopped."""
-        self._latencies: list[float] = []
+        self._latencies: deque[float] = deque(maxlen=_LATENCIES_KEPT)
         self._lock = threading.Lock()
 
     def count(self, status: str, seconds: float) -> None:
@@ -64,7 +67,7 @@ class Traffic:
         with self._lock:
             ordered = sorted(self._latencies)
             return {
-                "requests": len(ordered),
+                "requests": self.statuses.total(),
                 "requests_by_status": dict(self.statuses),
                 "retries": self.retries,
                 "latency_median_ms": round(statistics.median(ordered)) if ordered else None,
@@ -78,16 +81,22 @@ def is_object(body: Any) -> bool:
 
 class Client:
     def __init__(
-        self, session: Session, halt: Halt, max_attempts: int | None = None, traffic: Traffic | None = None
+        self,
+        session: Session,
+        halt: Halt,
+        max_attempts: int | None = None,
+        traffic: Traffic | None = None,
+        share: Pacer | None = None,
     ) -> None:
-        self.session, self.halt = session, halt
+        """`share` keeps it to a part of the quota, so that the rest is there at once for others."""
+        self.session, self.halt, self._share = session, halt, share
         self.clock, self.round_seconds = session.clock, session.round_seconds
         self.max_attempts = max_attempts or session.max_attempts
         self.traffic = traffic or Traffic()
 
     def impatient(self) -> "Client":
         """The same client with two attempts a request, to ask whether the API is up."""
-        return Client(self.session, self.halt, min(self.max_attempts, 2), self.traffic)
+        return Client(self.session, self.halt, min(self.max_attempts, 2), self.traffic, self._share)
 
     def get(self, path: str, params: Params | None = None, expect: Check = is_object) -> Reply:
         """A 2xx reply whose body passes `expect`; a body that does not is retried like a truncated one."""
@@ -158,7 +167,8 @@ class Client:
             headers = None
             while headers is None:  # a token can lapse while the request waits for its turn
                 auth.prepare(self)
-                with self.session.slot, self.session.pacer.turn(self.halt):
+                share = self._share.turn(self.halt) if self._share else nullcontext()
+                with share, self.session.slot, self.session.pacer.turn(self.halt):
                     if (headers := auth.headers()) is not None:
                         reply = self._send("GET", path, params=params, headers=headers)
             if not auth.must_resend(headers, reply):

@@ -26,7 +26,7 @@ TIMEOUT = httpx.Timeout(30, connect=10)
 BODY_SECONDS = 60
 # The threads bound the connections. A request that queued for one would leave later than its turn.
 _POOL = httpx.Limits(max_connections=None, max_keepalive_connections=None)
-_HEADERS = {
+HEADERS = {
     "User-Agent": f"kiwisync/{__version__}",
     "Accept": "application/json",
     "Accept-Encoding": "gzip",
@@ -42,7 +42,7 @@ def _tls() -> ssl.SSLContext:
     return httpx.create_ssl_context()
 
 
-def _transport(base_url: str, proxy: Proxy | None) -> httpx.HTTPTransport:
+def open_transport(base_url: str, proxy: Proxy | None) -> httpx.HTTPTransport:
     """Without httpx's Client there is no redirect to follow and no cookie to keep, and a request costs less."""
     if urlsplit(base_url).scheme != "https":
         return httpx.HTTPTransport(verify=False, limits=_POOL)
@@ -87,7 +87,7 @@ class Session:
         self._sockets: weakref.WeakSet[socket.socket] = weakref.WeakSet()
         self._lock = threading.Lock()
         self._base_url = base_url.rstrip("/")
-        self._transport = _transport(self._base_url, self.proxy)
+        self._transport = open_transport(self._base_url, self.proxy)
 
     def send(
         self,
@@ -98,7 +98,7 @@ class Session:
     ) -> Reply:
         trace = functools.partial(self._trace, SocksHandshake(TIMEOUT.connect))
         extensions = {"trace": trace, "timeout": TIMEOUT.as_dict()}
-        headers = {**_HEADERS, **(headers or {})}
+        headers = {**HEADERS, **(headers or {})}
         request = httpx.Request(method, self._base_url + path, headers=headers, extensions=extensions, **parts)
         with contextlib.closing(self._transport.handle_request(request)) as response:
             reply = read_reply(response, BODY_SECONDS)

@@ -4,13 +4,14 @@ import logging
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from datetime import timedelta
 from functools import partial
 
 from kiwisync.clock import Halt, Stopped
 from kiwisync.errors import BusyError, KiwisyncError, PlatformError
 from kiwisync.fetch import open_files
+from kiwisync.fetch.auth import Auth
 from kiwisync.fetch.client import Client
 from kiwisync.fetch.pacer import Pacer
 from kiwisync.fetch.session import Session
@@ -23,6 +24,7 @@ from kiwisync.platforms import PLATFORMS
 from kiwisync.platforms.base import Platform
 from kiwisync.settings.model import Account, Settings, describe, external_id
 from kiwisync.store import accounts as stored_accounts
+from kiwisync.store.database import Database
 from kiwisync.store.run_log import prune
 from kiwisync.summary import Outcome, RunSummary, Summary
 
@@ -34,7 +36,22 @@ Work = Sequence[tuple[Account, Mapping[str, Task]]]
 _Ended = tuple[RunSummary, KiwisyncError | None]
 _Held = Callable[[Account], list[_Ended]]
 
-_GRACE_SECONDS = 2.0
+GRACE_SECONDS = 2.0
+
+
+def new_auth(account: Account) -> Auth:
+    return PLATFORMS[account.platform].auth(account.options, partial(describe, account))
+
+
+@contextmanager
+def keeper_lock(database: Database, name: str) -> Iterator[None]:
+    """`run` holds this for as long as it keeps the account fresh."""
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(database.hold(f"{name}+run"))
+        except BusyError:
+            raise BusyError(f"`kiwisync run` is keeping the account {name} fresh. Stop that first.") from None
+        yield
 
 
 def open_session(account: Account, settings: Settings, runtime: Runtime, connections: int | None = None) -> Session:
@@ -47,7 +64,7 @@ def open_session(account: Account, settings: Settings, runtime: Runtime, connect
     return Session(
         account.name,
         account.options.get("base_url", platform.base_url),
-        platform.auth(account.options, partial(describe, account)),
+        new_auth(account),
         limits=[Limit(per_minute, 60), *shorter],
         max_attempts=settings.max_attempts,
         clock=runtime.clock,
@@ -130,7 +147,7 @@ def _side_by_side(
         finally:
             # Also reached on KeyboardInterrupt. Replies in flight get a moment, then their sockets are cut.
             job.runtime.halt.set()
-            while wait(futures, timeout=_GRACE_SECONDS).not_done:
+            while wait(futures, timeout=GRACE_SECONDS).not_done:
                 for session in sessions:
                     session.abort()
     ended = [item for future in futures for item in future.result()]
@@ -162,9 +179,11 @@ def _holding(job: Job, account: Account, streams: Collection[str], pacer: Pacer 
             quota.resume(claim.quota, claim.database_time)
         yield [Run(job, account, stream, claim) for stream in streams]
         return
-    with job.database.hold(name):
+    with job.database.hold(name), ExitStack() as stack:
         with job.database.write() as connection:
             claim = stored_accounts.register(connection, name, account.platform, identity, job.settings.timezone)
+            if claim.may_be_kept and job.command == "sync":
+                stack.enter_context(keeper_lock(job.database, name))
             claim = claim._replace(holder=stored_accounts.take(connection, name))
             prune(connection, name, job.runtime.clock.now() - timedelta(days=job.settings.keep_runs_days))
             runs = [Run(job, account, stream, claim) for stream in streams]

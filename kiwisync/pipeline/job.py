@@ -31,6 +31,15 @@ class Job:
     max_time: timedelta | None = None
     unfilled: tuple[str, ...] = ()
     """The accounts that an upgrade had yet to fill when the command began."""
+    is_lasting: bool = False
+    """Whether it goes on until it is stopped, and so has a heartbeat."""
+
+    def as_command(self, command: str) -> "Job":
+        return replace(self, command=command)
+
+    def with_own_halt(self) -> "Job":
+        """For work that sets its halt when it ends."""
+        return replace(self, runtime=replace(self.runtime, halt=Halt(self.runtime.halt)))
 
 
 @contextmanager
@@ -41,6 +50,7 @@ def open_job(
     dry_run: bool = False,
     max_time: timedelta | None = None,
     creates: bool = True,
+    is_lasting: bool = False,
 ) -> Iterator[Job]:
     runtime = replace(runtime, halt=Halt(runtime.halt, None if max_time is None else max_time.total_seconds()))
     with ExitStack() as stack:
@@ -52,4 +62,4 @@ def open_job(
             migrate(database, quiet=True)
         may_migrate = not dry_run and (creates or current_version(database) is not None)
         state = (migrate if may_migrate else require_current)(database)
-        yield Job(command, settings, database, runtime, dry_run, max_time, state.unfilled)
+        yield Job(command, settings, database, runtime, dry_run, max_time, state.unfilled, is_lasting)

@@ -12,7 +12,8 @@ _BRINGING_SALES = ("sales", "files", "payloads")
 
 
 def start(run: Run, connection: sa.Connection) -> None:
-    run.id = run_log.start(connection, run.name, run.stream, run.job.command, run.job.runtime.clock.now())
+    job = run.job
+    run.id = run_log.start(connection, run.name, run.stream, job.command, job.runtime.clock.now(), job.is_lasting)
 
 
 def finish(run: Run, seconds: float = 0.0, outcome: Outcome | None = None, message: str | None = None) -> RunSummary:

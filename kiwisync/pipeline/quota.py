@@ -77,6 +77,11 @@ class Ledger:
             ):
                 self._save(connection, running=True)
 
+    def note(self, connection: sa.Connection) -> None:
+        """For `run`, which is never done. Other commands must not wait as if it had just been killed."""
+        with self._lock:
+            self._save(connection, running=False)
+
     def close(self, connection: sa.Connection) -> None:
         """Call as each stream ends. The last one saves."""
         with self._lock:

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 from kiwisync.errors import UsageError
 from kiwisync.platforms import PLATFORMS
+from kiwisync.platforms.base import Route
 from kiwisync.settings.model import Account, Settings, describe
 from kiwisync.settings.names import unknown
 
@@ -27,8 +28,8 @@ def choose(settings: Settings, names: Names) -> list[Account]:
     chosen = [account for account in picked if names or not only_receives(account)]
     if not chosen:
         raise UsageError(
-            "No account has credentials. Set KIWIFY_CLIENT_ID, KIWIFY_CLIENT_SECRET and KIWIFY_ACCOUNT_ID in .env, "
-            "or try `kiwisync demo`."
+            "No account has credentials. Run `kiwisync init`, or set KIWIFY_CLIENT_ID, KIWIFY_CLIENT_SECRET and "
+            "KIWIFY_ACCOUNT_ID in .env. To look around first, try `kiwisync demo`."
         )
     for account in chosen:
         require_credentials(account)
@@ -46,3 +47,12 @@ def only_receives(account: Account) -> bool:
     routes = platform.webhooks.routes if platform.webhooks else ()
     has_key = any(key in account.options for key in platform.required if key != platform.identity)
     return not has_key and any(route.setting in account.options for route in routes)
+
+
+def secrets_of(account: Account) -> dict[Route, list[str]]:
+    """Of the routes that have any. The others are closed, because anyone can sign with an empty key."""
+    webhooks = PLATFORMS[account.platform].webhooks
+    given = {
+        route: account.options.get(route.setting, "").split(",") for route in (webhooks.routes if webhooks else ())
+    }
+    return {route: secrets for route, texts in given.items() if (secrets := list(filter(None, map(str.strip, texts))))}

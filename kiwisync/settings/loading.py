@@ -34,7 +34,7 @@ Needs = Literal["everything", "tokens and ids", "ids", "nothing"]
 
 DEFAULT_DATABASE_URL = "sqlite:///kiwisync.db"
 
-_DOTENV = Path(".env")
+DOTENV = Path(".env")
 _DATABASE = "KIWISYNC_DATABASE_URL"
 _DEFAULT_FILE = Path(DEFAULT_DATABASE_URL.removeprefix("sqlite:///"))
 _SQLITE_FILE = re.compile(r"sqlite(?:\+\w+)?:///([^?]+)", re.IGNORECASE)
@@ -53,8 +53,8 @@ def read_settings(
     config: str | Path | None, database_url: str | None, needs: Needs
 ) -> tuple[dict[str, Any], list[GivenAccount]]:
     """The general settings and the accounts, as they were written. `model` checks their values."""
-    environment = {name: _tidy(value) for name, value in os.environ.items()}
-    dotenv = _read_dotenv(_DOTENV)
+    environment = {name: tidy(value) for name, value in os.environ.items()}
+    dotenv = read_dotenv(DOTENV)
     path = Path(config or "kiwisync.toml")
     file = _read_toml(path) if config or path.exists() else {}
     if strange := file.keys() - {*GENERAL, "accounts"}:
@@ -63,9 +63,9 @@ def read_settings(
     if not isinstance(tables, dict) or not all(isinstance(table, dict) for table in tables.values()):
         raise UsageError(f"In {path}, write each account as its own table: [accounts.NAME].")
     referenced = set(_REFERENCE.findall(str(file)))
-    refuse_wrong_names((name for name in dotenv if name not in referenced), _DOTENV)
+    refuse_wrong_names((name for name in dotenv if name not in referenced), DOTENV)
     if database_url is not None:
-        environment[_DATABASE] = _tidy(database_url)
+        environment[_DATABASE] = tidy(database_url)
     if environment.get(_DATABASE) == "":
         # A missing CI secret looks like this, and any other database would be the wrong one.
         where = f"{_DATABASE} in the environment" if database_url is None else "--database-url"
@@ -84,6 +84,14 @@ def read_settings(
     accounts = _accounts(tables, variables, path, needs)
     _warn_of_empty(environment.keys() - settled, accounts, needs)
     return settings, accounts
+
+
+def given_general(config: str | Path | None) -> dict[str, str]:
+    """What the TOML file sets, by the names of the variables, which would override it."""
+    path = Path(config or "kiwisync.toml")
+    file = _read_toml(path) if config or path.exists() else {}
+    settings = _general(file, {**read_dotenv(DOTENV), **os.environ}, path) if file else {}
+    return {variable("kiwisync", key): str(value) for key, value in settings.items() if value != ""}
 
 
 def _general(file: Mapping[str, Any], variables: Mapping[str, str], path: Path) -> dict[str, Any]:
@@ -142,19 +150,19 @@ def _is_set(value: Any, variables: Mapping[str, str]) -> bool:
 
 
 def _unread_dotenv(config: Path) -> Path | None:
-    beside = config.parent.resolve() / _DOTENV
-    return beside if beside.is_file() and beside.resolve() != _DOTENV.resolve() else None
+    beside = config.parent.resolve() / DOTENV
+    return beside if beside.is_file() and beside.resolve() != DOTENV.resolve() else None
 
 
 def _refuse_new_default(config: Path, unread: Path | None, dotenv: Collection[str], file: Collection[str]) -> None:
     """Where the default file exists, a blank line is how its owner has always chosen it."""
     default = _DEFAULT_FILE.resolve()
     if _DATABASE in dotenv or "database_url" in file:
-        where = f"{_DATABASE} in {_DOTENV}" if _DATABASE in dotenv else f"`database_url` in {config}"
+        where = f"{_DATABASE} in {DOTENV}" if _DATABASE in dotenv else f"`database_url` in {config}"
         raise UsageError(f"{where} is empty. Give it the database's URL, or remove the line to create {default}.")
     named = None
     with suppress(UsageError):  # the file may be another user's, or another program's
-        named = unread and _read_dotenv(unread).get(_DATABASE)
+        named = unread and read_dotenv(unread).get(_DATABASE)
     if named:
         raise UsageError(
             f"{unread} names a database but is not read from here, so {default} would be a second one. "
@@ -174,7 +182,7 @@ def _refuse_second_file(url: str, config: Path) -> None:
         )
 
 
-def _read_dotenv(path: Path) -> dict[str, str]:
+def read_dotenv(path: Path) -> dict[str, str]:
     values: dict[str, str] = {}
     for binding in parse_stream(io.StringIO(read_text(path).replace("\xa0", " ") if path.is_file() else "")):
         name = binding.key or ""
@@ -185,7 +193,7 @@ def _read_dotenv(path: Path) -> dict[str, str]:
             line = binding.original.line + text[: len(text) - len(text.lstrip())].count("\n")
             raise UsageError(f"{path}, line {line} is not NAME=value. Look for a missing `=` or an unclosed quote.")
         if name:
-            values[name] = _tidy(binding.value or "") or values.get(name, "")
+            values[name] = tidy(binding.value or "") or values.get(name, "")
     return values
 
 
@@ -196,7 +204,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise UsageError(f'{path} is not valid TOML: {error}. Text values need plain quotes: key = "value".') from None
 
 
-def _tidy(value: str) -> str:
+def tidy(value: str) -> str:
     """Without the spaces and quotes that `docker --env-file` and word processors leave in."""
     quoted = _QUOTED.fullmatch(value.strip())
     return (quoted[1] if quoted else value).strip()
@@ -211,7 +219,7 @@ def _expand(value: Any, variables: Mapping[str, str], where: str) -> str:
     if isinstance(value, dict | list):
         raise UsageError(f"{where} must be a single value. Separate several webhook tokens with commas.")
     text = value.isoformat() if isinstance(value, date) else str(value)
-    return _REFERENCE.sub(look_up, _tidy(text))
+    return _REFERENCE.sub(look_up, tidy(text))
 
 
 def _convert(text: str, kind: type, where: str) -> Any:

@@ -111,6 +111,8 @@ class Settings:
     keep_runs_days: int = 30
     accounts: tuple[Account, ...] = ()
     language: str = "en"
+    report_password: str | None = field(default=None, repr=False)
+    ping_url: str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         try:
@@ -124,6 +126,8 @@ class Settings:
         for name, top in (("max_attempts", 1000), ("keep_runs_days", 36500)):
             if not 1 <= getattr(self, name) <= top:
                 raise UsageError(f"KIWISYNC_{name.upper()} must be between 1 and {top}.")
+        if self.ping_url is not None and not re.fullmatch(r"https?://[^\s/?#]+\S*", self.ping_url):
+            raise UsageError("KIWISYNC_PING_URL is not an http:// or https:// URL. Copy it again from your monitor.")
         _check_distinct(self.accounts)
 
     @classmethod

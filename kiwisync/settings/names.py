@@ -31,6 +31,8 @@ GENERAL: dict[str, type] = {
     "personal_data": bool,
     "keep_runs_days": int,
     "language": str,
+    "report_password": str,
+    "ping_url": str,
 }
 _KEYS = {"kiwisync": tuple(GENERAL)} | {platform: account_keys(platform) for platform in PLATFORMS}
 PREFIXED = re.compile(rf"(kiwi_sync|kiwi[a-z]*|{'|'.join(PLATFORMS)})_(.*)", re.IGNORECASE)

@@ -1,5 +1,6 @@
 """The demo's seller: four accounts, a year of sales and subscribers, and one eventful afternoon."""
 
+import threading
 from datetime import datetime, timedelta
 
 from kiwisync.simulator import invent, orders
@@ -8,6 +9,7 @@ from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.recurrente import Recurrente
 from kiwisync.simulator.selectwin import Selectwin
 from kiwisync.simulator.server import Simulator
+from kiwisync.simulator.shoppers import keep_buying
 from kiwisync.simulator.store import EVERY_SCOPE
 from kiwisync.simulator.subscribers import Life, Readings
 from kiwisync.simulator.upstream import Payload
@@ -17,7 +19,7 @@ class Story:
     def __init__(self, simulator: Simulator) -> None:
         self._kiwify, self._chargefy = simulator.add(Kiwify), simulator.add(Chargefy)
         self._recurrente, self._selectwin = simulator.add(Recurrente), simulator.add(Selectwin)
-        self.upstreams = simulator.upstreams
+        self.upstreams, self._closing = simulator.upstreams, simulator.closing
         self.deliveries: list[Payload] = []
         self.lives: list[Life] = []
         self._random, self._now = self._kiwify.random, simulator.clock.now()
@@ -40,6 +42,12 @@ class Story:
         for _ in range(3):
             self._kiwify.add_sale(product=course, status="paid")
         return "two prices rise, an offer and a product go, an old sale is refunded and three come in"
+
+    def keep_selling(self, webhook_url: str, token: str) -> None:
+        """Until the simulator closes."""
+        threading.Thread(
+            target=keep_buying, args=(self._kiwify, webhook_url, token, self._closing), daemon=True
+        ).start()
 
     def _sell(self) -> None:
         one_time = [product for product in self._products if product["price"]]

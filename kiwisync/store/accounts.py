@@ -27,6 +27,8 @@ class Claim(NamedTuple):
     """A database server's clock. A file has none."""
     collections: frozenset[str] = frozenset()
     """Those that it has been syncing."""
+    may_be_kept: bool = False
+    """Whether a `run` has begun on it and has not said that it ended."""
 
 
 def known(connection: sa.Connection) -> dict[str, sa.Row[*tuple[Any, ...]]]:
@@ -35,7 +37,10 @@ def known(connection: sa.Connection) -> dict[str, sa.Row[*tuple[Any, ...]]]:
     scopes = sa.select(sa.func.aggregate_strings(state.c.name, " "))
     scopes = scopes.where(state.c.account == accounts.c.account, state.c.name.startswith(SCOPE))
     facts = quota.scalar_subquery().label("quota"), now.label("now"), scopes.scalar_subquery().label("scopes")
-    query = sa.select(accounts, *facts).order_by(accounts.c.account)
+    kept = sa.exists().where(
+        runs.c.account == accounts.c.account, runs.c.stream == "latest", runs.c.outcome == "running"
+    )
+    query = sa.select(accounts, *facts, kept.label("kept")).order_by(accounts.c.account)
     return {row.account: row for row in connection.execute(query)}
 
 
@@ -59,7 +64,7 @@ def check(connection: sa.Connection, name: str, platform: str, external_id: str 
     if (own := rows.get(name)) is None:
         return Claim()
     collections = frozenset((own.scopes or "").replace(SCOPE, "").split())
-    return Claim(own.external_id, own.timezone, None, own.quota, own.now, collections)
+    return Claim(own.external_id, own.timezone, None, own.quota, own.now, collections, bool(own.kept))
 
 
 def register(connection: sa.Connection, name: str, platform: str, external_id: str | None, timezone: str) -> Claim:
@@ -85,6 +90,7 @@ def take(connection: sa.Connection, name: str) -> str:
     holder = uuid.uuid4().hex
     change(connection, name, holder=holder)
     stale = runs.update().where(runs.c.account == name, runs.c.outcome == "running", runs.c.command != "serve")
+    stale = stale.where(runs.c.alive_at.is_(None))  # `run` does without this lock
     bulk.later(connection, stale.values(outcome="killed"))
     return holder
 

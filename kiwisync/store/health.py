@@ -1,16 +1,20 @@
 """The facts behind `status`."""
 
-from datetime import datetime
-from typing import NamedTuple
+from datetime import datetime, timedelta
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
+from kiwisync.store import processes
 from kiwisync.store.diff import children_of
 from kiwisync.store.schema import metadata
 from kiwisync.store.schema.bookkeeping import WAITING, deliveries, runs
 
+HEARTBEAT_SECONDS = 60
+SILENT_MINUTES = 3
+"""Without a heartbeat, after which a process counts as killed."""
 FAILURES = ("failed", "killed")
-_KILLED = "It ended without a word. Look for a time limit, a lack of memory, a restart or a lost database connection."
+KILLED = "It ended without a word. Look for a time limit, a lack of memory, a restart or a lost database connection."
 
 
 class LastRuns(NamedTuple):
@@ -23,6 +27,30 @@ class LastRuns(NamedTuple):
     """When one last stopped early."""
 
 
+class Receiver(NamedTuple):
+    outcome: str
+    seen_at: datetime
+    refused: int
+
+
+def _outcome(run: Any, now: datetime) -> str:
+    is_silent = run.alive_at is not None and now - run.alive_at > timedelta(minutes=SILENT_MINUTES)
+    is_dead = run.outcome == "running" and (is_silent or processes.is_known_to_be_gone(run.process))
+    return "killed" if is_dead else str(run.outcome)
+
+
+def receiver(connection: sa.Connection, account: str, now: datetime) -> Receiver | None:
+    """Of several, one that is running, or else the last to have been. None if there never was one."""
+    query = sa.select(*runs.c["outcome", "started_at", "finished_at", "alive_at", "process", "refused"])
+    query = query.where(runs.c.account == account, runs.c.stream == "webhooks", runs.c.command == "serve")
+    query = query.order_by(sa.func.coalesce(runs.c.alive_at, runs.c.started_at).desc()).limit(5)
+    found = [
+        Receiver(_outcome(row, now), row.finished_at or row.alive_at or row.started_at, row.refused or 0)
+        for row in connection.execute(query)
+    ]
+    return max(found, key=lambda it: (it.outcome == "running", it.seen_at), default=None)
+
+
 def live_rows(connection: sa.Connection, account: str, *roots: str) -> dict[str, int]:
     """Of these tables, and of those of their children that have any."""
     counts = {}
@@ -33,18 +61,20 @@ def live_rows(connection: sa.Connection, account: str, *roots: str) -> dict[str,
     return counts
 
 
-def last_runs(connection: sa.Connection, account: str, stream: str, command: str) -> LastRuns:
-    own = (runs.c.account == account) & (runs.c.stream == stream) & (runs.c.command == command)
+def last_runs(connection: sa.Connection, account: str, stream: str, now: datetime) -> LastRuns:
+    own = (runs.c.account == account) & (runs.c.stream == stream) & (runs.c.command == "sync")
     finished = sa.select(sa.func.max(runs.c.finished_at)).where(own)
-    endings = sa.select(*runs.c["outcome", "message"]).where(own)
-    latest = connection.execute(endings.order_by(runs.c.id.desc()).limit(2)).all()
-    # Only the next run finds that one was killed, so a job that is always killed would always show as running.
-    if command == "sync" and len(latest) == 2 and latest[0].outcome == "running" and latest[1].outcome in FAILURES:
+    endings = sa.select(*runs.c["outcome", "message", "alive_at", "process"]).where(own)
+    latest = [
+        (_outcome(row, now), row.message) for row in connection.execute(endings.order_by(runs.c.id.desc()).limit(2))
+    ]
+    # From another machine, only the next run finds that one was killed, so a job that always is would show as running.
+    if len(latest) == 2 and latest[0][0] == "running" and latest[1][0] in FAILURES:
         latest = latest[1:]
     outcome, message = latest[0] if latest else (None, None)
     return LastRuns(
         outcome,
-        {"failed": message and message.partition("\n")[0], "killed": _KILLED}.get(outcome or ""),
+        {"failed": message and message.partition("\n")[0], "killed": KILLED}.get(outcome or ""),
         connection.scalar(finished.where(runs.c.outcome.in_(("ok", "attention")))),
         connection.scalar(finished.where(runs.c.outcome == "stopped")),
     )

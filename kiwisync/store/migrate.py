@@ -18,7 +18,7 @@ from kiwisync.store.views.install import Installed, install
 
 log = logging.getLogger(__name__)
 
-HEAD = "0008"
+HEAD = "0009"
 
 _alembic_lock = threading.Lock()  # Alembic keeps its context in module globals
 

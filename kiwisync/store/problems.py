@@ -23,6 +23,8 @@ Kind = Literal[
     "scope_lost",
     "count_mismatch",
     "unknown_status",
+    "receiver_down",
+    "deliveries_lost",
 ]
 _ONE_OPEN = next(index for index in problems.indexes if index.name == "sync_problems_open")
 

@@ -1,21 +1,22 @@
 """The run log."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from datetime import datetime
 from typing import Any
 
 import sqlalchemy as sa
 
 from kiwisync import jsontext
-from kiwisync.store import bulk
+from kiwisync.store import bulk, processes
 from kiwisync.store.schema.bookkeeping import problems, runs
 
 
-def start(connection: sa.Connection, account: str, stream: str, command: str, now: datetime) -> int:
-    if command == "serve":  # receivers take no lock; one that is still alive says so with its next write
-        others = runs.update().where(runs.c.account == account, runs.c.command == command, runs.c.outcome == "running")
-        bulk.later(connection, others.values(outcome="killed"))
+def start(connection: sa.Connection, account: str, stream: str, command: str, now: datetime, is_lasting: bool) -> int:
+    if is_lasting:  # one that is still alive, as another receiver may be, says so with its next heartbeat
+        own = (runs.c.account == account) & (runs.c.stream == stream) & (runs.c.command == command)
+        bulk.later(connection, runs.update().where(own, runs.c.outcome == "running").values(outcome="killed"))
     row = {"account": account, "stream": stream, "command": command, "outcome": "running", "started_at": now}
+    row |= {"process": processes.own_name(), "alive_at": now if is_lasting else None}
     key = connection.execute(runs.insert(), row).inserted_primary_key
     assert key is not None
     return int(key[0])
@@ -34,9 +35,18 @@ def record(
     bulk.later(connection, runs.update().where(runs.c.id == run_id).values(values))
 
 
-def touch(connection: sa.Connection, run_id: int) -> None:
-    """Say that a receiver is alive. Unlike a transaction that changes nothing, this needs a disk that works."""
-    bulk.later(connection, runs.update().where(runs.c.id == run_id).values(outcome="running"))
+def touch(connection: sa.Connection, ids: Collection[int], now: datetime, **values: Any) -> None:
+    """The heartbeat. Unlike a transaction that changes nothing, it needs a disk that works."""
+    unfinished = runs.update().where(runs.c.id.in_(ids), runs.c.finished_at.is_(None))
+    bulk.later(connection, unfinished.values(outcome="running", alive_at=now, **values))
+
+
+def tidy_passes(connection: sa.Connection, account: str, stream: str) -> None:
+    """`run` passes over a stream hundreds of times a day. Of those that wrote nothing, each outcome's last is kept."""
+    own = (runs.c.account == account) & (runs.c.stream == stream) & (runs.c.command == "sync")
+    last = sa.select(sa.func.max(runs.c.id)).where(own).group_by(runs.c.outcome)
+    is_idle = sa.func.coalesce(runs.c.rows_inserted + runs.c.rows_updated + runs.c.rows_deleted, 0) == 0
+    bulk.later(connection, runs.delete().where(own, runs.c.alive_at.is_not(None), is_idle, runs.c.id.not_in(last)))
 
 
 def last_outcome(connection: sa.Connection, account: str, stream: str, before: int) -> str | None:
@@ -50,5 +60,6 @@ def prune(connection: sa.Connection, account: str, before: datetime) -> None:
     """Drop old runs and closed problems, but never the last run of each outcome, which `status` shows."""
     own = runs.c.account == account
     last = sa.select(sa.func.max(runs.c.id)).where(own).group_by(runs.c.stream, runs.c.command, runs.c.outcome)
-    bulk.later(connection, runs.delete().where(own, runs.c.started_at < before, runs.c.id.not_in(last)))
+    is_old = (runs.c.started_at < before) & (runs.c.alive_at.is_(None) | (runs.c.alive_at < before))
+    bulk.later(connection, runs.delete().where(own, is_old, runs.c.id.not_in(last)))
     bulk.later(connection, problems.delete().where(problems.c.account == account, problems.c.resolved_at < before))

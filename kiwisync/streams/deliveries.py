@@ -16,7 +16,7 @@ from kiwisync.pipeline.run import Run
 from kiwisync.platforms.base import Envelope, Webhooks
 from kiwisync.records import Document, Record, Rejected, Row, SubscriptionEvent
 from kiwisync.settings.model import external_id
-from kiwisync.store import accounts, inbox, problems
+from kiwisync.store import accounts, inbox, problems, witness
 
 log = logging.getLogger(__name__)
 
@@ -101,6 +101,7 @@ def book(run: Run, connection: sa.Connection, batch: Sequence[inbox.Delivery], r
     mapped: list[Record | Rejected] = []
     states: dict[int, str] = {}
     events: dict[int, SubscriptionEvent] = {}
+    live: list[Record] = []
     known = set(sales)  # and those that this batch creates
     for row in batch:
         document = Document(row.kind, json.loads(row.payload))
@@ -131,10 +132,12 @@ def book(run: Run, connection: sa.Connection, batch: Sequence[inbox.Delivery], r
                 states[row.id] = "booked"
                 if event := webhooks.event(document):
                     events[row.id] = event
+                live += [item for item in result if isinstance(item, Record) and row.is_live]
                 known.update(item.id for item in result if isinstance(item, Record) and item.creates)
             mapped += [item for item in result if isinstance(item, Record) or row.id not in reported]
     queued = writing.store(run, connection, mapped, "webhook")
     inbox.note_events(connection, events)
+    witness.note(connection, run.name, live)
     if run.stream != "payloads":  # a replay does them all at its end, when their charges are in
         subscriptions.rework(run, connection, queued)
     settled = {f"delivery-{key}" for key, state in states.items() if state not in FAULTY}

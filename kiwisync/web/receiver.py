@@ -3,10 +3,13 @@
 import logging
 import queue
 import threading
+from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from typing import NamedTuple
+
+import sqlalchemy as sa
 
 from kiwisync.errors import DatabaseError, KiwisyncError
 from kiwisync.pipeline import logbook, subscriptions
@@ -15,13 +18,16 @@ from kiwisync.pipeline.run import Run
 from kiwisync.platforms import PLATFORMS
 from kiwisync.settings.model import Account, external_id
 from kiwisync.store import accounts, inbox, run_log, sequences
+from kiwisync.store.health import HEARTBEAT_SECONDS
 from kiwisync.streams import deliveries
 
 log = logging.getLogger(__name__)
 
 _GROUP = 500
 _REWORKED_A_TURN = 200
-_POLL_SECONDS = 1.0
+_RETRY_SECONDS = 1.0
+_REFUSALS_SECONDS = 10.0
+"""Between two writes of their count, however many strangers knock."""
 _GATHER_SECONDS = 0.1
 
 
@@ -37,6 +43,8 @@ class Receiver:
         self._runs: dict[str, Run] = {}
         self._offers: queue.SimpleQueue[_Offer | None] = queue.SimpleQueue()
         self._failed = False
+        self._refused, self._refused_saved = Counter({account.name: 0 for account in served}), 0
+        self._beat_at = job.runtime.clock.monotonic()
         self._news, self._closing = threading.Event(), threading.Event()
         self._threads = [threading.Thread(target=loop, daemon=True) for loop in (self._commit_loop, self._book_loop)]
 
@@ -61,9 +69,13 @@ class Receiver:
         self._closing.set()
         self._news.set()
         self._threads[1].join()
-        for run in self._runs.values():
-            with suppress(DatabaseError):
+        with suppress(DatabaseError):
+            self._beat_if_due(True)
+            for run in self._runs.values():
                 logbook.finish(run)
+
+    def count_refusal(self, account: Account) -> None:
+        self._refused[account.name] += 1
 
     def offer(self, account: Account, kind: str, body: bytes) -> Future[None]:
         """The future is done when the delivery is committed. Raises jsontext.LimitError."""
@@ -105,7 +117,7 @@ class Receiver:
                 )
                 if not arrivals:
                     inbox.rehearse(connection, job.runtime.clock.now())
-                    run_log.touch(connection, next(iter(self._runs.values())).id)
+                    self._beat(connection)
         except Exception as error:
             self._failed = True
             _log_failure("commit", error)
@@ -119,31 +131,56 @@ class Receiver:
                 self._news.set()
 
     def _book_loop(self) -> None:
-        behind = set(self._runs.values())
-        while True:
-            self._news.wait(_POLL_SECONDS)
+        """While it is idle, it goes to the database only with the heartbeat, for what another process left unbooked."""
+        clock, behind = self._job.runtime.clock, set(self._runs.values())
+        looked_at, has_failed, refusals_at = clock.monotonic(), False, float("-inf")
+        while self._runs:
+            has_news = self._news.wait(_RETRY_SECONDS)
             last = self._closing.wait(_GATHER_SECONDS)
-            self._news.clear()
+            if has_news:
+                self._news.clear()
+            now = clock.monotonic()
+            has_refusals = self._refused.total() > self._refused_saved and now - refusals_at >= _REFUSALS_SECONDS
             try:
-                with self._job.database.read() as connection:
-                    waiting = [
-                        self._runs[name] for name in inbox.accounts_with_pending(connection) if name in self._runs
-                    ]
-                behind.update(waiting)
-                while waiting:  # a batch each in turn, so that one busy account delays no other
-                    waiting = [run for run in waiting if deliveries.book_batch(run)]
-                # A delivery moves time on for the other subscribers too. They get a little of each turn.
-                behind = {run for run in behind if subscriptions.is_behind(run)}
-                for run in behind:
-                    with run.transaction() as connection:
-                        subscriptions.step(run, connection, _REWORKED_A_TURN)
-                    self._news.set()
+                refusals_at = now if has_refusals else refusals_at
+                self._beat_if_due(has_refusals or has_failed)
+                if has_news or has_failed or last or now - looked_at >= HEARTBEAT_SECONDS:
+                    looked_at, behind = now, self._book(behind)
+                has_failed = False
             except Exception as error:
+                has_failed = True
                 _log_failure("book", error)
                 with suppress(DatabaseError):
                     sequences.mend(self._job.database)
             if last:
                 return
+
+    def _book(self, behind: set[Run]) -> set[Run]:
+        """Returns the runs whose subscriptions may still be behind."""
+        with self._job.database.read() as connection:
+            waiting = [self._runs[name] for name in inbox.accounts_with_pending(connection) if name in self._runs]
+        behind.update(waiting)
+        while waiting:  # a batch each in turn, so that one busy account delays no other
+            waiting = [run for run in waiting if deliveries.book_batch(run)]
+            self._beat_if_due()
+        # A delivery moves time on for the other subscribers too. They get a little of each turn.
+        behind = {run for run in behind if subscriptions.is_behind(run)}
+        for run in behind:
+            with run.transaction() as connection:
+                subscriptions.step(run, connection, _REWORKED_A_TURN)
+            self._news.set()
+        return behind
+
+    def _beat_if_due(self, is_due: bool = False) -> None:
+        if is_due or self._job.runtime.clock.monotonic() - self._beat_at >= HEARTBEAT_SECONDS:
+            with self._job.database.write() as connection:
+                self._beat(connection)
+
+    def _beat(self, connection: sa.Connection) -> None:
+        clock, self._refused_saved = self._job.runtime.clock, self._refused.total()
+        for name, run in self._runs.items():
+            run_log.touch(connection, [run.id], clock.now(), refused=self._refused[name])
+        self._beat_at = clock.monotonic()
 
 
 def _log_failure(action: str, error: Exception) -> None:

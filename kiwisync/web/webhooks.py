@@ -2,24 +2,17 @@
 
 import asyncio
 import logging
-import socket
 from collections.abc import Sequence
 from concurrent.futures import Future
-from contextlib import closing
 from dataclasses import dataclass
 
-import uvicorn
-from starlette.applications import Starlette
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route as HttpRoute
 
-from kiwisync.commands import fill
-from kiwisync.errors import DatabaseError, KiwisyncError, UsageError
+from kiwisync.errors import DatabaseError
 from kiwisync.jsontext import LimitError
-from kiwisync.pipeline.job import Runtime, open_job
-from kiwisync.pipeline.selection import pick
-from kiwisync.platforms import PLATFORMS
+from kiwisync.pipeline.selection import pick, secrets_of
 from kiwisync.platforms.base import Route
 from kiwisync.settings.model import Account, Settings
 from kiwisync.web.receiver import Receiver
@@ -39,19 +32,15 @@ class Door:
 
 
 def open_doors(settings: Settings, names: Sequence[str] | None = None) -> dict[str, Door]:
-    """By path. A route without a secret is closed, because anyone can sign with an empty key."""
-    doors = {}
-    for name, account in pick({account.name: account for account in settings.accounts}, names).items():
-        webhooks = PLATFORMS[account.platform].webhooks
-        for route in webhooks.routes if webhooks else ():
-            if secrets := list(filter(None, map(str.strip, account.options.get(route.setting, "").split(",")))):
-                doors[f"/webhooks/{name}{route.suffix}"] = Door(account, route, secrets)
-    if not doors:
-        raise UsageError("No webhook route has a secret. Set KIWIFY_WEBHOOK_TOKEN or KIWIFY_NORMALIZED_TOKEN.")
-    return doors
+    """By path."""
+    return {
+        f"/webhooks/{name}{route.suffix}": Door(account, route, secrets)
+        for name, account in pick({account.name: account for account in settings.accounts}, names).items()
+        for route, secrets in secrets_of(account).items()
+    }
 
 
-def create_app(doors: dict[str, Door], receiver: Receiver) -> Starlette:
+def routes(doors: dict[str, Door], receiver: Receiver) -> list[HttpRoute]:
     async def receive(request: Request) -> Response:
         path = request.scope["path"].rstrip("/")
         status, detail = await _answer(request, doors[path], receiver) if path in doors else (404, "no such route")
@@ -65,9 +54,7 @@ def create_app(doors: dict[str, Door], receiver: Receiver) -> Starlette:
         healthy = await _is_committed(receiver.rehearse())
         return JSONResponse({"status": "ok" if healthy else "database unavailable"}, 200 if healthy else 503)
 
-    return Starlette(
-        routes=[HttpRoute("/webhooks/{rest:path}", receive, methods=["POST"]), HttpRoute("/healthz", healthz)]
-    )
+    return [HttpRoute("/webhooks/{rest:path}", receive, methods=["POST"]), HttpRoute("/healthz", healthz)]
 
 
 async def _answer(request: Request, door: Door, receiver: Receiver) -> tuple[int, str]:
@@ -79,6 +66,7 @@ async def _answer(request: Request, door: Door, receiver: Receiver) -> tuple[int
     if body is None:
         return 413, "the body is larger than 1 MiB"
     if not any(door.route.is_authentic(secret, body, request.query_params, request.headers) for secret in door.secrets):
+        receiver.count_refusal(door.account)
         return 401, "wrong signature or token"
     try:
         offer = receiver.offer(door.account, door.route.kind, body)
@@ -108,34 +96,3 @@ async def _read_body(request: Request) -> bytes | None:
         if len(body) > MAX_BODY:
             return None
     return bytes(body)
-
-
-def serve(settings: Settings, names: Sequence[str] | None, host: str, port: int) -> None:
-    doors = open_doors(settings, names)
-    with open_job("serve", settings, Runtime()) as job, _listen(host, port) as listener:
-        receiver = Receiver(job, list({door.account.name: door.account for door in doors.values()}.values()))
-        receiver.start()
-        with closing(receiver), fill.in_background(job):
-            for path in doors:
-                log.info(f"Receiving at http://{host}:{listener.getsockname()[1]}{path}", extra={"action": "serve"})
-            config = uvicorn.Config(
-                create_app(doors, receiver),
-                log_config=None,
-                access_log=False,
-                server_header=False,
-                lifespan="off",
-                ws="none",
-                timeout_graceful_shutdown=10,
-            )
-            uvicorn.Server(config).run([listener])
-
-
-def _listen(host: str, port: int) -> socket.socket:
-    try:
-        listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
-    except OSError as error:
-        raise KiwisyncError(
-            f"Cannot listen on {host}:{port}: {error.strerror}. Choose another --port or --host."
-        ) from None
-    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    return listener

@@ -91,7 +91,7 @@ def test_a_catalogue(hosted, relay):
 
 def test_a_delivery(hosted, relay):
     kiwify = hosted.add(Kiwify, 2, webhook_token=TOKEN)
-    receiver = hosted.serve(prelude="from kiwisync.web import receiver; receiver._POLL_SECONDS = 600")
+    receiver = hosted.serve()
 
     def deliver():
         before = hosted.count("sales")

@@ -172,25 +172,25 @@ class Site:
             (self.folder / "kiwisync.toml").write_text("\n".join(toml))
         return variables
 
-    def spawn(self, *arguments, prelude="", **options):
+    def spawn(self, *arguments, prelude="", variables=None, **options):
         """A real process. It is killed, at the latest, when the site closes."""
         inherited = {name: value for name, value in os.environ.items() if not name.startswith(PREFIXES)}
         process = subprocess.Popen(
             [sys.executable, "-c", f"{prelude}\nfrom kiwisync.cli import main; main()", *map(str, arguments)],
             **{"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, **options},
-            env=inherited | self.environment(),
+            env=inherited | (self.environment() if variables is None else variables),
             cwd=self.folder,
         )
         self._stack.enter_context(process)
         self._stack.callback(process.kill)
         return process
 
-    def serve(self, port=None, prelude=""):
+    def serve(self, port=None, prelude="", command="serve"):
         port, log = port or free_port(), self._stack.enter_context((self.folder / "serve.log").open("a"))
         client = self._stack.enter_context(
             httpx.Client(base_url=f"http://127.0.0.1:{port}", trust_env=False, timeout=20)
         )
-        receiver = Receiver(self.spawn("serve", "--port", port, stdout=log, prelude=prelude), client, port)
+        receiver = Receiver(self.spawn(command, "--port", port, stdout=log, prelude=prelude), client, port)
         wait_until(lambda: receiver.process.poll() is not None or receiver.health() == 200)
         return receiver
 

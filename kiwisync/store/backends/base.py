@@ -1,5 +1,6 @@
 """The interface of a back end. The drivers' errors end here."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -19,6 +20,10 @@ Found = Sequence[Any]
 
 WAIT_SECONDS = 120
 MORE_FILES = "Raise the limit on open files (`ulimit -n`), or sync fewer accounts at once."
+_AWAY = re.compile(
+    "refused|time(d )?out|closed the connection|unreachable|no route|resolve|database system is|too many clients",
+    re.IGNORECASE,
+)
 _ADVICE = {
     "too many open files": MORE_FILES,
     "disk is full": "Free some space and run again; what was committed is safe.",
@@ -131,6 +136,10 @@ class Backend(ABC):
         """Writers share a lock that an erasure takes alone, so that no write in progress can bring data back."""
         return
 
+    def require_locks(self) -> None:
+        """Raise if the accounts' locks may have been lost."""
+        return
+
     def purge(self) -> None:
         """Rid the disk of what was erased from the tables."""
         return
@@ -159,9 +168,11 @@ class Backend(ABC):
             if url.password and len(url.password) >= 4 and url.password != url.username:
                 what = what.replace(url.password, "***")
             advice = next((text for sign, text in _ADVICE.items() if sign in what.lower()), None)
-            raise DatabaseError(
+            failure = DatabaseError(
                 f"{self.label}: {what}. {advice or 'Check the database and KIWISYNC_DATABASE_URL, then run again.'}"
-            ) from None
+            )
+            failure.may_pass = _AWAY.search(what) is not None
+            raise failure from None
 
 
 class QueryError(Exception):

@@ -40,7 +40,7 @@ runs = sa.Table(
         "A stream such as `products`, `sales` or `webhooks`, or `files` (imports) or `payloads` (replays).",
         required=True,
     ),
-    text("command", "`sync`, `backfill`, `import`, `replay`, `serve` or `remove-sale`.", required=True),
+    text("command", "The command, such as `sync`, `import` or `serve`. The passes of `run` are syncs.", required=True),
     text("outcome", "`running`, `ok`, `stopped`, `skipped`, `attention`, `failed` or `killed`.", required=True),
     instant("started_at", "When it began.", required=True),
     instant("finished_at", "When it ended. Null if it is running or was killed."),
@@ -54,6 +54,9 @@ runs = sa.Table(
     whole("latency_median_ms", "Median time of a request."),
     whole("latency_p95_ms", "95th percentile of that time."),
     text("message", "The error, or what needs a look."),
+    instant("alive_at", "The last heartbeat of the `run` or `serve` that it is part of. Null for other commands."),
+    text("process", "A hash that stands for the machine, and the number of the process."),
+    whole("refused", "Requests that a receiver refused for a wrong signature or token."),
     sa.Index("sync_runs_by_account", "account", "stream", "started_at"),
     comment="One run of one account and stream.",
 )
@@ -144,6 +147,16 @@ deliveries = sa.Table(
     sa.Index("sync_deliveries_waiting", "account", "state", "id", postgresql_where=WAITING, sqlite_where=WAITING),
     comment="Every authentic webhook, once.",
 )
+delivered = sa.Table(
+    "sync_delivered",
+    metadata,
+    account(),
+    key("product_id", "The product.", required=True),
+    instant("paid_at", "The end of the minute in which that sale was paid.", required=True),
+    sa.PrimaryKeyConstraint("account", "product_id"),
+    comment="Each product's newest paid sale of which the receiver has heard. Later ones show lost deliveries.",
+)
+
 checks = sa.Table(
     "sync_checks",
     metadata,

@@ -14,7 +14,8 @@ WITH streams AS (
         max(CASE WHEN outcome IN ('ok', 'attention') THEN finished_at END) AS succeeded_at
     FROM sync_runs WHERE command IN ('sync', 'serve') GROUP BY account, stream
 ), fresh AS (
-    SELECT s.account, s.stream, r.outcome,
+    SELECT s.account, s.stream,
+        CASE WHEN r.outcome = 'running' AND {{ minutes_since("r.alive_at") }} >= 3 THEN 'killed' ELSE r.outcome END AS outcome,
         CASE WHEN s.stream = 'webhooks' THEN (SELECT max(received_at) FROM sync_deliveries d WHERE d.account = s.account)
             -- Runs that stop at --max-time count once, between them, they have covered everything.
             WHEN s.succeeded_at IS NULL OR {{ stored_time("p.value") }} > s.succeeded_at THEN {{ stored_time("p.value") }}
@@ -25,7 +26,7 @@ WITH streams AS (
     LEFT JOIN sync_state p ON p.account = s.account AND p.name = s.stream || ':as_of'
 )
 SELECT
-    f.account, f.stream, f.outcome AS last_outcome,
+    f.account, f.stream, CAST(f.outcome AS TEXT) AS last_outcome,
     CAST(f.fresh_at AS {{ timestamp }}) AS fresh_at,
     {{ minutes_since("f.fresh_at") }} AS age_minutes,
     CAST((

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from datetime import date, datetime, timedelta, tzinfo
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
 import jinja2
@@ -12,11 +12,21 @@ import sqlalchemy as sa
 from kiwisync.commands.status import read_status
 from kiwisync.durations import moment
 from kiwisync.errors import UsageError
+from kiwisync.files.output import draft_of
 from kiwisync.settings.model import Settings
 from kiwisync.store.database import Database
-from kiwisync.store.migrate import require_current
 from kiwisync.web.report import catalogue, recurring, sales, to_come
 from kiwisync.web.report.wording import Wording
+
+
+class Form(NamedTuple):
+    """What the live page was asked for."""
+
+    since: str | None
+    until: str | None
+    account: str | None
+    language: str
+    accounts: tuple[str, ...]
 
 
 def write_report(
@@ -27,30 +37,41 @@ def write_report(
     since: str | None = None,
     until: str | None = None,
 ) -> None:
-    zone = ZoneInfo(settings.timezone)
+    with (
+        Database(settings.database_url, settings.schema, read_only=True) as database,
+        draft_of(file, database.path) as draft,
+    ):
+        draft.write_text(render(database, settings, names, now, since, until), encoding="utf-8")
+
+
+def render(
+    database: Database,
+    settings: Settings,
+    names: Sequence[str] | None,
+    now: datetime,
+    since: str | None,
+    until: str | None,
+    form: Form | None = None,
+) -> str:
+    zone, dashes = ZoneInfo(settings.timezone), "" if form else "--"
     words, today = Wording(settings.language, zone), now.astimezone(zone).date()
-    first, last = _day(since, zone, "--since"), _day(until, zone, "--until")
+    first, last = _day(since, zone, f"{dashes}since"), _day(until, zone, f"{dashes}until")
     last = last and min(last, today)
     if first and first > (last or today):
-        raise UsageError(f"--since is {first}, after the report's last day, {last or today}. Give an earlier day.")
-    with Database(settings.database_url, settings.schema, read_only=True) as database:
-        if file.resolve() == database.path:
-            raise UsageError(f"{file} is the database itself. Choose another --output.")
-        require_current(database, reads_views=True)
-        status = read_status(database, settings, names, timedelta(days=1), now, counts_rows=False)
-        accounts = list(dict.fromkeys(stream.account for stream in status.streams))
-        with database.read(snapshot=True) as connection:
-            figures = _of_sales(connection, accounts, today, first, last) | {
-                "recurring": recurring.mrr_by_month(connection, accounts, last or today),
-                "to_come": to_come.by_account(connection, accounts, today),
-                "tickets": catalogue.tickets(connection, accounts),
-                "changes": catalogue.recent_changes(connection, accounts, words),
-            }
-    page = _environment(words).get_template("page.html").render(figures, status=status, now=now, today=today, zone=zone)
-    try:
-        file.write_text(page, encoding="utf-8")
-    except OSError as error:
-        raise UsageError(f"Cannot write {file}: {error.strerror}. Choose another --output.") from None
+        raise UsageError(
+            f"{dashes}since is {first}, after the report's last day, {last or today}. Give an earlier day."
+        )
+    status = read_status(database, settings, names, timedelta(days=1), now, for_report=True)
+    accounts = list(dict.fromkeys(stream.account for stream in status.streams))
+    with database.read(snapshot=True) as connection:
+        figures = _of_sales(connection, accounts, today, first, last) | {
+            "recurring": recurring.mrr_by_month(connection, accounts, last or today),
+            "to_come": to_come.by_account(connection, accounts, today),
+            "tickets": catalogue.tickets(connection, accounts),
+            "changes": catalogue.recent_changes(connection, accounts, words),
+        }
+    template = _environment(words).get_template("page.html")
+    return template.render(figures, status=status, now=now, zone=zone, form=form, first=first, last=last)
 
 
 def _day(text: str | None, zone: tzinfo, name: str) -> date | None:

@@ -85,6 +85,9 @@ class PostgreSQL(Backend):
     def hold(self, account: str) -> AbstractContextManager[object]:
         return self._locks.hold(account)
 
+    def require_locks(self) -> None:
+        self._locks.require()
+
     def require_usable(self, has_tables: bool) -> None:
         right = (
             "has_table_privilege('sync_runs', 'INSERT')"

@@ -58,6 +58,11 @@ class AccountLocks:
                 wire.later(f"SELECT pg_advisory_unlock({key})")
                 wire.flush() if self._held else wire.commit()
 
+    def require(self) -> None:
+        if self._held:
+            with self._using() as connection:
+                connection.exec_driver_sql("SELECT 1")
+
     @contextmanager
     def _using(self) -> Iterator[sa.Connection]:
         with self._guard, self._backend.translated():

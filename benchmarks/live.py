@@ -1,0 +1,110 @@
+"""`run`: how soon a sale shows, what idling costs, and whether it stays level."""
+
+import gc
+import json
+import resource
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import httpx
+
+from benchmarks.harness import kiwisync, row
+from benchmarks.loads import shop
+from benchmarks.webhooks import send
+from kiwisync.simulator import Simulator, orders
+from kiwisync.simulator.quotas import SlidingWindow
+from tests.support.live import monitor, running, still
+from tests.support.relay import Relay
+from tests.support.site import TOKEN, wait_until
+
+
+def first_load(bench):
+    """In real time, with the real quota and a distant database."""
+    with Simulator() as simulator:
+        kiwify = shop(simulator, 50, 30_000)
+        kiwify.quotas, kiwify.latency, waits = [SlidingWindow(100)], (0.1, 1), []
+        with bench.site("PostgreSQL", simulator, kiwify=kiwify) as site, Relay(site.url, 0.12) as relay:
+            kiwisync(site, "migrate")
+            assert site.database
+            site.url = relay.url
+            site.serve(command="run")
+            for _ in range(10):
+                with kiwify.lock:
+                    sale, made = kiwify.add_sale(), time.monotonic()
+                wait_until(lambda sale=sale: time.sleep(0.1) or site.count("sales", f"id = '{sale['id']}'"))
+                waits.append(time.monotonic() - made)
+            assert site.count("sales") < 30_000
+    refused = sum(request.status == 429 for request in kiwify.requests)
+    work = "`run`: a new sale during a first load at the quota, database 120 ms away"
+    row(work, f"at most {max(waits):.1f} s of 10; {refused} refused", "within 15 s", max(waits) <= 15 and not refused)
+
+
+def idle(bench):
+    """An hour of which every second counts, and then a month in steps of two hours, each with a sale."""
+    gc.set_threshold(200_000, 10, 10)  # as the command line does
+    with Simulator() as simulator, bench.site("PostgreSQL", simulator) as site:
+        still(site)
+        kiwify = site.upstreams["kiwify"] = shop(simulator, 50, 2000)
+        site.options["kiwify"] = {}
+        assert site.database
+        with Relay(site.url) as relay, monitor() as (site.general["ping_url"], _):
+            site.url = relay.url
+            with running(site) as live:
+                relay.reset()
+                kiwify.requests.clear()
+                live.pass_time(3600)
+                requests, gigabytes = len(kiwify.requests) / 60, relay.bytes_received * 24 * 30 / 1e9
+                measured = f"{requests:.0f} requests a minute; {gigabytes:.2f} GB a month from the database"
+                row("`run`, idle, 50 products", measured, "under 25; under 2 GB", requests < 25 and gigabytes < 2)
+                early, late = (level(site, live, kiwify, relay, days) for days in (5, 25))
+    measured = "; ".join(f"{name} {early[name]:.0f} to {late[name]:.0f}" for name in early)
+    row("`run`, from day 5 to day 30", measured, "level", all(late[name] <= early[name] * 1.1 + 1 for name in early))
+
+
+def level(site, live, kiwify, relay, days):
+    for _ in range(days * 12):
+        live.pass_time(7180, step=7180)
+        kiwify.add_sale()
+        live.pass_time(20)
+        kiwify.requests.clear()
+        relay.reset()
+    return {
+        "peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000,
+        "threads": sum("process_request" not in it.name for it in threading.enumerate()),
+        "connections": site.one("SELECT count(*) FROM pg_stat_activity WHERE datname = current_database()"),
+        "rows of the run log": site.count("sync_runs"),
+    }
+
+
+def busy_report(bench):
+    with Simulator() as simulator:
+        kiwify = shop(simulator, 20, 50_000)
+        with bench.site("PostgreSQL", simulator, kiwify=kiwify) as site, ThreadPoolExecutor(20) as pool:
+            site.options["kiwify"], site.general["report_password"] = {"webhook_token": TOKEN}, "secret"
+            kiwisync(site, "sync")
+            bodies = [json.dumps(orders.webhook(kiwify.add_sale(), kiwify.store_id)).encode() for _ in range(400)]
+            port, done = site.serve(command="run").port, threading.Event()
+
+            def browse(number):
+                with httpx.Client(auth=("x", "secret"), trust_env=False, timeout=120) as client:
+                    url, pages = f"http://127.0.0.1:{port}/report?since=2025-01-{number + 1:02}", 0
+                    while not done.wait(0.05):
+                        pages += client.get(url).status_code == 200
+                    return pages
+
+            pages = pool.map(browse, range(20))
+            slowest = max(send(port, bodies, per_second=20))
+            done.set()
+            assert sum(pages)
+    row(
+        "`run`: 20 deliveries a second while 20 readers reload the report",
+        f"slowest reply {slowest:.2f} s",
+        "under 1 s",
+        slowest < 1,
+    )
+
+
+def everything(bench):
+    for work in (idle, first_load, busy_report):
+        work(bench)

@@ -1,0 +1,32 @@
+"""For `init`: try a key and a database as soon as they are typed. Nothing is written to either."""
+
+from contextlib import closing
+
+from kiwisync.fetch.client import Client
+from kiwisync.pipeline.accounts import open_session
+from kiwisync.pipeline.job import Runtime
+from kiwisync.platforms import PLATFORMS
+from kiwisync.settings.model import Account, Settings, external_id
+from kiwisync.store import accounts
+from kiwisync.store.database import Database
+from kiwisync.store.migrate import HEAD, current_version
+
+
+def try_key(account: Account) -> frozenset[str]:
+    """Returns the scopes that it is known to have."""
+    runtime, platform = Runtime(), PLATFORMS[account.platform]
+    with closing(open_session(account, Settings(), runtime)) as session:
+        client = Client(session, runtime.halt).impatient()
+        platform.catalogue.ping(client)
+        return platform.scopes(client)
+
+
+def try_database(url: str, schema: str | None, account: Account) -> str:
+    """Returns its name, without any password."""
+    with Database(url, schema, read_only=True) as database:
+        version = current_version(database)
+        database.backend.require_usable(has_tables=version is not None)
+        if version == HEAD:
+            with database.read() as connection:
+                accounts.check(connection, account.name, account.platform, external_id(account))
+        return database.label

@@ -1,0 +1,26 @@
+"""Tell a monitor that all is well. Its URL is a secret, so no message names it."""
+
+import logging
+from contextlib import closing
+
+import httpx
+
+from kiwisync.errors import UsageError
+from kiwisync.fetch.proxy import proxy_for
+from kiwisync.fetch.session import HEADERS, open_transport
+
+log = logging.getLogger(__name__)
+
+_TIMEOUT = httpx.Timeout(5)
+
+
+def ping(url: str) -> None:
+    """A failure is only logged."""
+    try:
+        request = httpx.Request("GET", url, headers=HEADERS, extensions={"timeout": _TIMEOUT.as_dict()})
+        with open_transport(url, proxy_for(url)) as transport, closing(transport.handle_request(request)) as reply:
+            failure = None if reply.is_success else f"HTTP {reply.status_code}"
+    except (httpx.HTTPError, httpx.InvalidURL, UsageError, UnicodeError) as error:
+        failure = type(error).__name__
+    if failure:
+        log.warning(f"Could not call KIWISYNC_PING_URL ({failure}). Check the monitor.", extra={"action": "ping"})

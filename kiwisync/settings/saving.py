@@ -1,0 +1,46 @@
+"""Put values into `.env`, and keep every other line of it."""
+
+import io
+import os
+import re
+import tempfile
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from dotenv.parser import parse_stream
+
+from kiwisync.errors import UsageError
+from kiwisync.files.text import read_text
+
+
+def save_dotenv(path: Path, values: Mapping[str, str]) -> None:
+    """Afterwards only its owner can read it."""
+    path, lines, missing = path.resolve(), [], dict(values)
+    for binding in parse_stream(io.StringIO(read_text(path) if path.is_file() else "")):
+        text = binding.original.string
+        if binding.key and binding.key in values and binding.value != values[binding.key]:
+            text = text[: len(text) - len(text.lstrip())] + _line(binding.key, values[binding.key])
+        missing.pop(binding.key or "", None)
+        lines.append(text if text.endswith("\n") else f"{text}\n")
+    lines += [_line(name, value) for name, value in missing.items()]
+
+    draft = None
+    try:
+        handle, draft = tempfile.mkstemp(prefix=f"{path.name}.", dir=path.parent)
+        with os.fdopen(handle, "w", encoding="utf-8") as file:
+            file.writelines(lines)
+        with suppress(OSError, AttributeError):  # what `sudo` writes must not lock out the usual user
+            owner = (path if path.exists() else path.parent).stat()
+            os.chown(draft, owner.st_uid, owner.st_gid)
+        Path(draft).replace(path)
+    except OSError as error:
+        raise UsageError(f"Cannot write {path}: {error.strerror}. Run this in a folder that you own.") from None
+    finally:
+        if draft:
+            Path(draft).unlink(missing_ok=True)
+
+
+def _line(name: str, value: str) -> str:
+    escaped = value.replace("\\", "\\\\").replace("'", "\\'")
+    return f"{name}={value}\n" if re.fullmatch(r"[\w./:@,+%-]+", value, re.ASCII) else f"{name}='{escaped}'\n"

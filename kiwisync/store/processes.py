@@ -1,0 +1,33 @@
+"""Name this process in the run log, so that its own machine can tell at once when it has been killed."""
+
+import os
+import uuid
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from kiwisync import jsontext
+
+
+@cache
+def _machine() -> str:
+    """Only Linux says which processes share their numbers. Elsewhere, no other process is known to be a neighbour."""
+    with suppress(OSError):
+        boot, numbering = Path("/proc/sys/kernel/random/boot_id").read_text(), Path("/proc/self/ns/pid").readlink()
+        return jsontext.digest([boot, str(numbering)])[:16]
+    return uuid.uuid4().hex[:16]
+
+
+def own_name() -> str:
+    return f"{_machine()}:{os.getpid()}"
+
+
+def is_known_to_be_gone(name: str | None) -> bool:
+    machine, _, number = (name or "").partition(":")
+    if machine != _machine() or name == own_name():
+        return False
+    try:
+        os.kill(int(number), 0)
+        return Path(f"/proc/{number}/stat").read_text().rpartition(") ")[2].startswith("Z")
+    except OSError as error:
+        return isinstance(error, ProcessLookupError)

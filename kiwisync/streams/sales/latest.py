@@ -1,0 +1,58 @@
+"""For `run`: one small request that finds the sales of the last moments.
+
+It proves nothing and moves no position. The stream's own passes do that, and find whatever this misses.
+"""
+
+from kiwisync import jsontext
+from kiwisync.fetch.client import Client
+from kiwisync.pipeline import subscriptions, writing
+from kiwisync.pipeline.run import Run
+from kiwisync.records import Record, Rejected
+from kiwisync.store import inbox
+from kiwisync.streams import deliveries
+from kiwisync.streams.sales.plan.questions import MINUTE, Query
+from kiwisync.streams.sales.source import Source
+
+_OVERLAP = MINUTE
+"""A sale may show in the API a little after its own time."""
+_FURTHEST_BACK = 10 * MINUTE
+_MOST_PAGES = 5
+
+
+class Latest:
+    def __init__(self) -> None:
+        self._asked_at = 0
+        self._seen: set[str] = set()
+        self._filter_works = True
+
+    def read(self, run: Run, client: Client) -> None:
+        """With nothing new, it does not touch the database."""
+        source = Source(run, client)
+        began = source.terms.began
+        mapped = self._fetch(source, max(min(self._asked_at, began) - _OVERLAP, began - _FURTHEST_BACK))
+        found = {jsontext.digest(it.source if isinstance(it, Record) else it.document): it for it in mapped}
+        if news := [item for digest, item in found.items() if digest not in self._seen]:
+            run.save_identity()
+            with run.transaction() as connection:
+                subscriptions.rework(run, connection, writing.store(run, connection, news, "api"))
+                is_bookable = inbox.ask_bookable(connection, run.name)
+            if is_bookable():
+                deliveries.book_confirmed(run)
+        self._asked_at, self._seen = began, set(found)
+
+    def _fetch(self, source: Source, since: int) -> list[Record | Rejected]:
+        terms, found = source.terms, list[Record | Rejected]()
+        if source.first >= terms.horizon:
+            return found
+        for number in range(1, _MOST_PAGES + 1):
+            # Without the filter, only new sales can be asked for.
+            start = terms.horizon - terms.max_span if self._filter_works else since
+            span = max(start, source.first), terms.horizon
+            page, mapped = source.fetch(Query(span, number, terms.page_size, since if self._filter_works else None))
+            if page.ignores_update_filter:
+                self._filter_works = False
+                return self._fetch(source, since)
+            found += mapped
+            if not page.is_full:
+                break
+        return found
