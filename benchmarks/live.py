@@ -1,6 +1,5 @@
 """`run`: how soon a sale shows, what idling costs, and whether it stays level."""
 
-import gc
 import json
 import resource
 import threading
@@ -42,7 +41,6 @@ def first_load(bench):
 
 def idle(bench):
     """An hour of which every second counts, and then a month in steps of two hours, each with a sale."""
-    gc.set_threshold(200_000, 10, 10)  # as the command line does
     with Simulator() as simulator, bench.site("PostgreSQL", simulator) as site:
         still(site)
         kiwify = site.upstreams["kiwify"] = shop(simulator, 50, 2000)

@@ -27,8 +27,7 @@ jobs:
     container:
       image: python:3.11-bookworm
       options: --cap-add SYS_ADMIN --security-opt apparmor=unconfined  # to mount the disk that a test fills
-    timeout-minutes: 10
+    timeout-minutes: 20
     steps:
       - uses: actions/checkout@v4
-      - run: apt-get update && apt-get install -y pgbouncer postgresql-15
-      - run: make test-system
+      - run: .ci/run

@@ -4,6 +4,7 @@ import os
 import secrets
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import UTC
 from typing import TYPE_CHECKING
 
@@ -42,6 +43,7 @@ def main(shell: Shell) -> None:
     try:
         _say(_WHERE, "What you type for a secret is not shown. Enter keeps a value that is already set.")
         values, account = _ask_key(known)
+        _refuse_a_second_name(shell, account)
         values[_DATABASE] = _ask_database(shell.database_url or known.get(_DATABASE), known, account)
         values[_LANGUAGE] = _ask_language(known.get(_LANGUAGE, "en"))
         _say(
@@ -105,6 +107,17 @@ def _ask_key(known: Mapping[str, str]) -> tuple[dict[str, str], "Account"]:
             if "financial" in scopes:
                 output.print_line("It has the `financial` scope, so whoever reads it can withdraw money.")
         return {name: values[name] for name in _KEY}, account
+
+
+def _refuse_a_second_name(shell: Shell, new: "Account") -> None:
+    from kiwisync.settings.model import external_id
+
+    existing: tuple[Account, ...] = ()
+    with suppress(UsageError):  # mending the settings may be what `init` is run for
+        existing = shell.settings("nothing").accounts
+    for account in existing:
+        if account.name != new.name and external_id(account) == external_id(new):
+            raise UsageError(f"The TOML file already has this account, as {account.name}. Change its key there.")
 
 
 def _ask_database(kept: str | None, known: Mapping[str, str], account: "Account") -> str:

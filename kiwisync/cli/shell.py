@@ -3,8 +3,10 @@
 import functools
 import inspect
 import io
+import os
 import signal
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
     from kiwisync.settings.model import Settings
 
 INTERRUPTED = 130
+_CLOSING_SECONDS = 15
 
 # Typer's own tracebacks would print local variables, and so secrets.
 PLAIN: dict[str, Any] = {"rich_markup_mode": None, "pretty_exceptions_enable": False, "no_args_is_help": True}
@@ -127,8 +130,19 @@ def halt_on_signals(halt: Halt) -> Iterator[set[int]]:
 @contextmanager
 def until_a_signal() -> Iterator[None]:
     """For a command that has no other end, so that SIGTERM and Ctrl-C are no failure."""
+
+    def give_up() -> None:
+        output.log.warning("Ended without waiting longer for the database. Nothing is lost.", extra={"action": "stop"})
+        os._exit(0)
+
+    def stop(number: int, frame: object) -> None:
+        timer = threading.Timer(_CLOSING_SECONDS, give_up)
+        timer.daemon = True
+        timer.start()
+        raise KeyboardInterrupt
+
     # uvicorn raises the signal again once it has drained. As an interrupt, it lets everything else close too.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    signal.signal(signal.SIGTERM, stop)
     with suppress(KeyboardInterrupt):
         yield
 

@@ -34,6 +34,7 @@ def examine(connection: sa.Connection, settings: Settings, name: str, now: datet
     alarms, down_for = [], now - receiver.seen_at
     if receiver.outcome == "killed" or (receiver.outcome != "running" and down_for > witness.GRACE):
         message = f"No receiver has been running since {receiver.seen_at:%Y-%m-%d %H:%M} UTC. Start it again. {RESEND}"
+        message += "" if has_secret else " To give webhooks up, start it once with a token and stop it cleanly."
         alarms.append(Problem("webhooks", "receiver", "receiver_down", message))
     if lost := witness.lost(connection, name, now):
         cause = "Check the webhook's URL and triggers."

@@ -37,7 +37,10 @@ def sync(
     work = assign(choose(settings, accounts), tasks, only)
     with open_job("sync", settings, runtime, dry_run, duration(max_time, "--max-time")) as job:
         summary = with_fill(job, partial(run_accounts, work=work), is_urgent=True)
-        if not (dry_run or summary.needs_attention or runtime.halt.is_set()):
+        got_nowhere = any(run.outcome == "stopped" for run in summary.runs) and not any(
+            (summary.inserted, summary.updated, summary.unchanged)
+        )
+        if not (dry_run or summary.needs_attention or got_nowhere or runtime.halt.is_set()):
             monitor.ping_unless_deliveries_stopped(job, [account.name for account, _ in work])
         return summary
 

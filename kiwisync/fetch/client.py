@@ -51,6 +51,8 @@ class Traffic:
         self.retries = 0
         self.cut_short: str | None = None
         """A request that had failed more than once when the run was stopped."""
+        self.answered_at: float | None = None
+        """When the last good reply came."""
         self._latencies: deque[float] = deque(maxlen=_LATENCIES_KEPT)
         self._lock = threading.Lock()
 
@@ -210,6 +212,7 @@ class Client:
         reset = reply.quota_reset(now, session.pacer.in_flight)
         if reply.status < 300 and expect(reply.body):
             session.pacer.accepted()
+            self.traffic.answered_at = self.clock.monotonic()
             if reset is not None and reset <= MAX_WAIT:  # a longer one is reported by the 429 that follows
                 session.pacer.pause(reset)
             return reply

@@ -20,7 +20,8 @@ def save_dotenv(path: Path, values: Mapping[str, str]) -> None:
     for binding in parse_stream(io.StringIO(read_text(path) if path.is_file() else "")):
         text = binding.original.string
         if binding.key and binding.key in values and binding.value != values[binding.key]:
-            text = text[: len(text) - len(text.lstrip())] + _line(binding.key, values[binding.key])
+            start, line = text[: text.index(binding.key)], _line(binding.key, values[binding.key])
+            text = start + line.removesuffix("\n") + _comment(text, binding.value)
         missing.pop(binding.key or "", None)
         lines.append(text if text.endswith("\n") else f"{text}\n")
     lines += [_line(name, value) for name, value in missing.items()]
@@ -39,6 +40,14 @@ def save_dotenv(path: Path, values: Mapping[str, str]) -> None:
     finally:
         if draft:
             Path(draft).unlink(missing_ok=True)
+
+
+def _comment(text: str, value: str | None) -> str:
+    """What follows the value, which may itself hold a `#`."""
+    for mark in re.finditer(r"[ \t]+#", text):
+        if any(not it.error and it.value == value for it in parse_stream(io.StringIO(text[: mark.start()]))):
+            return text[mark.start() :]
+    return ""
 
 
 def _line(name: str, value: str) -> str:

@@ -49,6 +49,12 @@ def tidy_passes(connection: sa.Connection, account: str, stream: str) -> None:
     bulk.later(connection, runs.delete().where(own, runs.c.alive_at.is_not(None), is_idle, runs.c.id.not_in(last)))
 
 
+def has_scheduled_sync(connection: sa.Connection, account: str) -> bool:
+    """Whether one is running that is no pass of `run`."""
+    own = (runs.c.account == account) & (runs.c.command == "sync") & runs.c.alive_at.is_(None)
+    return bool(connection.scalar(sa.select(sa.exists().where(own, runs.c.outcome == "running"))))
+
+
 def last_outcome(connection: sa.Connection, account: str, stream: str, before: int) -> str | None:
     earlier = (runs.c.account == account) & (runs.c.stream == stream) & (runs.c.id < before)
     query = sa.select(runs.c.outcome).where(earlier, runs.c.command == "sync").order_by(runs.c.id.desc()).limit(1)

@@ -12,7 +12,7 @@ from kiwisync.store.schema.bookkeeping import delivered
 from kiwisync.store.schema.sales import PAID, sales
 
 GRACE = timedelta(hours=1)
-_LOOKING_BACK = timedelta(days=30)
+_LOOKING_BACK, _LINGERING = timedelta(days=30), timedelta(days=1)
 _MINUTE = timedelta(minutes=1)  # to which a delivery's times are cut
 
 
@@ -39,7 +39,10 @@ def lost(connection: sa.Connection, account: str, now: datetime) -> Lost | None:
     query = sa.select(sa.func.count(), sa.func.min(paid_at)).join_from(sales, delivered, own)
     query = query.where(sales.c.account == account, PAID, sales.c.paid_date >= (now - _LOOKING_BACK).date())
     query = query.where(sales.c.confirmed, paid_at >= delivered.c.paid_at, paid_at < now - GRACE)
-    products = [Lost(*row) for row in connection.execute(query.group_by(sales.c.product_id))]
+    # Once other deliveries flow again, a product that seldom sells must not keep the alarm up until it does.
+    flowing = sa.select(sa.func.max(delivered.c.paid_at)).where(delivered.c.account == account).correlate(None)
+    is_current = (sa.func.max(paid_at) >= flowing.scalar_subquery()) | (sa.func.max(paid_at) > now - _LINGERING)
+    products = [Lost(*row) for row in connection.execute(query.group_by(sales.c.product_id).having(is_current))]
     if len(products) < 3 and all(it.number < 2 for it in products):
         return None
     return Lost(sum(it.number for it in products), min(it.since for it in products))

@@ -5,6 +5,7 @@ import base64
 import hashlib
 import hmac
 import logging
+import secrets
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -35,6 +36,7 @@ _HEADERS = {
 }
 _CHALLENGE = {"WWW-Authenticate": 'Basic realm="kiwisync", charset="UTF-8"'}
 _AFTER_A_GUESS_SECONDS = 1.0
+_COOKIE = "kiwisync_known"
 _MOST_WAITING = 10
 _FRESH_SECONDS = 2.0
 
@@ -67,7 +69,7 @@ class LiveReport:
         self._database = Database(settings.database_url, settings.schema, read_only=True)
         self._worker, self._logins, self._pages = ThreadPoolExecutor(1), _Line(), _Line()
         self._last: tuple[Form, float, str] | None = None
-        self._rest_until = 0.0
+        self._rest_until, self._known = 0.0, secrets.token_urlsafe()
 
     def close(self) -> None:
         self._worker.shutdown(cancel_futures=True)
@@ -76,14 +78,19 @@ class LiveReport:
     async def answer(self, request: Request) -> Response:
         if (offered := _password(request)) is None:
             return _plain(401, "Sign in with any user name and KIWISYNC_REPORT_PASSWORD.", _CHALLENGE)
-        if self._logins.is_full:
-            return _plain(429, "Too many wrong passwords are being tried. Try again shortly.", {"Retry-After": "10"})
-        # A right password waits its turn too, or the speed of the answer would tell a guesser all the same.
-        async with self._logins:
-            if not hmac.compare_digest(_digest(offered), _digest(self._settings.report_password or "")):
-                log.warning("GET /report 401 wrong password", extra={"action": "report"})
-                await asyncio.sleep(_AFTER_A_GUESS_SECONDS)
-                return _plain(401, "Wrong password.", _CHALLENGE)
+        is_right = _is_same(offered, self._settings.report_password or "")
+        # A right password waits its turn too, or the speed of the answer would tell a guesser all the same. Only a
+        # browser that has signed in before goes ahead, so that guessers cannot keep the owner out.
+        if not (is_right & _is_same(request.cookies.get(_COOKIE, ""), self._known)):
+            if self._logins.is_full:
+                return _plain(
+                    429, "Too many wrong passwords are being tried. Try again shortly.", {"Retry-After": "10"}
+                )
+            async with self._logins:
+                if not is_right:
+                    log.warning("GET /report 401 wrong password", extra={"action": "report"})
+                    await asyncio.sleep(_AFTER_A_GUESS_SECONDS)
+                    return _plain(401, "Wrong password.", _CHALLENGE)
 
         given = {name: request.query_params.get(name, "").strip() or None for name in ("since", "until", "account")}
         language = request.query_params.get("language") or self._settings.language
@@ -100,7 +107,9 @@ class LiveReport:
             return _plain(
                 503, "The database cannot be read now. The log says why.", {"Retry-After": "10", "Refresh": "10"}
             )
-        return HTMLResponse(page, headers=_HEADERS | {"Refresh": "60"})
+        response = HTMLResponse(page, headers=_HEADERS | {"Refresh": "60"})
+        response.set_cookie(_COOKIE, self._known, httponly=True, samesite="strict")
+        return response
 
     def _page(self, form: Form) -> str:
         if self._last and self._last[0] == form and time.monotonic() - self._last[1] < _FRESH_SECONDS:
@@ -123,9 +132,9 @@ def _password(request: Request) -> str | None:
     return None
 
 
-def _digest(text: str) -> bytes:
-    """Of one length, so that the comparison does not show the password's."""
-    return hashlib.sha256(text.encode(errors="replace")).digest()
+def _is_same(offered: str, secret: str) -> bool:
+    """Digests have one length, so the time taken does not show the secret's."""
+    return hmac.compare_digest(*(hashlib.sha256(text.encode(errors="replace")).digest() for text in (offered, secret)))
 
 
 def _plain(status: int, text: str, headers: dict[str, str] | None = None) -> Response:

@@ -46,7 +46,8 @@ class Receiver:
         self._refused, self._refused_saved = Counter({account.name: 0 for account in served}), 0
         self._beat_at = job.runtime.clock.monotonic()
         self._news, self._closing = threading.Event(), threading.Event()
-        self._threads = [threading.Thread(target=loop, daemon=True) for loop in (self._commit_loop, self._book_loop)]
+        loops = (self._commit_loop, self._book_loop if served else self._closing.wait)
+        self._threads = [threading.Thread(target=loop, daemon=True) for loop in loops]
 
     def start(self) -> None:
         job = self._job
@@ -134,7 +135,7 @@ class Receiver:
         """While it is idle, it goes to the database only with the heartbeat, for what another process left unbooked."""
         clock, behind = self._job.runtime.clock, set(self._runs.values())
         looked_at, has_failed, refusals_at = clock.monotonic(), False, float("-inf")
-        while self._runs:
+        while True:
             has_news = self._news.wait(_RETRY_SECONDS)
             last = self._closing.wait(_GATHER_SECONDS)
             if has_news:

@@ -14,7 +14,8 @@ from kiwisync.commands.live.supervisor import keeping
 from kiwisync.errors import DatabaseError, KiwisyncError, UsageError
 from kiwisync.pipeline.job import Job, Runtime, open_job
 from kiwisync.pipeline.selection import choose, only_receives, pick
-from kiwisync.settings.model import Settings
+from kiwisync.settings.model import Settings, external_id
+from kiwisync.store import accounts
 from kiwisync.web import webhooks
 from kiwisync.web.live_report import LiveReport
 from kiwisync.web.receiver import Receiver
@@ -52,7 +53,7 @@ def run(
         listener = stack.enter_context(_listen(host, port))
         address = _address(host, listener)
         stack.enter_context(keeping(job, synced, list(picked)))
-        routes = stack.enter_context(_receiving(job, doors, address))
+        routes = stack.enter_context(_receiving(job, _of_known_accounts(job, doors), address))
         if synced:
             log.info(f"Syncing {', '.join(with_keys)} into {job.database.label}.", extra={"action": "run"})
         if settings.report_password:
@@ -65,6 +66,19 @@ def run(
         log.info(f"The report {where}", extra={"action": "run"})
         on_start(address)
         _answer(routes, listener)
+
+
+def _of_known_accounts(job: Job, doors: dict[str, webhooks.Door]) -> dict[str, webhooks.Door]:
+    """An account whose id the database refuses must not keep the others from starting."""
+    usable = {}
+    with job.database.read() as connection:
+        for path, door in doors.items():
+            try:
+                accounts.check(connection, door.account.name, door.account.platform, external_id(door.account))
+                usable[path] = door
+            except UsageError as error:
+                log.error(f"{path} is closed. {error}", extra={"action": "run"})
+    return usable
 
 
 def _open_when_reachable(settings: Settings, stack: ExitStack) -> Job:

@@ -1,5 +1,6 @@
 """`init`, on a real terminal."""
 
+import re
 import stat
 from pathlib import Path
 
@@ -49,6 +50,13 @@ def test_it_tests_each_answer_hides_the_secrets_and_keeps_the_rest_of_the_file(s
     )
 
 
+def test_it_adds_no_second_name_for_an_account_of_the_toml_file(lite):
+    kiwify = lite.add(Kiwify, name="loja")
+    lite.environment()
+    code, screen = converse(lite, ["init"], *key(kiwify), variables={"KIWIFY_BASE_URL": kiwify.base_url})
+    assert (code, "as loja" in " ".join(screen.split()), (lite.folder / ".env").exists()) == (2, True, False)
+
+
 def test_ctrl_c_writes_nothing_and_without_a_terminal_it_says_what_to_set(lite, cli):
     assert converse(lite, ["init"], ("Client id", "\x03"), variables={})[0] == 130
     result = cli(lite, "init")
@@ -57,6 +65,7 @@ def test_ctrl_c_writes_nothing_and_without_a_terminal_it_says_what_to_set(lite, 
 
 @pytest.mark.parametrize("value", ["plain", "a b#c", "it's", 'a"b', "back\\slash\\n", "${HOME}", "ação="])
 def test_any_value_is_read_back_as_it_was_saved(value):
-    Path(".env").write_text("export NAME=old\n\nNAME=older")
+    Path(".env").write_text("export NAME='o #ld'  # minha\n\nNAME=older")
     save_dotenv(Path(".env"), {"NAME": value, "NEW": value})
+    assert re.match("export NAME=.+  # minha\n", Path(".env").read_text(encoding="utf-8"))
     assert read_dotenv(Path(".env")) == {"NAME": value, "NEW": value}

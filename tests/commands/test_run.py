@@ -10,6 +10,7 @@ from kiwisync.simulator import orders
 from kiwisync.simulator.chargefy import Chargefy
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.quotas import SlidingWindow
+from kiwisync.simulator.upstream import Response
 from tests.support import postgres
 from tests.support.live import monitor, running, still
 from tests.support.relay import Relay
@@ -164,6 +165,13 @@ def test_after_kill_9_status_says_so_and_a_sync_starts_at_once(site, cli):
     wait_until(lambda: cli(site, "sync").code == 0)
 
 
+def test_without_a_webhook_token_it_syncs_and_is_healthy_with_no_route_open(lite):
+    kiwify = lite.add(Kiwify, 1, sales_since="2026-01-01")
+    process = lite.serve(command="run")
+    assert (process.health(), process.post(orders.webhook(kiwify.add_sale(), kiwify.store_id), token="")) == (200, 404)
+    wait_until(lambda: lite.count("products"))
+
+
 def test_it_waits_for_a_database_that_starts_late_and_sigterm_still_ends_it(lite):
     lite.add(Kiwify)
     lite.url = f"postgresql://someone@127.0.0.1:{postgres.free_port()}/late"
@@ -171,3 +179,46 @@ def test_it_waits_for_a_database_that_starts_late_and_sigterm_still_ends_it(lite
     assert "Waiting for the database" in process.stdout.readline()
     process.terminate()
     assert process.wait(30) == 0
+
+
+def test_the_monitor_is_not_called_while_the_api_only_asks_for_patience(lite):
+    kiwify = shop(lite)
+    with monitor() as (lite.general["ping_url"], calls), running(lite) as live:
+        kiwify.intercept = lambda request: Response(429, {}, {"Retry-After": "600"})
+        live.pass_time(180)
+        before = len(calls)
+        live.pass_time(50)  # before any pass is due
+        assert len(calls) == before > 0
+
+
+def test_a_backfill_that_holds_the_account_does_not_hold_up_the_passes(site):
+    shop(site).add_sales(5, days=100)
+    with site.database.hold("kiwify"), running(site):
+        assert differences(site) == []
+
+
+def test_a_list_that_failed_and_a_scope_that_was_missing_are_tried_again_soon(lite):
+    kiwify = fill_store(shop(lite, 5))
+    kiwify.scope, lite.general["max_attempts"] = "products affiliates", 1
+    kiwify.fail(503, path="/affiliates")
+    with running(lite) as live:
+        kiwify.scope += " sales"
+        live.pass_time(480, step=60)
+        assert (differences(lite), store_differences(lite, ["affiliates"])) == ([], [])
+
+
+def test_one_accounts_changed_id_does_not_keep_the_others_from_starting(lite):
+    lite.add(Kiwify, 1, webhook_token=TOKEN)
+    lite.sync(only="products")
+    lite.options["kiwify"]["account_id"] = "outra"
+    lite.add(Chargefy)
+    assert lite.serve(command="run").health() == 200
+    wait_until(lambda: differences(lite, "chargefy") == [])
+
+
+def test_sigterm_ends_it_while_another_program_holds_the_database(lite):
+    lite.add(Kiwify, 1, sales_since="2026-01-01")
+    process = lite.serve(command="run", prelude="from kiwisync.cli import shell; shell._CLOSING_SECONDS = 0.5").process
+    with lite.database.write():
+        process.terminate()
+        assert process.wait(30) == 0

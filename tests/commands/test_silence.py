@@ -103,3 +103,17 @@ def test_only_a_healthy_sync_calls_the_monitor_whose_failure_fails_nothing_and_w
     assert ([it.code for it in results], calls) == ([0, 0, 3, 0], ["/ping/segredo-do-monitor"])
     assert ["Could not call KIWISYNC_PING_URL" in it.err for it in results] == [False, True, False, True]
     assert "segredo" not in repr(lite.settings) + lite.everything() + "".join(it.out + it.err for it in results)
+
+
+@pytest.mark.parametrize(("hours_ago", "expected"), [(3, 3), (30, 0)])
+def test_a_product_that_seldom_sells_does_not_keep_the_alarm_up_once_others_flow(
+    site, kiwify, cli, hours_ago, expected
+):
+    seldom, _, often = kiwify.products.values()
+    sales = [
+        kiwify.add_sale(site.clock.now() - timedelta(hours=hours), product, status="paid")
+        for hours, product in ((50, seldom), (0, often), (hours_ago, seldom), (hours_ago + 1, seldom))
+    ]
+    booked(site, site.serve(), *(orders.webhook(sale, kiwify.store_id) for sale in sales[:2]))
+    site.sync()
+    assert code(site, cli) == expected

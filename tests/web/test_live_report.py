@@ -55,8 +55,10 @@ def test_it_takes_any_user_with_the_password_and_a_form_for_period_account_and_l
 
 def test_guesses_take_turns_and_a_flood_of_them_is_turned_away(ask, monkeypatch):
     monkeypatch.setattr(live_report, "_AFTER_A_GUESS_SECONDS", 0.05)
-    statuses = [reply.status_code for reply in ask(*({"auth": ("x", f"guess {n}")} for n in range(40)))]
-    assert (statuses.count(401), statuses.count(429)) == (11, 29)
+    owner = {"auth": ("x", PASSWORD)}
+    owner["headers"] = {"Cookie": ask(owner)[0].headers["set-cookie"].partition(";")[0]}
+    statuses = [reply.status_code for reply in ask(*({"auth": ("x", f"guess {n}")} for n in range(40)), owner)]
+    assert (statuses.count(401), statuses.count(429), statuses[-1]) == (11, 29, 200)
     odd = ({"headers": {"Authorization": it}} for it in ("Basic !", "Basic /w==", f"Bearer {PASSWORD}".encode()))
     assert [reply.status_code for reply in ask(*odd, {"auth": ("", PASSWORD)})] == [401, 401, 401, 200]
 

@@ -11,7 +11,7 @@ from kiwisync.pipeline.job import Runtime
 
 log = logging.getLogger(__name__)
 
-_FIRST_RETRY, _LAST_RETRY = 5, 60
+_FIRST_RETRY, _LAST_RETRY, _PATIENCE = 5, 60, 120
 
 
 @dataclass
@@ -21,7 +21,8 @@ class Duty:
     """From one start to the next."""
     work: Callable[[], str | None]
     """Returns what needs a look. If it raises, it is tried again sooner."""
-    has_run: bool = False
+    ended_at: float | None = None
+    """When it last ended, well or not."""
     trouble: str | None = None
 
     def repeat(self, runtime: Runtime) -> None:
@@ -30,9 +31,15 @@ class Duty:
             while True:
                 runtime.halt.check()
                 due = clock.monotonic() + self.seconds
-                if failures := 0 if self.once() else failures + 1:
+                failures = 0 if self.once() else failures + 1
+                self.ended_at = clock.monotonic()
+                if failures:
                     due = clock.monotonic() + min(_FIRST_RETRY * 2 ** min(failures - 1, 10), _LAST_RETRY, self.seconds)
                 clock.sleep(max(due - clock.monotonic(), 0), runtime.halt)
+
+    def is_overdue(self, now: float) -> bool:
+        """As when it waits for an API that keeps asking for patience."""
+        return self.ended_at is None or now - self.ended_at > self.seconds + _PATIENCE
 
     def once(self) -> bool:
         """Returns whether it reached its end."""
@@ -54,4 +61,4 @@ class Duty:
         if trouble != self.trouble:
             message = trouble or "A job that was in trouble works again."
             log.log(level if trouble else logging.INFO, message, extra={"action": "run", "account": self.account})
-        self.has_run, self.trouble = True, trouble
+        self.trouble = trouble

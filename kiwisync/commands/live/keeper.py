@@ -36,6 +36,7 @@ log = logging.getLogger(__name__)
 
 # Each leaves room for the work itself, within the 15 seconds, 5 minutes and 15 minutes that the manual promises.
 LATEST_SECONDS, SALES_SECONDS, CATALOGUE_SECONDS, COLLECTIONS_SECONDS = 10, 240, 720, 3600
+_QUIET_SECONDS = 120
 _KEPT_FOR_THE_LATEST = 12
 """Requests a minute that the passes leave free."""
 
@@ -48,6 +49,9 @@ class Keeper:
         self._own: Run | None = None
         """Its row in the log says that the account is kept, and counts what the quick looks bring."""
         self._latest = Latest()
+        self._all_read_at = 0.0
+        self._failed: list[str] = []
+        """Collections to try again before the others are due."""
         self.is_held = self.is_clear = False
         """Whether it has its lock, and whether a sync that began before it has ended."""
 
@@ -83,11 +87,14 @@ class Keeper:
             )
             self._quota.note(connection)
 
-    @property
     def is_healthy(self) -> bool:
-        """A first pass may take an hour, so one that is getting answers counts as well."""
-        is_loading = any(run.traffic.statuses["200"] for run in list(self._passes.values()))
-        return self.is_held and all(not duty.trouble and (duty.has_run or is_loading) for duty in self.duties)
+        """A pass may take an hour, so one that is getting answers is not overdue."""
+        now = self._job.runtime.clock.monotonic()
+        answered = [run.traffic.answered_at for run in list(self._passes.values())]
+        is_loading = any(at is not None and now - at < _QUIET_SECONDS for at in answered)
+        return self.is_held and all(
+            not duty.trouble and (is_loading or not duty.is_overdue(now)) for duty in self.duties
+        )
 
     def close(self) -> None:
         self.session.close()
@@ -135,23 +142,31 @@ class Keeper:
             raise error
         if written := summary.inserted + summary.updated + summary.deleted:
             log.info(f"{stream}: wrote {written:,} rows.", extra={"action": "pass", "account": self.name})
+        if summary.outcome == "skipped" or run.remarks.gave_up:
+            self._renew_auth()  # so that the scope is found soon after the key is given it
         if summary.outcome == "skipped" and summary.messages:
             log.warning(summary.messages[0], extra={"action": "pass", "account": self.name})
         return " ".join(summary.messages[:3]) if summary.outcome == "attention" else None
 
     def _collections(self) -> str | None:
-        if self.duties[-1].has_run:
+        if self.duties[-1].ended_at is not None:
             self._renew_auth()  # a new token shows the scopes that the key has been given since
         with self._job.database.read() as connection:
             claim = accounts.check(connection, self.name, self._platform.name, None)
         client = Client(self.session, Halt(self._job.runtime.halt))
         self._platform.scopes(client)  # a failure must not pass for a key without further scopes
-        troubles = []
-        for stream in wanted_collections(self._platform, claim, client):
+        troubles, errors = [], {}
+        for stream in self._failed or wanted_collections(self._platform, claim, client):
             try:
                 troubles.append(self._pass(stream))
-            except PlatformError as error:  # trying all of them again each minute would take the quota
-                troubles.append(str(error))
+            except PlatformError as error:
+                errors[stream] = error
+        # In time the others are due again, and must not wait for the one that keeps failing.
+        now = self._job.runtime.clock.monotonic()
+        self._all_read_at = self._all_read_at if self._failed else now
+        self._failed = list(errors) if now - self._all_read_at < COLLECTIONS_SECONDS else []
+        if errors:
+            raise next(iter(errors.values()))
         return next(filter(None, troubles), None)
 
     def _start(self, stream: str, command: str) -> Run:

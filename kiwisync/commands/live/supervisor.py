@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 
 from kiwisync.commands import monitor
 from kiwisync.commands.live.duty import Duty
@@ -14,6 +14,7 @@ from kiwisync.fetch import open_files
 from kiwisync.pipeline.accounts import GRACE_SECONDS, keeper_lock
 from kiwisync.pipeline.job import Job
 from kiwisync.settings.model import Account
+from kiwisync.store import run_log
 from kiwisync.store.health import HEARTBEAT_SECONDS
 
 log = logging.getLogger(__name__)
@@ -77,12 +78,16 @@ class _Supervisor:
                 return
             self._refusals.pop(keeper.name, None)
         if not keeper.is_clear:
-            with suppress(BusyError), database.hold(keeper.name):
-                keeper.is_clear = True
+            try:
+                with database.hold(keeper.name):
+                    keeper.is_clear = True
+            except BusyError:  # a backfill or an import is no reason to wait
+                with database.read() as connection:
+                    keeper.is_clear = not run_log.has_scheduled_sync(connection, keeper.name)
 
     def _ping(self) -> None:
         now = self._job.runtime.clock.monotonic()
-        if now >= self._ping_due and not self.holding.trouble and all(keeper.is_healthy for keeper in self._keepers):
+        if now >= self._ping_due and not self.holding.trouble and all(keeper.is_healthy() for keeper in self._keepers):
             self._ping_due = now + _PING_SECONDS - _TICK_SECONDS / 2
             monitor.ping_unless_deliveries_stopped(self._job, self._names)
 
@@ -99,7 +104,7 @@ def keeping(job: Job, synced: Sequence[Account], names: Sequence[str]) -> Iterat
     for thread in threads:
         thread.start()
     try:
-        while not supervisor.holding.has_run:
+        while supervisor.holding.ended_at is None:
             time.sleep(0.01)
         if supervisor.refusal:
             raise supervisor.refusal
