@@ -20,7 +20,7 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: ${{ matrix.python }}
-      - run: make lint check-wheel soak-short test
+      - run: make lint check-wheel soak-short test test-slow
 
   system:
     runs-on: ubuntu-latest

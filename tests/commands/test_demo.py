@@ -8,6 +8,7 @@ import pytest
 from kiwisync.simulator.kiwify import Kiwify
 
 
+@pytest.mark.slow
 def test_the_demo_ignores_real_settings_can_run_again_and_its_next_command_works(cli, monkeypatch):
     monkeypatch.setenv("KIWISYNC_DATABASE_URL", "sqlite:///real.db")
     steps = cli("demo", "--json").json()["steps"]
@@ -20,6 +21,7 @@ def test_the_demo_ignores_real_settings_can_run_again_and_its_next_command_works
 
 
 @pytest.mark.parametrize("name", ["kiwify", "demo-cursos"])
+@pytest.mark.slow
 def test_the_demo_never_touches_a_database_with_real_accounts(site, cli, name):
     site.add(Kiwify, 5, name)
     site.sync(only="products")

@@ -119,6 +119,7 @@ def test_further_scopes_are_found_without_a_restart(lite):
         assert store_differences(lite) == []
 
 
+@pytest.mark.slow
 def test_its_threads_connections_and_run_log_stay_level_over_a_month(hosted):
     kiwify, levels = shop(hosted), []
     sessions = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database()"
@@ -132,6 +133,7 @@ def test_its_threads_connections_and_run_log_stay_level_over_a_month(hosted):
         assert (hosted.count("sales"), len(set(levels[2:])), hosted.one(sessions) <= 8) == (30, 1, True)
 
 
+@pytest.mark.slow
 def test_as_a_process_it_receives_lets_other_commands_work_and_ends_cleanly(site, cli):
     kiwify = site.add(Kiwify, 3, webhook_token=TOKEN, sales_since="2026-01-01")
     sale = kiwify.add_sale(status="paid")

@@ -13,6 +13,7 @@ def limit(soft, hard):
 
 
 @pytest.mark.parametrize(("files", "accounts", "take_turns"), [(256, 50, False), (64, 30, True)])
+@pytest.mark.slow
 def test_slow_accounts_all_sync_under_a_low_hard_limit(site, files, accounts, take_turns):
     products = 1 if take_turns else 8
     for number in range(accounts):

@@ -125,6 +125,7 @@ def test_a_guessed_code_page_is_said_aloud(lite, cli):
         assert ("read as Windows-1252" in cli(lite, "import", "saved.json").err) == (encoding == "cp1252")
 
 
+@pytest.mark.slow
 def test_a_record_past_32_mib_is_refused(lite):
     with pytest.raises(UsageError, match="32 MiB"):
         lite.load(PRODUCTS[0] | {"name": "x" * 2**25})

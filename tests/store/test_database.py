@@ -195,6 +195,7 @@ def test_a_failure_in_the_middle_of_a_write_leaves_no_part_of_it(site, kiwify):
     assert site.snapshot(before) == before
 
 
+@pytest.mark.slow
 def test_one_batch_may_hold_more_values_than_a_statement_has_parameters(site):
     product = {"id": "p", "name": "P", "offers": [{"id": str(n), "name": "a", "price": n} for n in range(23_000)]}
     assert site.load(product).inserted == 23_001

@@ -36,6 +36,7 @@ def whole_job(url, folder):
         assert site.spawn("sql", "SELECT * FROM bi_ticket_availability").wait(60) == 0
 
 
+@pytest.mark.slow
 def test_postgresql_18(tmp_path):
     with postgres.Server(postgres.bundled(18)) as server:
         whole_job(server.url, tmp_path)

@@ -308,6 +308,7 @@ def story(member):
 
 @settings(max_examples=8)
 @given(data=st.data())
+@pytest.mark.slow
 def test_any_order_and_repetition_gives_the_same_tables(new_site, engine, data):
     with new_site(engine) as one, new_site(engine) as other:
         kiwify = one.add(Kiwify, 2)

@@ -19,6 +19,7 @@ READINGS = {
 
 
 @pytest.mark.parametrize("name", READINGS)
+@pytest.mark.slow
 def test_the_mrr_errs_only_where_charges_cannot_tell_and_is_exact_with_every_delivery(site, name):
     site.clock.advance(seconds=(NOW - site.clock.now()).total_seconds())
     people, rng = Population(site, 70, READINGS[name], seed=name), random.Random(name)

@@ -8,7 +8,13 @@ import struct
 import termios
 from contextlib import suppress
 
-_TAKE_THE_TERMINAL = "import fcntl, os, termios; os.setsid(); fcntl.ioctl(0, termios.TIOCSCTTY, 0)"
+# Tests that were started in the background inherit an ignored Ctrl-C, which no terminal would pass on.
+_TAKE_THE_TERMINAL = """
+import fcntl, os, signal, termios
+os.setsid()
+fcntl.ioctl(0, termios.TIOCSCTTY, 0)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+"""
 
 
 def converse(site, arguments, *answers, variables=None):

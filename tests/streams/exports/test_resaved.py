@@ -216,7 +216,14 @@ def test_bad_rows_are_set_aside_by_their_line_until_a_good_file_comes(site):
     }
     run = bring(site, SHORT + "\n".join(bad.values()))
     assert (run.outcome, site.count("sales")) == ("attention", 3)
-    assert [int(re.search(r"line (\d+) of", it)[1]) for it in run.messages[:-1]] == [3, 4, 5, 6, 7, 9]
+    assert [int(re.search(r"line (\d+) of", it)[1]) for it in run.messages if it.startswith("Set aside")] == [
+        3,
+        4,
+        5,
+        6,
+        7,
+        9,
+    ]
     assert "`Valor líquido` is not an amount" in run.messages[0]
     assert (bring(site, SHORT + "\n".join(good)).outcome, site.count("sales")) == ("ok", 9)
     assert site.count("sync_problems", "resolved_at IS NULL AND record_id LIKE 'export-%'") == 0

@@ -29,6 +29,7 @@ def one_sale(site, kiwify, **details):
     return sale, exports.sale(sale, site.clock.now() - timedelta(days=5))
 
 
+@pytest.mark.slow
 def test_every_order_of_export_webhook_and_api_gives_the_same_rows(new_site, engine):
     with new_site(engine) as site:
         kiwify = site.add(Kiwify, 5, sales_since="2025-01-01")

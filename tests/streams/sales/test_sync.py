@@ -31,6 +31,7 @@ def test_the_first_sync_reads_all_history_newest_first_and_the_next_writes_nothi
 @DIRECTIONS
 @FILTERS
 @pytest.mark.parametrize("changes", [2, 700])
+@pytest.mark.slow
 def test_refunds_of_any_age_are_caught_under_any_reading_of_the_filter(site, descending, reading, changes):
     kiwify = shop(site, 2000, descending=descending, update_filter=reading)
     sync(site)
@@ -91,6 +92,7 @@ def test_hundreds_of_sales_with_one_timestamp_in_no_fixed_order(site, inclusive)
 
 
 @DIRECTIONS
+@pytest.mark.slow
 def test_sales_that_change_between_pages_hide_no_other(site, descending):
     kiwify = shop(site, 1500, days=40, descending=descending)
     known = list(kiwify.sales.entries)
@@ -109,6 +111,7 @@ def test_sales_that_change_between_pages_hide_no_other(site, descending):
 
 @DIRECTIONS
 @pytest.mark.parametrize("hours", [-1, 1, -30, 30])
+@pytest.mark.slow
 def test_this_machines_clock_may_be_off(site, hours, descending):
     kiwify = shop(site, 600, days=20, descending=descending)
     site.clock = FastClock()
@@ -123,6 +126,7 @@ def test_this_machines_clock_may_be_off(site, hours, descending):
 
 
 @pytest.mark.parametrize(("reading", "sales"), [("narrows", 50_000), ("ignored", 10_400)])
+@pytest.mark.slow
 def test_windows_shrink_around_a_launch_day_and_never_reach_page_101(site, reading, sales):
     kiwify = shop(site, 100, update_filter=reading)
     kiwify.add_sales(sales, days=0.5, ending=timedelta(days=20))
@@ -198,6 +202,7 @@ def test_a_sale_that_the_api_no_longer_lists_is_named_and_kept(site):
     assert (sync(site).outcome, site.open_problems()) == ("ok", [])
 
 
+@pytest.mark.slow
 def test_mending_goes_on_across_stopped_runs_and_starves_no_other_window(site):
     kiwify = shop(site, 20, days=390)
     kiwify.add_sales(3000, days=1)
@@ -213,6 +218,7 @@ def test_mending_goes_on_across_stopped_runs_and_starves_no_other_window(site):
 
 
 @DIRECTIONS
+@pytest.mark.slow
 def test_a_run_that_finishes_an_interrupted_load_also_reads_what_changed_meanwhile(site, descending):
     kiwify = shop(site, descending=descending)
     kiwify.add_sales(3000, days=1)
@@ -283,6 +289,7 @@ def test_losing_the_sales_scope_does_not_pass_for_success(site):
 @pytest.mark.parametrize(
     ("count", "sales", "descending"), [("capped", 10_150, False), ("page", 700, False), ("page", 700, True)]
 )
+@pytest.mark.slow
 def test_a_count_that_is_capped_or_only_the_pages_rows_loses_no_sale(site, cli, count, sales, descending):
     kiwify = shop(site, count=count, descending=descending)
     kiwify.add_sales(sales, days=2, ending=timedelta(days=20))
@@ -294,6 +301,7 @@ def test_a_count_that_is_capped_or_only_the_pages_rows_loses_no_sale(site, cli, 
 
 
 @pytest.mark.parametrize("status_filter", ["narrows", "ignored"])
+@pytest.mark.slow
 def test_a_refund_that_surfaces_with_an_old_update_time_is_found_within_ten_runs(site, status_filter):
     kiwify = site.add(Kiwify)
     kiwify.sales.status_filter = status_filter
