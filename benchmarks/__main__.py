@@ -4,13 +4,14 @@ import os
 import platform
 import sys
 
-from benchmarks import distance, exports, live, loads, quota, subscriptions, webhooks
+from benchmarks import distance, everyday, exports, live, loads, quota, subscriptions, webhooks
 from benchmarks.harness import Bench
 from tests.support import postgres
 
 BENCHMARKS = {
     "start": loads.start_up,
     "live": live.everything,  # early, because it reads this process's own peak of memory
+    "everyday": everyday.seller,
     "products": loads.products,
     "sales": loads.sales,
     "distance": distance.sales,

@@ -63,8 +63,8 @@ def dlt(site, stream):
     return measure([*DLT, stream], site.environment(), site.folder)
 
 
-def row(work, measured, target, met):
-    print(f"| {work} | {measured} | {target} | {'met' if met else '**missed**'} |", flush=True)
+def row(work, measured, target="", met=True):
+    print(f"| {work} | {measured} | {target} | {target and ('met' if met else '**missed**')} |", flush=True)
 
 
 class Bench:
