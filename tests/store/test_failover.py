@@ -18,10 +18,9 @@ HASTY = "from kiwisync.store.backends.postgresql import watchdog; watchdog.PATIE
 
 
 @pytest.fixture
-def hosted(new_site):
-    with new_site("postgresql") as site:
-        site.add(Kiwify, 2, webhook_token=TOKEN, sales_since=f"{site.clock.now():%Y}-01-01")
-        yield site
+def hosted(hosted):
+    hosted.add(Kiwify, 2, webhook_token=TOKEN, sales_since=f"{hosted.clock.now():%Y}-01-01")
+    return hosted
 
 
 @pytest.fixture

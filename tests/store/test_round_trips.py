@@ -14,6 +14,7 @@ from kiwisync.simulator import orders
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.store import bulk, positions
 from kiwisync.store.database import Database
+from kiwisync.store.migrate import migrate
 from kiwisync.store.schema.bookkeeping import state
 from kiwisync.streams import imports
 from kiwisync.streams.sales import driver
@@ -81,6 +82,11 @@ def test_a_batch_of_new_sales(hosted, relay, monkeypatch):
     one, two = (trips(relay, lambda n=n: hosted.load(*(kiwify.add_sale() for _ in range(400 * n)))) for n in (1, 2))
     assert one <= 30
     assert two - one <= A_BATCH_OF_SALES - 2  # a sync also counts them
+
+
+def test_creating_the_tables(new_site):
+    with new_site("postgresql", migrated=False) as site, Relay(site.url) as relay, Database(relay.url) as database:
+        assert trips(relay, lambda: migrate(database)) <= 60
 
 
 def test_a_catalogue(hosted, relay):

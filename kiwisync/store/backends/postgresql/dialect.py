@@ -22,7 +22,7 @@ class Dialect(PGDialect_psycopg):
         wire, options = cursor.connection, context.execution_options
         if options.get("private"):
             wire.privately(cursor, statement, parameters)
-        elif options.get("later"):
+        elif options.get("later") or context.isddl:  # a new database takes about a thousand of those
             wire.later(statement, parameters, options.get("asked"))
         else:
             wire.now(cursor, statement, parameters)
