@@ -3,7 +3,7 @@
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import timedelta
@@ -17,7 +17,7 @@ from kiwisync.pipeline.job import Job, Runtime, open_job
 from kiwisync.pipeline.run import Run
 from kiwisync.platforms import PLATFORMS
 from kiwisync.settings.model import Account, Settings
-from kiwisync.store import accounts
+from kiwisync.store import accounts, fills
 from kiwisync.streams import replay
 from kiwisync.summary import Summary
 
@@ -64,9 +64,10 @@ def with_fill(job: Job, work: Callable[[Job], Summary], is_urgent: bool = False)
 
 
 @contextmanager
-def in_background(job: Job) -> Iterator[None]:
-    """For the receiver. It tries again after a failure, since the database may only have been away."""
-    job = job.with_own_halt()
+def in_background(job: Job, names: Collection[str]) -> Iterator[None]:
+    """For the process that serves these accounts. It tries again after a failure: the database may have been away."""
+    with job.database.write() as connection:
+        job = replace(job.with_own_halt(), unfilled=(*job.unfilled, *fills.start_over(connection, names)))
     thread = threading.Thread(target=_keep_filling, args=[job], daemon=True)
     thread.start()
     try:

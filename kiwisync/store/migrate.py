@@ -10,7 +10,7 @@ import sqlalchemy as sa
 
 from kiwisync.errors import DatabaseError
 from kiwisync.records import MAPPERS_REVISION
-from kiwisync.store import sequences
+from kiwisync.store import fills, sequences
 from kiwisync.store.database import Database
 from kiwisync.store.schema import VERSION_TABLE, metadata
 from kiwisync.store.views import files
@@ -77,12 +77,16 @@ def _upgrade(database: Database, target: str, quiet: bool, by_hand: bool) -> Sta
         config.attributes["connection"] = connection
         command.upgrade(config, target)
         install_views(connection, database, by_hand)
+        receiving = fills.fence_off_older_processes(connection) if target == HEAD and before not in (None, HEAD) else []
         after = _state(connection, database)
     if before is None and not quiet:
         # A warning, because a job that runs in the wrong folder looks healthy in every other way.
         log.warning(f"Created a new kiwisync database: {database.label}", extra={"action": "migrate"})
     elif not quiet:
         log.info(f"Schema of {database.label} is now at version {target}.", extra={"action": "migrate"})
+    if receiving:
+        message = f"If an older kiwisync is still receiving for {', '.join(receiving)}, restart it."
+        log.warning(f"{message} Until then, what it books may be missing from the views.", extra={"action": "migrate"})
     return after
 
 

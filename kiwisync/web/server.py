@@ -97,9 +97,10 @@ def _open_when_reachable(settings: Settings, stack: ExitStack) -> Job:
 
 @contextmanager
 def _receiving(job: Job, doors: dict[str, webhooks.Door], address: str) -> Iterator[list[Route]]:
-    receiver = Receiver(job, list({door.account.name: door.account for door in doors.values()}.values()))
+    served = {door.account.name: door.account for door in doors.values()}
+    receiver = Receiver(job, list(served.values()))
     receiver.start()
-    with closing(receiver), fill.in_background(job):
+    with closing(receiver), fill.in_background(job, served):
         for path in doors:
             log.info(f"Receiving at {address}{path}", extra={"action": "serve"})
         yield webhooks.routes(doors, receiver)

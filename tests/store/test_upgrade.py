@@ -5,11 +5,14 @@ from datetime import UTC, datetime
 
 import pytest
 
+from kiwisync.errors import BusyError
 from kiwisync.simulator import invent, orders
+from kiwisync.store import accounts
 from kiwisync.store.migrate import HEAD, current_version, migrate
 from tests import releases
 from tests.support import postgres
 from tests.support.shops import wrong
+from tests.support.site import TOKEN, wait_until
 from tests.support.truth import differences, repeated_history
 
 KEPT = {
@@ -152,3 +155,19 @@ def test_the_money_of_stored_sales_is_dated_with_no_history(old, cli):
     assert old.count("bi_money_movements", "movement = 'refund'") > 0
     noted = old.column("SELECT record_id FROM sync_changes WHERE field IN ('paid_date', 'payee_key')")
     assert set(noted) <= {old.marked.logged}  # which the release had booked wrongly
+
+
+def test_what_an_older_process_writes_after_the_upgrade_is_stopped_or_filled_in_later(old, cli):
+    old.options["kiwify"]["webhook_token"] = TOKEN
+    old.execute("UPDATE sync_accounts SET holder = 'an older sync'")
+    old.execute("UPDATE sync_runs SET command = 'serve', stream = 'webhooks', outcome = 'running' WHERE id = 1")
+    old.execute("UPDATE sync_runs SET account = 'kiwify' WHERE id = 1")
+    assert "still receiving for kiwify, restart it" in " ".join(cli(old, "migrate").err.split())
+    with pytest.raises(BusyError), old.database.write() as connection:
+        accounts.enter(connection, "kiwify", "an older sync")
+
+    moved = old.count("bi_money_movements", "movement = 'sale'")
+    old.execute("UPDATE sales SET paid_date = NULL")  # as the older receiver books them
+    old.serve()
+    wait_until(lambda: old.count("bi_money_movements", "movement = 'sale'") == moved > 0)
+    assert old.count("sync_state", "name = 'older_receiver'") == 0
