@@ -73,6 +73,11 @@ def test_daily_sales(ledger):
     assert table(ledger, first_day)[0] == (7, 1, 1, 1, 1, 7.0, 1, 9.0, 0.8333)
 
 
+def test_a_plain_sum_of_net_revenue_has_only_the_paid_sales(ledger):
+    sums = table(ledger, "SELECT currency, round(sum(net_revenue), 2) FROM bi_sales GROUP BY 1 ORDER BY 1")
+    assert sums == [("BRL", 140.01), ("USD", 15.0)]
+
+
 def test_product_sales(ledger):
     query = "SELECT product_name, sale_date, currency, paid_sales, net_revenue FROM bi_product_sales ORDER BY 1, 2, 3"
     assert table(ledger, query) == [

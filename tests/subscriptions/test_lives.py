@@ -7,7 +7,8 @@ from datetime import UTC, datetime
 import pytest
 
 from kiwisync.simulator.subscribers import Readings
-from tests.support.lives import Population
+from tests.support.lives import ZONE, Population
+from tests.support.truth import plain
 
 NOW = datetime(2026, 3, 17, 15, tzinfo=UTC)
 UNKNOWNS = len(fields(Readings))
@@ -43,3 +44,15 @@ def test_deliveries_before_the_first_sync_give_the_same_months(site):
     people.receive(people.deliveries[::-1])
     site.sync()
     assert people.stored_by_month() == people.true_by_month()
+
+
+def test_a_chart_by_year_can_pick_one_month_of_each(site):
+    people = Population(site, 12, Readings(), seed="years", days=800)
+    site.sync()
+    months = sorted(map(plain, site.column("SELECT month FROM bi_mrr_monthly")))
+    this_month, year_ends = (
+        sorted(map(plain, site.column(f"SELECT month FROM bi_mrr_monthly WHERE {flag}")))
+        for flag in ("is_this_month", "is_year_end")
+    )
+    assert this_month == [f"{people.now.astimezone(ZONE):%Y-%m}-01"]
+    assert year_ends == list({month[:4]: month for month in months}.values())

@@ -43,6 +43,10 @@
     {%- endif %}
 {%- endmacro %}
 
+{% macro is_december(day) -%}
+    {% if postgres %}extract(MONTH FROM {{ day }}) = 12{% else %}strftime('%m', {{ day }}) = '12'{% endif %}
+{%- endmacro %}
+
 {#- The date that is `days` after a date; a negative number goes back. -#}
 {% macro add_days(day, days) -%}
     {% if postgres -%}

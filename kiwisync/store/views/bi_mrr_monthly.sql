@@ -7,7 +7,7 @@
 -- currency: ISO currency of the amounts.
 -- month: The month's first day, in the business time zone.
 -- mrr: The listed prices a month of the active and late subscribers, at the month's end; for this month, now. Null if
---   no subscriber's is known. Add it over products, never over months.
+--   no subscriber's is known. Add it over products, never over months: for a chart by year, filter by `is_year_end`.
 -- subscribers: Buyers who are active or late at that moment.
 -- late_mrr: The part of `mrr` that is late, and so at risk.
 -- new_mrr: Of buyers who had none at any earlier month's end.
@@ -21,6 +21,8 @@
 -- estimated_mrr: The part of `mrr` that is known from charges alone. A cancellation shows in it up to two months late.
 -- unpriced_subscribers: Subscribers whose price or period is not known. While this is above 0, `mrr` is too low.
 -- product_name: The product's name in the catalogue, or else on its subscriptions.
+-- is_this_month: True for the month that is not over yet. Filter by it for today's MRR.
+-- is_year_end: True for each December, and for this month.
 
 {% set causes = ["new", "expansion", "contraction", "churned", "reactivation"] -%}
 {% set counted = ["new_subscribers", "churned_subscribers", "reactivated_subscribers"] -%}
@@ -53,7 +55,10 @@ SELECT
     {% for name in counted %}CAST(coalesce(c.{{ name }}, 0) AS BIGINT) AS {{ name }}, {% endfor %}
     {{ units(level("estimated_mrr_cents")) }} AS estimated_mrr,
     {{ level("unpriced_subscribers") }} AS unpriced_subscribers,
-    CAST(coalesce(p.name, n.product_name) AS TEXT) AS product_name
+    CAST(coalesce(p.name, n.product_name) AS TEXT) AS product_name,
+    CAST(m.month = m.this_month AS {{ boolean }}) AS is_this_month,
+    CAST(m.month = m.this_month OR (m.month < m.this_month AND {{ is_december("m.month") }}) AS {{ boolean }})
+        AS is_year_end
 FROM months m
 LEFT JOIN changes c ON c.account = m.account AND coalesce(c.product_id, '') = coalesce(m.product_id, '')
     AND c.currency = m.currency AND c.month = m.month

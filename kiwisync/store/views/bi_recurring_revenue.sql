@@ -9,12 +9,12 @@
 -- billing_interval: `day`, `week`, `month` or `year`. Null if the period is not known.
 -- billing_interval_count: Intervals between two charges.
 -- month: The first day of the month in which the subscribers joined; for `canceled_subscribers`, in which they left.
---   In the business time zone.
+--   In the business time zone. It is no time axis for MRR: `bi_mrr_monthly` has that.
 -- product_name: The product's name on the subscriptions. If they differ, the one that sorts last.
 -- active_subscribers: Those who joined in this month and are active now.
 -- late_subscribers: Those who joined in this month and are late now.
 -- mrr: What `active_subscribers` pay a month, at listed prices and before fees. Late subscribers are left out. Null if
---   none of their prices is known.
+--   none of their prices is known. Only its sum over all months is an MRR; for the history, use `bi_mrr_monthly`.
 -- new_subscribers: Those who joined in this month and have paid at least once, whatever their state now.
 -- canceled_subscribers: Those who had paid, and who cancelled, lapsed or completed their term in this month and have
 --   not come back.

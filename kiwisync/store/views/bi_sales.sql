@@ -1,5 +1,5 @@
--- One row per sale, paid or not, so that any cut is a GROUP BY. Revenue is `net_amount` where `outcome` is `paid`:
--- Kiwify shows a positive net on every sale. To close a month, use `bi_money_movements`.
+-- One row per sale, paid or not, so that any cut is a GROUP BY. Revenue is `net_revenue`, by `paid_date`. To close a
+-- month, use `bi_money_movements`.
 --
 -- account: The account's name in the settings.
 -- id: The sale's id on the platform, or `export-` and its reference while only an export has told of it.
@@ -14,7 +14,7 @@
 -- sale_type: The account's part in the sale, such as `producer`.
 -- is_duplicate: True if another account in this database has the same sale, and that row is the one to count: the
 --   producer's, if it is there. Each row has its own net; its other amounts are then null.
--- sale_date: The day on which it was ordered, in the business time zone.
+-- sale_date: The day on which it was ordered, in the business time zone. For revenue, use `paid_date`.
 -- paid_date: The day on which it was paid, also if the money has gone back since. Null if it never was.
 -- returned_date: The day on which it was refunded or charged back. Null if it is not, or the dispute was won.
 -- product_id: The product's id on the platform. It need not be in the catalogue. Null for an exported sale if no
@@ -39,13 +39,15 @@
 -- fee_currency: ISO currency of `fee`.
 -- affiliate_amount: What the affiliate receives, unless that is this account. 0 without one; null if it is not known.
 -- partner_amount: What other co-producers receive. 0 without any; null if it is not known.
--- net_amount: The account's own share. Null if it is not known.
+-- net_amount: The account's own share. Kiwify shows one on unpaid and refunded sales too, so chart `net_revenue`.
+--   Null if it is not known.
 -- other_deductions: What is left between the charge and the net: card interest, tax and shipping, and in a sale that
 --   the account did not produce, the producer's share. Null if an amount is not known, or their currencies differ.
 -- currency: ISO currency of `net_amount`, `affiliate_amount`, `partner_amount` and `other_deductions`.
 -- created_at: When it was ordered, in UTC.
 -- reference: The short code that the buyer and the dashboard show.
 -- coupon_code: The coupon that the buyer used. It comes only from exports, so null may mean that it is not known.
+-- net_revenue: `net_amount` if `outcome` is `paid`, and otherwise 0.
 
 {% macro plain(text) %}CAST(nullif(trim({{ text }}), '') AS TEXT){% endmacro -%}
 {% macro once(cents) %}{{ units("CASE WHEN NOT is_duplicate THEN %s END" % cents) }}{% endmacro -%}
@@ -107,7 +109,8 @@ SELECT
     {{ once("CASE WHEN charge_currency = currency AND coalesce(fee_currency, currency) = currency
         THEN charge_amount_cents - fee_cents - affiliate_cents - partner_cents - net_amount_cents END") }}
         AS other_deductions,
-    currency, created_at, reference, coupon_code
+    currency, created_at, reference, coupon_code,
+    {{ units("CASE WHEN status IN %s THEN net_amount_cents ELSE 0 END" % paid) }} AS net_revenue
 FROM (
     SELECT s.*,
         (SELECT c.kind FROM sync_subscription_charges c WHERE c.account = s.account AND c.sale_id = s.id) AS charge_kind,
