@@ -45,10 +45,10 @@ bench: $(VENV)/.development .venv-dlt/.installed
 	$(BIN)/python -m benchmarks $(ONLY)
 
 soak: $(VENV)/.development
-	$(BIN)/python -m tests.soak --faults 200 --seed $(or $(SEED),1)
+	$(BIN)/python -m tests.soak --upgrade --seeds $(or $(SEEDS),1 2 3 4 5)
 
 soak-short: $(VENV)/.development
-	$(BIN)/python -m tests.soak --faults 14
+	$(BIN)/python -m tests.soak --faults 18
 
 pins:
 	$(PYTHON) -m venv --clear .venv-pins

@@ -30,10 +30,7 @@ class Relay:
         return self
 
     def __exit__(self, *exception):
-        for end in [self._listener, *(end for link in self._links for end in link["ends"])]:
-            with contextlib.suppress(OSError):
-                end.shutdown(socket.SHUT_RDWR)
-            end.close()
+        _close(self._listener, *(end for link in list(self._links) for end in link["ends"]))
 
     def reset(self):
         self.round_trips = self.bytes_received = 0
@@ -41,21 +38,29 @@ class Relay:
 
     def silence(self):
         """The open connections pass nothing more, not even their end, while TCP goes on acknowledging."""
-        for link in self._links:
+        for link in list(self._links):
             link["silent"] = True
+
+    def cut_the_silent(self):
+        _close(*(end for link in list(self._links) if link["silent"] for end in link["ends"]))
 
     def _accept(self):
         with contextlib.suppress(OSError):
             while True:
                 client = self._listener.accept()[0]
-                server = socket.create_connection(self._target)
-                link = {"ends": (client, server), "silent": self.swallows_new, "answered": True}
-                self._links.append(link)
-                for source, sink in ((client, server), (server, client)):
-                    sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                    on_the_way = queue.SimpleQueue()
-                    threading.Thread(target=self._read, args=(link, source, on_the_way), daemon=True).start()
-                    threading.Thread(target=self._write, args=(link, sink, on_the_way), daemon=True).start()
+                try:
+                    self._link(client, socket.create_connection(self._target))
+                except OSError:  # the server is down
+                    client.close()
+
+    def _link(self, client, server):
+        link = {"ends": (client, server), "silent": self.swallows_new, "answered": True, "directions": 2}
+        self._links.append(link)
+        for source, sink in ((client, server), (server, client)):
+            sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            on_the_way = queue.SimpleQueue()
+            threading.Thread(target=self._read, args=(link, source, on_the_way), daemon=True).start()
+            threading.Thread(target=self._write, args=(link, sink, on_the_way), daemon=True).start()
 
     def _read(self, link, source, on_the_way):
         with contextlib.suppress(OSError):
@@ -84,3 +89,15 @@ class Relay:
                 time.sleep(max(due - time.monotonic(), 0))
                 if not link["silent"]:
                     sink.sendall(data) if data else sink.shutdown(socket.SHUT_WR)
+        with self._lock:
+            link["directions"] -= 1
+            if not link["directions"]:
+                _close(*link["ends"])
+                self._links.remove(link)
+
+
+def _close(*ends):
+    for end in ends:
+        with contextlib.suppress(OSError):
+            end.shutdown(socket.SHUT_RDWR)
+        end.close()

@@ -1,0 +1,182 @@
+"""The platforms, which keep changing, and what is true of them."""
+
+import contextlib
+import itertools
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+import httpx
+
+from kiwisync.simulator import exports, invent, orders
+from kiwisync.simulator.chargefy import Chargefy
+from kiwisync.simulator.recurrente import Recurrente
+from kiwisync.simulator.selectwin import Selectwin
+from kiwisync.simulator.subscribers import Readings
+from tests.support import truth
+from tests.support.lives import Population
+from tests.support.shops import fill_store
+
+CHILDREN = {"kiwify": "offers", "chargefy": "prices", "recurrente": "prices", "selectwin": "variants"}
+
+
+@dataclass
+class Subscriber:
+    """One who joins during the soak."""
+
+    sale: dict
+    state: dict
+    price: int
+    canceled_at: datetime | None = None
+    told: dict | None = None
+    """Its row of `customer_subscriptions`, if any delivery is on its way."""
+
+
+class World:
+    def __init__(self, site, random, seed):
+        self.site, self.random = site, random
+        # The past's deliveries arrive only now, so nothing but a cancellation's own time could date it.
+        self.past = Population(site, 25, Readings(cancellation_has_own_time=True), seed, days=400)
+        self.kiwify = kiwify = self.past.kiwify
+        self.club = list(kiwify.products.values())[1]
+        kiwify.add_products(18)
+        kiwify.sales.shuffle_ties, kiwify.sales.descending = True, seed % 2 == 0
+        self._scripted = set(kiwify.sales.entries)
+        kiwify.add_sales(1000, days=390)
+        fill_store(kiwify)
+        for kind in (Chargefy, Recurrente, Selectwin):
+            site.add(kind, 12).page_cap = 5
+        for upstream in site.upstreams.values():
+            upstream.latency = (0.05, 0.25)  # so that a run lasts long enough for a fault to meet it
+        self.unacknowledged, self.sent, self.lost = [], [], 0
+        self.unsent_past = [body for _, body in random.sample(self.past.deliveries, len(self.past.deliveries))]
+        self.subscribers, self.carts, self.loses_deliveries = {}, {}, False
+        self._removed, self._buyers = [], itertools.count(300_000)
+
+    def change(self):
+        upstream = self.random.choice(list(self.site.upstreams.values()))
+        with upstream.lock:
+            self._edit_catalogue(upstream)
+        with self.kiwify.lock:
+            self._sell()
+            if self.random.random() < 0.1:
+                self._edit_store()
+        self.unacknowledged += self.unsent_past[:2]
+        del self.unsent_past[:2]
+
+    def deliver(self, receiver):
+        """Like Kiwify: in no order, and again until acknowledged."""
+        waiting, self.unacknowledged = self.unacknowledged, []
+        self.random.shuffle(waiting)
+        with contextlib.suppress(httpx.TransportError):
+            while waiting and receiver.post(waiting[-1]) == 200:
+                self.sent.append(waiting.pop())
+        self.unacknowledged += waiting
+
+    def sales_export(self):
+        """The newest sales, of which some have not been synced yet, and a few old ones."""
+        with self.kiwify.lock:
+            ids = list(self.kiwify.sales.entries)
+            chosen = {*ids[-60:], *self.random.sample(ids, 40)}
+            return exports.sales(map(self.kiwify.sales.get, chosen), self.site.clock.now())
+
+    def subscriptions_export(self):
+        return [
+            exports.subscription([it.sale], datetime.fromisoformat(it.state["next_payment"]), it.canceled_at)
+            for it in self.subscribers.values()
+        ]
+
+    def _edit_catalogue(self, upstream):
+        kept = {self.club["id"], *self.kiwify.store.participants}
+        product = self.random.choice([it for it in upstream.products.values() if it["id"] not in kept])
+        children, roll = product[CHILDREN[upstream.platform]], self.random.random()
+        if roll < 0.1 and len(upstream.products) > 10:
+            self._removed.append((upstream.products, upstream.products.pop(product["id"])))
+        elif roll < 0.2 and len(children) > 1:
+            self._removed.append((children, children.pop()))
+        elif roll < 0.35 and self._removed:
+            home, item = self._removed.pop(self.random.randrange(len(self._removed)))
+            home.append(item) if isinstance(home, list) else home.update({item["id"]: item})
+        elif roll < 0.4 and len(upstream.products) < 24:
+            upstream.add_products(1)
+        elif roll < 0.7 and children:
+            priced = children[0].get("pricing", children[0])
+            field = next(key for key in ("price", "unit_amount", "amount_in_cents", "unitPrice") if key in priced)
+            priced[field] = self.random.choice(invent.PRICES)
+        else:
+            product["name"] = f"Produto {self.random.randrange(1000)}"
+
+    def _edit_store(self):
+        store, pick, now = self.kiwify.store, self.random.choice, self.site.clock.now()
+        ((event, tickets),), roll = store.participants.items(), self.random.random()
+        event = self.kiwify.products[event]
+        if roll < 0.15:
+            store.add_payout(self.random.randrange(1000, 90_000), now)
+        elif roll < 0.3:
+            pick(store.payouts).update(status=pick(("paid", "failed")), updated_at=invent.iso(now))
+        elif roll < 0.45:
+            pick(list(store.balances.values()))["available"] = self.random.randrange(1_000_000)
+        elif roll < 0.55:
+            store.add_affiliate(event, f"afiliado{next(self._buyers)}@example.org", now)
+        elif roll < 0.65 and len(store.affiliates) > 7:
+            store.affiliates.remove(pick(store.affiliates))
+        elif roll < 0.75:
+            store.add_participant(event, self.kiwify.add_sale(product=event, status="paid"))
+        elif roll < 0.9:
+            pick(tickets).update(checkin_at=invent.iso(now), updated_at=invent.iso(now))
+        elif (charges := (plan := pick(store.plans))["charges"])["future"]:
+            charges["completed"].append(charges["future"].pop(0) | {"status": "paid"})
+            plan["next_charge_date"] = next((it["due_date"] for it in charges["future"]), None)
+
+    def _sell(self):
+        kiwify, roll, now = self.kiwify, self.random.random(), self.site.clock.now()
+        if roll < 0.3:
+            self._tell(kiwify.add_sale(status="waiting_payment"))
+        elif roll < 0.35:  # visible only now, though made days ago
+            kiwify.add_sale(now - timedelta(days=self.random.uniform(2, 390)), status="refused")
+        elif roll < 0.42:
+            self._subscribe(now)
+        elif roll < 0.46 and self.subscribers:
+            self._cancel(self.random.choice(list(self.subscribers.values())), now)
+        elif roll < 0.5:
+            cart = orders.abandoned_cart(self.random, self.club, kiwify.store_id, now, 1)
+            self.unacknowledged.append(cart)
+            self.carts[cart["id"], cart["id"]] = truth.columns(cart, ["country"])
+        else:
+            ids = list(kiwify.sales.entries)
+            self._move_on(kiwify.sales.get(self.random.choice(ids[-40:] if roll < 0.75 else ids)), now)
+
+    def _subscribe(self, now):
+        plan = self.club["subscriptions"][0]
+        sale = self.kiwify.add_sale(product=self.club, status="paid", plan=plan, buyer=next(self._buyers))
+        state = orders.subscription(invent.uuid(self.random), plan, now, now + timedelta(days=30), "active")
+        subscriber = self.subscribers[sale["id"]] = Subscriber(sale, state, plan["price"])
+        self._tell_of(subscriber, None, "active")
+
+    def _cancel(self, subscriber, now):
+        if not subscriber.canceled_at:
+            subscriber.canceled_at = now
+            self._tell_of(subscriber, "subscription_canceled", "canceled")
+
+    def _move_on(self, sale, now):
+        subscriber = self.subscribers.get(sale["id"])
+        returned = "refunded" if subscriber or self.random.random() < 0.8 else "chargedback"
+        following = {"waiting_payment": "paid", "paid": returned}.get(sale["status"])
+        if following and datetime.fromisoformat(sale["updated_at"]) < now and sale["id"] not in self._scripted:
+            changed = self.kiwify.set_status(sale["id"], following)
+            if subscriber:  # a refund cancels the subscription
+                subscriber.canceled_at = subscriber.canceled_at or now
+                subscriber.told = subscriber.told and subscriber.told | {"status": "canceled"}
+            if self.random.random() < 0.5:  # the other half must be found through the API
+                self._tell(changed)
+
+    def _tell_of(self, subscriber, event, status):
+        if self._tell(subscriber.sale, event, subscriber.state | {"status": status}):
+            due = subscriber.state["next_payment"]
+            subscriber.told = {"status": status, "amount_cents": subscriber.price, "next_payment": due}
+
+    def _tell(self, sale, event=None, state=None):
+        """Returns whether the delivery will arrive."""
+        self.lost += self.loses_deliveries
+        if not self.loses_deliveries:
+            self.unacknowledged.append(orders.webhook(sale, self.kiwify.store_id, event, state))
+        return not self.loses_deliveries
