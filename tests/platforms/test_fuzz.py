@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import json
+from datetime import date
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -39,8 +40,11 @@ def examples():
     sale["affiliate_commission"] = {"amount": 1}
     hooks = {item.get("webhook_event_type"): item for item in story.deliveries}
     relayed = orders.normalized(sale, hooks["order_approved"]["Subscription"])
+    store = story.upstreams[0].store
+    lists = (store.affiliates, store.payouts, store.plans, [*store.balances.values()], *store.participants.values())
+    listed = [items[0] for items in lists]
     return {
-        "kiwify": [*kiwify[:4], sale, *hooks.values(), relayed, relayed | {"transaction": None}],
+        "kiwify": [*kiwify[:4], sale, *hooks.values(), relayed, relayed | {"transaction": None}, *listed],
         "chargefy": [chargefy[0], chargefy[0]["prices"][0]],
         "recurrente": [recurrente[0]],
         "selectwin": [selectwin[0], selectwin[0]["variants"][1]],
@@ -75,6 +79,10 @@ def map_bare(platform, payload):
             assert mapper(payload, Context(ZoneInfo("Pacific/Kiritimati")))
         if platform.stream_of(kind) == "webhooks":
             platform.webhooks.envelope(Document(kind, platform.webhooks.unwrap(payload)))
+    for collection in platform.collections.values():
+        with contextlib.suppress(Unreadable):
+            (whole,) = collection.complete([payload], date(2026, 3, 1))
+            assert collection.map(whole, Context(ZoneInfo("Pacific/Kiritimati")))
     assert platform.recognise(payload) in (None, *platform.mappers)
     assert isinstance(personal.scrub(payload, PERSONAL_FIELDS, keep_key=True), dict)
 
