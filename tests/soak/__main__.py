@@ -69,7 +69,7 @@ def soak(engine, seed, options):
             plan += order.sample(kinds, min(len(kinds), options.faults - len(plan)))
         for fault in plan[before:]:
             trial.strike(fault)
-        found = verdict(trial, TODAY)
+        found = verdict(trial, TODAY, options.upgrade)
         print(
             f"{engine}, seed {seed}: {len(plan)} faults of {len(set(plan))} kinds {dict(trial.struck_under)}, "
             f"ending under {'cron' if trial.sync else 'run'}; {len(world.sent)} deliveries and {world.lost} lost, "

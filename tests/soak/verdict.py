@@ -8,7 +8,7 @@ from tests.support.seller import RETURNS, day
 from tests.support.site import wait_until
 
 
-def verdict(trial, prelude):
+def verdict(trial, prelude, was_upgraded):
     """Lets things come to rest, and returns the differences. `prelude` is that of the last sync."""
     world, site, found = trial.world, trial.site, []
     world.unacknowledged += world.unsent_past
@@ -30,12 +30,12 @@ def verdict(trial, prelude):
     trial.witness.look()
     log = (site.folder / "serve.log").read_text()
     found += [f"the receiver logged: {line}" for line in re.findall(r".*(?:Traceback|[Uu]nexpected [A-Z]).*", log)]
-    return found + differences(world) + truth.repeated_history(site) + trial.witness.unrecorded
+    return found + differences(world) + truth.repeated_history(site, was_upgraded) + trial.witness.unrecorded
 
 
 def differences(world):
     site = world.site
-    told = {(it.state["id"],) * 2: it.told for it in world.subscribers.values() if it.told}
+    told = {(it.state["id"],) * 2: it.row for it in world.subscribers.values() if it.is_named}
     past = {body["Subscription"]["id"] for _, body in world.past.deliveries if body.get("Subscription")}
     rows = site.dicts("SELECT * FROM customer_subscriptions")
     return [

@@ -27,8 +27,13 @@ class Subscriber:
     state: dict
     price: int
     canceled_at: datetime | None = None
-    told: dict | None = None
-    """Its row of `customer_subscriptions`, if any delivery is on its way."""
+    is_named: bool = False
+    """Whether any delivery with its id is on its way."""
+
+    @property
+    def row(self):
+        status = "canceled" if self.canceled_at else "active"
+        return {"status": status, "amount_cents": self.price, "next_payment": self.state["next_payment"]}
 
 
 class World:
@@ -165,14 +170,11 @@ class World:
             changed = self.kiwify.set_status(sale["id"], following)
             if subscriber:  # a refund cancels the subscription
                 subscriber.canceled_at = subscriber.canceled_at or now
-                subscriber.told = subscriber.told and subscriber.told | {"status": "canceled"}
             if self.random.random() < 0.5:  # the other half must be found through the API
                 self._tell(changed)
 
     def _tell_of(self, subscriber, event, status):
-        if self._tell(subscriber.sale, event, subscriber.state | {"status": status}):
-            due = subscriber.state["next_payment"]
-            subscriber.told = {"status": status, "amount_cents": subscriber.price, "next_payment": due}
+        subscriber.is_named |= self._tell(subscriber.sale, event, subscriber.state | {"status": status})
 
     def _tell(self, sale, event=None, state=None):
         """Returns whether the delivery will arrive."""

@@ -226,14 +226,19 @@ def compare(table, expected, rows):
     return found
 
 
-def repeated_history(site):
-    """Each change must start where the one before it ended. One that stands twice does not."""
+def repeated_history(site, was_filled=False):
+    """Each change must start where the one before it ended. One that stands twice does not.
+
+    An upgrade's fill puts a value in place of a null with no history.
+    """
     last, found = {}, []
     for change in site.dicts("SELECT * FROM sync_changes ORDER BY id"):
         key = tuple(change[part] for part in ("account", "table_name", "record_id", "row_id", "field"))
         if change["old_value"] == change["new_value"] or last.get(key, change["old_value"]) != change["old_value"]:
             found.append(f"history of {key} breaks at change {change['id']}")
         last[key] = change["new_value"]
+        if was_filled and last[key] is None:
+            del last[key]
     return found
 
 
