@@ -13,7 +13,7 @@ from tests import releases
 from tests.support import postgres
 from tests.support.shops import wrong
 from tests.support.site import TOKEN, wait_until
-from tests.support.truth import differences, repeated_history
+from tests.support.truth import differences, plain, repeated_history
 
 KEPT = {
     "sync_changes": "*",
@@ -171,3 +171,25 @@ def test_what_an_older_process_writes_after_the_upgrade_is_stopped_or_filled_in_
     old.serve()
     wait_until(lambda: old.count("bi_money_movements", "movement = 'sale'") == moved > 0)
     assert old.count("sync_state", "name = 'older_receiver'") == 0
+
+
+def test_a_dispute_that_was_won_before_the_upgrade_is_taken_from_the_history(old, cli):
+    sale = old.one("SELECT min(id) FROM sales WHERE status = 'paid' AND confirmed")
+    changes = [("status", "chargedback", "paid"), ("updated_at", "2026-02-01T02:00:00Z", "2026-03-05T12:00:00Z")]
+    for values in changes:
+        old.execute(
+            "INSERT INTO sync_changes (run_id, account, table_name, record_id, row_id, action, changed_at, field, "
+            f"old_value, new_value) VALUES {(1, 'kiwify', 'sales', sale, sale, 'update', '2026-03-06', *values)}"
+        )
+    assert cli(old, "migrate").code == 0
+    moved = old.rows(f"SELECT movement, movement_date FROM bi_money_movements WHERE sale_id = '{sale}' ORDER BY 1")
+    assert [(kind, plain(day)) for kind, day in moved[:2]] == [("chargeback", "2026-01-31"), ("reversal", "2026-03-05")]
+
+
+def test_a_product_that_had_deliveries_before_the_upgrade_is_watched_for_lost_ones(old):
+    migrate(old.database, "0008")
+    old.execute("UPDATE sync_deliveries SET is_live = TRUE")
+    migrate(old.database)
+    told = "SELECT DISTINCT s.product_id FROM sales s JOIN sync_deliveries d ON d.sale_id = s.id"
+    products = old.column(f"{told} WHERE d.event = 'order_approved' AND s.product_id IS NOT NULL")
+    assert sorted(old.column("SELECT product_id FROM sync_delivered")) == sorted(products) != []
