@@ -132,7 +132,7 @@
     {% set rank = "CASE WHEN %s.sale_type = 'producer' THEN 0 ELSE 1 END" -%}
     {% set outranks = "twin.account = other.account AND twin.deleted_at IS NULL AND (%s, twin.account) < (%s, %s.account)"
         % (rank % "twin", rank % sale, sale) -%}
-    ((SELECT count(*) FROM sync_accounts WHERE platform = 'kiwify') > 1 AND coalesce((
+    ((SELECT count(*) > count(DISTINCT platform) FROM sync_accounts) AND coalesce((
         SELECT max(coalesce(
             (SELECT 1 FROM sales twin WHERE twin.id = {{ sale }}.id AND {{ outranks }}),
             -- One of the two may be known only from an export, and so have a stand-in for its id.
