@@ -4,7 +4,7 @@ import os
 import platform
 import sys
 
-from benchmarks import distance, everyday, exports, live, loads, quota, subscriptions, webhooks
+from benchmarks import distance, everyday, exports, live, loads, million, quota, subscriptions, webhooks
 from benchmarks.harness import Bench
 from tests.support import postgres
 
@@ -16,12 +16,11 @@ BENCHMARKS = {
     "sales": loads.sales,
     "distance": distance.sales,
     "exports": exports.sales,
-    "million": loads.million,
     "quota": quota.one_account,
     "accounts": quota.many_accounts,
     "webhooks": webhooks.burst,
     "estimate": subscriptions.estimate,
-    "subscriptions": subscriptions.at_scale,
+    "million": million.seller,
 }
 
 if unknown := set(sys.argv[1:]) - BENCHMARKS.keys():

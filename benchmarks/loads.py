@@ -1,9 +1,6 @@
-"""With no quota: first loads, idle runs and queries."""
+"""With no quota: first loads and idle runs."""
 
 import gc
-import statistics
-import time
-from datetime import timedelta
 
 from benchmarks.harness import ENGINES, KIWISYNC, dlt, kiwisync, measure, median, ratio, row
 from kiwisync.simulator import Simulator
@@ -18,9 +15,13 @@ def shop(simulator, products, sales=0):
     kiwify = simulator.add(Kiwify)
     kiwify.add_products(products)
     kiwify.add_sales(sales, days=3 * 365)
-    gc.freeze()  # or the simulator's collector would walk over every sale, during a measurement
-    kiwify.sales.query((simulator.clock.now(),) * 2, None)  # builds its index now, not during a measurement
+    settle(kiwify)
     return kiwify
+
+
+def settle(kiwify):
+    gc.freeze()  # or the simulator's collector would walk over every sale, during a measurement
+    kiwify.sales.query((kiwify.clock.now(),) * 2, None)  # builds its index now, not during a measurement
 
 
 def counting_requests(kiwify, run):
@@ -88,41 +89,3 @@ def sales(bench):
         share <= 0.5,
     )
     row("Sales, nothing new, requests", idle_requests, "at most 40; no data row written", idle_requests <= 40)
-
-
-def million(bench):
-    def load(engine, kiwify):
-        with bench.site(engine, simulator, kiwify=kiwify) as site:
-            cost = kiwisync(site, *SALES)
-            assert site.count("sales") == len(kiwify.sales.entries)
-            return cost, milliseconds_for_30_days(site)
-
-    with Simulator() as simulator:
-        small, large = shop(simulator, 20, 100_000), shop(simulator, 20, 1_000_000)
-        for engine in ENGINES:
-            # A shared machine's speed drifts, so the small loads stand on both sides of the large one.
-            loads = [load(engine, kiwify) for kiwify in (small, small, large, small, small)]
-            (cost, query), tenth = loads.pop(2), median(cost for cost, _ in loads)
-            times, work = cost.seconds / tenth.seconds, f"1,000,000 sales, {engine}"
-            measured = f"{cost.seconds:.0f} s: {times:.1f} times the {tenth.seconds:.1f} s of 100,000"
-            row(f"{work}, first load", measured, "at most 11 times", times <= 11)
-            measured = f"{cost.megabytes:.0f} MB; {tenth.megabytes:.0f} MB at 100,000"
-            flat = cost.megabytes < min(200, tenth.megabytes * 1.05)
-            row(f"{work}, memory", measured, "under 200 MB, and no higher (within 5%)", flat)
-            row(f"{work}, 30 days of `bi_daily_sales`", f"{query:.0f} ms", "under 200 ms", query < 200)
-
-
-def milliseconds_for_30_days(site):
-    today = site.clock.now().date()
-    query = f"SELECT * FROM bi_daily_sales WHERE account = 'kiwify' AND sale_date > '{today - timedelta(days=30)}'"
-    return max(milliseconds(site, sql, rows=29) for sql in (query, query.replace("account = 'kiwify' AND ", "")))
-
-
-def milliseconds(site, sql, rows=1):
-    """The median of five, for a query that gives at least this many rows."""
-    each = []
-    for _ in range(5):
-        start = time.perf_counter()
-        assert len(site.rows(sql)) >= rows
-        each.append((time.perf_counter() - start) * 1000)
-    return statistics.median(each)
