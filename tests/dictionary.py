@@ -8,13 +8,25 @@ from kiwisync.store.views import files
 INTRODUCTION = """\
 # Data dictionary
 
-Generated from the declared schema and the views' files by `make docs`. PostgreSQL shows the same text as comments.
+Start with the [views](#views), which are made for questions. The [tables](#tables) behind them have every field, and
+also deleted rows and personal data. PostgreSQL shows the same text as comments, and `make docs` writes this page."""
+
+VIEWS = """\
+## Views
+
+Money is in currency units, such as reais. [Connect a BI tool](bi.md) has queries to start from. SQLite reports the
+type of a computed column only from version 3.41."""
+
+TABLES = """\
+## Tables
 
 Columns named `…_cents` are 64-bit integers in hundredths of the currency. Times are UTC: `timestamptz` on
 PostgreSQL, and text such as `2026-03-01 12:00:00.000000` on SQLite. On SQLite a boolean is 0 or 1, JSON is text,
 and a decimal is a number that is exact to 15 digits. Statuses and other enums are open: a new value is stored as sent.
 
 Solid lines are foreign keys. Dotted lines are joins, always together with `account`."""
+
+MOST_USED = ("bi_money_movements", "bi_sales", "bi_mrr_monthly", "bi_subscriptions", "bi_freshness")
 
 JOINS = [
     ("products", "sales", "product_id"),
@@ -43,26 +55,23 @@ def _diagram():
 
 
 def _views():
-    for view in sorted(files.render("postgresql"), key=lambda view: view.name):
+    views = {view.name: view for view in files.render("postgresql")}
+    for view in map(views.get, dict.fromkeys([*MOST_USED, *sorted(views)])):
         rows = (f"| `{name}` | {meaning} |" for name, meaning in view.columns.items())
         yield from (f"### `{view.name}`", view.description, "\n".join(["| Column | Meaning |", "|---|---|", *rows]))
 
 
 def render():
     common = ("account", "first_seen_at", "changed_at", "deleted_at")
-    parts = [INTRODUCTION, _diagram(), "## In every data table", _columns(metadata.tables["products"], common)]
+    parts = [INTRODUCTION, VIEWS, *_views(), TABLES, _diagram(), "Every data table has these columns:"]
+    parts.append(_columns(metadata.tables["products"], common))
     for area, module in AREAS.items():
         parts.append(f"## {area}")
         for table in (value for value in vars(module).values() if isinstance(value, sa.Table)):
             key = ", ".join(f"`{column.name}`" for column in table.primary_key)
             own = [column.name for column in table.c if not (table.info.get("data") and column.name in common)]
             parts += [f"### `{table.name}`", f"{table.comment} Key: {key}.", _columns(table, own)]
-    return (
-        "\n\n".join(
-            [*parts, "## Views", "Money is in currency units. [BI](bi.md) has queries to start from.", *_views()]
-        )
-        + "\n"
-    )
+    return "\n\n".join(parts) + "\n"
 
 
 if __name__ == "__main__":

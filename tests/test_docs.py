@@ -12,19 +12,17 @@ import typer.main
 from kiwisync import Settings
 from kiwisync.cli import app
 from kiwisync.settings.loading import VARIABLES
+from kiwisync.store.migrate import migrate
 from kiwisync.store.views import files
 from tests import dictionary
 from tests.support import postgres
+from tests.support.guide import blocks
 from tests.support.seller import open_shop
 from tests.support.truth import plain
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
 ALL = "\n".join(PAGES.values())
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", PAGES[ROOT / "docs" / page], re.DOTALL)
 
 
 def commands(group=None, prefix=()):
@@ -45,7 +43,7 @@ def test_every_command_flag_and_setting_is_documented():
 
 def test_every_command_line_in_an_example_parses():
     code = "\n".join(re.findall(r"```\w+\n(.*?)```", ALL, re.DOTALL))
-    lines = re.findall(r"(?:^ *|bin/|run: )kiwisync ([^#>\n]+)", code, re.MULTILINE)
+    lines = re.findall(r"(?:^ *|bin/|&& )kiwisync ([^#>\n]+)", code, re.MULTILINE)
     lines += [arguments.replace(",", "") for arguments in re.findall(r"args: \[(.+)\]", code)]
     assert len(lines) > 15
     for words in map(shlex.split, lines):
@@ -78,7 +76,7 @@ def comparable(rows):
 def test_every_query_and_view_gives_the_same_rows_on_both_databases(new_site):
     queries = [
         query
-        for page in ("bi.md", "subscriptions.md")
+        for page in ("bi.md", "subscriptions.md", "totals.md")
         for block in blocks(page, "sql")
         for query in block.split(";\n")
         if query.strip()
@@ -89,10 +87,14 @@ def test_every_query_and_view_gives_the_same_rows_on_both_databases(new_site):
             assert comparable(one.rows(query)) == comparable(other.rows(query)) != [], query
 
 
-def test_the_read_only_role_sees_every_view_and_no_personal_data(new_site, server):
+@pytest.mark.parametrize("schema", ["public", "vendas"])
+def test_the_read_only_role_sees_every_view_and_no_personal_data(new_site, server, schema):
     role = f"reader_{uuid.uuid4().hex[:8]}"
-    with new_site("postgresql") as site:
-        site.execute(blocks("bi.md", "pgsql")[0].replace("bi_reader", role))
+    with new_site("postgresql", migrated=False) as site:
+        site.general["schema"] = schema
+        migrate(site.database)
+        with postgres.connect(site.url) as owner:
+            owner.execute(blocks("bi.md", "pgsql")[0].replace("bi_reader", role).replace("public", schema))
         with postgres.connect(postgres.changed(site.url, username=role, password="choose-one")) as reader:
             for view in files.names():
                 reader.execute(f"SELECT * FROM {view}")

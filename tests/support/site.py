@@ -66,7 +66,7 @@ class Site:
         self.url, self.simulator, self.clock, self.folder = url, simulator, simulator.clock, Path(folder)
         self.is_sqlite = url.startswith("sqlite")
         self.upstreams, self.options, self.general = {}, {}, {}
-        self.halt = Halt()
+        self.halt, self.python = Halt(), sys.executable
         self._stack = contextlib.ExitStack()
         self._database = None
 
@@ -176,7 +176,7 @@ class Site:
         """A real process. It is killed, at the latest, when the site closes."""
         inherited = {name: value for name, value in os.environ.items() if not name.startswith(PREFIXES)}
         process = subprocess.Popen(
-            [sys.executable, "-c", f"{prelude}\nfrom kiwisync.cli import main; main()", *map(str, arguments)],
+            [self.python, "-c", f"{prelude}\nfrom kiwisync.cli import main; main()", *map(str, arguments)],
             **{"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, **options},
             env=inherited | (self.environment() if variables is None else variables),
             cwd=self.folder,
