@@ -205,11 +205,8 @@ def _with_subscriptions(run: Run, task: Callable[[], None]) -> None:
         raise
     if run.stream == "files" or (run.stream == "products" and run.tally.has_written):
         linking.link_products(run)
-    if run.has_queued or run.stream in (
-        "sales",
-        "files",
-        "payloads",
-    ):  # time passes for them with each sync of the sales
+    # Time passes for the subscriptions with each sync of the sales, also when it has queued none.
+    if run.has_queued or run.stream in ("sales", "files", "payloads"):
         subscriptions.catch_up(run)
 
 

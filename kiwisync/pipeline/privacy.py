@@ -47,10 +47,9 @@ class Guard:
                 allowed.append(record)
             else:
                 again = remap(_without_buyer(record.source.unpacked(), forgotten))
+                # It keeps its id, because a cart's can depend on its buyer.
                 allowed += [
-                    replace(
-                        twins.with_id(item, record.id), version=record.version
-                    )  # a cart's id can depend on its buyer
+                    replace(twins.with_id(item, record.id), version=record.version)
                     for item in again
                     if isinstance(item, Record) and item.table == record.table
                 ]
