@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 _KEY = {"KIWIFY_CLIENT_ID": "Client id", "KIWIFY_CLIENT_SECRET": "Client secret", "KIWIFY_ACCOUNT_ID": "Account id"}
 _DATABASE, _LANGUAGE, _PASSWORD = "KIWISYNC_DATABASE_URL", "KIWISYNC_LANGUAGE", "KIWISYNC_REPORT_PASSWORD"
-_TOKEN = "KIWIFY_WEBHOOK_TOKEN"
+_SCHEMA, _TOKEN = "KIWISYNC_SCHEMA", "KIWIFY_WEBHOOK_TOKEN"
 _WHERE = (
     "Make a key in Kiwify's dashboard, at Apps > API > Criar API Key. Give it the scopes `products` and `sales`. "
     "Leave out `financial` unless you need balances: a key with it can withdraw money."
@@ -44,7 +44,7 @@ def main(shell: Shell) -> None:
         _say(_WHERE, "What you type for a secret is not shown. Enter keeps a value that is already set.")
         values, account = _ask_key(known)
         _refuse_a_second_name(shell, account)
-        values[_DATABASE] = _ask_database(shell.database_url or known.get(_DATABASE), known, account)
+        values |= _ask_database(shell.database_url or known.get(_DATABASE), known, account)
         values[_LANGUAGE] = _ask_language(known.get(_LANGUAGE, "en"))
         _say(
             "Webhooks are optional: they add cancellations and abandoned carts, and need a public HTTPS address. "
@@ -120,8 +120,8 @@ def _refuse_a_second_name(shell: Shell, new: "Account") -> None:
             raise UsageError(f"The TOML file already has this account, as {account.name}. Change its key there.")
 
 
-def _ask_database(kept: str | None, known: Mapping[str, str], account: "Account") -> str:
-    from kiwisync.commands.init import try_database
+def _ask_database(kept: str | None, known: Mapping[str, str], account: "Account") -> dict[str, str]:
+    from kiwisync.commands.init import needs_own_schema, try_database
     from kiwisync.settings.loading import DEFAULT_DATABASE_URL
 
     _say(
@@ -132,11 +132,14 @@ def _ask_database(kept: str | None, known: Mapping[str, str], account: "Account"
     while True:
         url = _ask("Database", kept, is_secret=True, is_optional=True) or DEFAULT_DATABASE_URL
         try:
-            output.print_line(f"It works: {try_database(url, known.get('KIWISYNC_SCHEMA'), account)}")
+            own = "kiwisync" if _SCHEMA not in known and needs_own_schema(url) else ""
+            output.print_line(f"It works: {try_database(url, own or known.get(_SCHEMA), account)}")
         except KiwisyncError as error:
             _say(str(error))
         else:
-            return url
+            if own:
+                _say("The tables get a schema of their own, because this host's Data API would publish them.")
+            return {_DATABASE: url, _SCHEMA: own}
 
 
 def _ask_language(kept: str) -> str:

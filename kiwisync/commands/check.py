@@ -65,6 +65,10 @@ def _database(database: Database, chosen: Sequence[Account]) -> Iterator[Finding
     version = current_version(database)
     database.backend.require_usable(has_tables=version is not None)
     yield Finding("database", "ok", database.label)
+    if database.backend.is_published(has_tables=version is not None):
+        advice = "Turn that API off, or revoke the role's rights" if version else "Set KIWISYNC_SCHEMA=kiwisync first"
+        detail = f"buyers' data here is open to the role `anon`, and so to Supabase's Data API. {advice}."
+        yield Finding("privacy", "note", detail)
     if version != HEAD:
         now = "no tables yet" if version is None else f"version {version}"
         yield Finding("schema", "note", f"{now}; `kiwisync sync` or `kiwisync migrate` brings it to {HEAD}")

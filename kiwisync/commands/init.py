@@ -30,3 +30,9 @@ def try_database(url: str, schema: str | None, account: Account) -> str:
             with database.read() as connection:
                 accounts.check(connection, account.name, account.platform, external_id(account))
         return database.label
+
+
+def needs_own_schema(url: str) -> bool:
+    """Whether a first sync would put the buyers where the host publishes them."""
+    with Database(url, read_only=True) as database:
+        return current_version(database) is None and database.backend.is_published(has_tables=False)

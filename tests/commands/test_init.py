@@ -10,6 +10,7 @@ from kiwisync import Settings
 from kiwisync.settings.loading import read_dotenv
 from kiwisync.settings.saving import save_dotenv
 from kiwisync.simulator.kiwify import Kiwify
+from tests.support import postgres
 from tests.support.terminal import converse
 
 SECRET = Kiwify.credentials["client_secret"]
@@ -48,6 +49,28 @@ def test_it_tests_each_answer_hides_the_secrets_and_keeps_the_rest_of_the_file(s
         0,
         before,
     )
+
+
+@pytest.mark.parametrize("has_tables", [False, True])
+def test_buyers_are_kept_from_supabases_data_api(new_site, cli, has_tables):
+    with new_site("postgresql", migrated=False) as site:
+        kiwify = site.add(Kiwify)
+        postgres.add_role(site.url, "anon")
+        assert "Data API" not in " ".join(cli(site, "check").out.split())
+        site.execute("ALTER DEFAULT PRIVILEGES IN SCHEMA public GRANT ALL ON TABLES TO anon")
+        if has_tables:
+            site.sync()
+        advice = "Turn that API off" if has_tables else "Set KIWISYNC_SCHEMA"
+        assert f"Data API. {advice}" in " ".join(cli(site, "check").out.split())
+
+        (site.folder / "kiwisync.toml").unlink(missing_ok=True)
+        answers = [*key(kiwify), ("Database", site.url), ("language", ""), ("token", "")]
+        assert converse(site, ["init"], *answers, variables={"KIWIFY_BASE_URL": kiwify.base_url})[0] == 0
+        # Where the tables exist, another schema would start a second, empty copy.
+        assert read_dotenv(site.folder / ".env").get("KIWISYNC_SCHEMA") == (None if has_tables else "kiwisync")
+        if has_tables:
+            site.execute("REVOKE ALL ON ALL TABLES IN SCHEMA public FROM anon")
+        assert "Data API" not in " ".join(cli(site, "check").out.split())
 
 
 def test_it_adds_no_second_name_for_an_account_of_the_toml_file(lite):

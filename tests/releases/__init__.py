@@ -20,13 +20,6 @@ VERSIONS = sorted(folder.name for folder in HOME.iterdir() if folder.name.isdigi
 READER = "released_reader"
 
 
-def add_reader(url):
-    with postgres.connect(url) as owner:
-        owner.execute(
-            f"DO $$ BEGIN CREATE ROLE {READER}; EXCEPTION WHEN duplicate_object OR unique_violation THEN NULL; END $$"
-        )
-
-
 def restore(site, version):
     """Into an empty site, whose clock goes back to that day. Returns the ids of the records that were set up."""
 
@@ -37,7 +30,7 @@ def restore(site, version):
         with closing(sqlite3.connect(site.folder / "kiwisync.db")) as database:
             database.executescript(read("sqlite.sql"))
     else:
-        add_reader(site.url)
+        postgres.add_role(site.url, READER)
         with postgres.connect(site.url) as owner:
             owner.execute(read("postgresql.sql"))
     saved = json.loads(read("accounts.json"))

@@ -12,7 +12,7 @@ from datetime import timedelta
 from kiwisync.simulator import Simulator, invent, orders
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.selectwin import Selectwin
-from tests.releases import HOME, READER, add_reader
+from tests.releases import HOME, READER
 from tests.support import postgres
 from tests.support.site import Site, wait_until
 
@@ -144,7 +144,7 @@ def freeze(commit):
         places = ((f"sqlite:///{one}/kiwisync.db", one), (url, other))
         lite, hosted = (stack.enter_context(contextlib.closing(Site(at, simulator, home))) for at, home in places)
         accounts = Trial([lite, hosted], source).play()
-        add_reader(url)
+        postgres.add_role(url, READER)
         hosted.execute(f"GRANT SELECT ON products, bi_daily_sales, bi_recurring_revenue, my_days TO {READER}")
         dump = subprocess.check_output(
             [postgres.bundled(16) / "bin/pg_dump", "--no-owner", "--rows-per-insert=500", url], text=True

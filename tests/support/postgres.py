@@ -113,6 +113,14 @@ def changed(url, **parts):
     return parse_url(url).set(drivername="postgresql", **parts).render_as_string(hide_password=False)
 
 
+def add_role(url, name):
+    """Roles belong to the server, which other tests share."""
+    with connect(url) as owner:
+        owner.execute(
+            f"DO $$ BEGIN CREATE ROLE {name}; EXCEPTION WHEN duplicate_object OR unique_violation THEN NULL; END $$"
+        )
+
+
 def connect(url):
     return psycopg.connect(changed(url), autocommit=True)
 

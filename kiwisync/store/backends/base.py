@@ -140,6 +140,10 @@ class Backend(ABC):
         """Raise if the accounts' locks may have been lost."""
         return
 
+    def is_published(self, has_tables: bool) -> bool:
+        """Whether the host's own web API lets anyone read our tables, or would once they are made."""
+        return False
+
     def purge(self) -> None:
         """Rid the disk of what was erased from the tables."""
         return

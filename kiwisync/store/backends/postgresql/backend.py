@@ -46,6 +46,13 @@ _BEHIND = " UNION ALL ".join(
     for table in metadata.tables.values()
     if table.autoincrement_column is not None
 )
+# Supabase's Data API serves whatever the role `anon` may read to anyone with the project's public key.
+_ANON_READS_BUYERS = """SELECT 1 FROM pg_roles, pg_class
+    WHERE rolname = 'anon' AND pg_class.oid = to_regclass('buyers') AND NOT relrowsecurity
+    AND has_table_privilege(pg_roles.oid, pg_class.oid, 'SELECT')"""
+_ANON_GETS_NEW_TABLES = """SELECT 1 FROM pg_default_acl, aclexplode(defaclacl) AS given, pg_namespace
+    WHERE pg_namespace.oid = defaclnamespace AND nspname = current_schema() AND defaclobjtype = 'r'
+    AND pg_get_userbyid(defaclrole) = current_user AND pg_get_userbyid(given.grantee) = 'anon'"""
 
 
 class PostgreSQL(Backend):
@@ -103,6 +110,10 @@ class PostgreSQL(Backend):
             raise DatabaseError(f"{self.label} cannot be written. Check that it exists, and your rights on it.")
         if encoding not in ("UTF8", "SQL_ASCII"):  # the second takes any bytes
             raise DatabaseError(f"{self.label} is in {encoding}, which cannot hold every name. Use a UTF8 database.")
+
+    def is_published(self, has_tables: bool) -> bool:
+        with self.read(snapshot=False) as connection:
+            return bool(connection.exec_driver_sql(_ANON_READS_BUYERS if has_tables else _ANON_GETS_NEW_TABLES).all())
 
     def taken_names(self, connection: sa.Connection) -> frozenset[str]:
         query = (
