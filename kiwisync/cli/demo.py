@@ -1,7 +1,7 @@
 """`kiwisync demo`"""
 
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import UTC
 from functools import partial
 from pathlib import Path
@@ -28,11 +28,15 @@ def main(
     shell: Shell,
     live: Annotated[bool, typer.Option("--live", help="Keep running, with sales coming in.")] = False,
     port: Port = 8000,
+    language: Annotated[str, typer.Option(metavar="NAME", help="The report's language: en or pt-BR.")] = "en",
 ) -> int:
     """Try everything on a built-in simulator. No credentials."""
+    from kiwisync.web.report.wording import Wording
+
+    language = Wording(language, UTC).tag
     if live:
         with until_a_signal():
-            _run_live(shell, port)
+            _run_live(shell, port, language)
         return 0
     from kiwisync.commands.demo import open_demo
     from kiwisync.web.report import write_report
@@ -56,7 +60,7 @@ def main(
                 _show_mrr(settings)
             if talk and step.finds_changes:
                 _show_detected(settings)
-    write_report(settings, _REPORT, None, Clock().now())
+    write_report(replace(settings, language=language), _REPORT, None, Clock().now())
     if shell.json:
         output.print_json({"exit_code": worst, "report": str(_REPORT), "steps": done})
     elif talk:
@@ -64,7 +68,7 @@ def main(
     return worst
 
 
-def _run_live(shell: Shell, port: int) -> None:
+def _run_live(shell: Shell, port: int, language: str) -> None:
     from kiwisync.commands.demo import open_live_demo
     from kiwisync.web import server
 
@@ -76,7 +80,7 @@ def _run_live(shell: Shell, port: int) -> None:
             text = f"Open {address}/report {how}. A sale comes in every few seconds. Ctrl-C ends it."
             shell.tell(text, report=f"{address}/report", password=settings.report_password)
 
-        server.run(settings, None, "127.0.0.1", port, on_start)
+        server.run(replace(settings, language=language), None, "127.0.0.1", port, on_start)
 
 
 def _read(settings: "Settings", ask: "Callable[[sa.Connection, list[str]], _Found]") -> _Found:

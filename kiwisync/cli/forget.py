@@ -23,7 +23,7 @@ def main(
     email: Annotated[str, typer.Argument(metavar="EMAIL", help="The buyer's e-mail.")],
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Say what would be erased, and write nothing.")] = False,
 ) -> None:
-    """Erase a buyer's personal data for good. The figures stay."""
+    """Erase a buyer's personal data for good. Their sales stay."""
     from kiwisync.commands.forget import find_buyer, forget_buyer
     from kiwisync.commands.migrate import upgrade_existing
     from kiwisync.store.database import Database

@@ -48,6 +48,7 @@ def _follow(page, site):
         else:
             code, screen = converse(site, shlex.split(line), *answers * (line == "init"), variables=variables)
         assert (code, re.search(_pattern(sample), screen) is not None) == (0, True), screen
+    assert f'lang="{LANGUAGES[page] or "en"}"' in (site.folder / "kiwisync-demo.html").read_text(encoding="utf-8")
     return [line.split()[0] for line, _ in steps]
 
 
