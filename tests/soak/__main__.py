@@ -26,7 +26,9 @@ FIRST_RELEASE, FAULTS_BEFORE_THE_UPGRADE = "c691652", 5
 BROKEN_WRITER = """
 from kiwisync.store import bulk
 update = bulk.update
-bulk.update = lambda connection, table, names, rows: update(connection, table, names, rows[1:])
+def lossy(connection, table, names, rows):  # other updates, such as linking a product, are repeated until they hold
+    update(connection, table, names, rows[1:] if "status" in names else rows)
+bulk.update = lossy
 """
 
 
@@ -88,7 +90,7 @@ parser.add_argument("--faults", type=int, default=100, help="for each seed and d
 parser.add_argument("--seeds", type=int, nargs="+", default=[1])
 parser.add_argument("--databases", choices=ENGINES, nargs="+", default=ENGINES)
 parser.add_argument("--upgrade", action="store_true", help=f"begin on commit {FIRST_RELEASE}; needs the git history")
-parser.add_argument("--break-writer", action="store_true", help="lose updates in all but the last sync; must fail")
+parser.add_argument("--break-writer", action="store_true", help="lose statuses in all but the last sync; must fail")
 options = parser.parse_args()
 results = [soak(engine, seed, options) for seed in options.seeds for engine in options.databases]
 sys.exit(not all(results))
