@@ -95,6 +95,7 @@ def test_mappers(platform, data):
 
 
 @pytest.mark.parametrize("platform", PLATFORMS)
+@pytest.mark.slow
 def test_mappers_on_each_field_with_each_wrong_type(platform):
     for payload in copy.deepcopy(EXAMPLES[platform]):
         for holder, key in list(places(payload)):

@@ -75,6 +75,7 @@ def test_someone_elses_table_is_never_touched(empty_site):
         assert sa.inspect(connection).get_table_names() == ["products"]
 
 
+@pytest.mark.slow
 def test_processes_that_migrate_at_once_take_turns(empty_site):
     processes = [empty_site.spawn("migrate") for _ in range(3)]
     assert [process.wait(120) for process in processes] == [0, 0, 0]

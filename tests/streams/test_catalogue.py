@@ -308,6 +308,7 @@ def test_after_kill_9_the_next_run_starts_at_once_and_ends_with_the_same_data(em
     assert site.column("SELECT outcome FROM sync_runs WHERE stream = 'products' ORDER BY id") == ["killed", "ok"]
 
 
+@pytest.mark.slow
 def test_a_second_run_is_refused_and_sigterm_ends_the_first_cleanly(site, kiwify, cli):
     kiwify.fail("stall", path=first(kiwify)["id"])
     process = site.spawn("sync", "--only", "products")

@@ -38,6 +38,7 @@ def test_the_mrr_errs_only_where_charges_cannot_tell_and_is_exact_with_every_del
     assert site.count("bi_subscriptions", "source = 'estimated'") == 0
 
 
+@pytest.mark.slow
 def test_deliveries_before_the_first_sync_give_the_same_months(site):
     site.clock.advance(seconds=(NOW - site.clock.now()).total_seconds())
     people = Population(site, 70, Readings(return_keeps_id=True, top_up_has_plan=True), seed="early")

@@ -110,6 +110,7 @@ DAMAGE = {
 
 
 @pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.slow
 def test_a_damaged_export_gives_rows_or_a_named_problem(site, kiwify, damage):
     clean = clean_files(kiwify)
     for seed in range(12):

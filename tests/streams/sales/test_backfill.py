@@ -30,6 +30,7 @@ def test_backfill_refuses_impossible_dates(lite, cli, dates):
     assert (result.code, "day first" in result.err, kiwify.requests) == (2, True, [])
 
 
+@pytest.mark.slow
 def test_backfill_repairs_resumes_and_leaves_the_incremental_position_alone(site):
     kiwify = shop(site, 3000, days=60)
     sync(site)

@@ -81,6 +81,7 @@ def test_sales_on_a_windows_edge_are_neither_lost_nor_miscounted(site, inclusive
 
 
 @pytest.mark.parametrize("inclusive", [True, False])
+@pytest.mark.slow
 def test_hundreds_of_sales_with_one_timestamp_in_no_fixed_order(site, inclusive):
     kiwify = shop(site, 200, days=30, shuffle_ties=True, inclusive=inclusive)
     moment = site.clock.now() - timedelta(days=9)
@@ -137,6 +138,7 @@ def test_windows_shrink_around_a_launch_day_and_never_reach_page_101(site, readi
     assert {request.status for request in kiwify.requests} == {200}
 
 
+@pytest.mark.slow
 def test_the_first_load_can_be_stopped_again_and_again_and_keeps_picking_up_changes(site):
     kiwify = shop(site, 2500, days=200)
     kiwify.latency = (0.005, 0.01)
@@ -168,6 +170,7 @@ def test_a_job_that_was_off_for_more_than_90_days_catches_up(site, descending):
     assert {request.status for request in kiwify.requests} == {200}
 
 
+@pytest.mark.slow
 def test_a_sale_that_appears_late_or_was_removed_is_back_after_the_next_run(site):
     kiwify = shop(site, 3000, days=50)
     sync(site)
@@ -178,6 +181,7 @@ def test_a_sale_that_appears_late_or_was_removed_is_back_after_the_next_run(site
     assert (sync(site).outcome, wrong(site)) == ("ok", [])
 
 
+@pytest.mark.slow
 def test_a_difference_that_cannot_be_mended_is_reported_and_not_re_read_forever(site):
     kiwify = shop(site, 600, days=30, overcount=1)
     assert sync(site).outcome == "attention"
@@ -229,6 +233,7 @@ def test_a_run_that_finishes_an_interrupted_load_also_reads_what_changed_meanwhi
     assert (sync(site).outcome, wrong(site)) == ("ok", [])
 
 
+@pytest.mark.slow
 def test_sales_that_keep_arriving_neither_raise_an_alarm_nor_hide_one(site):
     kiwify = shop(site, 300, days=1)
     sync(site)
