@@ -1,6 +1,5 @@
 """A view is its file: how it is described, installed and replaced."""
 
-import re
 import shutil
 import sqlite3
 import subprocess
@@ -14,6 +13,7 @@ from kiwisync.errors import DatabaseError
 from kiwisync.store.migrate import migrate
 from kiwisync.store.views import files, install
 from tests.support import postgres
+from tests.support.guide import blocks
 from tests.support.truth import plain
 
 ROOT = Path(__file__).parents[2]
@@ -60,7 +60,7 @@ def test_the_macros_agree_on_both_databases(site, write):
 
 
 def test_the_example_in_the_manual_installs(site, write):
-    (example,) = re.findall(r"```jinja\n(.*?)```", (ROOT / "docs/architecture.md").read_text("utf-8"), re.DOTALL)
+    (example,) = blocks("architecture.md", "jinja")
     (files.FOLDER / "bi_monthly_refunds.sql").write_text(example)
     site.load({"id": "s", "created_at": "2025-03-09T12:00:00Z", "status": "refunded", "net_amount": 1})
     assert list(map(plain, site.one("SELECT month, refund_share FROM bi_monthly_refunds"))) == ["2025-03-01", 1]
