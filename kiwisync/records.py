@@ -6,7 +6,7 @@ from typing import Any, Literal
 import msgspec
 from msgspec import Struct
 
-MAPPERS_REVISION = 3
+MAPPERS_REVISION = 4
 """Raise it when a mapper adds or corrects a stored value. Accounts are then filled from their payloads."""
 
 Row = dict[str, Any]
