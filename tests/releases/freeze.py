@@ -1,164 +1,77 @@
-"""Use a released commit as a user would, and save both of its databases: python -m tests.releases.freeze COMMIT"""
+"""Use a released commit as a user would, and save its databases and its public names.
+
+Run it as `python -m tests.releases.freeze COMMIT`. It adds the files that the release's folder lacks.
+"""
 
 import contextlib
 import gzip
 import json
+import os
+import re
 import sqlite3
 import subprocess
 import sys
 import tempfile
-from datetime import timedelta
+from pathlib import Path
 
-from kiwisync.simulator import Simulator, invent, orders
-from kiwisync.simulator.kiwify import Kiwify
-from kiwisync.simulator.selectwin import Selectwin
-from tests.releases import HOME, READER
+from kiwisync.simulator import Simulator
+from tests.releases import HOME, READER, observed
+from tests.releases.scenarios import Complete, Interrupted
 from tests.support import postgres
-from tests.support.site import Site, wait_until
-
-OWN_VIEWS = (
-    "CREATE VIEW my_sales AS SELECT id, status, net_amount_cents FROM sales",
-    "CREATE VIEW my_days AS SELECT sale_date, paid_sales, net_revenue FROM bi_daily_sales",
-    "CREATE VIEW my_plans AS SELECT r.*, t.n FROM bi_recurring_revenue r, "
-    "(SELECT count(*) AS n FROM subscription_transactions) t",
-)
-
-
-class Trial:
-    """The same steps on both databases, against one pair of accounts."""
-
-    def __init__(self, sites, source):
-        self.sites, self.prelude = sites, f"import sys; sys.path.insert(0, {source!r})"
-        self.now, self.marked = sites[0].clock.now(), {}
-        self.kiwify, self.selectwin = sites[0].add(Kiwify, 6), sites[0].add(Selectwin)
-        for site in sites:
-            site.upstreams, site.options = sites[0].upstreams, sites[0].options
-
-    def run(self, *arguments):
-        for site in self.sites:
-            process = site.spawn(*arguments, prelude=self.prelude)
-            output = process.communicate(timeout=120)[0]
-            assert process.returncode in (0, 3), output
-
-    def stop_in_the_middle(self, *arguments):
-        def third_page(request):
-            return request.query.get("page_number") == "3" and request.query["end_date"] < invent.iso(self.ago(100))
-
-        self.kiwify.intercept = lambda request: "stall" if third_page(request) else None
-        for site in self.sites:
-            self.kiwify.requests.clear()
-            process = site.spawn(*arguments, prelude=self.prelude)
-            wait_until(lambda: any(map(third_page, self.kiwify.requests)))
-            process.terminate()
-            assert process.wait(60) == 0
-
-    def ago(self, days):
-        return self.now - timedelta(days=days)
-
-    def sell(self, name, days, **details):
-        sale = self.kiwify.add_sale(self.ago(days), **{"status": "paid", **details})
-        self.marked[name] = sale["id"]
-        return sale
-
-    def deliveries(self):
-        kiwify, club = self.kiwify, list(self.kiwify.products.values())[1]
-        plan = club["subscriptions"][0]
-
-        def hook(sale, event=None, state=None):
-            return orders.webhook(sale, kiwify.store_id, event, state)
-
-        def undisclosed(name):
-            """A sale of which only its delivery tells."""
-            sale = self.sell(name, 2)
-            kiwify.sales.remove(sale["id"])
-            return hook(sale)
-
-        for name, days in (("subscriber", (40, 10)), ("leaver", (80,))):
-            for back in days:
-                sale = self.sell(name, back, product=club, plan=plan, buyer=len(name))
-                state = orders.subscription(name, plan, self.ago(days[0]), self.ago(back - 30), "active")
-                yield hook(sale, None, state)
-        yield hook(sale, "subscription_canceled", state | {"status": "canceled"})
-        state = orders.subscription("trial", plan, self.ago(2), self.ago(-5), "trial")
-        state |= {"trial_start": state["start_date"], "trial_end": state["next_payment"]}
-        no_order = dict.fromkeys(("order_id", "order_ref", "approved_date", "Commissions")) | {"order_status": "trial"}
-        yield (
-            hook(orders.sale(kiwify.random, club, self.ago(2), self.now), "subscription_trial_started", state)
-            | no_order
-        )
-        yield orders.abandoned_cart(kiwify.random, club, kiwify.store_id, self.ago(3), 77)
-        yield undisclosed("held") | {"store_id": "AnotherStore"}
-        dollars = undisclosed("in_dollars")
-        dollars["Commissions"] |= {"charge_amount": 2000, "settlement_amount": 2000, "my_commission": 1750}
-        dollars["Commissions"] |= dict.fromkeys(
-            ("currency", "kiwify_fee_currency", "settlement_amount_currency"), "USD"
-        )
-        dollars["Product"] |= {"product_offer_id": "offer-1", "product_offer_name": "Turma de verão"}
-        yield dollars
-        button = undisclosed("test_button") | {"store_id": "RandomStore"}
-        button["Product"]["product_name"] = "Example product"
-        for body in (undisclosed("logged"), button):
-            copied = {key: body[key] for key in ("order_id", "order_status")}
-            yield {"id": len(self.marked), **copied, "created_at": invent.iso(self.ago(2)), "raw": body}
-
-    def play(self):
-        kiwify, options = self.kiwify, self.sites[0].options["kiwify"]
-        kiwify.add_sales(120, days=90)
-        kiwify.add_sales(260, days=2, ending=timedelta(days=300))
-        kiwify.add_sales(20, days=30, ending=timedelta(days=450))
-        refunded, forgotten = self.sell("refunded", 60), self.sell("forgotten", 20, buyer=424242)
-        self.marked["email"] = forgotten["customer"]["email"]
-        options["sales_since"] = f"{self.ago(95):%Y-%m-%d}"
-        self.run("sync")
-        kiwify.set_status(refunded["id"], "refunded")
-        next(iter(kiwify.products.values()))["price"] += 1000
-        kiwify.products.popitem()
-        saved = self.sites[0].folder / "deliveries.json"
-        saved.write_text(json.dumps(list(self.deliveries())))
-        self.run("import", saved)
-        self.run("sync")
-        self.run("forget", self.marked["email"])
-        options["sales_since"] = f"{self.ago(500):%Y-%m-%d}"
-        self.stop_in_the_middle("sync", "--only", "sales")
-        self.stop_in_the_middle("backfill", "sales")
-        for site in self.sites:
-            for statement in OWN_VIEWS:
-                site.execute(statement)
-        return {
-            "frozen_at": self.sites[0].clock.now().isoformat(),
-            "sales_since": options["sales_since"],
-            "store_id": kiwify.store_id,
-            "kiwify": kiwify.products,
-            "selectwin": self.selectwin.products,
-            "sales": list(map(kiwify.sales.get, kiwify.sales.entries)),
-            "marked": self.marked,
-        }
+from tests.support.site import Site
 
 
 def freeze(commit):
-    with contextlib.ExitStack() as stack:
-        source, one, other = (stack.enter_context(tempfile.TemporaryDirectory()) for _ in range(3))
+    with tempfile.TemporaryDirectory() as source, postgres.Server() as server:
         archive = subprocess.check_output(["git", "archive", commit, "kiwisync", "migrations"], cwd=HOME.parents[1])
         subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
-        simulator, url = stack.enter_context(Simulator()), stack.enter_context(postgres.Server()).url
+        version = max(file.name[:4] for file in Path(source, "migrations/versions").glob("0*.py"))
+        folder = HOME / version
+        if not folder.exists():
+            save_databases(Interrupted, source, server.url, folder)
+            save_databases(Complete, source, server.url, folder / "complete")
+        if not (folder / "names.txt").exists():
+            (folder / "names.txt").write_text("".join(f"{name}\n" for name in sorted(public_names(source, server.url))))
+
+
+@contextlib.contextmanager
+def new_sites(server_url):
+    with contextlib.ExitStack() as stack:
+        one, other = (stack.enter_context(tempfile.TemporaryDirectory()) for _ in range(2))
+        simulator, url = stack.enter_context(Simulator()), stack.enter_context(postgres.new_database(server_url))
         places = ((f"sqlite:///{one}/kiwisync.db", one), (url, other))
-        lite, hosted = (stack.enter_context(contextlib.closing(Site(at, simulator, home))) for at, home in places)
-        accounts = Trial([lite, hosted], source).play()
-        postgres.add_role(url, READER)
-        hosted.execute(f"GRANT SELECT ON products, bi_daily_sales, bi_recurring_revenue, my_days TO {READER}")
+        yield [stack.enter_context(contextlib.closing(Site(at, simulator, home))) for at, home in places]
+
+
+def save_databases(scenario, source, server_url, folder):
+    with new_sites(server_url) as (lite, hosted):
+        accounts = scenario([lite, hosted], source).play()
+        if scenario is Interrupted:
+            postgres.add_role(hosted.url, READER)
+            hosted.execute(f"GRANT SELECT ON products, bi_daily_sales, bi_recurring_revenue, my_days TO {READER}")
         dump = subprocess.check_output(
-            [postgres.bundled(16) / "bin/pg_dump", "--no-owner", "--rows-per-insert=500", url], text=True
+            [postgres.bundled(16) / "bin/pg_dump", "--no-owner", "--rows-per-insert=500", hosted.url], text=True
         )
-        with contextlib.closing(sqlite3.connect(f"{one}/kiwisync.db")) as file:
+        with contextlib.closing(sqlite3.connect(lite.folder / "kiwisync.db")) as file:
             texts = {
                 "sqlite.sql": "\n".join(file.iterdump()),
-                "postgresql.sql": "\n".join(line for line in dump.split("\n") if not line.startswith("\\")),
+                "postgresql.sql": re.sub(r"(?m)^\\.*", "", dump),  # psql's own commands are not SQL
                 "accounts.json": json.dumps(accounts),
             }
-        folder = HOME / lite.one("SELECT version_num FROM kiwisync_version")
-        folder.mkdir()
-        for name, text in texts.items():
-            (folder / f"{name}.gz").write_bytes(gzip.compress(text.encode(), mtime=0))
+    folder.mkdir()
+    for name, text in texts.items():
+        (folder / f"{name}.gz").write_bytes(gzip.compress(text.encode(), mtime=0))
+
+
+def public_names(source, server_url):
+    command, prelude = [sys.executable, HOME / "declared.py"], f"import sys; sys.path.insert(0, {source!r})"
+    declared = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": source}, text=True).splitlines()
+    with new_sites(server_url) as (_, site):
+
+        def run(*arguments):
+            return site.spawn(*arguments, prelude=prelude, stderr=subprocess.DEVNULL).communicate(timeout=120)[0]
+
+        return observed.names(site, run, declared, prelude).union(declared)
 
 
 if __name__ == "__main__":

@@ -8,11 +8,12 @@ import pytest
 from kiwisync.errors import BusyError
 from kiwisync.simulator import invent, orders
 from kiwisync.store import accounts
+from kiwisync.store.backends.values import quoted
 from kiwisync.store.migrate import HEAD, current_version, migrate
 from tests import releases
 from tests.support import postgres
 from tests.support.shops import wrong
-from tests.support.site import TOKEN, wait_until
+from tests.support.site import DATA_TABLES, TOKEN, wait_until
 from tests.support.truth import differences, plain, repeated_history
 
 KEPT = {
@@ -26,6 +27,7 @@ KEPT = {
     "abandoned_carts": "id, email, first_seen_at",
     "my_sales": "id",
 }
+KEPT_WHOLE = {"sync_changes", "sync_erasures"}
 
 
 @pytest.fixture(params=releases.VERSIONS)
@@ -70,7 +72,7 @@ def test_the_released_views_give_the_same_rows_with_the_same_types(old):
     def rows():
         return {name: sorted(map(repr, old.rows(f"SELECT {', '.join(names[name])} FROM {name}"))) for name in views}
 
-    names, corrected = columns(old), ("bi_recurring_revenue", "my_plans")
+    names, corrected = columns(old), ("bi_recurring_revenue", "my_plans", "bi_freshness")
     views = [name for name in names if name.startswith(("bi_", "subscription_", "my_")) and name not in corrected]
     # The release summed an unknown amount as 0, which is corrected.
     old.execute("UPDATE sales SET deleted_at = changed_at WHERE net_amount_cents IS NULL")
@@ -174,6 +176,7 @@ def test_what_an_older_process_writes_after_the_upgrade_is_stopped_or_filled_in_
     assert old.count("sync_state", "name = 'older_receiver'") == 0
 
 
+@pytest.mark.parametrize("old", ["0002"], indirect=True)
 def test_a_dispute_that_was_won_before_the_upgrade_is_taken_from_the_history(old, cli):
     sale = old.one("SELECT min(id) FROM sales WHERE status = 'paid' AND confirmed")
     changes = [("status", "chargedback", "paid"), ("updated_at", "2026-02-01T02:00:00Z", "2026-03-05T12:00:00Z")]
@@ -187,6 +190,7 @@ def test_a_dispute_that_was_won_before_the_upgrade_is_taken_from_the_history(old
     assert [(kind, plain(day)) for kind, day in moved[:2]] == [("chargeback", "2026-01-31"), ("reversal", "2026-03-05")]
 
 
+@pytest.mark.parametrize("old", ["0002"], indirect=True)
 def test_a_product_that_had_deliveries_before_the_upgrade_is_watched_for_lost_ones(old):
     migrate(old.database, "0008")
     old.execute("UPDATE sync_deliveries SET is_live = TRUE")
@@ -194,3 +198,17 @@ def test_a_product_that_had_deliveries_before_the_upgrade_is_watched_for_lost_on
     told = "SELECT DISTINCT s.product_id FROM sales s JOIN sync_deliveries d ON d.sale_id = s.id"
     products = old.column(f"{told} WHERE d.event = 'order_approved' AND s.product_id IS NOT NULL")
     assert sorted(old.column("SELECT product_id FROM sync_delivered")) == sorted(products) != []
+
+
+@pytest.mark.parametrize("version", releases.COMPLETE_VERSIONS)
+def test_every_stored_row_of_every_stream_and_export_keeps_its_values(empty_site, cli, version):
+    site = empty_site
+    releases.load_dump(site, f"{version}/complete")
+    released = {name: names for name, names in columns(site).items() if name in (*DATA_TABLES, *KEPT_WHOLE)}
+
+    def rows():
+        return {name: set(site.rows(f"SELECT {quoted(names)} FROM {name}")) for name, names in released.items()}
+
+    before = rows()
+    assert cli(site, "migrate").code == 0
+    assert rows() == before
