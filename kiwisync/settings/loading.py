@@ -1,7 +1,6 @@
 """Gather the settings from the environment, `.env` and kiwisync.toml."""
 
 import difflib
-import io
 import os
 import re
 import tomllib
@@ -12,11 +11,11 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import msgspec
-from dotenv.parser import parse_stream
 
 from kiwisync.errors import UsageError
 from kiwisync.files.text import read_text
 from kiwisync.platforms import PLATFORMS
+from kiwisync.settings.dotenv import parse_lines
 from kiwisync.settings.names import (
     GENERAL,
     PREFIXED,
@@ -40,6 +39,8 @@ _DEFAULT_FILE = Path(DEFAULT_DATABASE_URL.removeprefix("sqlite:///"))
 _SQLITE_FILE = re.compile(r"sqlite(?:\+\w+)?:///([^?]+)", re.IGNORECASE)
 _WORDS = {"yes": "true", "on": "true", "no": "false", "off": "false"}
 _QUOTED = re.compile(r"""["'\u201c\u2018](.*)["'\u201d\u2019]""")
+_CONTROL = re.compile(r"(?<!,)[\x00-\x1f]")  # a list of tokens may break its line after a comma
+_BACKSLASHES = "Put a value that has a backslash in single quotes."
 _REFERENCE = re.compile(r"\$\{(\w+)\}")
 
 
@@ -184,7 +185,7 @@ def _refuse_second_file(url: str, config: Path) -> None:
 
 def read_dotenv(path: Path) -> dict[str, str]:
     values: dict[str, str] = {}
-    for binding in parse_stream(io.StringIO(read_text(path).replace("\xa0", " ") if path.is_file() else "")):
+    for binding in parse_lines(read_text(path).replace("\xa0", " ") if path.is_file() else ""):
         name = binding.key or ""
         # In `NAME:value=more`, the parser takes the start of the value for a part of the name.
         holds_value = PREFIXED.match(name) and not re.fullmatch(r"[\w.-]+", name)
@@ -201,7 +202,8 @@ def _read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(read_text(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise UsageError(f'{path} is not valid TOML: {error}. Text values need plain quotes: key = "value".') from None
+        advice = f'Text values need plain quotes: key = "value". {_BACKSLASHES}'
+        raise UsageError(f"{path} is not valid TOML: {error}. {advice}") from None
 
 
 def tidy(value: str) -> str:
@@ -219,6 +221,8 @@ def _expand(value: Any, variables: Mapping[str, str], where: str) -> str:
     if isinstance(value, dict | list):
         raise UsageError(f"{where} must be a single value. Separate several webhook tokens with commas.")
     text = value.isoformat() if isinstance(value, date) else str(value)
+    if _CONTROL.search(text.strip()):
+        raise UsageError(f"{where} has a control character. {_BACKSLASHES}")
     return _REFERENCE.sub(look_up, tidy(text))
 
 

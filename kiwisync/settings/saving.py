@@ -1,6 +1,5 @@
 """Put values into `.env`, and keep every other line of it."""
 
-import io
 import os
 import re
 import tempfile
@@ -8,23 +7,22 @@ from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from dotenv.parser import parse_stream
-
 from kiwisync.errors import UsageError
 from kiwisync.files.text import read_text
+from kiwisync.settings.dotenv import format_line, parse_lines
 
 
 def save_dotenv(path: Path, values: Mapping[str, str]) -> None:
     """Afterwards only its owner can read it."""
     path, lines, missing = path.resolve(), [], dict(values)
-    for binding in parse_stream(io.StringIO(read_text(path) if path.is_file() else "")):
+    for binding in parse_lines(read_text(path) if path.is_file() else ""):
         text = binding.original.string
         if binding.key and binding.key in values and binding.value != values[binding.key]:
-            start, line = text[: text.index(binding.key)], _line(binding.key, values[binding.key])
-            text = start + line.removesuffix("\n") + _comment(text, binding.value)
+            start, line = text[: text.index(binding.key)], format_line(binding.key, values[binding.key])
+            text = start + line + _comment(text, binding.value)
         missing.pop(binding.key or "", None)
         lines.append(text if text.endswith("\n") else f"{text}\n")
-    lines += [_line(name, value) for name, value in missing.items()]
+    lines += [f"{format_line(name, value)}\n" for name, value in missing.items()]
 
     draft = None
     try:
@@ -45,11 +43,6 @@ def save_dotenv(path: Path, values: Mapping[str, str]) -> None:
 def _comment(text: str, value: str | None) -> str:
     """What follows the value, which may itself hold a `#`."""
     for mark in re.finditer(r"[ \t]+#", text):
-        if any(not it.error and it.value == value for it in parse_stream(io.StringIO(text[: mark.start()]))):
+        if any(not it.error and it.value == value for it in parse_lines(text[: mark.start()])):
             return text[mark.start() :]
     return ""
-
-
-def _line(name: str, value: str) -> str:
-    escaped = value.replace("\\", "\\\\").replace("'", "\\'")
-    return f"{name}={value}\n" if re.fullmatch(r"[\w./:@,+%-]+", value, re.ASCII) else f"{name}='{escaped}'\n"
