@@ -42,7 +42,9 @@ def check(settings: Settings, runtime: Runtime, names: Sequence[str] | None) -> 
         yield Finding("personal data", "ok", f"buyers' data {stored}")
     except UsageError as error:
         yield _failed("settings", error)
-    with Database(settings.database_url, settings.schema, read_only=True) as database:
+    with Database(
+        settings.database_url, settings.schema, read_only=True, max_connections=settings.max_connections
+    ) as database:
         try:
             yield from _database(database, chosen)
         except KiwisyncError as error:

@@ -54,7 +54,11 @@ def open_job(
 ) -> Iterator[Job]:
     runtime = replace(runtime, halt=Halt(runtime.halt, None if max_time is None else max_time.total_seconds()))
     with ExitStack() as stack:
-        database = stack.enter_context(Database(settings.database_url, settings.schema, read_only=dry_run))
+        database = stack.enter_context(
+            Database(
+                settings.database_url, settings.schema, read_only=dry_run, max_connections=settings.max_connections
+            )
+        )
         if dry_run and current_version(database) is None:
             # Not even the tables may be created, so the comparison is with empty ones elsewhere.
             folder = stack.enter_context(tempfile.TemporaryDirectory())

@@ -113,6 +113,7 @@ class Settings:
     language: str = "en"
     report_password: str | None = field(default=None, repr=False)
     ping_url: str | None = field(default=None, repr=False)
+    max_connections: int = 6
 
     def __post_init__(self) -> None:
         try:
@@ -123,9 +124,9 @@ class Settings:
             ) from None
         if self.schema is not None and not _SCHEMA.fullmatch(self.schema):
             raise UsageError("KIWISYNC_SCHEMA may only have letters, digits, `_` and `-`. Choose a plain name.")
-        for name, top in (("max_attempts", 1000), ("keep_runs_days", 36500)):
-            if not 1 <= getattr(self, name) <= top:
-                raise UsageError(f"KIWISYNC_{name.upper()} must be between 1 and {top}.")
+        for name, low, top in (("max_attempts", 1, 1000), ("keep_runs_days", 1, 36500), ("max_connections", 3, 1000)):
+            if not low <= getattr(self, name) <= top:
+                raise UsageError(f"KIWISYNC_{name.upper()} must be between {low} and {top}.")
         if self.ping_url is not None and not re.fullmatch(r"https?://[^\s/?#]+\S*", self.ping_url):
             raise UsageError("KIWISYNC_PING_URL is not an http:// or https:// URL. Copy it again from your monitor.")
         _check_distinct(self.accounts)

@@ -33,6 +33,7 @@ GENERAL: dict[str, type] = {
     "language": str,
     "report_password": str,
     "ping_url": str,
+    "max_connections": int,
 }
 _KEYS = {"kiwisync": tuple(GENERAL)} | {platform: account_keys(platform) for platform in PLATFORMS}
 PREFIXED = re.compile(rf"(kiwi_sync|kiwi[a-z]*|{'|'.join(PLATFORMS)})_(.*)", re.IGNORECASE)

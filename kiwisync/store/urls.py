@@ -9,8 +9,6 @@ import sqlalchemy as sa
 
 from kiwisync.errors import UsageError
 
-# Hints for other drivers, which libpq would refuse.
-_FOREIGN_OPTIONS = ("pgbouncer", "supa", "schema", "connection_limit", "pool_timeout", "pool_mode")
 _SETTING = "KIWISYNC_DATABASE_URL or --database-url"
 _ADVICE = "Use sqlite:///kiwisync.db or postgresql://user:password@host/database."
 
@@ -27,6 +25,8 @@ def parse_url(text: str) -> sa.URL:
         file = rest[1:].partition("?")[0] if rest.startswith("/") else ""
         if file in ("", ":memory:"):
             raise UsageError(f"{_SETTING} names no SQLite file (it takes three slashes). {_ADVICE}")
+        if re.search(r"[\x00-\x1f]", file):
+            raise UsageError(f"{_SETTING} has a control character, as a backslash can make. Write the path with `/`.")
         try:
             # Unlike Path's, this leaves a name alone that only looks like a home folder.
             return sa.URL.create("sqlite", database=str(Path(os.path.expanduser(file)).resolve()))  # noqa: PTH111
@@ -40,7 +40,7 @@ def parse_url(text: str) -> sa.URL:
         url.get_dialect()().create_connect_args(url)
     except (sa.exc.ArgumentError, ValueError):
         raise UsageError(f"{_SETTING} has a malformed host or port. {_ADVICE}") from None
-    return url.difference_update_query(_FOREIGN_OPTIONS)
+    return url
 
 
 def schema_in(text: str) -> str | None:

@@ -66,14 +66,16 @@ class LiveReport:
     def __init__(self, settings: Settings, names: Sequence[str]) -> None:
         Wording(settings.language, UTC)  # a wrong language is to stop the command, and not each request
         self._settings, self._names = settings, names
-        self._database = Database(settings.database_url, settings.schema, read_only=True)
+        self._database = Database(
+            settings.database_url, settings.schema, read_only=True, max_connections=settings.max_connections
+        )
         self._worker, self._logins, self._pages = ThreadPoolExecutor(1), _Line(), _Line()
         self._last: tuple[Form, float, str] | None = None
         self._rest_until, self._known = 0.0, secrets.token_urlsafe()
 
     def close(self) -> None:
         self._worker.shutdown(cancel_futures=True)
-        self._database.backend.close()
+        self._database.close()
 
     async def answer(self, request: Request) -> Response:
         if (offered := _password(request)) is None:

@@ -129,7 +129,7 @@ def test_a_missing_schema_is_created(new_site):
     ("url", "password", "query"),
     [
         ("postgres://u:a%40b@h:5432/d?sslmode=require", "a@b", {"sslmode": "require"}),
-        ("postgresql://u:a@b%41/c#?@h/d?pgbouncer=true", "a@b%41/c#?", {}),
+        ("postgresql://u:a@b%41/c#?@h/d?pgbouncer=true", "a@b%41/c#?", {"pgbouncer": "true"}),
         ("postgresql+psycopg2://u:100%@h/d?application_name=a@b", "100%", {"application_name": "a@b"}),
         ("postgresql://u:a?b=c@h/d", "a?b=c", {}),
         ("postgresql://h:5432/d?user=a@b", None, {"user": "a@b"}),

@@ -8,7 +8,7 @@ from kiwisync.store.urls import parse_url, schema_in
 log = logging.getLogger(__name__)
 
 
-def open_backend(text: str, schema: str | None, read_only: bool) -> Backend:
+def open_backend(text: str, schema: str | None, read_only: bool, max_connections: int) -> Backend:
     """Only the driver that is needed is loaded."""
     url = parse_url(text)
     if url.drivername == "sqlite":
@@ -20,4 +20,4 @@ def open_backend(text: str, schema: str | None, read_only: bool) -> Backend:
     if (asked := schema_in(text)) not in (None, schema or "public"):
         message = f"The URL's schema={asked} is ignored. To use that schema, set KIWISYNC_SCHEMA."
         log.warning(message, extra={"action": "settings"})
-    return PostgreSQL(url, schema)
+    return PostgreSQL(url, schema, max_connections)

@@ -20,12 +20,19 @@ Found = Sequence[Any]
 
 WAIT_SECONDS = 120
 MORE_FILES = "Raise the limit on open files (`ulimit -n`), or sync fewer accounts at once."
+# These are the words of PostgreSQL, Supavisor and PgBouncer for a server that admits no more connections.
+_FULL = "too many (clients|connections)|connection slots|max client(s| connections) reached|no more connections allowed"
 _AWAY = re.compile(
-    "refused|time(d )?out|closed the connection|unreachable|no route|resolve|database system is|too many clients",
+    "refused|time(d )?out|closed the connection|unreachable|no route|resolve|database system is"
+    f"|connection to database not available|{_FULL}",
     re.IGNORECASE,
 )
 _ADVICE = {
     "too many open files": MORE_FILES,
+    _FULL: "Close other programs' connections, or lower KIWISYNC_MAX_CONNECTIONS.",
+    "no connection came free": "Raise KIWISYNC_MAX_CONNECTIONS, or sync fewer accounts at once.",
+    "connection to database not available": "Try again shortly. If the host has paused the project, resume it.",
+    "certificate verify failed": "Download the host's CA certificate, and name its file in the URL's sslrootcert.",
     "disk is full": "Free some space and run again; what was committed is safe.",
     "no space left": "Free some space and run again; what was committed is safe.",
     "disk i/o": "Check the disk and its free space, then run again.",
@@ -171,7 +178,7 @@ class Backend(ABC):
             what, url = first_line(getattr(error, "orig", None) or error), self.engine.url
             if url.password and len(url.password) >= 4 and url.password != url.username:
                 what = what.replace(url.password, "***")
-            advice = next((text for sign, text in _ADVICE.items() if sign in what.lower()), None)
+            advice = next((text for sign, text in _ADVICE.items() if re.search(sign, what.lower())), None)
             failure = DatabaseError(
                 f"{self.label}: {what}. {advice or 'Check the database and KIWISYNC_DATABASE_URL, then run again.'}"
             )

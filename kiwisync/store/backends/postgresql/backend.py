@@ -13,6 +13,8 @@ from kiwisync.errors import DatabaseError
 from kiwisync.store.backends.base import WAIT_SECONDS, Backend, QueryError, first_line
 from kiwisync.store.backends.postgresql import dialect, rows
 from kiwisync.store.backends.postgresql.locks import AccountLocks, advisory_key
+from kiwisync.store.backends.postgresql.options import for_libpq
+from kiwisync.store.backends.postgresql.pool import IdleConnections, Turns
 from kiwisync.store.backends.postgresql.watchdog import Watchdog
 from kiwisync.store.backends.postgresql.wire import Wire, wire_of
 from kiwisync.store.schema import OUR_SCHEMA, VERSION_TABLE, metadata
@@ -58,7 +60,8 @@ _ANON_GETS_NEW_TABLES = """SELECT 1 FROM pg_default_acl, aclexplode(defaclacl) A
 class PostgreSQL(Backend):
     server_time = sa.func.now()
 
-    def __init__(self, url: sa.URL, schema: str | None) -> None:
+    def __init__(self, url: sa.URL, schema: str | None, max_connections: int) -> None:
+        url = for_libpq(url)
         host = url.host or url.query.get("host") or "localhost"
         self.label = f"PostgreSQL {host}/{url.database or ''}" + (f", schema {schema}" if schema else "")
         self.schema, self.rows = schema, rows
@@ -69,9 +72,12 @@ class PostgreSQL(Backend):
         fixed = {"prepare_threshold": None, "client_encoding": "utf8", "autocommit": True}
         self._arguments: dict[str, Any] = {**_CONNECTION, **given, **fixed}
         self._timed_out = float("-inf")
-        self._locks, self._watchdog = AccountLocks(self), Watchdog(self._arguments)
-        super().__init__(url.set(drivername=dialect.NAME), creator=self._connect, pool_size=10, use_native_hstore=False)
-        sa.event.listen(self.engine, "checkout", _require_alive)
+        # One connection is kept for the watchdog, outside the pool, and one in the pool for the accounts' locks.
+        pool_size, self._turns = max_connections - 1, Turns(max_connections - 2)
+        url = url.set(drivername=dialect.NAME)
+        super().__init__(url, creator=self._connect, pool_size=pool_size, use_native_hstore=False)
+        self._locks = AccountLocks(self, lambda: self._connected("READ COMMITTED", lasts=True))
+        self._watchdog = Watchdog(self._arguments, IdleConnections(self.engine))
 
     def close(self) -> None:
         super().close()
@@ -166,6 +172,11 @@ class PostgreSQL(Backend):
 
     @contextmanager
     def _opened(self, mode: str, lasts: bool) -> Iterator[sa.Connection]:
+        with self.translated(), self._turns.take(), self._connected(mode, lasts) as connection:
+            yield connection
+
+    @contextmanager
+    def _connected(self, mode: str, lasts: bool) -> Iterator[sa.Connection]:
         with self.translated(), self.engine.connect() as connection:
             connection.begin()  # which only SQLAlchemy and Alembic take note of
             wire = wire_of(connection)
@@ -188,8 +199,3 @@ class PostgreSQL(Backend):
         wire.adapt_types()
         self._watchdog.watch(wire)
         return wire
-
-
-def _require_alive(wire: Wire, *rest: object) -> None:
-    if not wire.is_alive():
-        raise sa.exc.InvalidatePoolError  # the pool then replaces all of its connections

@@ -2,8 +2,8 @@
 
 import hashlib
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 
 import sqlalchemy as sa
 
@@ -32,8 +32,8 @@ class AccountLocks:
     transaction writes nothing and holds no snapshot, so it does not hold back vacuum.
     """
 
-    def __init__(self, backend: Backend) -> None:
-        self._backend = backend
+    def __init__(self, backend: Backend, connect: Callable[[], AbstractContextManager[sa.Connection]]) -> None:
+        self._backend, self._connect = backend, connect
         self._guard, self._stack = threading.Lock(), ExitStack()
         self._connection: sa.Connection | None = None
         self._held: set[str] = set()
@@ -68,7 +68,7 @@ class AccountLocks:
         with self._guard, self._backend.translated():
             try:
                 if self._connection is None:
-                    self._connection = self._stack.enter_context(self._backend.write())
+                    self._connection = self._stack.enter_context(self._connect())
                     wire_of(self._connection).later(_SETTINGS)
                 yield self._connection
             finally:

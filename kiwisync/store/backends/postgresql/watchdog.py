@@ -17,6 +17,7 @@ from weakref import WeakKeyDictionary
 import psycopg
 from psycopg.pq import TransactionStatus
 
+from kiwisync.store.backends.postgresql.pool import IdleConnections
 from kiwisync.store.backends.postgresql.wire import Wire
 
 log = logging.getLogger(__name__)
@@ -33,8 +34,8 @@ _END = f"SELECT pg_terminate_backend(pid) {_ITS_PROCESS} AND starts_with(state, 
 
 
 class Watchdog:
-    def __init__(self, login: Mapping[str, Any]) -> None:
-        self._login = login
+    def __init__(self, login: Mapping[str, Any], idle: IdleConnections) -> None:
+        self._login, self._idle = login, idle
         self._last_well: WeakKeyDictionary[Wire, float] = WeakKeyDictionary()
         self._lock, self._closed = threading.Lock(), threading.Event()
         threading.Thread(target=self._keep_watch, daemon=True).start()
@@ -48,6 +49,7 @@ class Watchdog:
 
     def _keep_watch(self) -> None:
         while not self._closed.wait(PATIENCE_SECONDS / 16):
+            self._idle.close_old()
             self._look()
 
     def _look(self) -> None:

@@ -1,0 +1,65 @@
+"""Keep a process within its limit on connections, and give back those that it does not use."""
+
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import sqlalchemy as sa
+
+from kiwisync.store.backends.postgresql.wire import Wire
+
+IDLE_SECONDS = 90.0
+"""This is longer than the time between two heartbeats, so a receiver keeps one connection ready."""
+WAIT_SECONDS = 600.0
+
+
+class Turns:
+    """Lets a fixed number of threads use a connection at once, while the others wait in line.
+
+    A thread must not ask for a second turn during its first, because there may be only one.
+    """
+
+    def __init__(self, count: int) -> None:
+        self._line, self._free = threading.Lock(), threading.Semaphore(count)
+
+    @contextmanager
+    def take(self) -> Iterator[None]:
+        deadline = time.monotonic() + WAIT_SECONDS
+        # Without the line, a busy sync would take each turn back at once, and keep a webhook waiting.
+        with self._line:
+            if not self._free.acquire(timeout=max(deadline - time.monotonic(), 0)):
+                raise sa.exc.TimeoutError(f"no connection came free in {WAIT_SECONDS:g} s")
+        try:
+            yield
+        finally:
+            self._free.release()
+
+
+class IdleConnections:
+    """The connections that lie in the engine's pool. One that was closed or lost is replaced when it is needed."""
+
+    def __init__(self, engine: sa.Engine) -> None:
+        self._lock = threading.Lock()
+        self._since: dict[Wire, float] = {}
+        sa.event.listen(engine, "checkin", self._on_checkin)
+        sa.event.listen(engine, "checkout", self._on_checkout)
+
+    def close_old(self) -> None:
+        with self._lock:
+            for wire in [wire for wire, since in self._since.items() if time.monotonic() - since > IDLE_SECONDS]:
+                del self._since[wire]
+                wire.close()
+
+    def _on_checkin(self, wire: Wire | None, *rest: object) -> None:
+        if wire is not None:
+            with self._lock:
+                self._since[wire] = time.monotonic()
+
+    def _on_checkout(self, wire: Wire, *rest: object) -> None:
+        with self._lock:
+            self._since.pop(wire, None)
+        if wire.closed:
+            raise sa.exc.DisconnectionError  # the pool then replaces this connection
+        if not wire.is_alive():
+            raise sa.exc.InvalidatePoolError  # the pool then replaces all of its connections
