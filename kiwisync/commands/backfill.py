@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
 from functools import partial
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -17,6 +17,7 @@ from kiwisync.pipeline.job import Runtime, open_job
 from kiwisync.pipeline.selection import Names, choose
 from kiwisync.platforms import PLATFORMS
 from kiwisync.settings.model import Account, Settings
+from kiwisync.store.accounts import business_zone
 from kiwisync.streams.base import Options
 from kiwisync.streams.catalogue import backfill_ids, sync_catalogue
 from kiwisync.streams.sales import backfill
@@ -56,22 +57,28 @@ def backfill_sales(
     dry_run: bool = False,
     max_time: Duration = None,
 ) -> Summary:
-    zone = ZoneInfo(settings.timezone)
+    _period(since, until, ZoneInfo(settings.timezone), runtime)  # a mistyped date must not create a database
+    chosen = choose(settings, accounts)
+    with open_job("backfill", settings, runtime, dry_run, duration(max_time, "--max-time")) as job:
+        with job.database.read() as connection:
+            zone = ZoneInfo(business_zone(connection, settings.timezone))
+        start, end = _period(since, until, zone, runtime)
+        work = assign(chosen, {"sales": partial(backfill.backfill_sales, since=start, until=end)}, "sales")
+        first = f"{start.astimezone(zone):%Y-%m-%d %H:%M:%S (%d %B)}" if start else "the beginning"
+        last = f"{(end - timedelta(milliseconds=1)).astimezone(zone):%Y-%m-%d %H:%M:%S (%d %B)}" if end else "now"
+        log.info(f"Reading sales from {first} to {last}, {zone} time.", extra={"action": "backfill"})
+        return with_fill(job, partial(run_accounts, work=work))
+
+
+def _period(
+    since: str | date | None, until: str | date | None, zone: ZoneInfo, runtime: Runtime
+) -> tuple[datetime | None, datetime | None]:
     start = None if since is None else moment(since, zone, "--since")
     end = None if until is None else moment(until, zone, "--until", end=True)
     if start and start >= (end or runtime.clock.now()):
         fault = "after the end" if end else "in the future"
         raise UsageError(f"--since ({start.astimezone(zone):%d %B %Y}) is {fault}. Dates are read day first.")
-    work = assign(
-        choose(settings, accounts),
-        {"sales": partial(backfill.backfill_sales, since=start, until=end)},
-        "sales",
-    )
-    first = f"{start.astimezone(zone):%Y-%m-%d %H:%M:%S (%d %B)}" if start else "the beginning"
-    last = f"{(end - timedelta(milliseconds=1)).astimezone(zone):%Y-%m-%d %H:%M:%S (%d %B)}" if end else "now"
-    log.info(f"Reading sales from {first} to {last}, {settings.timezone} time.", extra={"action": "backfill"})
-    with open_job("backfill", settings, runtime, dry_run, duration(max_time, "--max-time")) as job:
-        return with_fill(job, partial(run_accounts, work=work))
+    return start, end
 
 
 def _by_owner(accounts: Sequence[Account], ids: Sequence[str]) -> list[tuple[Account, list[str]]]:

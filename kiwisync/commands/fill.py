@@ -123,6 +123,6 @@ def _start(job: Job) -> list[Run]:
                 )
                 logbook.start(runs[-1], connection)
     for run in runs:
-        message = "Filling in the stored rows after an upgrade, with no request."
+        message = "Filling in the stored rows after an upgrade or a change of time zone, with no request."
         log.info(message, extra={"action": "fill", "account": run.name})
     return runs

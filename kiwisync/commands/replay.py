@@ -1,6 +1,7 @@
 """`replay`: map what is stored again."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from kiwisync.commands.fill import with_fill
 from kiwisync.pipeline.accounts import run_offline
@@ -16,6 +17,10 @@ def replay(settings: Settings, runtime: Runtime, *, accounts: Sequence[str] | No
     with open_job("replay", settings, runtime, creates=False) as job:
         with job.database.read() as connection:
             stored = pick(stored_accounts.known(connection), accounts)
+        # A database has one business day, so a new time zone also reaches the accounts that were not chosen.
+        with job.database.write() as connection:
+            moved = stored_accounts.move_to_zone(connection, settings.timezone)
+        job = replace(job, unfilled=(*job.unfilled, *moved))
         configured = {account.name: account for account in settings.accounts}
         chosen = [configured.get(name) or Account(name, stored[name].platform) for name in stored]
         work = [(account, replay_account) for account in chosen]

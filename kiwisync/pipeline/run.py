@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 
 import sqlalchemy as sa
 
+from kiwisync.errors import BusyError
 from kiwisync.fetch.client import Traffic
 from kiwisync.mapping.fields import Context
 from kiwisync.pipeline.job import Job
@@ -24,7 +25,7 @@ class Run:
     def __init__(self, job: Job, account: Account, stream: str, claim: accounts.Claim) -> None:
         self.job, self.account, self.stream, self.claim = job, account, stream, claim
         self.name, self.platform = account.name, PLATFORMS[account.platform]
-        self.context = Context(ZoneInfo(job.settings.timezone))
+        self.context = Context(ZoneInfo(claim.timezone or job.settings.timezone))
         self.id = 0
         """Of its row in the log. A dry run has none."""
         self.quota: Ledger | None = None
@@ -34,6 +35,11 @@ class Run:
         self.has_queued = False
         """Whether it has changed something that subscriptions are worked out from."""
         self.preview = Preview(self.remarks)
+        if stream in ("sales", "files") and claim.timezone not in (None, job.settings.timezone):
+            self.remarks.flag(
+                f"This database dates everything in {claim.timezone}, but KIWISYNC_TIMEZONE is "
+                f"{job.settings.timezone}. Run `kiwisync replay` to change its days, or correct the setting."
+            )
 
     def map(self, document: Document) -> Mapped:
         return self.platform.map(document, self.context)
@@ -50,11 +56,19 @@ class Run:
                     yield connection
                 return
             with self.job.database.write() as connection:
-                accounts.enter(connection, self.name, self.claim.holder)
+                accounts.enter(connection, self.name, self.claim.holder, self._follow_zone)
                 yield connection
                 if self.quota:
                     self.quota.checkpoint(connection)
                 run_log.record(connection, self.id, self.tally.rows_so_far(), self.traffic.figures())
+
+    def _follow_zone(self, zone: str) -> None:
+        """Notice that a replay has changed the database's time zone while this run was going on."""
+        if zone != str(self.context.zone):
+            self.context = Context(ZoneInfo(zone))
+            # Only deliveries and stored payloads are mapped inside the transaction. Others have their days already.
+            if self.stream not in ("webhooks", "payloads"):
+                raise BusyError(f"A replay has changed the time zone to {zone}. The next run goes on from here.")
 
     def save_identity(self) -> None:
         """Call once the API has accepted the account id, so that a mistyped one is never remembered."""

@@ -1,6 +1,7 @@
 """Which account a name stands for, and which run may write to it."""
 
 import uuid
+from collections.abc import Callable
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
@@ -12,7 +13,7 @@ from kiwisync.records import MAPPERS_REVISION
 from kiwisync.store import bulk
 from kiwisync.store.backends.base import backend_of
 from kiwisync.store.positions import QUOTA, SCOPE
-from kiwisync.store.schema.bookkeeping import accounts, runs, state
+from kiwisync.store.schema.bookkeeping import accounts, payloads, runs, state
 
 
 class Claim(NamedTuple):
@@ -20,6 +21,7 @@ class Claim(NamedTuple):
 
     external_id: str | None = None
     timezone: str | None = None
+    """The time zone of its stored days. It is None only while the database has no account."""
     holder: str | None = None
     """The run's token, if it has locked the account."""
     quota: str | None = None
@@ -61,22 +63,54 @@ def check(connection: sa.Connection, name: str, platform: str, external_id: str 
                 f"This database already has the account id {external_id} under the name {row.account}. "
                 f"Rename {name} to {row.account}, or its rows would count twice."
             )
+    shared_zone = next((row.timezone for row in rows.values() if row.timezone), None)
     if (own := rows.get(name)) is None:
-        return Claim()
+        return Claim(timezone=shared_zone)
     collections = frozenset((own.scopes or "").replace(SCOPE, "").split())
-    return Claim(own.external_id, own.timezone, None, own.quota, own.now, collections, bool(own.kept))
+    zone = own.timezone or shared_zone
+    return Claim(own.external_id, zone, None, own.quota, own.now, collections, bool(own.kept))
 
 
 def register(connection: sa.Connection, name: str, platform: str, external_id: str | None, timezone: str) -> Claim:
-    row = {"account": name, "platform": platform, "timezone": timezone, "filled_to": MAPPERS_REVISION}
+    """Add the account if it is new. The configured `timezone` counts only while the database has no stored days."""
+    row = {"account": name, "platform": platform, "timezone": "", "filled_to": MAPPERS_REVISION}
     bulk.insert_new(connection, accounts, [row], "account")
     claim = check(connection, name, platform, external_id)
-    change(connection, name, utc_offset_minutes=dated_in(claim.timezone or timezone)["utc_offset_minutes"])
-    return claim
+    zone = claim.timezone or timezone
+    if zone != timezone and not _has_days(connection):
+        bulk.later(connection, accounts.update().values(_dated_in(zone := timezone)))
+    own = accounts.update().where(accounts.c.account == name, accounts.c.timezone.in_(["", zone]))
+    bulk.later(connection, own.values(_dated_in(zone)))
+    return claim._replace(timezone=zone)
 
 
-def dated_in(timezone: str) -> dict[str, Any]:
-    """The columns that say in which time zone an account's days are."""
+def business_zone(connection: sa.Connection, configured: str) -> str:
+    """Return the time zone of the database's days, or the configured one if it has none yet.
+
+    An earlier release let accounts differ. Until a replay unites them, the configured one wins if any has it.
+    """
+    zones = list(connection.scalars(sa.select(accounts.c.timezone).order_by(accounts.c.account)))
+    return zones[0] if zones and configured not in zones and _has_days(connection) else configured
+
+
+def move_to_zone(connection: sa.Connection, timezone: str) -> list[str]:
+    """Give every account this time zone, and return those that had another.
+
+    They are marked as unfilled, so that any later command finishes dating their rows if this one is stopped.
+    """
+    moved = accounts.update().where(accounts.c.timezone != timezone)
+    moved = moved.values(filled_to=0, fill_cursor=None, **_dated_in(timezone))
+    return list(connection.scalars(moved.returning(accounts.c.account)))
+
+
+def _has_days(connection: sa.Connection) -> bool:
+    """Return whether anything but a catalogue is stored. A catalogue has no business days."""
+    dated = sa.select(payloads.c.account).where(payloads.c.table_name != "products").limit(1)
+    return connection.scalar(dated) is not None
+
+
+def _dated_in(timezone: str) -> dict[str, Any]:
+    """Return the columns that say in which time zone an account's days are."""
     offset = datetime.now(ZoneInfo(timezone)).utcoffset() or timedelta()
     return {"timezone": timezone, "utc_offset_minutes": offset // timedelta(minutes=1)}
 
@@ -95,15 +129,20 @@ def take(connection: sa.Connection, name: str) -> str:
     return holder
 
 
-def enter(connection: sa.Connection, name: str, holder: str | None = None) -> None:
+def enter(
+    connection: sa.Connection, name: str, holder: str | None, see_zone: Callable[[str], None] = lambda zone: None
+) -> None:
     """Be the account's only writer until this transaction ends.
 
     A run loses its lock unawares when PostgreSQL restarts; `holder` stops it once another run has taken over.
+    `see_zone` is given the account's time zone before any later query of the transaction is answered.
     """
 
     def check_holder(found: bulk.Found) -> None:
         if holder is not None and [row.holder for row in found] != [holder]:
             raise BusyError(f"Another run took over the account {name}. It goes on from where this one stopped.")
+        for row in found:
+            see_zone(row.timezone)
 
-    query = sa.select(accounts.c.holder).where(accounts.c.account == name).with_for_update()
+    query = sa.select(accounts.c.holder, accounts.c.timezone).where(accounts.c.account == name).with_for_update()
     bulk.require(connection, query, check_holder)

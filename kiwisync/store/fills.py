@@ -19,14 +19,14 @@ class Cursor(NamedTuple):
     """The last id that the stage has dealt with."""
 
 
-def load(connection: sa.Connection, account: str) -> tuple[Cursor | None, str]:
-    """Also returns the account's time zone. There is no cursor if it is filled, or a newer kiwisync is filling it."""
+def load(connection: sa.Connection, account: str) -> Cursor | None:
+    """There is no cursor if the account is filled, or a newer kiwisync is filling it."""
     row = connection.execute(accounts.select().where(accounts.c.account == account)).one()
     stored = json.loads(row.fill_cursor or '{"revision": 0}')
     if row.filled_to >= MAPPERS_REVISION or stored["revision"] > MAPPERS_REVISION:
-        return None, row.timezone
+        return None
     is_begun = stored["revision"] == MAPPERS_REVISION
-    return Cursor(stored["stage"], stored["after"]) if is_begun else Cursor(), row.timezone
+    return Cursor(stored["stage"], stored["after"]) if is_begun else Cursor()
 
 
 def save(connection: sa.Connection, account: str, cursor: Cursor | None) -> None:

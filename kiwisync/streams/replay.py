@@ -3,15 +3,13 @@
 from collections.abc import Callable
 from functools import partial
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import sqlalchemy as sa
 
-from kiwisync.mapping.fields import Context
 from kiwisync.pipeline import reporting, subscriptions, writing
 from kiwisync.pipeline.run import Run
 from kiwisync.records import Record, Rejected
-from kiwisync.store import accounts, fills, inbox, payloads, problems
+from kiwisync.store import fills, inbox, payloads, problems
 from kiwisync.streams import deliveries, rebooking
 
 BATCH = 500
@@ -32,7 +30,6 @@ def replay(run: Run) -> None:
                 if (after := stage(run, connection, after, BATCH)) is None:
                     break
     with run.transaction() as connection:
-        accounts.change(connection, run.name, **accounts.dated_in(run.job.settings.timezone))
         inbox.requeue(connection, run.name)
     if run.platform.webhooks:
         deliveries.book_pending(run)
@@ -55,10 +52,9 @@ def fill_batch(run: Run, size: int) -> bool:
         lambda run, connection, after, size: subscriptions.step(run, connection, size) or None,
     ]
     with run.transaction() as connection:
-        cursor, zone = fills.load(connection, run.name)
+        cursor = fills.load(connection, run.name)
         if cursor is None:
             return False
-        run.context = Context(ZoneInfo(zone))  # only `replay` applies a new time zone
         for index in range(cursor.stage, len(stages)):
             after = stages[index](run, connection, cursor.after if index == cursor.stage else None, size)
             if after is not None:

@@ -10,7 +10,7 @@ from kiwisync.clock import Stopped
 from kiwisync.fetch.client import Client
 from kiwisync.pipeline import reporting
 from kiwisync.pipeline.run import Run
-from kiwisync.store import accounts, bulk, inbox, inventory, positions, problems
+from kiwisync.store import bulk, inbox, inventory, positions, problems
 from kiwisync.store.problems import Problem
 from kiwisync.streams import deliveries
 from kiwisync.streams.base import Options, Stream
@@ -30,7 +30,6 @@ _VISIBILITY_MARGIN = 10 * MINUTE
 
 def sync_sales(run: Run, client: Client, options: Options) -> None:
     source = Source(run, client)
-    _check_time_zone(run)
     sync = _Sync(run, source)
     try:
         sync.driver.drive(visit.plan() for visit in sync.visits)
@@ -115,17 +114,6 @@ class _Sync:
         if windows and loaded == len(self.visits):
             oldest = min(window.checked_at for window in windows.values())
             positions.save_freshness(connection, self._run.name, "sales", when(oldest))
-
-
-def _check_time_zone(run: Run) -> None:
-    zone = run.job.settings.timezone
-    if run.claim.timezone in (None, zone):
-        return
-    with run.transaction() as connection:
-        if inventory.has_sales(connection, run.name):
-            run.remarks.flag(f"The stored sales are dated in {run.claim.timezone}, not {zone}. Run `kiwisync replay`.")
-        elif not run.job.dry_run:
-            accounts.change(connection, run.name, **accounts.dated_in(zone))
 
 
 def _name(visit: Visit) -> str:

@@ -14,6 +14,7 @@ from kiwisync.durations import moment
 from kiwisync.errors import UsageError
 from kiwisync.files.output import draft_of
 from kiwisync.settings.model import Settings
+from kiwisync.store.accounts import business_zone
 from kiwisync.store.database import Database
 from kiwisync.web.report import catalogue, recurring, sales, to_come
 from kiwisync.web.report.wording import Wording
@@ -53,7 +54,10 @@ def render(
     until: str | None,
     form: Form | None = None,
 ) -> str:
-    zone, dashes = ZoneInfo(settings.timezone), "" if form else "--"
+    status = read_status(database, settings, names, timedelta(days=1), now, for_report=True)
+    with database.read() as connection:
+        zone = ZoneInfo(business_zone(connection, settings.timezone))
+    dashes = "" if form else "--"
     words, today = Wording(settings.language, zone), now.astimezone(zone).date()
     first, last = _day(since, zone, f"{dashes}since"), _day(until, zone, f"{dashes}until")
     last = last and min(last, today)
@@ -61,7 +65,6 @@ def render(
         raise UsageError(
             f"{dashes}since is {first}, after the report's last day, {last or today}. Give an earlier day."
         )
-    status = read_status(database, settings, names, timedelta(days=1), now, for_report=True)
     accounts = list(dict.fromkeys(stream.account for stream in status.streams))
     with database.read(snapshot=True) as connection:
         figures = _of_sales(connection, accounts, today, first, last) | {
