@@ -3,6 +3,7 @@
 import errno
 import sqlite3
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
@@ -13,6 +14,10 @@ import sqlalchemy as sa
 from kiwisync.errors import DatabaseError
 from kiwisync.store.backends.base import MORE_FILES, WAIT_SECONDS, Backend, busy
 from kiwisync.store.backends.sqlite import ownership, queries, rows
+from kiwisync.store.backends.sqlite.replacement import FileWatch
+
+OLDEST_VERSION = (3, 35)
+READERS_WAIT_SECONDS = 10
 
 # Ids are random, so a large batch touches most pages of every index: few large pages and a long log cost least.
 # The page size holds for new files only. Without `fullfsync`, macOS leaves a commit in the drive's cache.
@@ -27,13 +32,22 @@ class SQLite(Backend):
     path: Path
 
     def __init__(self, url: sa.URL, read_only: bool) -> None:
+        if sqlite3.sqlite_version_info < OLDEST_VERSION:
+            raise DatabaseError(
+                f"This Python has SQLite {sqlite3.sqlite_version}, and kiwisync needs "
+                f"{'.'.join(map(str, OLDEST_VERSION))} or newer. Install kiwisync with a Python that brings its own "
+                "SQLite, such as one from uv or conda, or set KIWISYNC_DATABASE_URL to a PostgreSQL database."
+            )
         self.path, self.rows = Path(url.database or ""), rows
         self.label = str(self.path)
         self._read_only, self._one_writer = read_only, threading.Lock()
         super().__init__(url, creator=self._connect, pool_size=4)
+        self._watch = FileWatch(self.path, self._connect)
+        sa.event.listen(self.engine, "close", self._watch.note_closed)
 
     @contextmanager
     def read(self, snapshot: bool) -> Iterator[sa.Connection]:
+        self._watch.require_same_files()
         with self.translated(), self.engine.connect() as connection:
             connection.exec_driver_sql("BEGIN")
             yield connection
@@ -41,10 +55,13 @@ class SQLite(Backend):
     @contextmanager
     def write(self) -> Iterator[sa.Connection]:
         with self._alone() as connection:
-            connection.exec_driver_sql("PRAGMA journal_mode = WAL").close()
+            with self._watch.own_change():
+                connection.exec_driver_sql("PRAGMA journal_mode = WAL").close()
             connection.exec_driver_sql("BEGIN IMMEDIATE")
+            self._watch.note_open(with_logs=True)
             yield connection
-            connection.commit()
+            with self._watch.own_change():
+                connection.commit()
 
     def hold(self, account: str) -> AbstractContextManager[object]:
         from filelock import FileLock, Timeout
@@ -80,13 +97,25 @@ class SQLite(Backend):
 
     def purge(self) -> None:
         """The file's free pages and its log still hold the erased bytes."""
-        with self._alone() as connection:
+        with self._alone() as connection, self._watch.own_change():
             connection.exec_driver_sql("VACUUM")
-            if connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").scalar():
+        deadline = time.monotonic() + READERS_WAIT_SECONDS
+        while not self._empty_log():
+            if time.monotonic() >= deadline:
                 raise DatabaseError(
-                    "The buyer is erased from the tables, but an open query keeps old pages in the file's log. "
+                    "The buyer is erased from the tables, but an open query keeps old pages in the file. "
                     "Close it and run `forget` again."
                 )
+            time.sleep(0.1)
+
+    def _empty_log(self) -> bool:
+        """Return False at once if a reader needs the log. Waiting for it here would keep every writer out."""
+        with self._alone() as connection, self._watch.own_change():
+            connection.exec_driver_sql("PRAGMA busy_timeout = 0").close()
+            try:
+                return not connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").scalar()
+            finally:
+                connection.exec_driver_sql(f"PRAGMA busy_timeout = {WAIT_SECONDS * 1000:.0f}").close()
 
     def refresh_statistics(self, connection: sa.Connection) -> None:
         """Without any, SQLite answers `sale_date >= …` by reading this whole index.
@@ -110,7 +139,12 @@ class SQLite(Backend):
     @contextmanager
     def _alone(self) -> Iterator[sa.Connection]:
         """A connection outside any transaction, while no other kiwisync writes."""
+        self._watch.require_same_files()
         with self.translated(), self._turn(), self.engine.connect() as connection:
+            stamp = self._watch.require_intact()
+            if connection.info.get("stamp") != stamp:  # its cached pages may be those of an overwritten file
+                connection.exec_driver_sql("PRAGMA shrink_memory").close()
+                connection.info["stamp"] = stamp
             yield connection
 
     @contextmanager
@@ -148,6 +182,8 @@ class SQLite(Backend):
         except sqlite3.Error:
             connection.close()
             raise
+        if not self._read_only:
+            self._watch.note_open(with_logs=False)
         return connection
 
 
