@@ -60,7 +60,7 @@ def main(
             if file is None:
                 _print_rows(shape, columns, rows)
                 return
-            with draft_of(file, database.path) as draft:
+            with draft_of(file, database.path, private=True) as draft:  # the rows may be buyers' data
                 _save(draft, shape, columns, rows)
     shell.tell(f"Wrote {file}", output=str(file))
 

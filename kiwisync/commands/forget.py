@@ -1,10 +1,13 @@
 """Erase a buyer on request."""
 
 import json
+import re
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
+from typing import Any
 from urllib.parse import quote
 from zoneinfo import ZoneInfo
 
@@ -18,6 +21,10 @@ from kiwisync.platforms import PERSONAL_FIELDS, PLATFORMS
 from kiwisync.records import Record, Rejected, Row
 from kiwisync.store import accounts, erasure, payloads
 from kiwisync.store.database import Database
+from kiwisync.store.schema.bookkeeping import deliveries, problems
+
+# Each `_` stands for any one character, and so for the punctuation of a CPF and of a CNPJ.
+_PUNCTUATED = {11: "{}{}{}_{}{}{}_{}{}{}_{}{}", 14: "{}{}_{}{}{}_{}{}{}_{}{}{}{}_{}{}"}
 
 
 @dataclass(frozen=True)
@@ -29,41 +36,93 @@ class Traces:
     """How many rows of each table keep a payload of theirs."""
 
 
-def find_buyer(database: Database, email: str) -> Traces:
-    key = _key(email)
-    with database.read(snapshot=True) as connection:
-        places, mentions = _search(connection, email, key)
+class _Search:
+    """A buyer's records and payloads: first those with their e-mail, then those that these lead to."""
+
+    def __init__(self, connection: sa.Connection, email: str) -> None:
+        self._connection, self.key = connection, _key(email)
+        self.places: dict[erasure.Place, str | None] = {}
+        """Each record, with the key under which its charges have been counted."""
+        self._rows: dict[tuple[Any, ...], tuple[sa.Table, Row]] = {}
+        for place in erasure.records_of(connection, self.key):
+            self._add_place(place, self.key)
+        for table, row in self._mentioning([email.strip(), quote(email.strip(), safe=""), self.key]):
+            if self.key in personal.buyer_keys(_payload(row), PERSONAL_FIELDS):
+                self._add(table, row, self.key)
+        self._follow_subscriptions_and_documents()
+        delivery_ids = [row["id"] for table, row in self.rows if table is deliveries]
+        for row in erasure.problems_of(connection, delivery_ids):
+            self._add(problems, row)
+
+    @property
+    def rows(self) -> list[tuple[sa.Table, Row]]:
+        return list(self._rows.values())
+
+    def _follow_subscriptions_and_documents(self) -> None:
+        """Add the payloads that name a subscription of theirs, or that have their tax number and no e-mail."""
+        searched: set[str] = set()
+        while True:
+            ids = {(it[0], jsontext.dumps(it[2])) for it in self.places if it[1] == "customer_subscriptions"}
+            own = [payload for _, row in self.rows if isinstance(payload := _payload(row), dict)]
+            documents = {number for payload in own for number in personal.documents_in(payload, PERSONAL_FIELDS)}
+            punctuated = {_PUNCTUATED[len(it)].format(*it) for it in documents if len(it) in _PUNCTUATED}
+            if not (needles := ({text for _, text in ids} | documents | punctuated) - searched):
+                return
+            searched |= needles
+            for table, row in self._mentioning(needles):
+                named = any(row["account"] == account and _names_subscription(row, text) for account, text in ids)
+                has_document = documents & personal.documents_in(_payload(row), PERSONAL_FIELDS)
+                if named or (has_document and not personal.buyer_keys(_payload(row), PERSONAL_FIELDS)):
+                    self._add(table, row)
+
+    def _mentioning(self, needles: Collection[str]) -> list[tuple[sa.Table, Row]]:
+        return [
+            (table, row)
+            for table in erasure.HOLDERS
+            for row in erasure.mentioning(self._connection, table, needles)
+            if row.get("table_name", row.get("stream")) != "products"
+        ]
+
+    def _add(self, table: sa.Table, row: Row, key: str | None = None) -> None:
+        self._rows[table.name, *(row[column.name] for column in table.primary_key)] = table, row
+        if "table_name" in row and (place := _place(row)) not in self.places:
+            self._add_place(place, key or erasure.customer_key_of(self._connection, place))
+
+    def _add_place(self, place: erasure.Place, key: str | None) -> None:
+        self.places[place] = key
         for table in erasure.HOLDERS:
-            mentions += [(table, row) for place in places for row in erasure.about(connection, table, place)]
-    rows = {(table.name, *(row[column.name] for column in table.primary_key)) for table, row in mentions}
-    counts = Counter(row[0] for row in rows)
-    return Traces(sorted(places), {table.name: counts[table.name] for table in erasure.HOLDERS})
+            for row in erasure.about(self._connection, table, place):
+                self._add(table, row)
+
+
+def find_buyer(database: Database, email: str) -> Traces:
+    with database.read(snapshot=True) as connection:
+        found = _Search(connection, email)
+    counts = Counter(table.name for table, _ in found.rows)
+    return Traces(sorted(found.places), {table.name: counts[table.name] for table in erasure.HOLDERS})
 
 
 def forget_buyer(database: Database, email: str, now: datetime) -> int:
     """Erase the buyer from every account. Returns how many records were theirs."""
-    key = _key(email)
     with database.write() as connection:
         erasure.lock(connection)
-        places, mentions = _search(connection, email, key)
-        for table, row in mentions:
-            _scrub(connection, table, row)
-        known = accounts.known(connection)
-        for place in places:
-            account = known[place[0]]
-            remap = partial(PLATFORMS[account.platform].map, context=Context(ZoneInfo(account.timezone)))
-            masked: Row = {}
-            for table in erasure.HOLDERS:
-                for row in erasure.about(connection, table, place):
-                    scrubbed = _scrub(connection, table, row)
-                    if "table_name" in row:
-                        masked |= _masked_columns(payloads.record_of(scrubbed, remap))
-            erasure.erase(connection, place, masked, now)
-        erasure.remember(
-            connection, dict.fromkeys([key, *(erasure.record_key(*place[1:]) for place in places)], key), now
-        )
+        found, known = _Search(connection, email), accounts.known(connection)
+        # One payload may repeat a detail that only another one gives as the buyer's.
+        details = personal.details_in([_payload(row) for _, row in found.rows], PERSONAL_FIELDS)
+        masked: dict[erasure.Place, Row] = {place: {} for place in found.places}
+        for table, row in found.rows:
+            scrubbed = _scrub(connection, table, row, details)
+            if "table_name" in row:
+                account = known[row["account"]]
+                remap = partial(PLATFORMS[account.platform].map, context=Context(ZoneInfo(account.timezone)))
+                masked[_place(row)] |= _masked_columns(payloads.record_of(scrubbed, remap))
+        for place, columns in masked.items():
+            erasure.erase(connection, place, columns, now)
+            erasure.mask_history(connection, place, partial(personal.mask, fields=PERSONAL_FIELDS, details=details))
+        buyers = {erasure.record_key(*place[1:]): key for place, key in found.places.items()}
+        erasure.remember(connection, {found.key: found.key, **buyers}, now)
     database.backend.purge()
-    return len(places)
+    return len(found.places)
 
 
 def _key(email: str) -> str:
@@ -72,24 +131,21 @@ def _key(email: str) -> str:
     return key
 
 
-def _search(connection: sa.Connection, email: str, key: str) -> tuple[set[erasure.Place], list[tuple[sa.Table, Row]]]:
-    """The buyer's records, and the rows whose payload names them."""
-    mentions = [
-        (table, row)
-        for table in erasure.HOLDERS
-        for row in erasure.mentioning(connection, table, [email.strip(), quote(email.strip(), safe=""), key])
-        if row.get("table_name", row.get("stream")) != "products" and key in _buyers(row)
-    ]
-    named = {(row["account"], row["table_name"], row["record_id"]) for _, row in mentions if "table_name" in row}
-    return erasure.records_of(connection, key) | named, mentions
+def _payload(row: Row) -> Any:
+    return json.loads(row["payload"])
 
 
-def _buyers(row: Row) -> set[str]:
-    return personal.buyer_keys(json.loads(row["payload"]), PERSONAL_FIELDS)
+def _place(row: Row) -> erasure.Place:
+    return row["account"], row["table_name"], row["record_id"]
 
 
-def _scrub(connection: sa.Connection, table: sa.Table, row: Row) -> Row:
-    text = jsontext.dumps(personal.scrub(json.loads(row["payload"]), PERSONAL_FIELDS, keep_key=False))
+def _names_subscription(row: Row, quoted_id: str) -> bool:
+    """Whether the payload has this JSON string as an id. A tracking field, which anyone can fill, does not count."""
+    return re.search(rf'"(subscription_)?id": ?{re.escape(quoted_id)}', row["payload"]) is not None
+
+
+def _scrub(connection: sa.Connection, table: sa.Table, row: Row, details: re.Pattern[str] | None) -> Row:
+    text = jsontext.dumps(personal.scrub(_payload(row), PERSONAL_FIELDS, keep_key=False, details=details))
     erasure.rewrite(connection, table, row, text)
     return row | {"payload": text}
 

@@ -1,5 +1,6 @@
 """Write a file so that an earlier one stays as it is until the new one is whole."""
 
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,8 +9,11 @@ from kiwisync.errors import UsageError
 
 
 @contextmanager
-def draft_of(file: Path, database: Path | None) -> Iterator[Path]:
-    """For --output. Write to the path that this yields."""
+def draft_of(file: Path, database: Path | None, private: bool = False) -> Iterator[Path]:
+    """For --output. Write to the path that this yields.
+
+    With `private`, a new file is its owner's alone. A file that is replaced keeps its rights.
+    """
     if (target := file.resolve()) == database:
         raise UsageError(f"{file} is the database itself. Choose another --output.")
     try:
@@ -18,7 +22,11 @@ def draft_of(file: Path, database: Path | None) -> Iterator[Path]:
             return
         draft = target.parent / f".{target.name}.part"
         try:
+            draft.unlink(missing_ok=True)
+            draft.touch(mode=0o600 if private else 0o666, exist_ok=False)
             yield draft
+            if target.exists():
+                shutil.copymode(target, draft)
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)

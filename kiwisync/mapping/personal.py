@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterator, Set
+from collections.abc import Iterable, Iterator, Set
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote, quote_plus, unquote
@@ -15,6 +15,9 @@ ERASED = "[erased]"
 _EMAIL = re.compile(r"[^\s\"'<>,;:=&?/\\@(){}\[\]]{1,64}(?:'[\w.+-]{1,64})?@[\w.-]{1,255}")
 # The buyer types their own name, which must not be able to erase what the sale is booked by.
 _NEVER_MASKED = re.compile(r"(^|_)(id|status|type|at|date|currency|amount|method)$", re.IGNORECASE)
+_PUNCTUATION = r"(?:[\s().+/-]|%2[0-9A-F]){0,3}"
+# A shorter text or number could be anybody's. A phone number has this many digits after its area code.
+_SHORTEST = 8
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,10 @@ class PersonalFields:
     """What these hold is about the seller's partners, and not about a buyer."""
     identifying: Set[str] = frozenset()
     """Of the personal keys, those whose value is also masked wherever it was copied."""
+    phones: Set[str] = frozenset()
+    """Of the identifying keys, those of phone numbers, which are also copied without their country and area."""
+    documents: Set[str] = frozenset()
+    """Of the identifying keys, those of tax numbers, by which a payload without an e-mail is known as a buyer's."""
     never_masked: Set[str] = frozenset()
     """What a sale is booked by, besides its ids, times, states and amounts."""
 
@@ -65,23 +72,52 @@ def buyer_keys(payload: Any, fields: PersonalFields) -> set[str]:
     return {key for key in keys if key}
 
 
-def scrub(payload: Any, fields: PersonalFields, keep_key: bool) -> Any:
-    """The payload without its buyer, also where their details were copied into other fields."""
+def documents_in(payload: Any, fields: PersonalFields) -> set[str]:
+    """The buyer's tax numbers, without punctuation. A filler such as 000.000.000-00 is nobody's."""
+    if isinstance(payload, dict):
+        found = [str(value) for key, value in _personal(payload, fields) if key in fields.documents]
+    else:
+        found = re.findall(r"\d[\d./-]+", str(payload))
+    numbers = {re.sub(r"\W", "", text) for text in found}
+    return {number for number in numbers if len(number) >= _SHORTEST and len(set(number)) > 1}
+
+
+def details_in(payloads: Iterable[Any], fields: PersonalFields) -> re.Pattern[str] | None:
+    """A pattern that finds the identifying details of these payloads' buyer in any text."""
+    details = {
+        (str(value).strip(), key in fields.phones)
+        for payload in payloads
+        for key, value in _personal(payload, fields)
+        if key in fields.identifying
+    }
+    # The first that fits is taken. A phone number fits most loosely, and must not leave half of a longer detail.
+    ordered = sorted(details, key=lambda detail: (detail[1], -len(detail[0]), detail[0]))
+    spellings = [_spellings(text, is_phone) for text, is_phone in ordered if _SHORTEST <= len(text) <= 300]
+    return re.compile("|".join(spellings), re.IGNORECASE) if spellings else None
+
+
+def scrub(payload: Any, fields: PersonalFields, keep_key: bool, details: re.Pattern[str] | None = None) -> Any:
+    """The payload without its buyer, also where their `details`, by default its own, were copied into other fields."""
     if not isinstance(payload, dict):
         return None  # there is no telling which part of it is personal
-    details = {str(value).strip() for key, value in _personal(payload, fields) if key in fields.identifying}
-    spellings = [_spellings(detail) for detail in sorted(details, key=len, reverse=True) if 8 <= len(detail) <= 300]
-    scrubbed = _without(payload, fields, re.compile("|".join(spellings), re.IGNORECASE) if spellings else None)
+    scrubbed = _without(payload, fields, details or details_in([payload], fields))
     scrubbed.pop(KEPT_KEY, None)
     if keep_key and (keys := buyer_keys(payload, fields)):
         scrubbed[KEPT_KEY] = min(keys)
     return scrubbed
 
 
-def _spellings(detail: str) -> str:
+def mask(key: str, text: str | None, fields: PersonalFields, details: re.Pattern[str] | None) -> str | None:
+    """The text of a field or column without these details."""
+    return details.sub(ERASED, text) if text and details and _may_mask(key, fields) else text
+
+
+def _spellings(detail: str, is_phone: bool) -> str:
     """A pattern for the detail as typed, as a URL encodes it, and for a number with any punctuation."""
-    if re.fullmatch(r"[\d\s().+/-]+", detail) and len(digits := re.sub(r"\D", "", detail)) >= 8:
-        return r"(?:[\s().+/-]|%2[0-9A-F]){0,3}".join(digits)
+    if re.fullmatch(r"[\d\s().+/-]+", detail) and len(digits := re.sub(r"\D", "", detail)) >= _SHORTEST:
+        head = digits[:-_SHORTEST][-7:] if is_phone else ""  # no phone number has more than 15 digits
+        tail = digits[-_SHORTEST:] if is_phone else digits
+        return "".join(f"(?:{digit}{_PUNCTUATION})?" for digit in head) + _PUNCTUATION.join(tail)
     return "|".join(map(re.escape, dict.fromkeys((detail, quote(detail, safe=""), quote_plus(detail)))))
 
 

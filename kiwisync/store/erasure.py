@@ -1,6 +1,6 @@
 """Find and erase one buyer's personal data, and remember never to store it again."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from datetime import datetime
 
 import sqlalchemy as sa
@@ -70,6 +70,30 @@ def about(connection: sa.Connection, table: sa.Table, place: Place) -> list[Row]
     query = table.select().where(table.c.account == account, by == record_id)
     rows = connection.execute(query.where(table.c.payload.is_not(None))).mappings()
     return [dict(row) for row in rows if row.get("table_name", root) == root]
+
+
+def problems_of(connection: sa.Connection, delivery_ids: Collection[int]) -> list[Row]:
+    """The problems that keep a copy of one of these deliveries."""
+    theirs = problems.c.record_id.in_([f"delivery-{key}" for key in delivery_ids])
+    rows = connection.execute(problems.select().where(theirs, problems.c.payload.is_not(None)))
+    return [dict(row) for row in rows.mappings()]
+
+
+def customer_key_of(connection: sa.Connection, place: Place) -> str | None:
+    account, name, record_id = place
+    table = metadata.tables[name]
+    row = connection.execute(table.select().filter_by(account=account, id=record_id)).mappings().first()
+    return row.get("customer_key") if row else None
+
+
+def mask_history(connection: sa.Connection, place: Place, mask: Callable[[str, str | None], str | None]) -> None:
+    """Mask what a record's columns held earlier. `mask` takes a column's name and its text."""
+    account, name, record_id = place
+    history = changes.select().filter_by(account=account, table_name=name, record_id=record_id)
+    rows = [dict(row) for row in connection.execute(history).mappings()]
+    sides = ["old_value", "new_value"]
+    masked = [row | {side: mask(row["field"], row[side]) for side in sides} for row in rows]
+    bulk.update(connection, changes, sides, [new for old, new in zip(rows, masked, strict=True) if new != old])
 
 
 def rewrite(connection: sa.Connection, table: sa.Table, row: Row, payload: str) -> None:

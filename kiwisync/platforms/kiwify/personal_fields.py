@@ -21,6 +21,8 @@ _OF_A_CARD = {
     "expiration_month",
     "expiration_year",
 }
+_PHONES = {"mobile", "phone", "formatted_phone", "raw_number"}
+_DOCUMENTS = {"cpf", "cnpj", "document", "company_cnpj"}
 
 PERSONAL_FIELDS = PersonalFields(
     anywhere=_OF_A_BUYER | _OF_A_BOLETO_OR_PIX | _OF_A_CARD,
@@ -40,17 +42,8 @@ PERSONAL_FIELDS = PersonalFields(
     nested={("payment_method", "url")},  # a boleto's
     emails={"email"},
     partners={"affiliate_commission", "commissioned_stores", "revenue_partners"},
-    identifying={
-        "email",
-        "name",
-        "full_name",
-        "cpf",
-        "cnpj",
-        "document",
-        "mobile",
-        "phone",
-        "formatted_phone",
-        "raw_number",
-    },
+    identifying={"email", "name", "full_name", "instagram", "ip", *_PHONES, *_DOCUMENTS},
+    phones=_PHONES,
+    documents=_DOCUMENTS,
     never_masked={"product", "product_name"},
 )

@@ -11,7 +11,7 @@ import sqlalchemy as sa
 
 from kiwisync.errors import DatabaseError
 from kiwisync.store.backends.base import WAIT_SECONDS, Backend, QueryError, first_line
-from kiwisync.store.backends.postgresql import dialect, rows
+from kiwisync.store.backends.postgresql import dialect, rows, statistics
 from kiwisync.store.backends.postgresql.locks import AccountLocks, advisory_key
 from kiwisync.store.backends.postgresql.options import for_libpq
 from kiwisync.store.backends.postgresql.pool import IdleConnections, Turns
@@ -160,6 +160,10 @@ class PostgreSQL(Backend):
         wire.later(f"SELECT {lock}({advisory_key('erasure')})")
         if exclusive:  # a row that a policy hides would stay unerased; this makes that an error
             wire.later("SET LOCAL row_security = off")
+
+    def purge(self) -> None:
+        with self.write() as connection:
+            statistics.resample(connection)
 
     def sequences_behind(self) -> list[str]:
         with self.read(snapshot=False) as connection:
