@@ -144,14 +144,9 @@ def _map_product(payload: dict[str, Any], context: Context) -> list[Record]:
 
 
 def _recognise(payload: dict[str, Any]) -> str | None:
-    own = payload.keys() & {
-        "storefront_link",
-        "phone_requirement",
-        "custom_fields",
-        "has_dynamic_pricing",
-        "prices",
-    }
-    return "product" if own and "object" not in payload else None
+    has_own_field = payload.keys() & {"storefront_link", "phone_requirement", "has_dynamic_pricing"}
+    is_like_a_product = str(payload.get("id")).startswith("prod_") and payload.keys() & {"prices", "custom_fields"}
+    return "product" if (has_own_field or is_like_a_product) and "object" not in payload else None
 
 
 RECURRENTE = Platform(

@@ -208,9 +208,14 @@ def _map_lone_variant(payload: dict[str, Any], context: Context) -> list[Record]
 
 
 def _recognise(payload: dict[str, Any]) -> str | None:
+    """Transactions, subscriptions and events share fields with the catalogue, so the id's prefix decides."""
+    prefix, is_prefixed, _ = str(payload.get("id")).strip().partition("_")
+    if is_prefixed and prefix not in ("prd", "var"):
+        return None
     if payload.keys() & {"productId", "pricing"}:
         return "variant"
-    return "product" if payload.keys() & {"variants", "salesQty", "warrantyDays", "salesPage", "createdAt"} else None
+    has_own_field = payload.keys() & {"variants", "salesQty", "warrantyDays", "salesPage"}
+    return "product" if has_own_field or (prefix == "prd" and "createdAt" in payload) else None
 
 
 SELECTWIN = Platform(

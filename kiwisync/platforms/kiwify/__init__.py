@@ -1,5 +1,6 @@
 """Kiwify: the catalogue, sales, webhooks, exports and the rest of an account."""
 
+import re
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -9,23 +10,44 @@ from kiwisync.platforms.kiwify import api, checks, deliveries, exports, lists, n
 from kiwisync.platforms.kiwify.personal_fields import PERSONAL_FIELDS
 from kiwisync.records import Document
 
+_PREFIXED_ID = re.compile(r"[a-z]{2,8}_\w+")
+_OF_A_DELIVERY = frozenset(
+    {"webhook_event_type", "order_ref", "order_status", "Product", "Customer", "Commissions", "Subscription"}
+    | {"checkout_link", "store_id"}
+)
+
 
 def _recognise(payload: dict[str, Any]) -> str | None:
-    for collection in lists.COLLECTIONS:
-        if collection.recognise(payload):
-            return collection.kind
+    """A payload is Kiwify's if it has a field that only Kiwify sends, or common fields beside a UUID."""
+    if not _is_of_another_platform(payload):
+        for collection in lists.COLLECTIONS:
+            if collection.recognise(payload):
+                return collection.kind
     if payload.keys() & {"triggers", "legal_entities", "pix_key"} and not deliveries.kind_of(payload):
         return None  # the settings of a webhook or of the account, which have a name as products do
     payload = deliveries.unwrap(payload)
+    if _is_of_another_platform(payload):
+        return None
     keys = payload.keys()
     if kind := deliveries.kind_of(payload):
-        return kind
-    if keys & {"net_amount", "payment_method", "reference", "customer", "payment"} or {"product", "status"} <= keys:
+        return kind if kind == "normalized" or keys & _OF_A_DELIVERY or _has_uuid(payload, "order_id") else None
+    has_uuid = _has_uuid(payload, "id")
+    is_like_a_sale = keys & {"payment_method", "reference", "customer", "payment"} or {"product", "status"} <= keys
+    if "net_amount" in keys or (has_uuid and is_like_a_sale):
         return "sale"
     if keys & {"payment_type", "affiliate_enabled", *products.CHILDREN}:
         return "product"
-    named = "name" in keys and keys & {"status", "type", "created_at", "currency"}
-    return "product" if named and not keys & {"object", "prices", "enabled", "max_tickets"} else None
+    is_like_a_product = "name" in keys and keys & {"status", "type", "created_at", "currency"}
+    return "product" if has_uuid and is_like_a_product and not keys & {"prices", "enabled", "max_tickets"} else None
+
+
+def _is_of_another_platform(payload: dict[str, Any]) -> bool:
+    """Kiwify never names an object's type, in a field or at the start of its id, as in `inv_123`."""
+    return "object" in payload or _PREFIXED_ID.fullmatch(str(payload.get("id"))) is not None
+
+
+def _has_uuid(payload: dict[str, Any], key: str) -> bool:
+    return isinstance(value := payload.get(key), str) and is_uuid(value.strip())
 
 
 def _unmapped(document: Document) -> set[str]:
