@@ -2,17 +2,13 @@
 
 import csv
 import io
-import re
-import warnings
-import zipfile
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, suppress
 from dataclasses import dataclass
 from itertools import chain, islice
 from typing import IO, Any
 
-from kiwisync.errors import UsageError
+from kiwisync.files.worksheets import worksheets
 
 Line = tuple[int, Sequence[Any] | str]
 """A row's line number and its cells, or its text if it cannot be cut into the header's columns."""
@@ -23,9 +19,7 @@ _LINES_ABOVE = 50
 _LONGEST_LINE = 2**17 - 1
 _LINES_A_ROW = 30
 _DELIMITERS = ",;\t|"
-_MOST_ROWS, _MOST_COLUMNS = 2**20, 500
-# Sheets are streamed, and a real one is some twenty times its packed size. The other parts are held in memory.
-_MOST_UNPACKED, _MOST_HELD, _ALWAYS_FINE, _MOST_RATIO = 2**30, 2**27, 2**24, 100
+_MISREAD_BOM = "\ufeff".encode().decode("cp1252")
 
 
 @dataclass(frozen=True)
@@ -37,9 +31,9 @@ class Table:
     """Then a row with fewer cells than the others has been cut short."""
 
 
-def is_zip(file: IO[bytes]) -> bool:
+def is_workbook(file: IO[bytes]) -> bool:
     file.seek(0)
-    return file.read(4) == b"PK\x03\x04"
+    return file.read(4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 def csv_table(file: IO[str], name: str, score: Score) -> Table | None:
@@ -47,31 +41,19 @@ def csv_table(file: IO[str], name: str, score: Score) -> Table | None:
     file.seek(0)
     lines = enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1)
     for _, line in islice(lines, _LINES_ABOVE):
-        readings = [
-            (repair, delimiter, header)
-            for repair in (str, _undo_double_encoding)
-            for delimiter in _DELIMITERS
-            for header in _readings(repair(_bare(line)), delimiter)
-        ]
-        repair, delimiter, header = max(readings, key=lambda reading: score(reading[2]))
+        readings = [(delimiter, header) for delimiter in _DELIMITERS for header in _readings(_bare(line), delimiter)]
+        delimiter, header = max(readings, key=lambda reading: score(reading[1]))
         if score(header):
             is_padded = delimiter != ";" and _bare(line).endswith(";")
-            texts = ((number, repair(_bare(text, is_padded))) for number, text in lines)
+            texts = ((number, _bare(text, is_padded)) for number, text in lines)
             return Table(name, header, _csv_rows(texts, delimiter, len(header)), is_text=True)
     return None
 
 
 def _bare(line: str, is_padded: bool = False) -> str:
     # Joined files carry a BOM in the middle, and DOS tools end theirs with Ctrl-Z.
-    line = line.strip("\ufeff\r\n\x1a").replace("\0", "\ufffd")
+    line = line.removeprefix(_MISREAD_BOM).strip("\ufeff\r\n\x1a").replace("\0", "\ufffd")
     return line.rstrip(";") if is_padded else line
-
-
-def _undo_double_encoding(line: str) -> str:
-    """Excel opens UTF-8 without a BOM as Windows-1252, and can then save `lÃ­quido` as UTF-8."""
-    with suppress(UnicodeError):
-        return b"".join(it.encode("latin-1" if it < "\u0100" else "cp1252") for it in line).decode()
-    return line
 
 
 def _cells(text: str, delimiter: str) -> list[str]:
@@ -115,60 +97,18 @@ def _fitting(text: str, delimiter: str, width: int) -> Sequence[str] | str:
 
 def workbook_tables(file: IO[bytes], name: str, score: Score) -> Iterator[Table]:
     """Of each sheet that has a header. Read a table's rows before asking for the next."""
-    import openpyxl
-
-    try:
-        _require_sane_size(file, name)
-        with warnings.catch_warnings(action="ignore"):  # of styles and extensions, which are not read
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-    except UsageError:
-        raise
-    except Exception:  # the library raises whatever its parsers meet
-        raise _unreadable(name) from None
-    with closing(book):
-        for sheet in book.worksheets:
-            rows = _sheet_rows(sheet, name)
-            if header := next((cells for _, cells in islice(rows, _LINES_ABOVE) if score(cells)), None):
-                yield Table(name if len(book.worksheets) == 1 else f"{name}, sheet {sheet.title}", header, rows)
-            elif table := _in_one_column(_sheet_rows(sheet, name), name, score):
-                yield table
-
-
-def _sheet_rows(sheet: Any, name: str) -> Iterator[Line]:
-    sheet.reset_dimensions()  # which the file may state wrongly
-    rows = enumerate(islice(sheet.iter_rows(values_only=True), _MOST_ROWS), 1)
-    try:
-        while True:
-            with warnings.catch_warnings(action="ignore"):
-                some = [(number, cells[:_MOST_COLUMNS]) for number, cells in islice(rows, 500)]
-            if not some:
-                return
-            yield from some
-    except Exception:
-        raise _unreadable(name) from None
+    for title, read in worksheets(file, name):
+        rows = read()
+        if header := next((cells for _, cells in islice(rows, _LINES_ABOVE) if score(cells)), None):
+            yield Table(title, header, rows)
+        elif table := _in_one_column(read(), name, score):
+            yield table
 
 
 def _in_one_column(rows: Iterator[Line], name: str, score: Score) -> Table | None:
     """A Brazilian Excel opens Kiwify's CSV with each line in one cell, and people save that as a workbook."""
-    lines = (";".join(str(cell) for cell in cells if cell is not None) + "\n" for _, cells in rows)
+    lines = (";".join(str(cell) for cell in cells if cell not in (None, "")) + "\n" for _, cells in rows)
     top = list(islice(lines, _LINES_ABOVE))
     if not csv_table(io.StringIO("".join(top)), name, score):
         return None
     return csv_table(io.StringIO("".join(chain(top, lines))), name, score)
-
-
-def _require_sane_size(file: IO[bytes], name: str) -> None:
-    """The sizes that an archive states are binding: its reader stops there."""
-    with zipfile.ZipFile(file) as archive:
-        parts = archive.infolist()
-    unpacked, packed = sum(part.file_size for part in parts), file.seek(0, io.SEEK_END)
-    held = sum(part.file_size for part in parts if not re.search(r"worksheets/[^/]+$", part.filename))
-    if unpacked > _MOST_UNPACKED or held > _MOST_HELD or unpacked > max(_ALWAYS_FINE, packed * _MOST_RATIO):
-        raise UsageError(
-            f"{name} would unpack to {unpacked / 2**20:,.0f} MiB, which is too large for a workbook of "
-            f"{packed / 2**20:,.1f} MiB. If it is an export, save it as CSV."
-        )
-
-
-def _unreadable(name: str) -> UsageError:
-    return UsageError(f"{name} is a zip archive, but no readable XLSX workbook. Unpack it, or save it as XLSX or CSV.")

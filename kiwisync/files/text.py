@@ -6,12 +6,13 @@ import logging
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO
 
 from kiwisync.errors import UsageError
+from kiwisync.files import code_pages
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +58,8 @@ def open_bytes(path: str | Path) -> Iterator[IO[bytes]]:
         yield raw
 
 
-def as_text(raw: IO[bytes], name: str) -> IO[str]:
+def as_text(raw: IO[bytes], name: str, repair: Callable[[str], str] | None = None) -> IO[str]:
+    """Given a way to `repair` misread words, it also tells a Mac's or MS-DOS's code page from that of Windows."""
     raw.seek(0)
     head = raw.read(512)
     raw.seek(0)
@@ -65,6 +67,12 @@ def as_text(raw: IO[bytes], name: str) -> IO[str]:
         if head.startswith(magic):
             raise UsageError(f"{name} is {what}. Unpack it, or save it as plain text or CSV.")
     encoding = _encoding(head)
+    may_be_csv = not head.lstrip().startswith((codecs.BOM_UTF8, b"{", b"["))
+    if repair and may_be_csv and encoding == "utf-8-sig" and (code_page := code_pages.code_page(raw, repair)):
+        log.info(
+            f"{name} is read as {code_pages.NAMES[code_page]}, judging by its accents.", extra={"action": "decode"}
+        )
+        return io.TextIOWrapper(raw, code_page)
     if encoding == "utf-8-sig" and not _is_utf8(raw):
         # Any bytes are valid in a code page, so the guess is said aloud.
         log.info(f"{name} is not UTF-8, so it is read as Windows-1252.", extra={"action": "decode"})

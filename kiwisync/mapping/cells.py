@@ -6,10 +6,14 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from kiwisync import jsontext
+from kiwisync.mapping import accents
 
 _PADDING = " \t\r\n\xa0\u200b\u202f"
 _SCIENTIFIC = re.compile(r"(\d)(?:[.,](\d+))?[Ee]\+(\d{2,3})")
-_ERROR = re.compile(r"#{3,}|#[A-ZÁÚ/0]{3,7}[!?]|#N/[AD]")
+_ERROR = re.compile(
+    r"#{3,}|#N/[AD]|#(?:NAME|NOME)\?|#(?:DIV/0|REF|NULL|NULO|N[UÚ]M|VALUE|VALOR|SPILL|DESPEJAR|CALC|ERROR|ERRO)!"
+    r"|#(?:FIELD|CAMPO|BLOCKED|BLOQUEADO|CONNECT|CONEXÃO|BUSY|OCUPADO|UNKNOWN|DESCONHECIDO)!|#GETTING_DATA"
+)
 _EXACT_DIGITS = 15
 _AMOUNT = re.compile(r"([-\u2212]?)(\d{1,3}(?:([.,])\d{3})(?:\3\d{3})*|\d{1,15})(?:(?!\3)([.,])(\d+))?", re.ASCII)
 _AROUND_AN_AMOUNT = re.compile(r"R\$|US\$|BRL|USD|EUR|[$€%\s]")
@@ -27,8 +31,10 @@ class Lost(Exception):
 
 
 def tidy(cell: str) -> str:
-    """Without the spaces, and the `="…"` or apostrophe by which people keep a number as text."""
-    cell = cell.strip(_PADDING).replace("\xa0", " ").replace("\u202f", " ")
+    """Repair its accents, and drop its padding and the `="…"` or apostrophe that keeps a number as text."""
+    if not cell.isascii():
+        cell = accents.repaired(cell).replace("\xa0", " ").replace("\u202f", " ")
+    cell = cell.strip(_PADDING)
     if cell[:2] == '="' and cell[-1] == '"':
         return cell[2:-1]
     return cell[1:] if cell[:1] == "'" and cell[1:].lstrip("+").isdigit() else cell
@@ -36,7 +42,7 @@ def tidy(cell: str) -> str:
 
 def text(cell: Any) -> str:
     if type(cell) is str:
-        if cell[0] == "#" and _ERROR.fullmatch(cell):
+        if (cell[0] == "#" and _ERROR.fullmatch(cell)) or ("Ã" in cell and accents.is_beyond_repair(cell)):
             raise Lost
         if "+" in cell and (number := _SCIENTIFIC.fullmatch(cell)):
             digits, length = number[1] + (number[2] or ""), int(number[3]) + 1

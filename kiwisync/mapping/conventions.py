@@ -6,6 +6,7 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from kiwisync.mapping import cells
+from kiwisync.mapping.decimal_points import DecimalPoints
 from kiwisync.mapping.sheets import Conventions, Reader, time
 
 _AS_TEXT = frozenset({"padded", "loose"})
@@ -54,6 +55,8 @@ class Survey:
         types = {key: reader.export.columns[key].type for key in reader.places}
         self._times = [key for key in types if types[key] == "time"]
         self._amounts = [key for key in types if types[key] == "money"]
+        self._with_cents = {key for key in types if reader.export.columns[key].has_cents}
+        self.decimal_points = DecimalPoints()
         self._past, self._limit = reader.export.past, now.replace(tzinfo=None) + timedelta(days=2)
         self._is_year_first = reader.export.is_year_first
         self._marks: set[str] = set()
@@ -64,7 +67,9 @@ class Survey:
         """Whether nothing in the file showed the order, so that Kiwify's own was taken."""
 
     def see(self, line: int, filled: Mapping[str, Any]) -> None:
-        self._marks.update(filter(None, (cells.decimal_mark(filled.get(key)) for key in self._amounts)))
+        amounts = [filled.get(key) for key in self._amounts]
+        self._marks.update(filter(None, map(cells.decimal_mark, amounts)))
+        self.decimal_points.see(line, amounts, has_net_or_fee=any(map(filled.get, self._with_cents)))
         for key in self._times:
             if key in filled and (it := cells.written(filled[key])) and it.first != it.second:
                 lower, higher = sorted((it.first, it.second))

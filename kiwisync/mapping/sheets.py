@@ -8,7 +8,7 @@ from datetime import datetime
 from functools import lru_cache
 from typing import Any, Literal
 
-from kiwisync.mapping import cells, fields
+from kiwisync.mapping import accents, cells, fields
 
 OTHER_COLUMNS = "other_columns"
 """Holds the cells under headers that are not known. They may be anything, so they count as personal."""
@@ -25,6 +25,8 @@ class Column:
     """`money` is in currency units, and `amounts` are several of those joined by `;`."""
     looks_like: str | None = None
     """A pattern for its values, by which a row is told from a note."""
+    has_cents: bool = False
+    """Whether its amounts are seldom whole, as a fee is and a price is not."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ class Export:
 
 @lru_cache(1000)
 def _plain(header: str) -> str:
-    return re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKD", header[:100]).lower())
+    return re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKD", accents.repaired(header[:100])).lower())
 
 
 def recognise(exports: Iterable[Export], header: Sequence[Any]) -> tuple[int, Export | None]:
@@ -81,6 +83,7 @@ class Reader:
     places: dict[str, int] = field(init=False)
 
     def __post_init__(self) -> None:
+        self.header = [accents.repaired(cell) if isinstance(cell, str) else cell for cell in self.header]
         self.places = self.export.places(self.header)
         self.headers = {key: str(self.header[place]).strip() for key, place in self.places.items()}
         self._keys = {place: key for key, place in self.places.items()}

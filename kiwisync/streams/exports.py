@@ -16,7 +16,7 @@ from msgspec.structs import replace
 
 from kiwisync.errors import UsageError
 from kiwisync.files.tables import Table
-from kiwisync.mapping import sheets
+from kiwisync.mapping import accents, sheets
 from kiwisync.mapping.conventions import Ambiguous, Survey
 from kiwisync.pipeline import writing
 from kiwisync.pipeline.run import Run
@@ -58,6 +58,11 @@ def survey_all(tables: Iterable[Table], stack: ExitStack, now: datetime) -> list
         export = sheets.recognise(_EXPORTS, table.header)[1]
         assert export is not None
         reader = sheets.Reader(export, table.header)
+        if damaged := [cell for cell in reader.header if accents.is_beyond_repair(str(cell))]:
+            raise UsageError(
+                f"A spreadsheet has destroyed the accents of {table.name}, as in the column `{damaged[0]}`. "
+                "Import the file as it was downloaded."
+            )
         if missing := [f"`{export.columns[key].headers[0]}`" for key in export.required if key not in reader.places]:
             lacking.append(
                 f"{table.name} looks like an export of {export.noun}s, but has no column {' or '.join(missing)}"
@@ -96,6 +101,12 @@ def _survey(table: Table, sheet: Sheet, now: datetime) -> Sheet:
     _spool(sheet, batch)
     if len(sheet.cut_short) > sheet.rows / 2:  # some programs leave out the empty cells at the end of every row
         sheet.cut_short.clear()
+    if first_line := survey.decimal_points.first_line_without():
+        raise UsageError(
+            f"The amounts of {sheet.name} have lost their decimal points, as in line {first_line}: not even the fees "
+            "have cents. A spreadsheet set to Brazil takes 58.49 for 5849, and that cannot be undone. Import the file "
+            "as it was downloaded, or export it again."
+        )
     try:
         sheet.conventions = survey.conventions()
     except Ambiguous as cause:

@@ -1,6 +1,7 @@
 """Load saved payloads and exports. Every file is checked to its end before the first row is written."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
@@ -15,6 +16,7 @@ from kiwisync.errors import UsageError
 from kiwisync.files import tables
 from kiwisync.files.payloads import read_payloads
 from kiwisync.files.text import as_text, label, open_bytes
+from kiwisync.mapping import accents
 from kiwisync.pipeline import writing
 from kiwisync.pipeline.run import Run
 from kiwisync.platforms import PLATFORMS
@@ -26,6 +28,14 @@ from kiwisync.streams import collections, deliveries, exports
 
 _BATCH = 1000
 _BATCH_BYTES = 16 * 2**20
+_UNREAD_FORMS = {
+    "an XML Spreadsheet or other XML": r"<\?xml",
+    "a web page": r"<!doctype html|<html|MIME-Version:",
+    "SYLK": r"ID;P(?:WXL|CALC|\s)",
+    "DIF": r"TABLE\s+0,1\s",
+    "PDF": r"%PDF-",
+}
+"""The other forms that Excel's "Save as" offers, and how each begins."""
 _UNBOOKED = {
     "test": "came from the dashboard's test button, and were kept but not booked",
     "unknown": "are events that kiwisync does not know, and were kept but not booked",
@@ -45,9 +55,11 @@ def open_file(
 ) -> list[tuple[str, Source | exports.Sheet]]:
     """Read a file through. Returns what it holds, each with its platform."""
     raw, name = stack.enter_context(open_bytes(path)), label(path)
-    if tables.is_zip(raw):
+    if tables.is_workbook(raw):
         sheets = exports.survey_all(tables.workbook_tables(raw, name, exports.score), stack, now)
-    elif table := tables.csv_table(text := stack.enter_context(as_text(raw, name)), name, exports.score):
+    elif form := _unread_form(text := stack.enter_context(as_text(raw, name, accents.repaired))):
+        raise UsageError(f"{name} was saved as {form}, which kiwisync does not read. Save it as XLSX or CSV UTF-8.")
+    elif table := tables.csv_table(text, name, exports.score):
         sheets = exports.survey_all([table], stack, now)
     elif _looks_like_a_table(text):
         sheets = []
@@ -58,17 +70,22 @@ def open_file(
     if not sheets:
         raise UsageError(
             f"{name} is neither JSON nor an export of sales, subscriptions or carts. An export is known by its header, "
-            "such as `ID da venda,Status,Produto`, so keep the columns' names."
+            "such as `ID da venda,Status,Produto`, so keep the columns' names, and save it as XLSX or CSV."
         )
     if expected not in (None, sheets[0].platform):
         raise UsageError(f"{name} is an export of {sheets[0].platform}, not {expected}. Choose an account of that.")
     return [(sheet.platform, sheet) for sheet in sheets]
 
 
+def _unread_form(text: IO[str]) -> str | None:
+    top = text.read(100).lstrip()
+    return next((form for form, start in _UNREAD_FORMS.items() if re.match(start, top, re.IGNORECASE)), None)
+
+
 def _looks_like_a_table(text: IO[str]) -> bool:
     text.seek(0)
     top = text.read(4096).lstrip("\ufeff \t\r\n\xa0")
-    return top[:1] not in "{[" and any(delimiter in top for delimiter in ",;\t") and "{" not in top
+    return top[:1] not in "{[" and any(gap in top for gap in (",", ";", "\t", "  ")) and "{" not in top
 
 
 def _detect_platform(source: Source, expected: str | None) -> str | None:
@@ -85,7 +102,8 @@ def _detect_platform(source: Source, expected: str | None) -> str | None:
     found = sorted(name for name in votes if name)
     if votes and not found:
         raise UsageError(
-            f"{source.name} holds no product, sale or webhook that kiwisync knows. Import a whole saved reply."
+            f"{source.name} holds no product, sale or webhook that kiwisync knows. Import a whole saved reply. "
+            "Sales and webhooks are read from Kiwify only."
         )
     if expected in found:
         return expected  # what is not that platform's is set aside

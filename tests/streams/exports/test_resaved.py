@@ -253,7 +253,7 @@ def archive(name, size):
         (lambda: archive("xl/worksheets/sheet1.xml", 2**25), "would unpack to 32 MiB"),
         (lambda: archive("vendas.csv", 9), "no readable XLSX"),
         (lambda: workbook([["a", "b", "c"]])[:-40], "no readable XLSX"),
-        (b"\xd0\xcf\x11\xe0", "old XLS"),
+        (b"\xd0\xcf\x11\xe0", "no readable XLSX, XLS"),
     ],
     ids=range(7),
 )

@@ -9,7 +9,7 @@ from kiwisync.mapping.fields import Context, Notes, Shape, Unreadable, reference
 from kiwisync.mapping.sheets import Column, Export
 from kiwisync.platforms.kiwify import deliveries
 from kiwisync.platforms.kiwify.deliveries import carried
-from kiwisync.platforms.kiwify.exports.shared import EMAIL, finish_customer, local, wear
+from kiwisync.platforms.kiwify.exports.shared import EMAIL, finish_customer, local, prose, wear
 from kiwisync.records import Document, Record, Version
 
 _COLUMNS = {
@@ -25,9 +25,10 @@ _COLUMNS = {
 }
 _CART = Shape(
     created_at=local("created_at", vital=True),
-    product_name=text("product_name"),
+    product_name=prose("product_name"),
     checkout_link=reference("link_id"),
-    **{name: text(f"customer.{name}") for name in ("name", "email", "phone", "cpf", "cnpj")},
+    name=prose("customer.name"),
+    **{name: text(f"customer.{name}") for name in ("email", "phone", "cpf", "cnpj")},
 )
 
 

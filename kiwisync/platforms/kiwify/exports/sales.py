@@ -24,7 +24,7 @@ from kiwisync.mapping.fields import (
 from kiwisync.mapping.sheets import MADE_AFTER, Column, Export
 from kiwisync.platforms.kiwify import deliveries, sales
 from kiwisync.platforms.kiwify.deliveries import carried
-from kiwisync.platforms.kiwify.exports.shared import EMAIL, WORD, cents, finish_customer, local, restored, wear
+from kiwisync.platforms.kiwify.exports.shared import EMAIL, WORD, cents, finish_customer, local, prose, restored, wear
 from kiwisync.records import EXPORTED, SOME, ChildList, Document, Record, Row
 
 _REFERENCE = r"[A-Za-z0-9]{7,40}"
@@ -55,9 +55,9 @@ _COLUMNS = {
     "installments": Column(("Parcelas", "Installments"), "number"),
     "sale_type": Column(("Tipo", "Type")),
     "currency": Column(("Moeda",)),
-    "net_amount": Column(("Valor líquido", *_OF_2023), "money"),
+    "net_amount": Column(("Valor líquido", *_OF_2023), "money", has_cents=True),
     "fee_currency": Column(("Moeda das taxas",)),
-    "fee_amount": Column(("Taxas", "Kiwify Fee"), "money"),
+    "fee_amount": Column(("Taxas", "Kiwify Fee"), "money", has_cents=True),
     "price_currency": Column(("Moeda do preço do produto",)),
     "price_amount": Column(("Preço base do produto", "Product Base Price"), "money"),
     "charge_currency": Column(("Moeda da cobrança",)),
@@ -101,7 +101,9 @@ _AMOUNTS = {
 _INVOICE = ("invoice_id", "invoice_status", "invoice_issuer", "invoice_software")
 
 _SALE = Shape(
-    **{name: text(name) for name in ("reference", "status", "sale_type", "product_name", "offer_name", *_TRACKING)},
+    **{name: text(name) for name in ("reference", "status", "sale_type", *_TRACKING)},
+    product_name=prose("product_name"),
+    offer_name=prose("offer_name"),
     **{name: text(name) for name in ("payment_method", "card_rejection_reason", "funds_status", *_INVOICE)},
     created_at=local("created_at", vital=True),
     updated_at=local("updated_at", vital=True),
@@ -124,7 +126,8 @@ _SALE = Shape(
     discount_percentage=decimal("discount_percentage"),
 )
 _BUYER = Shape(
-    **{name: text(f"customer.{name}") for name in ("name", "email", "cpf", "cnpj", "ip", "instagram", "zipcode")},
+    name=prose("customer.name"),
+    **{name: text(f"customer.{name}") for name in ("email", "cpf", "cnpj", "ip", "instagram", "zipcode")},
     **{name: text(f"customer.{name}") for name in sales.ADDRESS},
     mobile=text("customer.phone"),
     country=upper("customer.country"),

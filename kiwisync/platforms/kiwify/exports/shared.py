@@ -5,8 +5,8 @@ from datetime import datetime
 from typing import Any
 from urllib.parse import unquote
 
-from kiwisync.mapping import personal, values
-from kiwisync.mapping.fields import Field
+from kiwisync.mapping import accents, personal, values
+from kiwisync.mapping.fields import Field, text
 from kiwisync.mapping.sheets import OTHER_COLUMNS
 from kiwisync.platforms.kiwify.deliveries import BRASILIA
 from kiwisync.records import Row
@@ -17,6 +17,12 @@ WORD = r"[a-z_]+"
 
 def local(path: str, vital: bool = False) -> Field:
     return Field(path, lambda value: values.instant(value, BRASILIA), vital=vital)
+
+
+def prose(path: str) -> Field:
+    """Read text whose accents may be misread in a stored payload, so that a replay repairs them."""
+    as_text = text(path).convert
+    return Field(path, lambda value: as_text(accents.repaired(value) if isinstance(value, str) else value))
 
 
 def cents(path: str) -> Field:

@@ -1,0 +1,96 @@
+"""The cells of a workbook. openpyxl streams an XLSX or XLSM, and calamine reads XLS, XLSB, ODS and Strict XLSX."""
+
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from functools import partial
+from itertools import islice
+from typing import IO, Any
+
+from kiwisync.errors import UsageError
+
+Rows = Iterator[tuple[int, Sequence[Any]]]
+"""Each row's number and its cells."""
+
+_MOST_ROWS, _MOST_COLUMNS = 2**20, 500
+# Sheets are streamed, and a real one is some twenty times its packed size. The other parts are held in memory.
+_MOST_UNPACKED, _MOST_HELD, _ALWAYS_FINE, _MOST_RATIO = 2**30, 2**27, 2**24, 100
+_STRICT_NAMESPACE = b"purl.oclc.org/ooxml/spreadsheetml"
+
+
+def worksheets(file: IO[bytes], name: str) -> Iterator[tuple[str, Callable[[], Rows]]]:
+    """Yield each sheet's name for messages, and a function that reads its rows from the top."""
+    with _refusing_damage(name):
+        if _is_common_xlsx(file, name):
+            import openpyxl
+
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+            sheets = {sheet.title: partial(_streamed_rows, sheet) for sheet in book.worksheets}
+        else:
+            import python_calamine
+
+            file.seek(0)
+            book = python_calamine.CalamineWorkbook.from_filelike(file)
+            sheets = {title: partial(_loaded_rows, book, title) for title in book.sheet_names}
+    with closing(book):
+        for title, read in sheets.items():
+            yield name if len(sheets) == 1 else f"{name}, sheet {title}", partial(_numbered, read, name)
+
+
+def _is_common_xlsx(file: IO[bytes], name: str) -> bool:
+    file.seek(0)
+    if file.read(2) != b"PK":
+        return False
+    with zipfile.ZipFile(file) as archive:
+        _require_sane_size(file, archive.infolist(), name)
+        parts = set(archive.namelist())
+        is_strict = "xl/workbook.xml" in parts and _STRICT_NAMESPACE in archive.read("xl/workbook.xml")
+        return not is_strict and not parts & {"xl/workbook.bin", "content.xml"}
+
+
+def _streamed_rows(sheet: Any) -> Iterator[Sequence[Any]]:
+    sheet.reset_dimensions()  # which the file may state wrongly
+    yield from sheet.iter_rows(values_only=True)
+
+
+def _loaded_rows(book: Any, title: str) -> Iterator[Sequence[Any]]:
+    for row in book.get_sheet_by_name(title).to_python(skip_empty_area=False):
+        yield [int(cell) if type(cell) is float and cell.is_integer() else cell for cell in row]
+
+
+def _numbered(read: Callable[[], Iterator[Sequence[Any]]], name: str) -> Rows:
+    rows = enumerate(islice(read(), _MOST_ROWS), 1)
+    while True:
+        with _refusing_damage(name):
+            some = [(number, cells[:_MOST_COLUMNS]) for number, cells in islice(rows, 500)]
+        if not some:
+            return
+        yield from some
+
+
+def _require_sane_size(file: IO[bytes], parts: list[zipfile.ZipInfo], name: str) -> None:
+    """The sizes that an archive states are binding: its reader stops there."""
+    unpacked, packed = sum(part.file_size for part in parts), file.seek(0, io.SEEK_END)
+    held = sum(part.file_size for part in parts if not re.search(r"worksheets/[^/]+$", part.filename))
+    if unpacked > _MOST_UNPACKED or held > _MOST_HELD or unpacked > max(_ALWAYS_FINE, packed * _MOST_RATIO):
+        raise UsageError(
+            f"{name} would unpack to {unpacked / 2**20:,.0f} MiB, which is too large for a workbook of "
+            f"{packed / 2**20:,.1f} MiB. If it is an export, save it as CSV."
+        )
+
+
+@contextmanager
+def _refusing_damage(name: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of styles and extensions, which are not read
+            yield
+    except (UsageError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException:  # the libraries raise whatever their parsers meet, and calamine's panics are no Exception
+        raise UsageError(
+            f"{name} is no readable XLSX, XLS, XLSB or ODS workbook. If it is a zip archive, unpack it. If it has a "
+            "password or is damaged, open it and save it as CSV UTF-8."
+        ) from None

@@ -1,0 +1,48 @@
+"""Notice that a spreadsheet has dropped the decimal points of an export's amounts.
+
+Set to Brazil, it may take the point of `58.49` for a thousands separator, and save 5849. That cannot be undone, because
+`176.8` becomes 1768. It shows in the net and the fee, which have cents at 99 of 100 prices.
+"""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from kiwisync.mapping import cells
+
+_LOWEST_PRICE = 500
+"""R$ 5.00 without its point. A row whose amounts are all below this has not lost one."""
+_AS_DOWNLOADED = re.compile(r"-?\d+\.\d\d?")
+
+
+class DecimalPoints:
+    """Judges each different set of amounts once, so that a best seller whose fee happens to be whole counts once."""
+
+    def __init__(self) -> None:
+        self._seen: set[int] = set()
+        self._suspect = 0
+        self._first_line = 0
+
+    def see(self, line: int, amounts: Sequence[Any], has_net_or_fee: bool) -> None:
+        if any(amounts) and (key := hash(tuple(amounts))) not in self._seen:
+            self._seen.add(key)
+            if _looks_dropped([cell for cell in amounts if cell is not None], has_net_or_fee):
+                self._suspect += 1
+                self._first_line = self._first_line or line
+
+    def first_line_without(self) -> int | None:
+        """Return the first line that lost its points, if more rows look so than chance explains."""
+        share = self._suspect / max(len(self._seen), 1)
+        return self._first_line if share > 1 / 2 or (share > 1 / 5 and self._suspect >= 3) else None
+
+
+def _looks_dropped(amounts: list[Any], has_net_or_fee: bool) -> bool:
+    if any(type(cell) is str and _AS_DOWNLOADED.fullmatch(cell) for cell in amounts):
+        return False
+    try:
+        numbers = [cells.number(cell, None) for cell in amounts]
+    except ValueError:
+        return False
+    # A price alone is often whole, but only one that lost its point is likely to end in 0 as well.
+    unit = 1 if has_net_or_fee else 10
+    return max(numbers) >= _LOWEST_PRICE and not any(number % unit for number in numbers)
