@@ -5,6 +5,7 @@ import logging
 import os
 import re
 import ssl
+from functools import cache
 
 import certifi
 import sqlalchemy as sa
@@ -48,9 +49,7 @@ def for_libpq(url: sa.URL) -> sa.URL:
             elif name not in _NEED_NO_REMARK:
                 ignored.add(name)
     if ignored:
-        names = ", ".join(sorted(ignored))
-        message = f"The database URL has options for another driver, which are ignored: {names}. You can remove them."
-        log.warning(message, extra={"action": "settings"})
+        _warn_once(", ".join(sorted(ignored)))
 
     if modes and "sslmode" not in url.query and defaults["sslmode"] in _MODES:
         modes.append(defaults["sslmode"])  # which PGSSLMODE may have raised
@@ -62,6 +61,12 @@ def for_libpq(url: sa.URL) -> sa.URL:
     if modes:
         kept["sslmode"] = max(modes, key=_MODES.index)
     return url.set(query=kept)
+
+
+@cache
+def _warn_once(names: str) -> None:
+    message = f"The database URL has options for another driver, which are ignored: {names}. You can remove them."
+    log.warning(message, extra={"action": "settings"})
 
 
 def _concerns_security(name: str, value: str) -> bool:
