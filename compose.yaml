@@ -1,4 +1,5 @@
 # Needs your keys, a POSTGRES_PASSWORD and a SITE_DOMAIN in .env, and a kiwisync.toml, which may be empty.
+# A KIWISYNC_DATABASE_URL in .env takes the place of the database below.
 services:
   database:
     image: postgres:16
@@ -14,11 +15,13 @@ services:
 
   kiwisync:
     build: .
+    entrypoint: [sh, /entrypoint.sh]
     command: [run, --host, 0.0.0.0]
     env_file: .env
     environment:
-      KIWISYNC_DATABASE_URL: postgresql://kiwisync:${POSTGRES_PASSWORD}@database/kiwisync
+      KIWISYNC_DATABASE_URL: ${KIWISYNC_DATABASE_URL:-postgresql://kiwisync:${POSTGRES_PASSWORD}@database/kiwisync}
     volumes:
+      - ./deploy/compose-entrypoint.sh:/entrypoint.sh:ro
       # Docker would otherwise make a folder of that name.
       - {type: bind, source: ./kiwisync.toml, target: /data/kiwisync.toml, read_only: true, bind: {create_host_path: false}}
     depends_on:

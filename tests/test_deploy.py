@@ -26,7 +26,7 @@ ON_LOOPBACK = "{\nadmin off\nskip_install_trust\nlocal_certs\nauto_https disable
 
 def test_systemd_accepts_the_unit(tmp_path):
     unit = (
-        (DEPLOY / "kiwisync.service").read_text().replace("/srv/kiwisync/.venv/bin", str(Path(sys.executable).parent))
+        (DEPLOY / "kiwisync.service").read_text().replace("/opt/kiwisync/.venv/bin", str(Path(sys.executable).parent))
     )
 
     def complaints(text):
