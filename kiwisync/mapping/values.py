@@ -10,7 +10,8 @@ _NUMBER = re.compile(r"\s*[-+]?\d{1,30}(\.\d{1,30})?([eE][-+]?\d{1,2})?\s*", re.
 _WHOLE_TEXT = re.compile(r"\s*[-+]?\d{1,30}(\.0{1,2})?\s*", re.ASCII)
 _FLAGS = {"true": True, "false": False, "1": True, "0": False}
 _MAX_ID = 200
-_MIN_INT64, _MAX_INT64 = -(2**63), 2**63 - 1
+_TOO_LARGE = 10**12
+"""For a count, or an amount in cents. Millions of smaller ones still add up within a database's 64 bits."""
 
 
 def is_uuid(value: str) -> bool:
@@ -37,7 +38,7 @@ def upper(value: Any) -> str:
 
 
 def whole(value: Any) -> int:
-    if type(value) is int and _MIN_INT64 <= value <= _MAX_INT64:
+    if type(value) is int and abs(value) < _TOO_LARGE:
         return value
     # "1.000" is one in English and a thousand in Portuguese, so it is neither here.
     exact = value.is_integer() and abs(value) < 2**53 if type(value) is float else False

@@ -12,6 +12,7 @@ from kiwisync.mapping.fields import Context
 from kiwisync.pipeline.job import Job
 from kiwisync.pipeline.quota import Ledger
 from kiwisync.pipeline.remarks import Preview, Remarks
+from kiwisync.pipeline.suspects import Suspects
 from kiwisync.pipeline.tally import Tally
 from kiwisync.platforms import PLATFORMS
 from kiwisync.records import Document, Record, Rejected
@@ -40,6 +41,7 @@ class Run:
                 f"This database dates everything in {claim.timezone}, but KIWISYNC_TIMEZONE is "
                 f"{job.settings.timezone}. Run `kiwisync replay` to change its days, or correct the setting."
             )
+        self.suspects = Suspects()
 
     def map(self, document: Document) -> Mapped:
         return self.platform.map(document, self.context)
@@ -50,6 +52,7 @@ class Run:
     @contextmanager
     def transaction(self) -> Iterator[sa.Connection]:
         """As the account's only writer. In a dry run, one that cannot write."""
+        self.suspects.seen.clear()
         with self.tally.on_success():
             if self.job.dry_run:
                 with self.job.database.read() as connection:

@@ -1,13 +1,16 @@
 """Keep the subscriptions' timelines in step with their charges, their events and the passing of time."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import sqlalchemy as sa
 
 from kiwisync.clock import Stopped
+from kiwisync.pipeline import isolation, reporting
 from kiwisync.pipeline.run import Run
-from kiwisync.store import writer
+from kiwisync.records import Document
+from kiwisync.store import bulk, problems, writer
 from kiwisync.store.diff import Diff, amend
+from kiwisync.store.schema import timelines
 from kiwisync.store.timelines import inputs, plans, queue, results
 from kiwisync.store.timelines.queue import Backlog, Item
 from kiwisync.subscriptions.members import work_out_all
@@ -20,10 +23,13 @@ def catch_up(run: Run, size: int = BATCH) -> None:
     if run.job.dry_run or run.platform.sales is None:
         return
     while is_behind(run):
-        with run.transaction() as connection:
-            step(run, connection, size)
+        take_turn(run, size)
         if run.job.runtime.halt.is_set() and is_behind(run):
             raise Stopped
+
+
+def take_turn(run: Run, size: int) -> None:
+    isolation.transact(run, lambda connection: step(run, connection, size))
 
 
 def is_behind(run: Run) -> bool:
@@ -34,8 +40,29 @@ def is_behind(run: Run) -> bool:
 def step(run: Run, connection: sa.Connection, size: int) -> bool:
     """Returns whether there was anything to do."""
     items, backlog = _next_items(run, connection, size)
-    rework(run, connection, items, backlog)
+    admitted, culprits = run.suspects.admit(items, lambda item: item)
+    rework(run, connection, admitted, backlog)
+    if culprits:
+        _set_aside(run, connection, culprits)
     return bool(items)
+
+
+def _set_aside(run: Run, connection: sa.Connection, culprits: Sequence[tuple[Item, str]]) -> None:
+    """They keep their last results, and are tried again when they next change."""
+    items, table = [item for item, _ in culprits], timelines.subscriptions
+    queue.remove(connection, run.name, items)
+    theirs = table.update().where(table.c.account == run.name, table.c.key.in_([item.record_id for item in items]))
+    bulk.later(connection, theirs.values(due_at=None))
+    found = []
+    for item, reason in culprits:
+        message = f"The subscription of {item.record_id} is not up to date, so MRR may be wrong: {reason}."
+        document = Document("timeline", {"id": item.record_id})
+        found.append(problems.Problem("sales", _problem_id(item), "set_aside", message, document))
+    reporting.report(run, connection, found)
+
+
+def _problem_id(item: Item) -> str:
+    return f"timeline-{item.record_id}"
 
 
 def _next_items(run: Run, connection: sa.Connection, size: int) -> tuple[list[Item], Backlog]:
@@ -52,6 +79,7 @@ def rework(run: Run, connection: sa.Connection, items: Collection[Item], backlog
         return
     now, zone = run.job.runtime.clock.now(), run.context.zone
     asked = queue.ask_backlog(connection, run.name, 0) if backlog is None else lambda: backlog
+    still_open = problems.ask_open(connection, run.name)
     found = inputs.gather(connection, run.name, items)
     everyone = [item for member in found.members.values() for item in member]
     events = [event for item in everyone for event in item.events]
@@ -71,6 +99,9 @@ def rework(run: Run, connection: sa.Connection, items: Collection[Item], backlog
         work_out_all(member, in_force, as_of)
     results.save(connection, run.name, found, zone)
     plans.learn_gaps(connection, run.name, known)
+    if still_open():
+        mended = set(map(_problem_id, items))
+        reporting.close(run, connection, lambda key, _: key.record_id in mended, still_open())
 
     # The first values of a new row are no change, and so have no history.
     first, later = Diff(now, is_fill=True), Diff(now, is_fill=run.stream == "payloads")

@@ -6,7 +6,7 @@ from functools import partial
 import sqlalchemy as sa
 
 from kiwisync import jsontext
-from kiwisync.pipeline import reporting
+from kiwisync.pipeline import isolation, reporting
 from kiwisync.pipeline.privacy import Guard
 from kiwisync.pipeline.run import Mapped, Run
 from kiwisync.records import WHOLE, Record, Rejected
@@ -17,8 +17,7 @@ from kiwisync.store.timelines import queue
 
 def write(run: Run, mapped: Mapped, origin: str) -> None:
     if mapped:
-        with run.transaction() as connection:
-            store(run, connection, mapped, origin)
+        isolation.transact(run, lambda connection: store(run, connection, mapped, origin))
 
 
 def store(
@@ -28,9 +27,13 @@ def store(
 
     `origin` is `api`, `file`, `webhook`, or, with no news, `stored` for a replay and `fill` after an upgrade.
     """
-    if not mapped and not gone:
-        return []
     records: Sequence[Record] = [item for item in mapped if isinstance(item, Record)]
+    rejected = [item for item in mapped if isinstance(item, Rejected)]
+    if origin != "webhook":  # a delivery is admitted or set aside as a whole, when it is booked
+        records, culprits = run.suspects.admit(records, _payload_key)
+        rejected += [Rejected(record.id, reason, record.source.unpacked()) for record, reason in culprits]
+    if not (records or rejected or gone):
+        return []
     # These three share a round trip.
     guard = Guard(connection, run.job.settings.personal_data)
     asked, still_open = writer.ask(connection, run.name, records, gone), problems.ask_open(connection, run.name)
@@ -40,11 +43,11 @@ def store(
     if run.job.dry_run:  # nothing is written, so a second read would count twice
         fresh = {(record.table, record.id): record for record in records}
         records = [record for key, record in fresh.items() if key not in run.preview.compared]
-        run.preview.compared.update(fresh)
     plan = writer.plan(stored, records, run.map, now, run.context.zone, partial(_revives, origin), origin == "fill")
     run.tally.add(plan.diff)
     queued = []
     if run.job.dry_run:
+        run.preview.compared.update(fresh)
         for change in plan.diff.changes():
             run.preview.add(change)
         run.preview.overruled += plan.overruled()
@@ -60,9 +63,19 @@ def store(
         queued = list(queue.items_of(filter(queue.concerns, news)))
         queued += queue.items_of_exported_sales(connection, run.name, news, plan.renamed)
         enqueue(run, connection, queued)
-    found = [_set_aside(run, item, origin, guard) for item in mapped if isinstance(item, Rejected)]
+    found = [_set_aside(run, item, origin, guard) for item in rejected]
     _settle_problems(run, connection, plan.current, found, origin, open_before, stored.pairs)
     return queued
+
+
+def is_unstorable(run: Run, item: Record | Rejected) -> bool:
+    """Whether the transaction in progress sets it aside."""
+    culprits = run.suspects.culprits
+    return isinstance(item, Rejected) or (bool(culprits) and _payload_key(item) in culprits)
+
+
+def _payload_key(record: Record) -> str:
+    return jsontext.digest(record.source)
 
 
 def remove(run: Run, connection: sa.Connection, root: str, ids: Collection[str]) -> None:

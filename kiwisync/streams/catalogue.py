@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 
+import sqlalchemy as sa
+
 from kiwisync import jsontext
 from kiwisync.clock import Stopped
 from kiwisync.errors import PlatformError, RefusedError, UnavailableError
@@ -12,7 +14,7 @@ from kiwisync.fetch.client import Client
 from kiwisync.fetch.parallel import fetch_all
 from kiwisync.mapping.fields import id_of
 from kiwisync.mapping.values import identifier
-from kiwisync.pipeline import reporting, writing
+from kiwisync.pipeline import isolation, reporting, writing
 from kiwisync.pipeline.run import Mapped, Run
 from kiwisync.platforms.paging import Listing
 from kiwisync.records import Document, Record, Rejected
@@ -43,6 +45,7 @@ def sync_catalogue(run: Run, client: Client, options: Options) -> None:
         asked, still_open = positions.ask_checks(connection, run.name), problems.ask_open(connection, run.name)
         live, checks = inventory.live_products(connection, run.name), asked()
     reader = _Reader(run, client, listing, live)
+    listed_at = run.job.runtime.clock.now()
     had_problems = any(key.stream == "products" for key in still_open())
     if had_problems or listing.without_id or not listing.complete:
         _note_listing(run, listing, live)
@@ -56,7 +59,8 @@ def sync_catalogue(run: Run, client: Client, options: Options) -> None:
                 return _CHANGED, 0
         elif check.list_digest not in (None, _GONE):
             return _JUST_LEFT, check.checked_at.timestamp()
-        return _IN_TURN, check.checked_at.timestamp()
+        # A check that a wrong clock has put in the future must not wait behind all the others.
+        return _IN_TURN, check.checked_at.timestamp() if check.checked_at <= listed_at else 0
 
     def is_due(product_id: str) -> bool:
         familiar = product_id in live and product_id in listing.items and priority(product_id)[0] == _IN_TURN
@@ -190,6 +194,7 @@ class _Reader:
         run = self._run
         mapped: list[Record | Rejected] = []
         failures: list[Problem] = []
+        read: dict[str, Record | Rejected] = {}
         checked: dict[str, str | None] = {}
         for product_id, result in batch:
             checked[product_id] = _GONE if result is None else None
@@ -202,13 +207,16 @@ class _Reader:
                 failures.append(_unread(product_id, result.reason))
             else:
                 mapped += result
-                if not isinstance(result[0], Rejected):
-                    checked[product_id] = self.digests.get(product_id)
-        with run.transaction() as connection:
+                read[product_id] = result[0]
+
+        def work(connection: sa.Connection) -> None:
+            sound = {key: self.digests.get(key) for key, it in read.items() if not writing.is_unstorable(run, it)}
             writing.store(run, connection, mapped, "api")
             reporting.report(run, connection, failures)
             if not run.job.dry_run:
-                positions.save_checks(connection, run.name, checked, run.job.runtime.clock.now())
+                positions.save_checks(connection, run.name, checked | sound, run.job.runtime.clock.now())
+
+        isolation.transact(run, work)
         self.answered.update(checked)
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from kiwisync import jsontext
-from kiwisync.pipeline import reporting, subscriptions, writing
+from kiwisync.pipeline import isolation, reporting, subscriptions, writing
 from kiwisync.pipeline.privacy import Guard
 from kiwisync.pipeline.run import Run
 from kiwisync.platforms.base import Envelope, Webhooks
@@ -85,10 +85,12 @@ def book_pending(run: Run) -> None:
 
 
 def book_batch(run: Run) -> int:
-    with run.transaction() as connection:
+    def work(connection: sa.Connection) -> int:
         if batch := inbox.pending(connection, run.name, _BATCH):
             book(run, connection, batch)
-    return len(batch)
+        return len(batch)
+
+    return isolation.transact(run, work)
 
 
 def book(run: Run, connection: sa.Connection, batch: Sequence[inbox.Delivery], reported: Collection[int] = ()) -> None:
@@ -103,7 +105,12 @@ def book(run: Run, connection: sa.Connection, batch: Sequence[inbox.Delivery], r
     events: dict[int, SubscriptionEvent] = {}
     live: list[Record] = []
     known = set(sales)  # and those that this batch creates
-    for row in batch:
+    admitted, culprits = run.suspects.admit(batch, lambda row: row.id)
+    for row, reason in culprits:
+        states[row.id] = "set_aside"
+        if row.id not in reported:
+            mapped.append(Rejected(f"delivery-{row.id}", reason, Document(row.kind, json.loads(row.payload))))
+    for row in admitted:
         document = Document(row.kind, json.loads(row.payload))
         envelope, sale = envelope_of(webhooks, document), sales.get(row.sale_id, {})
         ours = store_id is not None and envelope.store_id == store_id
@@ -137,7 +144,7 @@ def book(run: Run, connection: sa.Connection, batch: Sequence[inbox.Delivery], r
             mapped += [item for item in result if isinstance(item, Record) or row.id not in reported]
     queued = writing.store(run, connection, mapped, "webhook")
     inbox.note_events(connection, events)
-    witness.note(connection, run.name, live)
+    witness.note(connection, run.name, live, run.job.runtime.clock.now())
     if run.stream != "payloads":  # a replay does them all at its end, when their charges are in
         subscriptions.rework(run, connection, queued)
     settled = {f"delivery-{key}" for key, state in states.items() if state not in FAULTY}

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from kiwisync.errors import DatabaseError, KiwisyncError
-from kiwisync.pipeline import logbook, subscriptions
+from kiwisync.pipeline import isolation, logbook, subscriptions
 from kiwisync.pipeline.job import Job
 from kiwisync.pipeline.run import Run
 from kiwisync.platforms import PLATFORMS
@@ -29,6 +29,7 @@ _RETRY_SECONDS = 1.0
 _REFUSALS_SECONDS = 10.0
 """Between two writes of their count, however many strangers knock."""
 _GATHER_SECONDS = 0.1
+_STUCK_SECONDS = 30.0
 
 
 class _Offer(NamedTuple):
@@ -43,6 +44,7 @@ class Receiver:
         self._runs: dict[str, Run] = {}
         self._offers: queue.SimpleQueue[_Offer | None] = queue.SimpleQueue()
         self._failed = False
+        self._unable_to_book_since: float | None = None
         self._refused, self._refused_saved = Counter({account.name: 0 for account in served}), 0
         self._beat_at = job.runtime.clock.monotonic()
         self._news, self._closing = threading.Event(), threading.Event()
@@ -96,6 +98,12 @@ class Receiver:
             offer.committed.set_exception(DatabaseError("not running"))
         return offer.committed
 
+    @property
+    def is_stuck(self) -> bool:
+        """Whether every attempt to book has failed for a while."""
+        since = self._unable_to_book_since
+        return since is not None and self._job.runtime.clock.monotonic() - since >= _STUCK_SECONDS
+
     def _commit_loop(self) -> None:
         """Whatever arrives during one commit shares the next, so the disk's pace does not limit the rate."""
         while True:
@@ -120,6 +128,10 @@ class Receiver:
                     inbox.rehearse(connection, job.runtime.clock.now())
                     self._beat(connection)
         except Exception as error:
+            if len(group) > 1 and isolation.fault_of(error):  # only the one that is at fault is refused
+                for offer in group:
+                    self._commit([offer])
+                return
             self._failed = True
             _log_failure("commit", error)
             for offer in group:
@@ -147,8 +159,10 @@ class Receiver:
                 self._beat_if_due(has_refusals or has_failed)
                 if has_news or has_failed or last or now - looked_at >= HEARTBEAT_SECONDS:
                     looked_at, behind = now, self._book(behind)
-                has_failed = False
+                has_failed, self._unable_to_book_since = False, None
             except Exception as error:
+                if not has_failed:
+                    self._unable_to_book_since = now
                 has_failed = True
                 _log_failure("book", error)
                 with suppress(DatabaseError):
@@ -167,8 +181,7 @@ class Receiver:
         # A delivery moves time on for the other subscribers too. They get a little of each turn.
         behind = {run for run in behind if subscriptions.is_behind(run)}
         for run in behind:
-            with run.transaction() as connection:
-                subscriptions.step(run, connection, _REWORKED_A_TURN)
+            subscriptions.take_turn(run, _REWORKED_A_TURN)
             self._news.set()
         return behind
 

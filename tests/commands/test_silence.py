@@ -16,6 +16,12 @@ def kiwify(site):
     return site.add(Kiwify, 3, webhook_token=TOKEN, sales_since="2026-01-01")
 
 
+def serve_since_last_week(site):
+    receiver = site.serve()
+    site.execute(f"UPDATE sync_runs SET started_at = '{site.clock.now() - timedelta(days=7):%Y-%m-%d %H:%M:%S}.000000'")
+    return receiver
+
+
 def code(site, cli):
     return cli(site, "status", "--max-age", "1d").code
 
@@ -27,7 +33,7 @@ def test_paid_sales_without_a_delivery_raise_the_alarm_until_deliveries_flow_aga
     def sell(hours_ago, product=covered, status="paid"):
         return kiwify.add_sale(site.clock.now() - timedelta(hours=hours_ago), product, status=status)
 
-    receiver = site.serve()
+    receiver = serve_since_last_week(site)
     booked(site, receiver, orders.webhook(sell(9), kiwify.store_id))
     harmless = [sell(20), sell(21), sell(8), sell(0.5), sell(0.4), sell(4, status="refused")]
     harmless += [sell(hours, uncovered) for hours in (3, 4, 5)]
@@ -117,6 +123,6 @@ def test_a_product_that_seldom_sells_does_not_keep_the_alarm_up_once_others_flow
         kiwify.add_sale(site.clock.now() - timedelta(hours=hours), product, status="paid")
         for hours, product in ((50, seldom), (0, often), (hours_ago, seldom), (hours_ago + 1, seldom))
     ]
-    booked(site, site.serve(), *(orders.webhook(sale, kiwify.store_id) for sale in sales[:2]))
+    booked(site, serve_since_last_week(site), *(orders.webhook(sale, kiwify.store_id) for sale in sales[:2]))
     site.sync()
     assert code(site, cli) == expected

@@ -10,7 +10,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from kiwisync.clock import Stopped
-from kiwisync.pipeline import writing
+from kiwisync.pipeline import isolation, writing
 from kiwisync.pipeline.run import Run
 from kiwisync.records import Record, Rejected
 from kiwisync.store import bulk, inventory
@@ -45,12 +45,17 @@ class _Asker:
     question: Question | None = None
     """None once the plan has ended."""
     sent: dict[Query, _Fetched] = field(default_factory=dict)
+    has_failed: bool = False
+    """Whether the plan itself has raised, for which no record is to blame."""
 
     def tell(self, answer: Any) -> None:
         try:
             self.question = self.plan.send(answer)
         except StopIteration:
             self.question = None
+        except Exception:
+            self.has_failed = True
+            raise
         if self.sent:
             wanted = set(self.question.queries if isinstance(self.question, Fetch) else ())
             for query in self.sent.keys() - wanted:
@@ -71,6 +76,8 @@ class Driver:
     """Whether long reads go before the short ones that keep loaded windows current."""
     bulk_lead: int = field(default=0, init=False)
     """Pages read in bulk, less the others."""
+    has_rolled_back: bool = field(default=False, init=False)
+    """Whether a checkpoint may have been undone, so that the next ones must save everything."""
     _batch: list[Record | Rejected] = field(default_factory=list, init=False)
     _batch_began: float = field(default=0.0, init=False)
 
@@ -156,6 +163,17 @@ class Driver:
 
     def _commit(self, askers: Sequence[_Asker]) -> None:
         batch, self._batch = self._batch, []
+        try:
+            self._store(batch, askers)
+        except Exception as error:
+            if not (batch and isolation.fault_of(error)) or any(asker.has_failed for asker in askers):
+                raise
+            # Answers move the plans on, so they cannot be part of the trials that find the culprit.
+            self.has_rolled_back = True
+            writing.write(self.run, batch, "api")
+            self._store([], askers)
+
+    def _store(self, batch: Sequence[Record | Rejected], askers: Sequence[_Asker]) -> None:
         with self.run.transaction() as connection:
             writing.store(self.run, connection, batch, "api")
             self._answer(connection, askers)

@@ -3,12 +3,14 @@
 It proves nothing and moves no position. The stream's own passes do that, and find whatever this misses.
 """
 
+import sqlalchemy as sa
+
 from kiwisync import jsontext
 from kiwisync.fetch.client import Client
-from kiwisync.pipeline import subscriptions, writing
+from kiwisync.pipeline import isolation, subscriptions, writing
 from kiwisync.pipeline.run import Run
 from kiwisync.records import Record, Rejected
-from kiwisync.store import inbox
+from kiwisync.store import bulk, inbox
 from kiwisync.streams import deliveries
 from kiwisync.streams.sales.plan.questions import MINUTE, Query
 from kiwisync.streams.sales.source import Source
@@ -33,9 +35,12 @@ class Latest:
         found = {jsontext.digest(it.source if isinstance(it, Record) else it.document): it for it in mapped}
         if news := [item for digest, item in found.items() if digest not in self._seen]:
             run.save_identity()
-            with run.transaction() as connection:
+
+            def work(connection: sa.Connection) -> bulk.Answer[bool]:
                 subscriptions.rework(run, connection, writing.store(run, connection, news, "api"))
-                is_bookable = inbox.ask_bookable(connection, run.name)
+                return inbox.ask_bookable(connection, run.name)
+
+            is_bookable = isolation.transact(run, work)
             if is_bookable():
                 deliveries.book_confirmed(run)
         self._asked_at, self._seen = began, set(found)

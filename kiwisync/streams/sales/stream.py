@@ -107,7 +107,8 @@ class _Sync:
         )
         values = {POSITION: position, **{f"{_WINDOW}{span[0]}": window for span, window in windows.items()}}
         texts = {name: msgspec.json.encode(value).decode() for name, value in values.items()}
-        changed = {name: text for name, text in texts.items() if self._saved.get(name) != text}
+        saved = {} if self.driver.has_rolled_back else self._saved
+        changed = {name: text for name, text in texts.items() if saved.get(name) != text}
         positions.save(connection, self._run.name, changed)
         self._saved |= texts
         self._bookable = inbox.ask_bookable(connection, self._run.name)  # the commit brings the answer
