@@ -27,11 +27,11 @@ def examine(connection: sa.Connection, settings: Settings, name: str, now: datet
         return Silence(None, 0, [])
     # Whoever has stopped the receiver and removed its secret has given webhooks up.
     has_secret = any(secrets_of(account) for account in settings.accounts if account.name == name)
-    is_recent = receiver.outcome in ("running", "killed") and now - receiver.seen_at < _GIVEN_UP_AFTER
+    is_recent = receiver.outcome in ("running", "killed") and abs(now - receiver.seen_at) < _GIVEN_UP_AFTER
     if not (has_secret or is_recent):
         return Silence(receiver, 0, [])
 
-    alarms, down_for = [], now - receiver.seen_at
+    alarms, down_for = [], abs(now - receiver.seen_at)
     if receiver.outcome == "killed" or (receiver.outcome != "running" and down_for > witness.GRACE):
         message = f"No receiver has been running since {receiver.seen_at:%Y-%m-%d %H:%M} UTC. Start it again. {RESEND}"
         message += "" if has_secret else " To give webhooks up, start it once with a token and stop it cleanly."

@@ -108,7 +108,7 @@ def _add_webhooks(
     counts_rows: bool,
 ) -> None:
     name = sales.account
-    states, last = health.deliveries_by_state(connection, name)
+    states, last = health.deliveries_by_state(connection, name, now)
     receiver, lost, alarms = silence.examine(connection, settings, name, now)
     if not (states or receiver):
         return
@@ -123,7 +123,7 @@ def _add_webhooks(
             outcome,
             last,
             _age(last, now),
-            stale=max_age is not None and (bool(alarms) or (waiting is not None and now - waiting > max_age)),
+            stale=max_age is not None and (bool(alarms) or (waiting is not None and abs(now - waiting) > max_age)),
             rows=rows | {f"deliveries_{state}": number for state, number in states.items()},
             backfill=None,
             open_problems=open_problems + len(alarms),
@@ -158,9 +158,10 @@ def _synced(
     now: datetime,
 ) -> StreamStatus:
     outcome, error, success, last_stop = health.last_runs(connection, name, stream, now)
-    if last_stop and (success is None or last_stop > success):
+    as_of = positions.freshness(stored, stream)
+    if last_stop and (success is None or last_stop > success) and as_of and as_of <= now + health.CLOCK_SKEW:
         # Runs that end at --max-time count as one success when together they have covered everything.
-        success = max(filter(None, (success, positions.freshness(stored, stream))), default=None)
+        success = max(success or as_of, as_of)
     expected = (scheduled or outcome is not None) and outcome != "skipped"
     stale = max_age is not None and expected and (success is None or now - success > max_age)
     backfill = STREAMS[stream].unfinished(stored)

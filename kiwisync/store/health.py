@@ -13,6 +13,8 @@ from kiwisync.store.schema.bookkeeping import WAITING, deliveries, runs
 HEARTBEAT_SECONDS = 60
 SILENT_MINUTES = 3
 """Without a heartbeat, after which a process counts as killed."""
+CLOCK_SKEW = timedelta(minutes=5)
+"""By which two machines may differ. A time further ahead was written by a wrong clock, so it is not fresh."""
 FAILURES = ("failed", "killed")
 KILLED = "It ended without a word. Look for a time limit, a lack of memory, a restart or a lost database connection."
 
@@ -34,7 +36,7 @@ class Receiver(NamedTuple):
 
 
 def _outcome(run: Any, now: datetime) -> str:
-    is_silent = run.alive_at is not None and now - run.alive_at > timedelta(minutes=SILENT_MINUTES)
+    is_silent = run.alive_at is not None and abs(now - run.alive_at) > timedelta(minutes=SILENT_MINUTES)
     is_dead = run.outcome == "running" and (is_silent or processes.is_known_to_be_gone(run.process))
     return "killed" if is_dead else str(run.outcome)
 
@@ -48,7 +50,7 @@ def receiver(connection: sa.Connection, account: str, now: datetime) -> Receiver
         Receiver(_outcome(row, now), row.finished_at or row.alive_at or row.started_at, row.refused or 0)
         for row in connection.execute(query)
     ]
-    return max(found, key=lambda it: (it.outcome == "running", it.seen_at), default=None)
+    return max(found, key=lambda it: (it.outcome == "running", -abs(now - it.seen_at)), default=None)
 
 
 def live_rows(connection: sa.Connection, account: str, *roots: str) -> dict[str, int]:
@@ -63,7 +65,7 @@ def live_rows(connection: sa.Connection, account: str, *roots: str) -> dict[str,
 
 def last_runs(connection: sa.Connection, account: str, stream: str, now: datetime) -> LastRuns:
     own = (runs.c.account == account) & (runs.c.stream == stream) & (runs.c.command == "sync")
-    finished = sa.select(sa.func.max(runs.c.finished_at)).where(own)
+    finished = sa.select(sa.func.max(runs.c.finished_at)).where(own, runs.c.finished_at <= now + CLOCK_SKEW)
     endings = sa.select(*runs.c["outcome", "message", "alive_at", "process"]).where(own)
     latest = [
         (_outcome(row, now), row.message) for row in connection.execute(endings.order_by(runs.c.id.desc()).limit(2))
@@ -80,17 +82,26 @@ def last_runs(connection: sa.Connection, account: str, stream: str, now: datetim
     )
 
 
-def deliveries_by_state(connection: sa.Connection, account: str) -> tuple[dict[str, int], datetime | None]:
+def deliveries_by_state(
+    connection: sa.Connection, account: str, now: datetime
+) -> tuple[dict[str, int], datetime | None]:
     """Also returns when the last one came."""
-    figures = sa.select(deliveries.c.state, sa.func.count(), sa.func.max(deliveries.c.received_at))
+    came_at = sa.case((deliveries.c.received_at <= now + CLOCK_SKEW, deliveries.c.received_at))
+    figures = sa.select(deliveries.c.state, sa.func.count(), sa.func.max(came_at))
     rows = connection.execute(figures.where(deliveries.c.account == account).group_by(deliveries.c.state)).all()
-    return {row[0]: row[1] for row in sorted(rows)}, max((row[2] for row in rows), default=None)
+    return {row[0]: row[1] for row in sorted(rows)}, max((row[2] for row in rows if row[2]), default=None)
 
 
 def unknown_events(connection: sa.Connection, account: str) -> dict[str, int]:
     query = sa.select(deliveries.c.event, sa.func.count()).where(deliveries.c.account == account)
     rows = connection.execute(query.where(deliveries.c.state == "unknown").group_by(deliveries.c.event))
     return {row[0]: row[1] for row in sorted(rows)}
+
+
+def oldest_pending(connection: sa.Connection, account: str) -> datetime | None:
+    query = sa.select(sa.func.min(deliveries.c.received_at)).where(deliveries.c.account == account)
+    oldest: datetime | None = connection.scalar(query.where(WAITING, deliveries.c.state == "pending"))
+    return oldest
 
 
 def oldest_waiting(connection: sa.Connection, account: str, last_sync: datetime | None) -> datetime | None:

@@ -51,8 +51,11 @@ def routes(doors: dict[str, Door], receiver: Receiver) -> list[HttpRoute]:
         return JSONResponse({"detail": detail}, status, headers)
 
     async def healthz(request: Request) -> Response:
-        healthy = await _is_committed(receiver.rehearse())
-        return JSONResponse({"status": "ok" if healthy else "database unavailable"}, 200 if healthy else 503)
+        if not await _is_committed(receiver.rehearse()):
+            return JSONResponse({"status": "database unavailable"}, 503)
+        if receiver.is_stuck:
+            return JSONResponse({"status": "deliveries are stored but not booked"}, 503)
+        return JSONResponse({"status": "ok"})
 
     return [HttpRoute("/webhooks/{rest:path}", receive, methods=["POST"]), HttpRoute("/healthz", healthz)]
 

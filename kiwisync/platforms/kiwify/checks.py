@@ -15,6 +15,9 @@ _TRIGGERS = (
     *("boleto_gerado", "pix_gerado", "carrinho_abandonado", "compra_recusada", "compra_aprovada"),
     *("compra_reembolsada", "chargeback", "subscription_canceled", "subscription_late", "subscription_renewed"),
 )
+_PRODUCER_TRIGGERS = ("subscription_trial_started", "subscription_trial_canceled", "subscription_plan_changed")
+_OTHERS_PRODUCTS = {"all_affiliations": "all affiliations", "all_coproductions": "all co-productions"}
+"""A webhook for these cannot have a producer's triggers."""
 
 
 def inspect(client: Client, account: str, settings: Mapping[str, str]) -> Iterator[str]:
@@ -34,9 +37,11 @@ def _webhooks(client: Client, route: str, tokens: str) -> Iterator[str]:
     secrets = [token.strip().encode() for token in tokens.split(",") if token.strip()]
     for host, hook in ours:
         triggers, token = hook.get("triggers"), str(hook.get("token") or "").encode()
-        lacking = [name for name in _TRIGGERS if not isinstance(triggers, list) or name not in triggers]
+        covered = str(hook.get("products"))
+        possible = _TRIGGERS if covered in _OTHERS_PRODUCTS else _TRIGGERS + _PRODUCER_TRIGGERS
+        lacking = [name for name in possible if not isinstance(triggers, list) or name not in triggers]
         is_ours = any(hmac.compare_digest(token, secret) for secret in secrets)
-        products = "all products" if hook.get("products") == "all" else "one product"
+        products = "all products" if covered == "all" else _OTHERS_PRODUCTS.get(covered, "one product")
         facts = [
             f"a webhook points at {host}{route}, for {products}",
             f"it lacks the triggers {', '.join(lacking)}" if lacking else "it has every trigger",
