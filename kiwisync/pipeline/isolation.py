@@ -33,6 +33,7 @@ class _Undo(Exception):
 def transact(run: Run, work: Callable[[sa.Connection], T]) -> T:
     """`work` must be safe to repeat, and pass its items through `run.suspects.admit`."""
     culprits: dict[Hashable, str] = {}
+    was_fruitless = False
     try:
         while True:
             run.suspects = suspects = Suspects(culprits)
@@ -44,8 +45,11 @@ def transact(run: Run, work: Callable[[sa.Connection], T]) -> T:
                     raise
                 log.debug("A batch failed", exc_info=True, extra={"action": "crash", "account": run.name})
                 keys = [key for key in dict.fromkeys(chain(*suspects.seen)) if key not in culprits]
-                if not keys or not (found := _search(partial(_trial, run, work), keys)):
+                found = _search(partial(_trial, run, work), keys) if keys else []
+                # Another run of the account may have dealt with the culprit meanwhile, so it gets a second chance.
+                if not found and (was_fruitless or not keys):
                     raise
+                was_fruitless = not found
                 culprits |= {key: f"storing it failed with {it}; please report that" for key, it in found}
     finally:
         run.suspects = Suspects()
