@@ -11,7 +11,9 @@ from kiwisync import jsontext
 from kiwisync.records import Document
 from kiwisync.store import bulk
 from kiwisync.store.schema.bookkeeping import OPEN, problems
+from kiwisync.store.schema.recurring import customer_subscriptions, exported_subscriptions
 from kiwisync.store.schema.sales import UNKNOWN_STATUS, sales
+from kiwisync.subscriptions import statuses
 from kiwisync.summary import counted
 
 Kind = Literal[
@@ -65,10 +67,30 @@ def open_by_id(connection: sa.Connection, ids: Collection[int]) -> dict[int, boo
 
 
 def ask_unknown_statuses(connection: sa.Connection, account: str) -> bulk.Answer[list[Problem]]:
-    """One for each status that no view counts, commonest first. They follow the table, and are never stored."""
+    """One for each status that no view counts, commonest first. They follow the tables, and are never stored."""
     query = sa.select(sales.c.status, sa.func.count()).where(sales.c.account == account, UNKNOWN_STATUS)
-    found = bulk.ask(connection, query.group_by(sales.c.status))
-    return lambda: _of_statuses(found())
+    of_sales = bulk.ask(connection, query.group_by(sales.c.status))
+    exported = _ask_subscription_statuses(connection, account, exported_subscriptions.c.status, "files")
+    delivered = _ask_subscription_statuses(connection, account, customer_subscriptions.c.raw_status, "webhooks")
+    return lambda: [*_of_statuses(of_sales()), *exported(), *delivered()]
+
+
+def _ask_subscription_statuses(
+    connection: sa.Connection, account: str, column: sa.ColumnClause[str], stream: str
+) -> bulk.Answer[list[Problem]]:
+    assert column.table is not None
+    own, is_unknown = column.table.c, sa.func.lower(column).not_in(sorted(statuses.KNOWN))
+    query = sa.select(column, sa.func.count()).where(own.account == account, own.deleted_at.is_(None), is_unknown)
+    found = bulk.ask(connection, query.group_by(column).order_by(sa.func.count().desc(), column))
+
+    def problem(status: str, number: int) -> Problem:
+        message = (
+            f'The status "{status[:60]}" of {counted(number, "subscription")} is not known, so it is not taken for '
+            "active. If such subscribers still pay, the MRR is too low: upgrade kiwisync, or report the status."
+        )
+        return Problem(stream, status, "unknown_status", message)
+
+    return lambda: [problem(*row) for row in found()]
 
 
 def unknown_statuses(connection: sa.Connection, account: str) -> list[Problem]:

@@ -4,6 +4,7 @@ Webhooks get lost and begin only when the receiver does, while the sales API has
 and events add what charges cannot: ids, trials, plan changes and cancellations.
 
 facts      what goes in
+statuses   the statuses that are known
 periods    billing periods, and a price as a monthly value
 charges    a subscription's payments, from its sales and from what its events mention
 exports    what a row of the subscriptions export adds

@@ -45,7 +45,8 @@ def _filled(charge: Charge, event: SubscriptionEvent | None) -> Charge:
 
 
 def pays(charge: Charge) -> bool:
-    return charge.paid_at is not None and (charge.price_cents is None or charge.price_cents > 0)
+    has_price = charge.price_cents is None or charge.price_cents > 0
+    return charge.paid_at is not None and has_price and not charge.is_free
 
 
 def gaps(charges: Iterable[Charge]) -> dict[str, int]:

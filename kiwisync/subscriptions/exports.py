@@ -5,6 +5,7 @@ from datetime import datetime, timedelta
 
 from kiwisync.records import EXPORTED, SubscriptionEvent
 from kiwisync.subscriptions import charges as charging
+from kiwisync.subscriptions import statuses
 from kiwisync.subscriptions.facts import Charge, Exported
 from kiwisync.subscriptions.periods import Period, common_days, of_days
 
@@ -19,29 +20,44 @@ def period_of(row: Exported) -> Period | None:
     return of_days(common_days(end - start)) if start and end else None
 
 
-def events(row: Exported) -> list[SubscriptionEvent]:
-    if not (row.is_canceled or row.ended_at):
-        return []
-    stored_at = row.exported_after or row.started_at
-    return [
-        SubscriptionEvent(row.id, "canceled", ended_at=row.ended_at, next_payment=row.period_end, stored_at=stored_at)
-    ]
+def events(rows: Sequence[Exported], charges: Sequence[Charge]) -> list[SubscriptionEvent]:
+    """Return what one subscription's rows say beside payments: a cancellation, or a status that is not known."""
+    found = [_cancellation(row) for row in rows if row.is_canceled or row.ended_at]
+    newest = max(rows, key=_seen_at, default=None)
+    if newest and not newest.ended_at and statuses.is_unknown(newest.status):
+        # The status holds by the time of the file or the end of the row's period, and came after its last payment.
+        last = newest.last_payment_at or newest.started_at
+        paid = [it.paid_at for it in charges if it.paid_at and it.ordered_at < last + _SAME_PAYMENT]
+        at = max([min(_seen_at(newest), newest.period_end or _seen_at(newest)), *paid])
+        found.append(SubscriptionEvent(newest.id, "notice", says=newest.status, at=at))
+    return found
+
+
+def _seen_at(row: Exported) -> datetime:
+    return row.exported_after or row.started_at
+
+
+def _cancellation(row: Exported) -> SubscriptionEvent:
+    return SubscriptionEvent(
+        row.id, "canceled", ended_at=row.ended_at, next_payment=row.period_end, stored_at=_seen_at(row)
+    )
 
 
 def with_payments(charges: Sequence[Charge], rows: Sequence[Exported]) -> list[Charge]:
     """`charges` are in the order of payment. The export's price may be the net, so any charge's price wins over it."""
     found = list(charges)
+    free = [charge.paid_at for charge in charges if charge.paid_at and charge.is_free]
     for row in rows:
         paid = [charge for charge in found if charging.pays(charge)]
         if (last := row.last_payment_at) is None:
             continue
-        times = _unbroken(row, last)
+        near = period.length / 2 if (period := period_of(row)) else _SAME_PAYMENT
+        times = [at for at in _unbroken(row, last) if not any(abs(at - other) < near for other in free)]
         if not paid:
             like = Charge("", last, price_cents=row.price_cents, currency=_CURRENCY, plan_name=row.plan_name)
             found += [_inferred(like, row, at) for at in times]
             continue
         first, latest = (min(paid, key=_time), max(paid, key=_time))
-        near = period.length / 2 if (period := period_of(row)) else _SAME_PAYMENT
         found += [_inferred(latest, row, at) for at in times if at > _time(latest) + near]
         if not any(charge.is_confirmed for charge in paid):  # the API would have shown the earlier ones
             found += [_inferred(first, row, at) for at in times if at < _time(first) - near]

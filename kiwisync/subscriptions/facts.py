@@ -3,6 +3,7 @@
 from datetime import datetime
 from typing import NamedTuple
 
+from kiwisync.subscriptions import statuses
 from kiwisync.subscriptions.periods import Period
 
 
@@ -26,6 +27,8 @@ class Charge(NamedTuple):
     product_id: str | None = None
     product_name: str | None = None
     buyer: str | None = None
+    is_free: bool = False
+    """Whether the buyer was charged nothing, as with a full coupon."""
 
 
 class Named(NamedTuple):
@@ -60,6 +63,10 @@ class Exported(NamedTuple):
     last_payment_at: datetime | None = None
     period_start: datetime | None = None
     period_end: datetime | None = None
-    is_canceled: bool = False
+    status: str | None = None
     ended_at: datetime | None = None
     exported_after: datetime | None = None
+
+    @property
+    def is_canceled(self) -> bool:
+        return self.status in statuses.CANCELED

@@ -171,7 +171,7 @@ def work_out_all(subscriptions: Sequence[Subscription], plans: Mapping[str, Plan
     payments = [[it.paid_at for it in item.charges if it.paid_at and charging.pays(it)] for item in subscriptions]
     for item, own in zip(subscriptions, payments, strict=True):
         replaced_at = min((other[0] for other in payments if own and other and other[0] > own[-1]), default=None)
-        events = [*item.events, *(event for row in item.exports for event in exports.events(row))]
+        events = [*item.events, *exports.events(item.exports, item.charges)]
         period = exports.period_of(item.exports[-1]) if item.exports else None
         item.timeline = work_out(item.charges, events, plans, as_of, item.stated_start, replaced_at, period)
 

@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 
 from kiwisync.records import SubscriptionEvent
 from kiwisync.subscriptions import charges as charging
+from kiwisync.subscriptions import statuses
 from kiwisync.subscriptions.facts import Charge, Plan
 from kiwisync.subscriptions.periods import YEAR, Period
 
@@ -114,6 +115,8 @@ class _Life:
                 self._at(max(charge.returned_at, charge.paid_at), partial(self._give_back, charge))
         for event in self._events:
             self._schedule(event)
+        for at in _unknown_status_times(self._events):
+            self._at(at + _MINUTE, self._lapse)
         while self._agenda:
             at, _, step = heapq.heappop(self._agenda)
             self._pass_time(min(at, self._as_of))
@@ -132,14 +135,14 @@ class _Life:
         at = event.ordered_at or event.at or event.stored_at
         if event.kind == "plan_change":
             self._at((event.at or at) + _MINUTE, partial(self._change_plan, event))
-        elif event.kind == "canceled" or event.says == "canceled":
+        elif event.kind == "canceled" or event.says in statuses.CANCELED:
             ordered = self._order_time(event)
             if event.ended_at or (event.at and (ordered is None or event.at > ordered + _SETTLING)):
                 self._at((event.ended_at or event.at or at) + _MINUTE, partial(self._cancel, event, None))
             else:
                 before_next = event.next_payment and min(event.next_payment - _EARLY, event.stored_at)
                 self._at((ordered or before_next or at) + _MINUTE, partial(self._date_cancellation, event))
-        elif event.kind == "late" or event.says == "late":
+        elif event.kind == "late" or event.says in statuses.LATE:
             self._at(at + _MINUTE, partial(self._fall_behind, event))
         else:
             self._at(at, partial(self._introduce, event))
@@ -254,6 +257,10 @@ class _Life:
         if is_newer and is_meant and not is_stale:
             self._enter(at, "late")
 
+    def _lapse(self, at: datetime) -> None:
+        if self._line.state in PAYING:
+            self._enter(at, "lapsed")
+
     def _change_plan(self, event: SubscriptionEvent, at: datetime) -> None:
         line, old = self._line, self._line.terms
         if event.plan_id in (None, old.plan_id):
@@ -283,6 +290,14 @@ class _Life:
             # A subscriber who has lapsed left on that day.
             self._enter(at, "canceled", line.ended_at or dated or at - _MINUTE)
         line.cancellation = line.cancellation or event
+
+
+def _unknown_status_times(events: Sequence[SubscriptionEvent]) -> list[datetime]:
+    """Return when the subscription showed a status that is not known, unless a known one came after it."""
+    told = [(it, max(filter(None, (it.at, it.ordered_at)), default=it.stored_at)) for it in events if it.says]
+    known = [at for event, at in told if event.says in statuses.KNOWN - statuses.CANCELED]
+    unknown = [at for event, at in told if statuses.is_unknown(event.says) and event.kind not in ("late", "canceled")]
+    return [at for at in unknown if not known or at >= max(known)]
 
 
 def _paid_after(charges: Iterable[Charge], moment: datetime) -> datetime:

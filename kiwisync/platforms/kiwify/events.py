@@ -9,26 +9,19 @@ from kiwisync.mapping.fields import id_of
 from kiwisync.platforms.kiwify import sales
 from kiwisync.records import EventKind, Row, SubscriptionEvent
 
-_SAYS = {
-    "canceled": "canceled",
-    "cancelled": "canceled",
-    "late": "late",
-    "past_due": "late",
-    "overdue": "late",
-    "waiting_payment": "late",
-}
-
 
 def event(kind: EventKind, order_id: str | None, sale: Row, subscription: Row, listed: Any = None) -> SubscriptionEvent:
     """`sale` and `subscription` are a delivery's columns, and `listed` its `Subscription.charges.completed`."""
     ordered_at = (sale.get("approved_date") or sale.get("created_at")) if order_id else None
     is_paid = order_id is not None and sale.get("status") in sales.EVER_PAID
-    paid_orders = dict(_paid_orders(listed)) | ({order_id: ordered_at} if order_id and is_paid and ordered_at else {})
+    paid_orders = dict(_paid_orders(listed))
+    if order_id and is_paid and ordered_at and sale.get("charge_amount_cents") != 0:
+        paid_orders[order_id] = ordered_at
     period = tuple(billing.interval("billing", subscription.get("frequency")).values())
     return SubscriptionEvent(
         sale["subscription_id"],
         kind,
-        says=_SAYS.get(subscription.get("raw_status", "").lower()),
+        says=subscription.get("raw_status", "").lower() or None,
         at=subscription.get("updated_at") or sale.get("updated_at") or ordered_at or sale.get("created_at"),
         ended_at=subscription.get("canceled_at"),
         order_id=order_id,

@@ -19,7 +19,7 @@ from kiwisync.subscriptions.members import Subscription, group
 
 _OF_A_SALE = (
     *("id", "status", "confirmed", "created_at", "updated_at", "approved_date", "refunded_at", "deleted_at"),
-    *("product_base_price_cents", "product_base_currency", "charge_currency", "currency"),
+    *("charge_amount_cents", "product_base_price_cents", "product_base_currency", "charge_currency", "currency"),
     *("plan_id", "plan_name", "subscription_id", "product_id", "product_name", "customer_key"),
 )
 _OF_A_DELIVERY = ("subscription_event", "received_at", "is_live")
@@ -133,6 +133,7 @@ def _charge(row: Row, buyers: dict[str, str | None]) -> Charge:
         product_id=row["product_id"],
         product_name=row["product_name"],
         buyer=row["customer_key"] or buyers.get(erasure.record_key(sales.name, row["id"])),
+        is_free=row["charge_amount_cents"] == 0,
     )
 
 
@@ -148,7 +149,7 @@ def _exported(row: Row, buyers: dict[str, str | None]) -> Exported:
         last_payment_at=row["last_payment_at"],
         period_start=row["current_period_start"],
         period_end=row["current_period_end"],
-        is_canceled=row["status"] in ("canceled", "cancelled"),
+        status=row["status"],
         ended_at=row["canceled_at"] or row["ended_at"],
         exported_after=row["exported_after"],
     )
