@@ -11,7 +11,7 @@ from functools import partial
 
 from kiwisync.clock import Halt, Stopped
 from kiwisync.errors import KiwisyncError
-from kiwisync.pipeline import logbook
+from kiwisync.pipeline import linking, logbook
 from kiwisync.pipeline.accounts import to_its_end
 from kiwisync.pipeline.job import Job, Runtime, open_job
 from kiwisync.pipeline.run import Run
@@ -95,6 +95,7 @@ def _fill(run: Run, halt: Halt) -> None:
     halt.check()
     while replay.fill_batch(run, replay.BATCH):
         halt.check()
+    linking.link_products(run)
 
 
 def _fill_gently(run: Run, halt: Halt) -> None:
@@ -103,6 +104,7 @@ def _fill_gently(run: Run, halt: Halt) -> None:
         halt.check()
         began = time.monotonic()
         if not replay.fill_batch(run, _BACKGROUND_BATCH):
+            linking.link_products(run)
             return
         run.job.runtime.clock.sleep(2 * (time.monotonic() - began), halt)
 

@@ -1,17 +1,21 @@
-"""An export names a product, but not its id. It gets the id where only one product has that name."""
+"""An export names a product, but not its id. It gets the id where only one product has ever had that name."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import datetime
 
 import sqlalchemy as sa
 
+from kiwisync import jsontext
 from kiwisync.records import Record, Row, plain_name
 from kiwisync.store import bulk
-from kiwisync.store.schema.bookkeeping import names
+from kiwisync.store.schema.bookkeeping import changes, names
 from kiwisync.store.schema.catalogue import products
 from kiwisync.store.schema.recurring import abandoned_carts, exported_subscriptions
 from kiwisync.store.schema.sales import UNLINKED, sales
 
 TABLES = {table.name: table for table in (sales, abandoned_carts, exported_subscriptions)}
+_EVER_NAMED = "product_name"
+"""The `kind` in `sync_names` of each name that a product has had. Its `id` is the product's id and a hash."""
 
 
 def lacks_id(record: Record) -> bool:
@@ -19,20 +23,37 @@ def lacks_id(record: Record) -> bool:
 
 
 def ask_ids(connection: sa.Connection, account: str) -> bulk.Answer[dict[str, str]]:
-    """By plain name, from the catalogue, deleted products included, and from what has been sold."""
+    """By plain name, from the catalogue and its history, deleted products included, and from what has been sold."""
     listed = sa.select(products.c.name, products.c.id).where(
         products.c.account == account, products.c.name.is_not(None)
     )
     sold = sa.select(names.c.name, names.c.id).where(names.c.account == account, names.c.kind == "product")
-    asked = [bulk.ask(connection, query) for query in (listed, sold)]
+    renamed = sa.select(changes.c.old_value, changes.c.record_id).where(
+        changes.c.account == account,
+        changes.c.table_name == products.name,
+        changes.c.field == "name",
+        changes.c.old_value.is_not(None),
+    )
+    asked = [bulk.ask(connection, query) for query in (listed, sold, renamed)]
+    ever = sa.select(names.c.name, names.c.id).where(names.c.account == account, names.c.kind == _EVER_NAMED)
+    noted = bulk.ask(connection, ever)
 
     def answer() -> dict[str, str]:
         owners: dict[str, set[str]] = {}
-        for name, product_id in (row for found in asked for row in found()):
+        pairs = [(name, key.rpartition(" ")[0]) for name, key in noted()]
+        for name, product_id in (*pairs, *(row for found in asked for row in found())):
             owners.setdefault(plain_name(name), set()).add(product_id)
         return {name: ids.pop() for name, ids in owners.items() if len(ids) == 1}
 
     return answer
+
+
+def note_names(connection: sa.Connection, account: str, pairs: Iterable[tuple[str, str]], now: datetime) -> None:
+    """Remember each name that the platform has sent beside a product's id, since a later read may replace it."""
+    seen = {f"{key} {jsontext.digest(name)[:12]}": name for key, name in set(pairs) if name.strip()}
+    shared = {"account": account, "kind": _EVER_NAMED, "seen_at": now}
+    rows = [shared | {"id": key, "name": seen[key]} for key in sorted(seen)]
+    bulk.insert_new(connection, names, rows, "account", "kind", "id")
 
 
 def link(records: Sequence[Record], stored: Sequence[Row], ids: Mapping[str, str]) -> None:

@@ -1,13 +1,13 @@
 """The one writer. Sync, backfill, import, webhooks and replay all end here; a dry run stops at `plan`."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, tzinfo
 from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from kiwisync.records import Record, Row
+from kiwisync.records import EXPORTED, Record, Row
 from kiwisync.store import bulk, latest_names, money, payloads, product_links, twins
 from kiwisync.store.diff import Diff, Tables, ask_tables, compare, remove
 from kiwisync.store.schema import metadata
@@ -43,6 +43,15 @@ class Plan:
     @property
     def merged(self) -> list[Record]:
         return [record for settled in self.settled for record in settled.records]
+
+    def product_names(self) -> Iterator[tuple[str, str]]:
+        """Yield each product's id with the names that a record's sources give it. An id found by name proves none."""
+        for settled in self.settled:
+            for record in settled.records:
+                sources = settled.sources.get(record.id) or [record]
+                if (product_id := record.row.get("product_id")) and not record.id.startswith(EXPORTED):
+                    own = (it.row for it in sources if it.row.get("product_id", product_id) == product_id)
+                    yield from ((product_id, row["product_name"]) for row in own if row.get("product_name"))
 
     def overruled(self) -> list[Overruled]:
         merged = {(it.table, it.id): it.row.get("status") for it in self.merged}
@@ -174,5 +183,6 @@ def apply(connection: sa.Connection, planned: Plan, run_id: int) -> None:
         history = ([it.table, it.record_id, it.row_id, it.action, it.field, it.old, it.new] for it in diff.history)
         bulk.insert(connection, changes, _HISTORY, history, run_id=run_id, account=account, changed_at=diff.now)
     latest_names.note(connection, account, (record for record in planned.merged if record.table == sales.name))
+    product_links.note_names(connection, account, planned.product_names(), diff.now)
     for settled in planned.settled:
         payloads.save(connection, account, settled, diff.now)
