@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from itertools import pairwise
 from pathlib import Path
 from typing import IO, Any
 
@@ -160,13 +159,18 @@ def load(run: Run, sheet: Sheet, is_stopped: Callable[[], bool]) -> None:
 
 
 def _without_twins(sheet: Sheet, mapped: list[tuple[int, Record | Rejected]]) -> list[Record | Rejected]:
-    """A buyer who pays twice in a minute gets two neighbouring rows with one id. The one that goes on is kept."""
-    items = [item for _, item in mapped]
-    for place, (one, other) in enumerate(pairwise(items[:] if not sheet.reader.export.has_ids else ())):
-        if isinstance(one, Record) and isinstance(other, Record) and one.id == other.id and one.row != other.row:
-            extra = place + (one.row.get("status") != "canceled")
-            reason = f"line {mapped[extra][0]} of {sheet.name} has the buyer, product and start of the line next to it"
-            items[extra] = Rejected(None, reason, (one, other)[extra - place].source.unpacked())
+    """A buyer who pays twice in a minute gets two rows with one id. The one that goes on is kept."""
+    if sheet.reader.export.has_ids:
+        return [item for _, item in mapped]
+    records = [(line, item) for line, item in mapped if isinstance(item, Record)]
+    records.sort(key=lambda it: (it[1].row.get("status") == "active", it[1].row.get("status") != "canceled", -it[0]))
+    kept = {record.id: (line, record) for line, record in records}
+    items: list[Record | Rejected] = []
+    for line, item in mapped:
+        if isinstance(item, Record) and item.row != kept[item.id][1].row:
+            reason = f"line {line} of {sheet.name} has the buyer, product and start of line {kept[item.id][0]}"
+            item = Rejected(None, reason, item.source.unpacked())
+        items.append(item)
     return items
 
 

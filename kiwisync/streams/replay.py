@@ -6,7 +6,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from kiwisync.pipeline import reporting, subscriptions, writing
+from kiwisync.pipeline import linking, reporting, subscriptions, writing
 from kiwisync.pipeline.run import Run
 from kiwisync.records import Record, Rejected
 from kiwisync.store import fills, inbox, payloads, problems
@@ -34,6 +34,7 @@ def replay(run: Run) -> None:
     if run.platform.webhooks:
         deliveries.book_pending(run)
         reporting.flag_open(run, "webhooks", origin="webhook")
+    linking.link_products(run)
 
 
 def fill_batch(run: Run, size: int) -> bool:
@@ -85,9 +86,16 @@ def _retry_set_aside(run: Run, connection: sa.Connection, after: int | None, siz
     for problem in batch:
         mapped = run.map(problems.document_of(connection, problem.id))
         first = mapped[0]
-        if isinstance(first, Record) and (problem.origin != "api" or first.id == problem.record_id):
+        if isinstance(first, Record) and _may_store(run, connection, problem, first):
             writing.store(run, connection, mapped, "stored")
             problems.close(connection, [problem.id], run.job.runtime.clock.now())
         elif not is_fill:
             run.remarks.flag(problem.message)
     return batch[-1].id if batch else None
+
+
+def _may_store(run: Run, connection: sa.Connection, problem: Any, record: Record) -> bool:
+    """What was set aside under another id must not displace a stored record: it may be the twin that lost to it."""
+    if record.id == problem.record_id:
+        return True
+    return problem.origin != "api" and not payloads.load(connection, run.name, record.table, [record.id])
