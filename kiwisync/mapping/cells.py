@@ -1,6 +1,7 @@
 """Read one cell as Kiwify wrote it, although a spreadsheet may have rewritten it since."""
 
 import re
+import unicodedata
 from datetime import date, datetime, timedelta
 from decimal import Decimal
 from typing import Any, NamedTuple
@@ -33,7 +34,7 @@ class Lost(Exception):
 def tidy(cell: str) -> str:
     """Repair its accents, and drop its padding and the `="…"` or apostrophe that keeps a number as text."""
     if not cell.isascii():
-        cell = accents.repaired(cell).replace("\xa0", " ").replace("\u202f", " ")
+        cell = unicodedata.normalize("NFC", accents.repaired(cell)).replace("\xa0", " ").replace("\u202f", " ")
     cell = cell.strip(_PADDING)
     if cell[:2] == '="' and cell[-1] == '"':
         return cell[2:-1]

@@ -71,6 +71,11 @@ def test_one_name_is_enough_to_tell_the_code_page(lite, form, name):
     assert lite.one("SELECT product_name FROM abandoned_carts") == name
 
 
+def test_an_accent_that_is_stored_apart_from_its_letter_makes_no_second_product(lite):
+    bring(lite, text(EXPORTS["sales"]).replace("â", "a\u0302"))
+    assert lite.one("SELECT product_name FROM sales") == PRODUCT
+
+
 def test_accents_that_a_mac_misread_are_repaired(lite):
     bring(lite, FORMS["CSV UTF-8"](misread(EXPORTS["sales"], "mac_roman")))
     assert lite.one("SELECT product_name FROM sales") == PRODUCT
