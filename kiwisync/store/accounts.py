@@ -10,7 +10,7 @@ import sqlalchemy as sa
 
 from kiwisync.errors import BusyError, UsageError
 from kiwisync.records import MAPPERS_REVISION
-from kiwisync.store import bulk
+from kiwisync.store import bulk, offsets
 from kiwisync.store.backends.base import backend_of
 from kiwisync.store.positions import QUOTA, SCOPE
 from kiwisync.store.schema.bookkeeping import accounts, payloads, runs, state
@@ -81,6 +81,7 @@ def register(connection: sa.Connection, name: str, platform: str, external_id: s
         bulk.later(connection, accounts.update().values(_dated_in(zone := timezone)))
     own = accounts.update().where(accounts.c.account == name, accounts.c.timezone.in_(["", zone]))
     bulk.later(connection, own.values(_dated_in(zone)))
+    _save_offsets(connection, [name], zone)
     return claim._replace(timezone=zone)
 
 
@@ -100,7 +101,15 @@ def move_to_zone(connection: sa.Connection, timezone: str) -> list[str]:
     """
     moved = accounts.update().where(accounts.c.timezone != timezone)
     moved = moved.values(filled_to=0, fill_cursor=None, **_dated_in(timezone))
-    return list(connection.scalars(moved.returning(accounts.c.account)))
+    names = list(connection.scalars(moved.returning(accounts.c.account)))
+    _save_offsets(connection, names, timezone)
+    return names
+
+
+def _save_offsets(connection: sa.Connection, names: list[str], timezone: str) -> None:
+    changes = offsets.changes(timezone, datetime.now(ZoneInfo(timezone)).year + 1)
+    rows = [{"account": name, "name": key, "value": value} for name in names for key, value in changes.items()]
+    bulk.upsert(connection, state, rows)
 
 
 def _has_days(connection: sa.Connection) -> bool:

@@ -57,17 +57,32 @@
 {%- endmacro %}
 
 {#- The business day of a time, for the row of `sync_accounts` with this alias. SQLite knows no time zones, so both
-    databases use the offset that the account's last run stored. -#}
+    databases look up the offset that held at that time in `sync_state`. A zone without daylight saving has no entries
+    there, and uses the offset that the account's last run stored. -#}
 {% macro day_of(time, account) -%}
+    {% set prefix = "('offset:' || %s.timezone || ':')" % account -%}
+    {% set name = 'o.name COLLATE "C"' if postgres else "o.name" -%}
+    {% set in_utc = "to_char((%s) AT TIME ZONE 'UTC', 'YYYY-MM-DD HH24:MI')" % time if postgres else time -%}
+    {% set minutes -%}
+        coalesce((
+            SELECT CAST(o.value AS INTEGER) FROM sync_state o
+            WHERE o.account = {{ account }}.account AND {{ name }} BETWEEN {{ prefix }} AND {{ prefix }} || {{ in_utc }}
+            ORDER BY {{ name }} DESC LIMIT 1
+        ), {{ account }}.utc_offset_minutes)
+    {%- endset -%}
+    {{ day_at_offset(time, minutes) }}
+{%- endmacro %}
+
+{% macro day_at_offset(time, minutes) -%}
     {% if postgres -%}
-        CAST(({{ time }}) AT TIME ZONE 'UTC' + {{ account }}.utc_offset_minutes * INTERVAL '1 minute' AS DATE)
+        CAST(({{ time }}) AT TIME ZONE 'UTC' + {{ minutes }} * INTERVAL '1 minute' AS DATE)
     {%- else -%}
-        CAST(date({{ time }}, {{ account }}.utc_offset_minutes || ' minutes') AS TEXT)
+        CAST(date({{ time }}, {{ minutes }} || ' minutes') AS TEXT)
     {%- endif %}
 {%- endmacro %}
 
 {% macro today(account) -%}
-    {{ day_of(now(), account) }}
+    {{ day_at_offset(now(), account ~ ".utc_offset_minutes") }}
 {%- endmacro %}
 
 {% macro days_later(time, days) -%}

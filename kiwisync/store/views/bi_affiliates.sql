@@ -47,4 +47,4 @@ FROM affiliates f
 JOIN sync_accounts a ON a.account = f.account
 LEFT JOIN results r ON r.account = f.account AND r.affiliate_key = f.id
 WHERE f.deleted_at IS NULL
-GROUP BY f.account, f.id, a.utc_offset_minutes, r.currency
+GROUP BY f.account, f.id, a.account, a.timezone, a.utc_offset_minutes, r.currency
