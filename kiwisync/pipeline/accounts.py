@@ -203,7 +203,7 @@ def _with_subscriptions(run: Run, task: Callable[[], None]) -> None:
         if run.has_queued and run.job.runtime.halt.is_set():
             subscriptions.catch_up(run)
         raise
-    if run.stream == "files" or (run.stream == "products" and run.tally.has_written):
+    if run.stream == "files" or (run.stream in ("products", "sales") and run.tally.has_written):
         linking.link_products(run)
     # Time passes for the subscriptions with each sync of the sales, also when it has queued none.
     if run.has_queued or run.stream in ("sales", "files", "payloads"):

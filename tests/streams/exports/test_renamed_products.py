@@ -59,3 +59,11 @@ def test_a_name_that_two_products_have_had_stays_unlinked(site, shop):
         rename(site, product, name)
     export(site, sell(shop, one, "Curso", 1))
     assert site.one("SELECT product_id FROM sales") is None
+
+
+def test_a_sync_that_brings_only_sales_links_their_old_name(site, shop):
+    product = next(iter(shop.products.values()))
+    site.sync(only="products")
+    export(site, sell(shop, product, "Antigo", 1) | {"reference": "only-in-the-file"})
+    site.sync(only="sales")
+    assert site.count("sales", "product_id IS NULL") == 0
