@@ -6,7 +6,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from kiwisync.pipeline import linking, reporting, subscriptions, writing
+from kiwisync.pipeline import isolation, linking, reporting, subscriptions, writing
 from kiwisync.pipeline.run import Run
 from kiwisync.records import Record, Rejected
 from kiwisync.store import fills, inbox, payloads, problems
@@ -26,15 +26,18 @@ def replay(run: Run) -> None:
             if run.job.runtime.halt.is_set():
                 run.remarks.flag("Stopped before the end. Run `kiwisync replay` again.")
                 return
-            with run.transaction() as connection:
-                if (after := stage(run, connection, after, BATCH)) is None:
-                    break
+            if (after := _take_batch(run, stage, after)) is None:
+                break
     with run.transaction() as connection:
         inbox.requeue(connection, run.name)
     if run.platform.webhooks:
         deliveries.book_pending(run)
         reporting.flag_open(run, "webhooks", origin="webhook")
     linking.link_products(run)
+
+
+def _take_batch(run: Run, stage: Stage, after: Any) -> Any:
+    return isolation.transact(run, lambda connection: stage(run, connection, after, BATCH))
 
 
 def fill_batch(run: Run, size: int) -> bool:
@@ -52,7 +55,8 @@ def fill_batch(run: Run, size: int) -> bool:
         rebooking.book_released,
         lambda run, connection, after, size: subscriptions.step(run, connection, size) or None,
     ]
-    with run.transaction() as connection:
+
+    def work(connection: sa.Connection) -> bool:
         cursor = fills.load(connection, run.name)
         if cursor is None:
             return False
@@ -62,7 +66,9 @@ def fill_batch(run: Run, size: int) -> bool:
                 fills.save(connection, run.name, fills.Cursor(index, after))
                 return True
         fills.save(connection, run.name, None)
-    return False
+        return False
+
+    return isolation.transact(run, work)
 
 
 def _map_payloads(run: Run, connection: sa.Connection, after: str | None, size: int, is_fill: bool = False) -> Any:
@@ -86,7 +92,11 @@ def _retry_set_aside(run: Run, connection: sa.Connection, after: int | None, siz
     for problem in batch:
         mapped = run.map(problems.document_of(connection, problem.id))
         first = mapped[0]
-        if isinstance(first, Record) and _may_store(run, connection, problem, first):
+        if (
+            isinstance(first, Record)
+            and not writing.is_unstorable(run, first)
+            and _may_store(run, connection, problem, first)
+        ):
             writing.store(run, connection, mapped, "stored")
             problems.close(connection, [problem.id], run.job.runtime.clock.now())
         elif not is_fill:

@@ -134,3 +134,15 @@ def test_no_extreme_value_blocks_another_delivery_or_a_view(site, kiwify, seed):
     with site.database.read() as connection:
         views = site.database.backend.view_names(connection)
     assert sum(len(site.rows(f"SELECT * FROM {view}")) for view in views) > 0
+
+
+@pytest.mark.parametrize("way", ["replay", "fill"])
+def test_a_record_that_still_cannot_be_stored_stays_aside_and_stops_no_replay(site, kiwify, unguarded, way):
+    bad, good = sell(kiwify, 2)
+    site.load(bad | {"installments": TOO_WIDE}, good)
+    site.execute("UPDATE sales SET status = 'wrong'")
+    if way == "fill":
+        site.execute("UPDATE sync_accounts SET filled_to = 0")
+    site.run("replay") if way == "replay" else site.sync(only="products")
+    assert site.column("SELECT status FROM sales") == ["paid"]
+    assert set_aside(site) == [bad["id"]]
