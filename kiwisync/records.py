@@ -125,7 +125,7 @@ class SubscriptionEvent(Struct, frozen=True, omit_defaults=True):
     subscription_id: str
     kind: EventKind
     says: str | None = None
-    """`late` or `canceled`, if it shows the subscription so."""
+    """This is the subscription's status as it was sent, in lower case."""
     at: datetime | None = None
     """The time that it carries, which may only be that of its order."""
     ended_at: datetime | None = None

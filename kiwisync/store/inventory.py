@@ -112,7 +112,3 @@ def live_sales(connection: sa.Connection, account: str, ids: Collection[str]) ->
 def stored_sales(connection: sa.Connection, account: str, ids: Collection[str]) -> set[str]:
     """Live or deleted."""
     return {row["id"] for row in bulk.select(connection, sales, account, "id", ids)}
-
-
-def has_sales(connection: sa.Connection, account: str) -> bool:
-    return connection.scalar(sa.select(sales.c.id).where(sales.c.account == account).limit(1)) is not None
