@@ -69,7 +69,7 @@ class Survey:
     def see(self, line: int, filled: Mapping[str, Any]) -> None:
         amounts = [filled.get(key) for key in self._amounts]
         self._marks.update(filter(None, map(cells.decimal_mark, amounts)))
-        self.decimal_points.see(line, amounts, has_net_or_fee=any(map(filled.get, self._with_cents)))
+        self.decimal_points.see(line, amounts, net_and_fee=map(filled.get, self._with_cents))
         for key in self._times:
             if key in filled and (it := cells.written(filled[key])) and it.first != it.second:
                 lower, higher = sorted((it.first, it.second))

@@ -5,7 +5,8 @@ Set to Brazil, it may take the point of `58.49` for a thousands separator, and s
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from kiwisync.mapping import cells
@@ -13,27 +14,37 @@ from kiwisync.mapping import cells
 _LOWEST_PRICE = 500
 """R$ 5.00 without its point. A row whose amounts are all below this has not lost one."""
 _AS_DOWNLOADED = re.compile(r"-?\d+\.\d\d?")
+_NOT_ZERO = re.compile("[1-9]")
+
+
+@dataclass
+class _Tally:
+    seen: set[int] = field(default_factory=set)
+    suspect: int = 0
+    first_line: int = 0
 
 
 class DecimalPoints:
     """Judges each different set of amounts once, so that a best seller whose fee happens to be whole counts once."""
 
     def __init__(self) -> None:
-        self._seen: set[int] = set()
-        self._suspect = 0
-        self._first_line = 0
+        self._with_net_or_fee, self._only_prices = _Tally(), _Tally()
 
-    def see(self, line: int, amounts: Sequence[Any], has_net_or_fee: bool) -> None:
-        if any(amounts) and (key := hash(tuple(amounts))) not in self._seen:
-            self._seen.add(key)
+    def see(self, line: int, amounts: Sequence[Any], net_and_fee: Iterable[Any]) -> None:
+        has_net_or_fee = any(cell and _NOT_ZERO.search(str(cell)) for cell in net_and_fee)
+        tally = self._with_net_or_fee if has_net_or_fee else self._only_prices
+        if any(amounts) and (key := hash(tuple(amounts))) not in tally.seen:
+            tally.seen.add(key)
             if _looks_dropped([cell for cell in amounts if cell is not None], has_net_or_fee):
-                self._suspect += 1
-                self._first_line = self._first_line or line
+                tally.suspect += 1
+                tally.first_line = tally.first_line or line
 
     def first_line_without(self) -> int | None:
         """Return the first line that lost its points, if more rows look so than chance explains."""
-        share = self._suspect / max(len(self._seen), 1)
-        return self._first_line if share > 1 / 2 or (share > 1 / 5 and self._suspect >= 3) else None
+        # A round price is weak evidence, so prices alone decide only where no row has a net or a fee.
+        tally = self._with_net_or_fee if self._with_net_or_fee.seen else self._only_prices
+        share = tally.suspect / max(len(tally.seen), 1)
+        return tally.first_line if share > 1 / 2 or (share > 1 / 5 and tally.suspect >= 3) else None
 
 
 def _looks_dropped(amounts: list[Any], has_net_or_fee: bool) -> bool:

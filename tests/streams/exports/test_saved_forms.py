@@ -177,6 +177,17 @@ def test_whole_prices_in_a_sound_file_load(lite, rows, price):
     assert lite.one("SELECT max(product_base_price_cents) FROM sales") == price
 
 
+@pytest.mark.parametrize("nothing", ["", "0", "0,00"])
+def test_round_prices_without_a_net_or_fee_do_not_outvote_a_fee_with_cents(lite, nothing):
+    bring(lite, text(sales([["907,61", "92,39", 1000], [nothing, nothing, 1000], [nothing, nothing, 2000]]), ";"))
+    assert lite.one("SELECT sum(product_base_price_cents) FROM sales") == 400000
+
+
+def test_prices_without_a_net_or_fee_do_not_hide_dropped_points(lite):
+    with pytest.raises(UsageError, match="lost their decimal points"):
+        bring(lite, text(sales([[5849, 851, 6700], ["", "", 6799], ["", "", 1999]]), ";"))
+
+
 @pytest.mark.parametrize("campaign", ["#PROMO!", "#BLACK!", "#VAMOS?", "#1"])
 def test_a_campaign_with_a_hash_is_no_error(lite, campaign):
     bring(lite, text(sales([[campaign]], [*SALES[:4], "Tracking utm_campaign"])))
