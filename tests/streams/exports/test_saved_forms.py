@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import subprocess
 import zipfile
 
@@ -98,6 +99,29 @@ def test_replay_repairs_a_cart_that_was_stored_misread(lite, monkeypatch):
     assert lite.one("SELECT product_name FROM abandoned_carts") != PRODUCT
     lite.run("replay")
     assert lite.one("SELECT product_name FROM abandoned_carts") == PRODUCT
+
+
+@pytest.mark.parametrize("email", ["ana@example.org", "bia@example.org", "caio@example.org", "davi@example.org"])
+def test_a_subscriber_who_was_stored_misread_counts_once_after_a_replay(lite, monkeypatch, email):
+    header = ["Status", "Product Name", "Customer Email", "Started At", "Last Payment At", "Price"]
+    rows = [header, ["active", PRODUCT, email, "2026-01-20 10:00", "2026-01-20 10:00", "4900"]]
+    delivery = {
+        "order_id": "0a1b2c3d-0000-4000-8000-000000000001",
+        "order_status": "paid",
+        "webhook_event_type": "order_approved",
+        "created_at": "2026-01-20 10:00",
+        "updated_at": "2026-01-20 10:00",
+        "Product": {"product_id": "0a1b2c3d-0000-4000-8000-000000000002", "product_name": PRODUCT},
+        "Customer": {"email": email},
+        "Subscription": {"id": "0a1b2c3d-0000-4000-8000-000000000003", "start_date": "2026-01-20T13:00:00.000Z"},
+    }
+    with monkeypatch.context() as patch:
+        patch.setattr(accents, "repaired", str)
+        bring(lite, FORMS["CSV UTF-8"](misread(rows)))
+    bring(lite, json.dumps(delivery), "delivery.json")
+    lite.run("replay")
+    bring(lite, text(rows))
+    assert lite.column("SELECT product_name FROM bi_subscriptions") == [PRODUCT]
 
 
 def test_a_strict_workbook_is_read(lite):

@@ -9,7 +9,7 @@ from kiwisync.mapping.fields import Context, Notes, Shape, Unreadable, id_of, te
 from kiwisync.mapping.sheets import MADE_AFTER, Column, Export
 from kiwisync.platforms.kiwify import deliveries
 from kiwisync.platforms.kiwify.deliveries import carried
-from kiwisync.platforms.kiwify.exports.shared import EMAIL, WORD, cents, finish_customer, local
+from kiwisync.platforms.kiwify.exports.shared import EMAIL, WORD, cents, finish_customer, local, prose
 from kiwisync.records import EXPORTED, Document, Record, Version
 
 _TIMES = {
@@ -36,7 +36,9 @@ _COLUMNS = {
     **{key: Column((header,), "time") for key, header in _TIMES.items()},
 }
 _SUBSCRIPTION = Shape(
-    **{name: text(name) for name in ("status", "product_name", "plan_name", "payment_method", "sale_type")},
+    **{name: text(name) for name in ("status", "payment_method", "sale_type")},
+    product_name=prose("product_name"),
+    plan_name=prose("plan_name"),
     **{name: local(name, vital=True) for name in _TIMES},
     price_cents=cents("price_amount"),
     cancel_reason=text("customer.cancel_reason"),
