@@ -114,18 +114,28 @@ def _add_exports(
     for it in others:
         if it.product_id and it.buyer and _naming(it) not in exported:
             renamed[it.buyer].append(it)
-    by_member: dict[str, list[Exported]] = defaultdict(list)
+    linked = [
+        row._replace(product_id=bought.get(_naming(row), row.product_id) or _begun_with(row, renamed[row.buyer]))
+        for row in rows
+    ]
     homes: dict[object, str] = {}
-    for row in rows:
-        product_id = bought.get(_naming(row), row.product_id) or _begun_with(row, renamed[row.buyer])
-        # Where no catalogue links a product's two names, all else about the subscription is still the same.
-        likeness = row.buyer or row.id, row.started_at, row.plan_name, row.price_cents
-        key = member_key(product_id or _naming(row)[1], row.buyer or row.id)
-        home = homes.setdefault(likeness, key)
-        by_member[key if product_id else home].append(row._replace(product_id=product_id))
+    for row in sorted(linked, key=lambda row: not row.product_id):  # a known product wins over a bare name
+        homes.setdefault(_likeness(row), _member_of(row))
+    by_member: dict[str, list[Exported]] = defaultdict(list)
+    for row in linked:
+        by_member[_member_of(row) if row.product_id else homes[_likeness(row)]].append(row)
     for key, own in by_member.items():
         _match(members[key], own)
     return {_naming(row): key for key, own in by_member.items() for row in own if row.buyer}
+
+
+def _member_of(row: Exported) -> str:
+    return member_key(row.product_id or _naming(row)[1], row.buyer or row.id)
+
+
+def _likeness(row: Exported) -> object:
+    """Where no catalogue links a product's two names, all else about the subscription is still the same."""
+    return row.buyer or row.id, row.started_at, row.plan_name, row.price_cents
 
 
 def _begun_with(row: Exported, facts: Iterable[Charge | Named]) -> str | None:

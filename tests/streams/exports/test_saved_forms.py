@@ -101,8 +101,8 @@ def test_replay_repairs_a_cart_that_was_stored_misread(lite, monkeypatch):
     assert lite.one("SELECT product_name FROM abandoned_carts") == PRODUCT
 
 
-@pytest.mark.parametrize("email", ["ana@example.org", "bia@example.org", "caio@example.org", "davi@example.org"])
-def test_a_subscriber_who_was_stored_misread_counts_once_after_a_replay(lite, monkeypatch, email):
+def subscriber(email):
+    """Returns an export and a delivery about the same subscription."""
     header = ["Status", "Product Name", "Customer Email", "Started At", "Last Payment At", "Price"]
     rows = [header, ["active", PRODUCT, email, "2026-01-20 10:00", "2026-01-20 10:00", "4900"]]
     delivery = {
@@ -115,11 +115,31 @@ def test_a_subscriber_who_was_stored_misread_counts_once_after_a_replay(lite, mo
         "Customer": {"email": email},
         "Subscription": {"id": "0a1b2c3d-0000-4000-8000-000000000003", "start_date": "2026-01-20T13:00:00.000Z"},
     }
+    return rows, json.dumps(delivery)
+
+
+# The e-mail decides the order of the rows' ids, which must not matter.
+EMAILS = ["ana@example.org", "bia@example.org", "caio@example.org", "davi@example.org"]
+
+
+@pytest.mark.parametrize("email", EMAILS)
+def test_a_subscriber_who_was_stored_misread_counts_once_after_a_replay(lite, monkeypatch, email):
+    rows, delivery = subscriber(email)
     with monkeypatch.context() as patch:
         patch.setattr(accents, "repaired", str)
         bring(lite, FORMS["CSV UTF-8"](misread(rows)))
-    bring(lite, json.dumps(delivery), "delivery.json")
+    bring(lite, delivery, "delivery.json")
     lite.run("replay")
+    bring(lite, text(rows))
+    assert lite.column("SELECT DISTINCT product_name FROM exported_subscriptions") == [PRODUCT]
+    assert lite.column("SELECT product_name FROM bi_subscriptions") == [PRODUCT]
+
+
+@pytest.mark.parametrize("email", EMAILS)
+def test_a_subscriber_who_was_exported_under_an_unknown_old_name_counts_once(lite, email):
+    rows, delivery = subscriber(email)
+    bring(lite, text(rows).replace(PRODUCT, "Clube Antigo"))
+    bring(lite, delivery, "delivery.json")
     bring(lite, text(rows))
     assert lite.column("SELECT product_name FROM bi_subscriptions") == [PRODUCT]
 
