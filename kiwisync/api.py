@@ -11,7 +11,7 @@ from pathlib import Path
 import kiwisync.commands.backfill
 import kiwisync.commands.imports
 import kiwisync.commands.sync
-from kiwisync.pipeline.job import Runtime
+from kiwisync.engine.job import Runtime
 from kiwisync.settings.model import Settings, load_settings
 from kiwisync.summary import Summary
 

@@ -146,7 +146,7 @@ def cli(monkeypatch, capsys):
         for number, handler in handlers.items():
             signal.signal(number, handler)
         logging.root.setLevel(logging.WARNING)
-        for name in ("kiwisync", "kiwisync.fetch"):
+        for name in ("kiwisync", "kiwisync.http"):
             logging.getLogger(name).setLevel(logging.NOTSET)
         out, err = capsys.readouterr()
         return SimpleNamespace(code=ended.value.code, out=out, err=err, json=lambda: json.loads(out))

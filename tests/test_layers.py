@@ -10,20 +10,21 @@ import kiwisync
 from kiwisync.platforms import PLATFORMS
 
 PACKAGE = Path(kiwisync.__file__).parent
-BASICS = {"errors", "clock", "jsontext", "records", "summary", "durations", "version"}
+BASICS = {"errors", "clock", "jsontext", "model", "summary", "durations", "version"}
+BELOW_THE_ENGINE = {"http", "mapping", "files", "metrics", "platforms", "store", "settings", "sqlalchemy"}
 MAY_IMPORT = {
-    "fetch": {"httpx"},
+    "model": set(),
+    "http": {"httpx"},
     "mapping": set(),
     "files": set(),
-    "platforms": {"fetch", "mapping"},
-    "subscriptions": set(),
-    "store": {"subscriptions", "sqlalchemy"},
+    "platforms": {"http", "mapping"},
+    "metrics": set(),
+    "store": {"metrics", "sqlalchemy"},
     "settings": {"files", "platforms"},
-    "pipeline": {"subscriptions", "fetch", "mapping", "platforms", "store", "settings", "sqlalchemy"},
-    "streams": {"fetch", "mapping", "files", "platforms", "store", "settings", "pipeline", "sqlalchemy"},
-    "commands": {"fetch", "mapping", "files", "platforms", "store", "settings", "pipeline", "streams", "sqlalchemy"}
-    | {"simulator"},  # for the demo
-    "web": {"files", "platforms", "store", "settings", "pipeline", "streams", "commands", "sqlalchemy"},
+    "engine": BELOW_THE_ENGINE,
+    "commands": BELOW_THE_ENGINE | {"engine", "simulator"},  # the simulator is for the demo
+    "report": BELOW_THE_ENGINE | {"engine", "commands"},
+    "service": BELOW_THE_ENGINE | {"engine", "commands", "report"},
     "simulator": set(),
 }
 
@@ -41,13 +42,15 @@ def imported(file):
 def test_which_layer_may_import_which(layer):
     names = [name.split(".") for file in (PACKAGE / layer).rglob("*.py") for name in imported(file)]
     used = {parts[parts[0] == "kiwisync"] for parts in names if parts[0] in ("kiwisync", "httpx", "sqlalchemy")}
-    assert used
+    assert names
     assert used - BASICS - {layer} <= MAY_IMPORT[layer]
 
 
-def test_the_pipeline_and_the_store_have_no_branch_for_a_platform():
+def test_the_engine_and_the_store_have_no_branch_for_a_platform():
     for file in [
-        file for layer in ("pipeline", "streams", "commands", "store") for file in (PACKAGE / layer).rglob("*.py")
+        file
+        for layer in ("engine", "metrics", "commands", "service", "store")
+        for file in (PACKAGE / layer).rglob("*.py")
     ]:
         constants = {
             node.value for node in ast.walk(ast.parse(file.read_text("utf-8"))) if isinstance(node, ast.Constant)

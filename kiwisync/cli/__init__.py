@@ -4,7 +4,7 @@ import gc
 from importlib import import_module
 
 from kiwisync.cli.shell import app
-from kiwisync.fetch import open_files
+from kiwisync.http import open_files
 
 # Each module registers its command. This is the order of --help, which puts groups such as `backfill` last.
 _COMMANDS = (

@@ -8,7 +8,7 @@ from kiwisync.cli.shell import Accounts, Shell, command
 def main(shell: Shell, account: Accounts = None) -> int:
     """Test the settings, database and credentials. Writes nothing."""
     from kiwisync.commands.check import check
-    from kiwisync.pipeline.job import Runtime
+    from kiwisync.engine.job import Runtime
 
     findings = []
     for finding in check(shell.settings(), Runtime(), account):

@@ -31,7 +31,7 @@ def main(
     language: Annotated[str, typer.Option(metavar="NAME", help="The report's language: en or pt-BR.")] = "en",
 ) -> int:
     """Try everything on a built-in simulator. No credentials."""
-    from kiwisync.web.report.wording import Wording
+    from kiwisync.report.wording import Wording
 
     language = Wording(language, UTC).tag
     if live:
@@ -39,7 +39,7 @@ def main(
             _run_live(shell, port, language)
         return 0
     from kiwisync.commands.demo import open_demo
-    from kiwisync.web.report import write_report
+    from kiwisync.report import write_report
 
     talk = not (shell.json or shell.quiet)
     done, worst = [], 0
@@ -70,7 +70,7 @@ def main(
 
 def _run_live(shell: Shell, port: int, language: str) -> None:
     from kiwisync.commands.demo import open_live_demo
-    from kiwisync.web import server
+    from kiwisync.service import server
 
     with open_live_demo(shell.database_url) as (settings, open_the_doors):
 
@@ -91,7 +91,7 @@ def _read(settings: "Settings", ask: "Callable[[sa.Connection, list[str]], _Foun
 
 
 def _show_mrr(settings: "Settings") -> None:
-    from kiwisync.web.report.recurring import mrr_by_month
+    from kiwisync.report.recurring import mrr_by_month
 
     output.print_line()
     output.print_line("   MRR by month, estimated from charges before any webhook has come:")
@@ -101,8 +101,8 @@ def _show_mrr(settings: "Settings") -> None:
 
 
 def _show_detected(settings: "Settings") -> None:
-    from kiwisync.web.report.catalogue import recent_changes
-    from kiwisync.web.report.wording import Wording
+    from kiwisync.report.catalogue import recent_changes
+    from kiwisync.report.wording import Wording
 
     output.print_line()
     output.print_line("   Detected, and kept in sync_changes:")

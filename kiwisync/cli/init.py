@@ -143,7 +143,7 @@ def _ask_database(kept: str | None, known: Mapping[str, str], account: "Account"
 
 
 def _ask_language(kept: str) -> str:
-    from kiwisync.web.report.wording import Wording
+    from kiwisync.report.wording import Wording
 
     output.print_line()
     while True:

@@ -18,7 +18,7 @@ def main(
     ] = None,
 ) -> int:
     """Create or upgrade the tables and views, and fill in their rows."""
-    from kiwisync.commands.fill import fill
+    from kiwisync.commands.remap import fill
     from kiwisync.store.database import Database
     from kiwisync.store.migrate import HEAD, migrate
     from kiwisync.store.transfer import copy_database

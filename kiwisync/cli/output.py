@@ -81,4 +81,4 @@ def configure_logging(quiet: bool, verbose: bool, as_json: bool) -> None:
     # Libraries stay at "error": httpx and uvicorn would log URLs.
     logging.basicConfig(level=logging.ERROR, handlers=[_Handler(as_json)], force=True)
     log.setLevel(logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO)
-    logging.getLogger("kiwisync.fetch").setLevel(logging.ERROR if quiet and not verbose else logging.NOTSET)
+    logging.getLogger("kiwisync.http").setLevel(logging.ERROR if quiet and not verbose else logging.NOTSET)

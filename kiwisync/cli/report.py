@@ -22,7 +22,7 @@ def main(
     language: Annotated[str | None, typer.Option(metavar="NAME", help="en or pt-BR.")] = None,
 ) -> None:
     """Write one HTML page of charts, which needs no network."""
-    from kiwisync.web.report import write_report
+    from kiwisync.report import write_report
 
     settings = shell.settings("nothing")
     write_report(replace(settings, language=language or settings.language), file, account, Clock().now(), since, until)

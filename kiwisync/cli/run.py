@@ -10,6 +10,6 @@ def main(shell: Shell, host: Host = "127.0.0.1", port: Port = 8000, account: Acc
     """Keep syncing, receive webhooks and serve the report."""
     gc.set_threshold(700, 10, 10)  # Python's own: a process that lasts must not let its garbage pile up
     with until_a_signal():
-        from kiwisync.web import server
+        from kiwisync.service import server
 
         server.run(shell.settings(), account, host, port)

@@ -15,14 +15,14 @@ from kiwisync.errors import KiwisyncError
 from kiwisync.summary import Change, RunSummary, Summary, counted, noun_of, reading_order
 
 if TYPE_CHECKING:
-    from kiwisync.pipeline.job import Runtime
+    from kiwisync.engine.job import Runtime
     from kiwisync.settings.loading import Needs
     from kiwisync.settings.model import Settings
 
 
 def execute(shell: Shell, work: Callable[["Runtime"], Summary]) -> tuple[Summary, int]:
     """Returns the summary and the exit code."""
-    from kiwisync.pipeline.job import Runtime
+    from kiwisync.engine.job import Runtime
 
     halt = Halt()
     with show_progress(shell) as progress, halt_on_signals(halt) as received:

@@ -7,20 +7,20 @@ from functools import partial
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from kiwisync.commands.fill import with_fill
+from kiwisync.commands.remap import with_fill
 from kiwisync.commands.sync import assign
 from kiwisync.durations import Duration, duration, moment
+from kiwisync.engine.job import Runtime, open_job
+from kiwisync.engine.runner import Work, run_accounts
+from kiwisync.engine.selection import Names, choose
+from kiwisync.engine.streams.base import Options
+from kiwisync.engine.streams.catalogue import backfill_ids, sync_catalogue
 from kiwisync.errors import UsageError
 from kiwisync.files.ids import read_ids, tidy
-from kiwisync.pipeline.accounts import Work, run_accounts
-from kiwisync.pipeline.job import Runtime, open_job
-from kiwisync.pipeline.selection import Names, choose
 from kiwisync.platforms import PLATFORMS
+from kiwisync.platforms.kiwify.sales_stream import backfill
 from kiwisync.settings.model import Account, Settings
-from kiwisync.store.accounts import business_zone
-from kiwisync.streams.base import Options
-from kiwisync.streams.catalogue import backfill_ids, sync_catalogue
-from kiwisync.streams.sales import backfill
+from kiwisync.store.state.accounts import business_zone
 from kiwisync.summary import Summary
 
 log = logging.getLogger(__name__)

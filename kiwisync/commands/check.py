@@ -6,21 +6,21 @@ from dataclasses import dataclass
 from typing import Literal
 
 from kiwisync.clock import Halt
+from kiwisync.engine.job import Job, Runtime
+from kiwisync.engine.quota import Ledger
+from kiwisync.engine.run import Run
+from kiwisync.engine.runner import open_session
+from kiwisync.engine.selection import choose, only_receives
+from kiwisync.engine.streams.base import Stream
+from kiwisync.engine.streams.registry import STREAMS
 from kiwisync.errors import DatabaseError, KiwisyncError, ScopeError, UsageError
-from kiwisync.fetch.client import Client
-from kiwisync.fetch.pacer import Pacer
-from kiwisync.pipeline.accounts import open_session
-from kiwisync.pipeline.job import Job, Runtime
-from kiwisync.pipeline.quota import Ledger
-from kiwisync.pipeline.run import Run
-from kiwisync.pipeline.selection import choose, only_receives
+from kiwisync.http.client import Client
+from kiwisync.http.pacer import Pacer
 from kiwisync.platforms import PLATFORMS
 from kiwisync.settings.model import Account, Settings, external_id
-from kiwisync.store import accounts, positions
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import HEAD, current_state, current_version
-from kiwisync.streams.base import Stream
-from kiwisync.streams.registry import STREAMS
+from kiwisync.store.state import accounts, positions
 
 
 @dataclass(frozen=True)

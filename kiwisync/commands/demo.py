@@ -11,14 +11,14 @@ from pathlib import Path
 
 from kiwisync.commands.imports import import_files
 from kiwisync.commands.sync import sync
+from kiwisync.engine.job import Runtime
 from kiwisync.errors import UsageError
-from kiwisync.pipeline.job import Runtime
 from kiwisync.settings.model import Account, Settings
 from kiwisync.simulator import Simulator
 from kiwisync.simulator.story import Story
-from kiwisync.store import accounts
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import current_version, drop_everything
+from kiwisync.store.state import accounts
 from kiwisync.summary import Summary
 
 _URL, _SCHEMA = "sqlite:///kiwisync-demo.db", "kiwisync_demo"

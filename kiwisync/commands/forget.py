@@ -17,11 +17,13 @@ from kiwisync import jsontext
 from kiwisync.errors import UsageError
 from kiwisync.mapping import personal
 from kiwisync.mapping.fields import Context
+from kiwisync.model.records import Record, Rejected, Row
 from kiwisync.platforms import PERSONAL_FIELDS, PLATFORMS
-from kiwisync.records import Record, Rejected, Row
-from kiwisync.store import accounts, erasure, payloads
+from kiwisync.store import erasure
 from kiwisync.store.database import Database
 from kiwisync.store.schema.bookkeeping import deliveries, problems
+from kiwisync.store.state import accounts
+from kiwisync.store.writing import payloads
 
 # Each `_` stands for any one character, and so for the punctuation of a CPF and of a CNPJ.
 _PUNCTUATED = {11: "{}{}{}_{}{}{}_{}{}{}_{}{}", 14: "{}{}_{}{}{}_{}{}{}_{}{}{}{}_{}{}"}

@@ -2,14 +2,14 @@
 
 from contextlib import closing
 
-from kiwisync.fetch.client import Client
-from kiwisync.pipeline.accounts import open_session
-from kiwisync.pipeline.job import Runtime
+from kiwisync.engine.job import Runtime
+from kiwisync.engine.runner import open_session
+from kiwisync.http.client import Client
 from kiwisync.platforms import PLATFORMS
 from kiwisync.settings.model import Account, Settings, external_id
-from kiwisync.store import accounts
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import HEAD, current_version
+from kiwisync.store.state import accounts
 
 
 def try_key(account: Account) -> frozenset[str]:

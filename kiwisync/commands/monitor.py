@@ -6,12 +6,12 @@ from datetime import datetime, timedelta
 
 import sqlalchemy as sa
 
-from kiwisync.commands import silence
+from kiwisync.commands import webhook_alarms
+from kiwisync.engine.job import Job
 from kiwisync.errors import DatabaseError
-from kiwisync.fetch.ping import ping
-from kiwisync.pipeline.job import Job
+from kiwisync.http.ping import ping
 from kiwisync.settings.model import Settings
-from kiwisync.store import health, problems
+from kiwisync.store.state import health, problems
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ def ping_unless_deliveries_stopped(job: Job, names: Iterable[str]) -> None:
 
 def _troubles(connection: sa.Connection, settings: Settings, name: str, now: datetime) -> Iterator[str]:
     still_open = problems.ask_open(connection, name)
-    yield from (alarm.message for alarm in silence.examine(connection, settings, name, now).alarms)
+    yield from (alarm.message for alarm in webhook_alarms.examine(connection, settings, name, now).alarms)
     for key, row in still_open().items():
         if (key.stream, key.kind) == ("webhooks", "set_aside"):
             yield f"{row.message} Once you have dealt with it, run `kiwisync dismiss {row.id}`."

@@ -5,17 +5,18 @@ from contextlib import suppress
 from datetime import datetime
 from functools import partial
 
+from kiwisync.engine import writing
+from kiwisync.engine.job import Runtime, open_job
+from kiwisync.engine.run import Run
+from kiwisync.engine.runner import run_offline
+from kiwisync.engine.selection import pick
 from kiwisync.errors import UsageError
 from kiwisync.files.ids import tidy
 from kiwisync.mapping.values import identifier
-from kiwisync.pipeline import writing
-from kiwisync.pipeline.accounts import run_offline
-from kiwisync.pipeline.job import Runtime, open_job
-from kiwisync.pipeline.run import Run
-from kiwisync.pipeline.selection import pick
 from kiwisync.settings.model import Account, Settings
-from kiwisync.store import accounts, inventory, problems
+from kiwisync.store import inventory
 from kiwisync.store.database import Database
+from kiwisync.store.state import accounts, problems
 from kiwisync.summary import Summary
 
 

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from kiwisync.commands.fill import with_fill
-from kiwisync.pipeline.accounts import run_offline
-from kiwisync.pipeline.job import Runtime, open_job
-from kiwisync.pipeline.selection import pick
+from kiwisync.commands.remap import with_fill
+from kiwisync.engine.job import Runtime, open_job
+from kiwisync.engine.replay import replay as replay_account
+from kiwisync.engine.runner import run_offline
+from kiwisync.engine.selection import pick
 from kiwisync.settings.model import Account, Settings
-from kiwisync.store import accounts as stored_accounts
-from kiwisync.streams.replay import replay as replay_account
+from kiwisync.store.state import accounts as stored_accounts
 from kiwisync.summary import Summary
 
 

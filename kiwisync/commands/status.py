@@ -7,15 +7,15 @@ from datetime import datetime, timedelta
 
 import sqlalchemy as sa
 
-from kiwisync.commands import silence
-from kiwisync.pipeline.selection import only_receives, pick
+from kiwisync.commands import webhook_alarms
+from kiwisync.engine.selection import only_receives, pick
+from kiwisync.engine.streams.registry import STREAMS
 from kiwisync.platforms import PLATFORMS
 from kiwisync.settings.model import Settings
-from kiwisync.store import accounts, health, positions, problems
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import require_current
-from kiwisync.store.timelines import queue
-from kiwisync.streams.registry import STREAMS
+from kiwisync.store.state import accounts, health, positions, problems
+from kiwisync.store.subscriptions import queue
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ def _add_webhooks(
 ) -> None:
     name = sales.account
     states, last = health.deliveries_by_state(connection, name, now)
-    receiver, lost, alarms = silence.examine(connection, settings, name, now)
+    receiver, lost, alarms = webhook_alarms.examine(connection, settings, name, now)
     if not (states or receiver):
         return
     rows = health.live_rows(connection, name, "customer_subscriptions", "abandoned_carts") if counts_rows else {}

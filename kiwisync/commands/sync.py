@@ -4,20 +4,20 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 from kiwisync.commands import monitor
-from kiwisync.commands.fill import with_fill
+from kiwisync.commands.remap import with_fill
 from kiwisync.durations import Duration, duration
+from kiwisync.engine.job import Runtime, open_job
+from kiwisync.engine.run import Run
+from kiwisync.engine.runner import Task, Work, run_accounts
+from kiwisync.engine.selection import Names, choose
+from kiwisync.engine.streams.base import Options, Stream
+from kiwisync.engine.streams.registry import STREAMS
 from kiwisync.errors import ScopeError, UsageError
-from kiwisync.fetch.client import Client
-from kiwisync.pipeline.accounts import Task, Work, run_accounts
-from kiwisync.pipeline.job import Runtime, open_job
-from kiwisync.pipeline.run import Run
-from kiwisync.pipeline.selection import Names, choose
+from kiwisync.http.client import Client
 from kiwisync.platforms import PLATFORMS
 from kiwisync.settings.model import Account, Settings
 from kiwisync.settings.names import unknown
-from kiwisync.store import positions, run_log
-from kiwisync.streams.base import Options, Stream
-from kiwisync.streams.registry import STREAMS
+from kiwisync.store.state import positions, run_log
 from kiwisync.summary import Summary
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from kiwisync.records import Row
+from kiwisync.model.records import Row
 
 _PERIODS = {
     "day": ("day", 1),

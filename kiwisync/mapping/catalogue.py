@@ -1,6 +1,6 @@
 """What the platforms with a list of prices have in common."""
 
-from kiwisync.records import Row
+from kiwisync.model.records import Row
 
 
 def status_from_flag(product: Row) -> None:

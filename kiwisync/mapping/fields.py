@@ -7,7 +7,7 @@ from typing import Any
 
 from kiwisync import jsontext
 from kiwisync.mapping import values
-from kiwisync.records import ALL, ChildList, Row
+from kiwisync.model.records import ALL, ChildList, Row
 
 _MISSING: Any = object()
 

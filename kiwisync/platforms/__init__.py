@@ -4,10 +4,10 @@ from functools import reduce
 from operator import or_
 
 from kiwisync.platforms.base import Platform
-from kiwisync.platforms.chargefy import CHARGEFY
+from kiwisync.platforms.chargefy.catalogue import CHARGEFY
 from kiwisync.platforms.kiwify import KIWIFY
-from kiwisync.platforms.recurrente import RECURRENTE
-from kiwisync.platforms.selectwin import SELECTWIN
+from kiwisync.platforms.recurrente.catalogue import RECURRENTE
+from kiwisync.platforms.selectwin.catalogue import SELECTWIN
 
 PLATFORMS: dict[str, Platform] = {platform.name: platform for platform in (KIWIFY, CHARGEFY, RECURRENTE, SELECTWIN)}
 

@@ -5,16 +5,16 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
-from kiwisync.fetch.auth import Auth
-from kiwisync.fetch.client import Client
-from kiwisync.fetch.reply import Reply
-from kiwisync.fetch.window import Limit
+from kiwisync.http.auth import Auth
+from kiwisync.http.client import Client
+from kiwisync.http.reply import Reply
+from kiwisync.http.window import Limit
 from kiwisync.mapping.fields import Context, Unreadable, id_of
 from kiwisync.mapping.personal import PersonalFields
 from kiwisync.mapping.sheets import Export
+from kiwisync.model.records import Document, Record, Rejected, SubscriptionEvent
 from kiwisync.platforms.collections import Collection
 from kiwisync.platforms.paging import Listing
-from kiwisync.records import Document, Record, Rejected, SubscriptionEvent
 
 Mapper = Callable[[Any, Context], list[Record]]
 Period = tuple[datetime, datetime]

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from datetime import date, datetime
 from typing import Any, NamedTuple, Self
 
-from kiwisync.fetch.client import Client
+from kiwisync.http.client import Client
 from kiwisync.mapping.fields import Context, Unreadable
+from kiwisync.model.records import Record, Row, Version
 from kiwisync.platforms.paging import Listing
-from kiwisync.records import Record, Row, Version
 
 
 class Reading(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from kiwisync import jsontext
-from kiwisync.fetch.client import Client
+from kiwisync.http.client import Client
 from kiwisync.mapping.fields import id_of
 
 # Each new pass cuts its pages elsewhere, so what fell between two pages once does not again.

@@ -9,7 +9,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from kiwisync.records import Row
+from kiwisync.model.records import Row
 from kiwisync.store.backends.base import Answer, Found, backend_of
 from kiwisync.store.backends.values import quoted
 

@@ -5,7 +5,7 @@ from datetime import datetime
 
 import sqlalchemy as sa
 
-from kiwisync.records import Row
+from kiwisync.model.records import Row
 from kiwisync.store import bulk
 from kiwisync.store.backends.base import backend_of
 from kiwisync.store.schema import metadata

@@ -6,7 +6,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from kiwisync.records import EXPORTED
+from kiwisync.model.records import EXPORTED
 from kiwisync.store import bulk
 from kiwisync.store.schema import metadata
 from kiwisync.store.schema.catalogue import prices, products

@@ -9,10 +9,11 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from kiwisync.errors import DatabaseError
-from kiwisync.records import MAPPERS_REVISION
-from kiwisync.store import fills, sequences
+from kiwisync.model.records import MAPPERS_REVISION
+from kiwisync.store import sequences
 from kiwisync.store.database import Database
 from kiwisync.store.schema import VERSION_TABLE, metadata
+from kiwisync.store.state import remaps
 from kiwisync.store.views import files
 from kiwisync.store.views.install import Installed, install
 
@@ -77,7 +78,9 @@ def _upgrade(database: Database, target: str, quiet: bool, by_hand: bool) -> Sta
         config.attributes["connection"] = connection
         command.upgrade(config, target)
         install_views(connection, database, by_hand)
-        receiving = fills.fence_off_older_processes(connection) if target == HEAD and before not in (None, HEAD) else []
+        receiving = (
+            remaps.fence_off_older_processes(connection) if target == HEAD and before not in (None, HEAD) else []
+        )
         after = _state(connection, database)
     if before is None and not quiet:
         # A warning, because a job that runs in the wrong folder looks healthy in every other way.

@@ -5,8 +5,8 @@ import json
 import sqlalchemy as sa
 
 from kiwisync.simulator import orders
-from kiwisync.store import problems
 from kiwisync.store.schema.sales import KNOWN_STATUSES
+from kiwisync.store.state import problems
 
 
 def counts(inserted=0, updated=0, deleted=0, unchanged=0):

@@ -9,8 +9,8 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 
 from kiwisync.commands import monitor as monitoring
-from kiwisync.fetch.ping import ping
-from kiwisync.pipeline.job import Runtime, open_job
+from kiwisync.engine.job import Runtime, open_job
+from kiwisync.http.ping import ping
 from kiwisync.simulator import orders
 from kiwisync.simulator.kiwify import Kiwify
 from tests.streams.test_collections import fill_store
@@ -51,7 +51,7 @@ def test_a_delivery_that_stays_pending_stops_the_monitor(site):
 
 def test_a_receiver_that_cannot_book_is_unhealthy_until_it_can(lite):
     kiwify = shop(lite)
-    receiver = lite.serve(prelude="from kiwisync.web import receiver; receiver._STUCK_SECONDS = 0")
+    receiver = lite.serve(prelude="from kiwisync.service import receiver; receiver._STUCK_SECONDS = 0")
     lite.execute("ALTER TABLE sync_payloads RENAME TO elsewhere")
     assert receiver.post(delivery(lite, kiwify)) == 200
     wait_until(lambda: receiver.health() == 503)

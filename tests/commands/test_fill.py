@@ -5,9 +5,9 @@ import time
 
 import pytest
 
+from kiwisync.engine import replay
 from kiwisync.simulator import orders
 from kiwisync.simulator.kiwify import Kiwify
-from kiwisync.streams import replay
 from tests.support.site import TOKEN, wait_until
 
 
@@ -76,7 +76,7 @@ def test_it_goes_on_from_where_it_was_killed(aged, cli):
     prelude = """
 import os
 from kiwisync.store import fills
-from kiwisync.streams import replay
+from kiwisync.engine.streams import replay
 replay.BATCH, save = 5, fills.save
 fills.save = lambda *given: os._exit(9) if given[2].after > "s004" else save(*given)"""
     assert (aged.spawn("migrate", prelude=prelude).wait(60), left(aged)) == (9, 7)
@@ -153,7 +153,7 @@ def test_the_receiver_fills_in_the_background_and_books_meanwhile(aged):
     go = aged.folder / "go"
     prelude = f"""
 import os, time
-from kiwisync.streams import replay
+from kiwisync.engine.streams import replay
 batch = replay.fill_batch
 replay.fill_batch = lambda *given: batch(*given) if os.path.exists({str(go)!r}) else time.sleep(0.02) or True"""
     receiver = aged.serve(prelude=prelude)

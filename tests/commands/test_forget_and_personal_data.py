@@ -6,12 +6,12 @@ from urllib.parse import urlencode
 
 from kiwisync.clock import Clock
 from kiwisync.commands.forget import forget_buyer
+from kiwisync.engine.deliveries import processing
 from kiwisync.platforms import PLATFORMS
 from kiwisync.simulator import orders
 from kiwisync.simulator.chargefy import Chargefy
 from kiwisync.store.migrate import current_version, migrate
 from kiwisync.store.schema import metadata
-from kiwisync.streams import deliveries
 from tests.support.shops import first
 
 EMAIL = "cliente424242@example.com"
@@ -52,9 +52,9 @@ def scatter(site, kiwify):
     site.load(*payloads)
     webhooks = PLATFORMS["kiwify"].webhooks
     bodies = [json.dumps(hook)[:-9], json.dumps({"data": cart}), urlencode({"email": EMAIL})]
-    odd = [deliveries.Arrival("kiwify", webhooks, deliveries.parse(webhooks, "webhook", it.encode())) for it in bodies]
+    odd = [processing.Arrival("kiwify", webhooks, processing.parse(webhooks, "webhook", it.encode())) for it in bodies]
     with site.database.write() as connection:
-        deliveries.accept(connection, odd, site.settings.personal_data, now)
+        processing.accept(connection, odd, site.settings.personal_data, now)
     site.run("replay")
     return payloads
 

@@ -9,12 +9,12 @@ from urllib.parse import urlencode
 import pytest
 
 from kiwisync.commands.forget import forget_buyer
+from kiwisync.engine.deliveries import processing
 from kiwisync.platforms import PLATFORMS
 from kiwisync.simulator import exports, orders
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.store.names import relations
 from kiwisync.store.schema import metadata
-from kiwisync.streams import deliveries
 from tests.support import postgres
 from tests.support.sheets import bring
 
@@ -107,10 +107,10 @@ def arrive(site, kiwify):
     webhooks = PLATFORMS["kiwify"].webhooks
     bodies = [json.dumps(hook)[:-9], json.dumps(late)[:-9]]
     broken = [
-        deliveries.Arrival("kiwify", webhooks, deliveries.parse(webhooks, "webhook", it.encode())) for it in bodies
+        processing.Arrival("kiwify", webhooks, processing.parse(webhooks, "webhook", it.encode())) for it in bodies
     ]
     with site.database.write() as connection:
-        deliveries.accept(connection, broken, site.settings.personal_data, now)
+        processing.accept(connection, broken, site.settings.personal_data, now)
 
     event = {"id": "event-1", "event_batches": [{"id": "batch-1", "name": "Lote"}]}
     ticket = kiwify.store.add_participant(event, sale)

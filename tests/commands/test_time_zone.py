@@ -4,10 +4,10 @@ from datetime import UTC, datetime
 
 import pytest
 
+from kiwisync.engine import replay
+from kiwisync.report import render
 from kiwisync.simulator import orders
 from kiwisync.simulator.kiwify import Kiwify
-from kiwisync.streams import replay
-from kiwisync.web.report import render
 from tests.support.sheets import bring, sales_rows
 from tests.support.site import TOKEN, wait_until
 

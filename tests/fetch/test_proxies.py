@@ -11,7 +11,7 @@ import pytest
 import trustme
 
 from kiwisync.errors import PlatformError
-from kiwisync.fetch import session
+from kiwisync.http import session
 from kiwisync.simulator.chargefy import Chargefy
 from kiwisync.simulator.kiwify import Kiwify
 from tests.support.postgres import free_port

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 from kiwisync.clock import Halt
 from kiwisync.commands import check, sync
-from kiwisync.fetch import open_files
-from kiwisync.fetch.pacer import Pacer
-from kiwisync.fetch.window import Limit
-from kiwisync.pipeline.job import Runtime
+from kiwisync.engine.job import Runtime
+from kiwisync.http import open_files
+from kiwisync.http.pacer import Pacer
+from kiwisync.http.window import Limit
 from kiwisync.simulator.chargefy import Chargefy
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.quotas import FixedWindow, SlidingWindow, TokenBucket

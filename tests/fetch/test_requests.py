@@ -11,11 +11,11 @@ import httpx
 import pytest
 
 from kiwisync.clock import Halt
+from kiwisync.engine.job import Runtime
+from kiwisync.engine.runner import open_session
 from kiwisync.errors import CredentialsError, PlatformError, ScopeError
-from kiwisync.fetch import session
-from kiwisync.fetch.client import Client
-from kiwisync.pipeline.accounts import open_session
-from kiwisync.pipeline.job import Runtime
+from kiwisync.http import session
+from kiwisync.http.client import Client
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.upstream import Response
 from tests.support.shops import first

@@ -6,9 +6,9 @@ from datetime import timedelta
 
 import pytest
 
+from kiwisync.engine import subscriptions
 from kiwisync.errors import DatabaseError
 from kiwisync.mapping import values
-from kiwisync.pipeline import subscriptions
 from kiwisync.simulator import orders
 from kiwisync.simulator.kiwify import Kiwify
 from tests.streams.test_deliveries import NOON, Member, states

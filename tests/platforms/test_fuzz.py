@@ -18,8 +18,8 @@ from kiwisync.files.payloads import read_payloads
 from kiwisync.files.text import as_text, open_bytes
 from kiwisync.mapping import personal, values
 from kiwisync.mapping.fields import Context, Unreadable
+from kiwisync.model.records import Document
 from kiwisync.platforms import PERSONAL_FIELDS, PLATFORMS
-from kiwisync.records import Document
 from kiwisync.simulator import Simulator, orders
 from kiwisync.simulator.story import Story
 

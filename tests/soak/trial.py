@@ -24,14 +24,14 @@ REPLIES = {
 # With the real margins, the last sync would read again all that changed during the soak, and hide a position that ran
 # ahead. The other times are cut so that a fault takes seconds and not minutes.
 _HASTY = """
-from kiwisync.fetch import session
+from kiwisync.http import session
 session.TIMEOUT, session.BODY_SECONDS = session.httpx.Timeout(1.5), 1.5
 stream._CLOCK_MARGIN = stream._VISIBILITY_MARGIN = 2000
 """
 TODAY = f"""
-from kiwisync.commands.live import duty, keeper, supervisor
+from kiwisync.service import duty, keeper, supervisor
 from kiwisync.store.backends.postgresql import watchdog
-from kiwisync.streams.sales import stream
+from kiwisync.platforms.kiwify.sales_stream import stream
 {_HASTY}
 keeper.LATEST_SECONDS, keeper.SALES_SECONDS, keeper.CATALOGUE_SECONDS, keeper.COLLECTIONS_SECONDS = 1, 2, 3, 4
 supervisor.HEARTBEAT_SECONDS, supervisor._TICK_SECONDS, duty._FIRST_RETRY, watchdog.PATIENCE_SECONDS = 2, 0.4, 0.5, 2
@@ -39,7 +39,7 @@ supervisor.HEARTBEAT_SECONDS, supervisor._TICK_SECONDS, duty._FIRST_RETRY, watch
 
 
 def first_release(folder):
-    return f"import sys; sys.path.insert(0, {str(folder)!r})\nfrom kiwisync.pipeline.sales import stream\n{_HASTY}"
+    return f"import sys; sys.path.insert(0, {str(folder)!r})\nfrom kiwisync.engine.sales import stream\n{_HASTY}"
 
 
 class Trial:

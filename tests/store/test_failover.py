@@ -5,10 +5,11 @@ import pytest
 from kiwisync.errors import DatabaseError
 from kiwisync.simulator import orders
 from kiwisync.simulator.kiwify import Kiwify
-from kiwisync.store import inbox, query
+from kiwisync.store import query
 from kiwisync.store.backends.postgresql import watchdog, wire
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import current_version
+from kiwisync.store.state import inbox
 from tests.support import postgres
 from tests.support.relay import Relay
 from tests.support.site import TOKEN, wait_until
@@ -133,7 +134,7 @@ def test_healthz_fails_and_the_log_says_why_while_the_database_reads_but_takes_n
 
 
 def test_healthz_fails_while_someone_holds_a_lock_on_the_deliveries(hosted):
-    receiver = hosted.serve(prelude="from kiwisync.web import webhooks; webhooks._COMMIT_SECONDS = 0.5")
+    receiver = hosted.serve(prelude="from kiwisync.service import webhooks; webhooks._COMMIT_SECONDS = 0.5")
     with postgres.connect(hosted.url) as other, other.transaction():
         other.execute("LOCK sync_deliveries IN SHARE MODE")
         assert receiver.health() == 503

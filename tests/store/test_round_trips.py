@@ -9,15 +9,16 @@ import pytest
 import sqlalchemy as sa
 
 from kiwisync.commands.forget import forget_buyer
+from kiwisync.engine.imports import payloads
 from kiwisync.errors import DatabaseError
+from kiwisync.platforms.kiwify.sales_stream import driver
 from kiwisync.simulator import orders
 from kiwisync.simulator.kiwify import Kiwify
-from kiwisync.store import bulk, positions
+from kiwisync.store import bulk
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import migrate
 from kiwisync.store.schema.bookkeeping import state
-from kiwisync.streams import imports
-from kiwisync.streams.sales import driver
+from kiwisync.store.state import positions
 from tests.support import postgres
 from tests.support.relay import Relay
 from tests.support.shops import sync
@@ -78,7 +79,7 @@ def test_sales_over_three_years(hosted, relay):
 
 def test_a_batch_of_new_sales(hosted, relay, monkeypatch):
     kiwify = hosted.add(Kiwify, 5)
-    monkeypatch.setattr(imports, "_BATCH", 400)
+    monkeypatch.setattr(payloads, "_BATCH", 400)
     one, two = (trips(relay, lambda n=n: hosted.load(*(kiwify.add_sale() for _ in range(400 * n)))) for n in (1, 2))
     assert one <= 30
     assert two - one <= A_BATCH_OF_SALES - 2  # a sync also counts them

@@ -7,9 +7,9 @@ import pytest
 
 from kiwisync.errors import BusyError
 from kiwisync.simulator import invent, orders
-from kiwisync.store import accounts
 from kiwisync.store.backends.values import quoted
 from kiwisync.store.migrate import HEAD, current_version, migrate
+from kiwisync.store.state import accounts
 from tests import releases
 from tests.support import postgres
 from tests.support.shops import wrong

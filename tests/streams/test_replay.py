@@ -5,8 +5,8 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from kiwisync.commands.fill import fill
-from kiwisync.pipeline.job import Runtime
+from kiwisync.commands.remap import fill
+from kiwisync.engine.job import Runtime
 from kiwisync.simulator import exports, invent, orders
 from kiwisync.simulator.kiwify import Kiwify
 from tests.support.sheets import bring

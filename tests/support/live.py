@@ -7,8 +7,8 @@ from datetime import UTC, datetime, timedelta
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from kiwisync.clock import Clock
-from kiwisync.commands.live.supervisor import keeping
-from kiwisync.pipeline.job import Runtime, open_job
+from kiwisync.engine.job import Runtime, open_job
+from kiwisync.service.supervisor import keeping
 from tests.support.site import wait_until
 
 

@@ -5,12 +5,12 @@ from datetime import datetime, time, timedelta
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
+from kiwisync.engine.deliveries import processing
+from kiwisync.model.records import Document
 from kiwisync.platforms import PLATFORMS
-from kiwisync.records import Document
 from kiwisync.simulator import orders
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.subscribers import Life
-from kiwisync.streams import deliveries
 from tests.support.site import TOKEN
 from tests.support.truth import plain
 
@@ -52,8 +52,8 @@ class Population:
         self.site.load(self._cart)  # creates the account
         with self.site.database.write() as connection:
             for at, body in timed:
-                arrival = deliveries.Arrival("kiwify", PLATFORMS["kiwify"].webhooks, Document("webhook", body))
-                deliveries.accept(connection, [arrival], True, at, is_live=True)
+                arrival = processing.Arrival("kiwify", PLATFORMS["kiwify"].webhooks, Document("webhook", body))
+                processing.accept(connection, [arrival], True, at, is_live=True)
         self.site.load(self._cart)  # books whatever is waiting
 
     def errors(self):

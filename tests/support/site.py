@@ -14,7 +14,7 @@ import httpx
 
 from kiwisync.clock import Clock, Halt
 from kiwisync.commands import backfill, imports, replay, sync
-from kiwisync.pipeline.job import Runtime
+from kiwisync.engine.job import Runtime
 from kiwisync.platforms import PLATFORMS
 from kiwisync.settings.model import Account, Settings
 from kiwisync.simulator import orders

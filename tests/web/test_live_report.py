@@ -8,9 +8,9 @@ import pytest
 from starlette.applications import Starlette
 from starlette.routing import Route
 
+from kiwisync.service import live_report
+from kiwisync.service.live_report import LiveReport
 from kiwisync.simulator.kiwify import Kiwify
-from kiwisync.web import live_report
-from kiwisync.web.live_report import LiveReport
 from tests.support.site import wait_until
 
 PASSWORD = "senha-do-relatório"

@@ -8,8 +8,8 @@ import pytest
 from babel.messages.extract import extract_from_dir
 from babel.messages.pofile import read_po
 
+from kiwisync import report
 from kiwisync.simulator import orders
-from kiwisync.web import report
 from tests.support.seller import NOW, Truth, day, open_shop, reais
 
 

@@ -6,7 +6,7 @@ import pytest
 from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import sync_playwright
 
-from kiwisync.web.report import write_report
+from kiwisync.report import write_report
 from tests.support.seller import NOW, open_shop
 
 pytestmark = pytest.mark.system

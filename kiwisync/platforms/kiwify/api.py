@@ -7,12 +7,12 @@ from datetime import UTC, datetime
 from typing import Any
 
 from kiwisync.errors import CredentialsError, PlatformError, RefusedError, ScopeError
-from kiwisync.fetch.auth import Caller
-from kiwisync.fetch.client import Check, Client, Params
-from kiwisync.fetch.reply import Reply, number
+from kiwisync.http.auth import Caller
+from kiwisync.http.client import Check, Client, Params
+from kiwisync.http.reply import Reply, number
+from kiwisync.model.records import Document
 from kiwisync.platforms.base import SalesPage, SalesQuery, has_data
 from kiwisync.platforms.paging import Listing, Page, Position, list_all, path
-from kiwisync.records import Document
 
 _ABOUT_THE_TOKEN = re.compile(r"auth|token", re.IGNORECASE)
 _ABOUT_THE_SCOPE = re.compile(r"scope|permiss", re.IGNORECASE)

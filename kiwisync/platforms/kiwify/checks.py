@@ -6,8 +6,8 @@ from contextlib import suppress
 from typing import Any
 from urllib.parse import urlsplit
 
-from kiwisync.fetch.client import Client, is_object
-from kiwisync.fetch.reply import number
+from kiwisync.http.client import Client, is_object
+from kiwisync.http.reply import number
 from kiwisync.platforms.base import Period, Totals
 from kiwisync.platforms.kiwify import api
 

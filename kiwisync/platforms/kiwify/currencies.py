@@ -5,7 +5,7 @@ known which of the two that describes in a sale abroad. The listed price says no
 reais can be charged in dollars.
 """
 
-from kiwisync.records import Row
+from kiwisync.model.records import Row
 
 
 def settle(sale: Row, shares_cents: int) -> Row:

@@ -12,8 +12,8 @@ from zoneinfo import ZoneInfo
 from kiwisync import jsontext
 from kiwisync.mapping.fields import Context, Notes
 from kiwisync.mapping.personal import KEPT_KEY
+from kiwisync.model.records import SOME, ChildList, Document, Record, Row, Version
 from kiwisync.platforms.kiwify import sales
-from kiwisync.records import SOME, ChildList, Document, Record, Row, Version
 
 BRASILIA = ZoneInfo("America/Sao_Paulo")
 TEST_PRODUCT = "Example product"

@@ -6,8 +6,8 @@ from typing import Any
 
 from kiwisync.mapping import billing, values
 from kiwisync.mapping.fields import id_of
+from kiwisync.model.records import EventKind, Row, SubscriptionEvent
 from kiwisync.platforms.kiwify import sales
-from kiwisync.records import EventKind, Row, SubscriptionEvent
 
 
 def event(kind: EventKind, order_id: str | None, sale: Row, subscription: Row, listed: Any = None) -> SubscriptionEvent:

@@ -21,10 +21,10 @@ from kiwisync.mapping.fields import (
     upper,
     whole,
 )
+from kiwisync.model.records import Document, Record, Row, SubscriptionEvent
 from kiwisync.platforms.base import Envelope
 from kiwisync.platforms.kiwify import deliveries, events, sales
 from kiwisync.platforms.kiwify.deliveries import carried
-from kiwisync.records import Document, Record, Row, SubscriptionEvent
 
 _KIWIFY_STATUS = {"failed": "refused", "disputed": "chargedback"}
 # The service relays what Kiwify sent it, so it only has the last word on how things stand.

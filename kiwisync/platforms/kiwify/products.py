@@ -23,7 +23,7 @@ from kiwisync.mapping.fields import (
     text,
     whole,
 )
-from kiwisync.records import WHOLE, ChildList, Document, Record, Row
+from kiwisync.model.records import WHOLE, ChildList, Document, Record, Row
 
 _PRODUCT = Shape(
     store_id=text("store_id"),

@@ -24,7 +24,7 @@ from kiwisync.mapping.fields import (
     text,
     whole,
 )
-from kiwisync.records import SOME, ChildList, Document, Record, Row, Version
+from kiwisync.model.records import SOME, ChildList, Document, Record, Row, Version
 
 # How far along each status is, and its stage: unpaid, paid, or money returned.
 _PROGRESS = {

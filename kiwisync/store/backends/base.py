@@ -10,7 +10,7 @@ from typing import Any, Protocol, TypeVar
 import sqlalchemy as sa
 
 from kiwisync.errors import BusyError, DatabaseError
-from kiwisync.records import Row
+from kiwisync.model.records import Row
 
 T = TypeVar("T")
 Answer = Callable[[], T]

@@ -8,7 +8,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from kiwisync.records import Row
+from kiwisync.model.records import Row
 
 Convert = Callable[[Any], Any]
 

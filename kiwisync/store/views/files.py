@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from graphlib import TopologicalSorter
 from pathlib import Path
 
-from kiwisync.records import MAPPERS_REVISION
+from kiwisync.model.records import MAPPERS_REVISION
 
 FOLDER = Path(__file__).parent
 

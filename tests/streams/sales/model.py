@@ -5,9 +5,18 @@ from dataclasses import dataclass, field, replace
 from random import Random
 from typing import NamedTuple
 
-from kiwisync.streams.sales.plan.position import grid
-from kiwisync.streams.sales.plan.questions import HOUR, Count, Fetch, Habits, Held, Page, Quantiles, Terms
-from kiwisync.streams.sales.plan.window import visits
+from kiwisync.platforms.kiwify.sales_stream.plan.position import grid
+from kiwisync.platforms.kiwify.sales_stream.plan.questions import (
+    HOUR,
+    Count,
+    Fetch,
+    Habits,
+    Held,
+    Page,
+    Quantiles,
+    Terms,
+)
+from kiwisync.platforms.kiwify.sales_stream.plan.window import visits
 
 DAY = 24 * HOUR
 TERMS = Terms(page_size=20, max_pages=10, max_span=90 * DAY, began=0, horizon=0)

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from kiwisync.streams.sales.plan import counts
-from kiwisync.streams.sales.plan.questions import HOUR, Held, Page, Query, Terms
+from kiwisync.platforms.kiwify.sales_stream.plan import counts
+from kiwisync.platforms.kiwify.sales_stream.plan.questions import HOUR, Held, Page, Query, Terms
 from tests.streams.sales.model import DAY, Api, World
 
 REAL = Terms(page_size=100, max_pages=100, max_span=90 * DAY, began=0, horizon=0)

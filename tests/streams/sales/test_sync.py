@@ -6,9 +6,9 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from kiwisync.errors import ScopeError
+from kiwisync.platforms.kiwify.sales_stream.stream import POSITION
 from kiwisync.simulator import invent, orders
 from kiwisync.simulator.kiwify import Kiwify
-from kiwisync.streams.sales.stream import POSITION
 from tests.support.shops import oldest_first, shop, sync, wrong
 from tests.support.site import FastClock
 

@@ -7,10 +7,10 @@ from typing import Any
 from kiwisync.mapping import personal
 from kiwisync.mapping.fields import Context, Notes, Shape, Unreadable, reference, require_id, text
 from kiwisync.mapping.sheets import Column, Export
+from kiwisync.model.records import Document, Record, Version
 from kiwisync.platforms.kiwify import deliveries
 from kiwisync.platforms.kiwify.deliveries import carried
 from kiwisync.platforms.kiwify.exports.shared import EMAIL, finish_customer, local, prose, wear
-from kiwisync.records import Document, Record, Version
 
 _COLUMNS = {
     "id": Column(("Cart Id",), looks_like=r"[\w-]{12,40}"),

@@ -22,10 +22,10 @@ from kiwisync.mapping.fields import (
     whole,
 )
 from kiwisync.mapping.sheets import MADE_AFTER, Column, Export
+from kiwisync.model.records import EXPORTED, SOME, ChildList, Document, Record, Row
 from kiwisync.platforms.kiwify import deliveries, sales
 from kiwisync.platforms.kiwify.deliveries import carried
 from kiwisync.platforms.kiwify.exports.shared import EMAIL, WORD, cents, finish_customer, local, prose, restored, wear
-from kiwisync.records import EXPORTED, SOME, ChildList, Document, Record, Row
 
 _REFERENCE = r"[A-Za-z0-9]{7,40}"
 _TRACKING = (*sales.TRACKING, "s1", "s2", "s3")

@@ -8,8 +8,8 @@ from urllib.parse import unquote
 from kiwisync.mapping import accents, personal, values
 from kiwisync.mapping.fields import Field, text
 from kiwisync.mapping.sheets import OTHER_COLUMNS
+from kiwisync.model.records import Row
 from kiwisync.platforms.kiwify.deliveries import BRASILIA
-from kiwisync.records import Row
 
 EMAIL = r".+@.+"
 WORD = r"[a-z_]+"

@@ -7,10 +7,10 @@ from kiwisync import jsontext
 from kiwisync.mapping import personal
 from kiwisync.mapping.fields import Context, Notes, Shape, Unreadable, id_of, text
 from kiwisync.mapping.sheets import MADE_AFTER, Column, Export
+from kiwisync.model.records import EXPORTED, Document, Record, Version
 from kiwisync.platforms.kiwify import deliveries
 from kiwisync.platforms.kiwify.deliveries import carried
 from kiwisync.platforms.kiwify.exports.shared import EMAIL, WORD, cents, finish_customer, local, prose
-from kiwisync.records import EXPORTED, Document, Record, Version
 
 _TIMES = {
     "started_at": "Started At",

@@ -5,12 +5,12 @@ from datetime import date
 from typing import Any
 
 from kiwisync import jsontext
-from kiwisync.fetch.client import Client
+from kiwisync.http.client import Client
 from kiwisync.mapping import personal
 from kiwisync.mapping.fields import Context, Notes, Shape, decimal, id_of, instant, reference, require_id, text
+from kiwisync.model.records import ChildList, Document, Record
 from kiwisync.platforms.collections import Collection, Part, Reading
 from kiwisync.platforms.kiwify import api, sales
-from kiwisync.records import ChildList, Document, Record
 
 _PAYEES = "kiwisync_payee_keys"
 _AFFILIATE = Shape(

@@ -5,13 +5,13 @@ from datetime import date
 from typing import Any
 
 from kiwisync.errors import RefusedError
-from kiwisync.fetch.client import Client, is_object
+from kiwisync.http.client import Client, is_object
 from kiwisync.mapping.fields import Context, Notes, Shape, Unreadable, day, id_of, money, reference, require_id
+from kiwisync.model.records import Document, Record
 from kiwisync.platforms.base import has_data
 from kiwisync.platforms.collections import Collection, Part, Reading
 from kiwisync.platforms.kiwify import api
 from kiwisync.platforms.paging import path
-from kiwisync.records import Document, Record
 
 _ENTITY = "legal_entity_id"
 _BALANCE = Shape(

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from datetime import timedelta
 from typing import Any
 
-from kiwisync.fetch.client import Client
-from kiwisync.fetch.parallel import fetch_all
+from kiwisync.http.client import Client
+from kiwisync.http.parallel import fetch_all
 from kiwisync.mapping import personal
 from kiwisync.mapping.fields import (
     Context,
@@ -23,11 +23,11 @@ from kiwisync.mapping.fields import (
     text,
     whole,
 )
+from kiwisync.model.records import WHOLE, Document, Record
 from kiwisync.platforms.collections import Collection, Part, Reading
 from kiwisync.platforms.kiwify import api
 from kiwisync.platforms.kiwify.deliveries import BRASILIA
 from kiwisync.platforms.paging import path
-from kiwisync.records import WHOLE, Document, Record
 
 _SCOPE, _PATH = "scheduled_installments", "scheduled-installments"
 # Whether the last day counts is not known, so each window begins on the last day of the one before.

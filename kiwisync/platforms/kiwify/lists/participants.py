@@ -6,13 +6,13 @@ from operator import eq
 from typing import Any
 
 from kiwisync.errors import RefusedError
-from kiwisync.fetch.client import Client
+from kiwisync.http.client import Client
 from kiwisync.mapping import personal
 from kiwisync.mapping.fields import Context, Notes, Shape, instant, reference, require_id, text
+from kiwisync.model.records import Document, Record
 from kiwisync.platforms.collections import Collection, Part, Reading, by_update_time
 from kiwisync.platforms.kiwify import api
 from kiwisync.platforms.paging import path
-from kiwisync.records import Document, Record
 
 _PARTICIPANT = Shape(
     product_id=reference("kiwisync_product_id"),

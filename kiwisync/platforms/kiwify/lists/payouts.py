@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from typing import Any
 
-from kiwisync.fetch.client import Client
+from kiwisync.http.client import Client
 from kiwisync.mapping.fields import Context, Notes, Shape, instant, money, reference, require_id, text
+from kiwisync.model.records import Document, Record
 from kiwisync.platforms.collections import Collection, Part, Reading, by_update_time
 from kiwisync.platforms.kiwify import api
-from kiwisync.records import Document, Record
 
 _PAYOUT = Shape(
     amount_cents=money("amount"),

@@ -9,7 +9,7 @@ import msgspec
 import sqlalchemy as sa
 
 from kiwisync import jsontext
-from kiwisync.records import Row
+from kiwisync.model.records import Row
 from kiwisync.store.backends.base import Answer, Found
 from kiwisync.store.backends.postgresql.wire import Waiting, Wire, wire_of
 from kiwisync.store.backends.values import Convert, as_text, decoded, quoted

@@ -11,7 +11,7 @@ import msgspec
 import sqlalchemy as sa
 
 from kiwisync import jsontext
-from kiwisync.records import Row
+from kiwisync.model.records import Row
 from kiwisync.store.backends.base import Answer, Found
 from kiwisync.store.backends.values import Convert, converters, decoded, quoted
 

@@ -1,0 +1,129 @@
+"""After an upgrade, the writing commands bring the stored rows up to date, beside their own work."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from datetime import timedelta
+from functools import partial
+
+from kiwisync.clock import Halt, Stopped
+from kiwisync.engine import linking, replay, run_status
+from kiwisync.engine.job import Job, Runtime, open_job
+from kiwisync.engine.run import Run
+from kiwisync.engine.runner import to_its_end
+from kiwisync.errors import KiwisyncError
+from kiwisync.platforms import PLATFORMS
+from kiwisync.settings.model import Account, Settings
+from kiwisync.store.state import accounts, remaps
+from kiwisync.summary import Summary
+
+log = logging.getLogger(__name__)
+
+_HEAD_START = timedelta(seconds=30)
+_BACKGROUND_BATCH = 50
+_RETRY_SECONDS = 60
+
+
+def fill(settings: Settings, runtime: Runtime) -> Summary:
+    with open_job("migrate", settings, runtime) as job:
+        return with_fill(job, lambda job: Summary(()))
+
+
+def with_fill(job: Job, work: Callable[[Job], Summary], is_urgent: bool = False) -> Summary:
+    """Fill, and then work: a record that is read again before it is filled gets its new columns with history.
+
+    Urgent work waits only for a head start, and the fill goes on after it. With --max-time that is a quarter of the
+    time, so that neither starves the other. A failure of one does not stop the other.
+    """
+    if job.dry_run or not job.unfilled:
+        return work(job)
+    halt, runs = job.runtime.halt, _start(job)
+    head_start = job.max_time / 4 if job.max_time else _HEAD_START if is_urgent else None
+    first = Halt(halt, head_start.total_seconds() if head_start else None)
+    ended = [to_its_end(run, partial(_fill, run, first)) for run in runs]
+    failure = None
+    try:
+        summary = work(job.with_own_halt())
+    except KiwisyncError as error:
+        if error.summary is None:
+            raise
+        summary, failure = error.summary, error
+    for index, run in enumerate(runs):
+        if ended[index][0].outcome == "stopped" and not halt.is_set():
+            ended[index] = to_its_end(run, partial(_fill, run, halt))
+    summary = Summary((*summary.runs, *(result for result, _ in ended)))
+    if errors := [error for error in (failure, *(error for _, error in ended)) if error]:
+        gravest = min(errors, key=lambda error: error.exit_code)
+        gravest.summary = summary
+        raise gravest
+    return summary
+
+
+@contextmanager
+def in_background(job: Job, names: Collection[str]) -> Iterator[None]:
+    """For the process that serves these accounts. It tries again after a failure: the database may have been away."""
+    with job.database.write() as connection:
+        job = replace(job.with_own_halt(), unfilled=(*job.unfilled, *remaps.start_over(connection, names)))
+    thread = threading.Thread(target=_keep_filling, args=[job], daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        job.runtime.halt.set()
+        thread.join()
+
+
+def _keep_filling(job: Job) -> None:
+    halt = job.runtime.halt
+    while job.unfilled and not halt.is_set():
+        try:
+            errors = [to_its_end(run, partial(_fill_gently, run, halt))[1] for run in _start(job)]
+        except KiwisyncError as error:
+            errors = [error]
+        if not (failure := next(filter(None, errors), None)):
+            return
+        log.error(f"Could not fill in the stored rows, and will try again: {failure}", extra={"action": "fill"})
+        with suppress(Stopped):
+            job.runtime.clock.sleep(_RETRY_SECONDS, halt)
+
+
+def _fill(run: Run, halt: Halt) -> None:
+    halt.check()
+    while replay.fill_batch(run, replay.BATCH):
+        halt.check()
+    linking.link_products(run)
+
+
+def _fill_gently(run: Run, halt: Halt) -> None:
+    """Small batches, with the database left free for twice as long as each took."""
+    while True:
+        halt.check()
+        began = time.monotonic()
+        if not replay.fill_batch(run, _BACKGROUND_BATCH):
+            linking.link_products(run)
+            return
+        run.job.runtime.clock.sleep(2 * (time.monotonic() - began), halt)
+
+
+def _start(job: Job) -> list[Run]:
+    """The log calls these runs replays, so that `status` takes none of them for a sync or a receiver."""
+    configured, runs = {(it.name, it.platform): it for it in job.settings.accounts}, []
+    with job.database.write() as connection:
+        for name, row in accounts.known(connection).items():
+            if name in job.unfilled and row.platform in PLATFORMS:
+                own = configured.get((name, row.platform))
+                # Another machine's account must not lose its buyers to this machine's settings.
+                settings = job.settings if own else replace(job.settings, personal_data=True)
+                account = own if own and not row.external_id else Account(name, row.platform)
+                claim = accounts.Claim(row.external_id, row.timezone)
+                runs.append(
+                    Run(replace(job, command="replay", settings=settings, is_lasting=False), account, "payloads", claim)
+                )
+                run_status.start(runs[-1], connection)
+    for run in runs:
+        message = "Filling in the stored rows after an upgrade or a change of time zone, with no request."
+        log.info(message, extra={"action": "fill", "account": run.name})
+    return runs

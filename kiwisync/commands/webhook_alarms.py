@@ -1,0 +1,48 @@
+"""Whether deliveries have stopped for a bad reason. Silence alone may only mean that nobody has bought."""
+
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+import sqlalchemy as sa
+
+from kiwisync.engine.selection import secrets_of
+from kiwisync.settings.model import Settings
+from kiwisync.store.state import health, lost_deliveries
+from kiwisync.store.state.problems import Problem
+from kiwisync.summary import counted
+
+RESEND = "Resend what was missed in Kiwify: Apps > Webhooks > Ver logs."
+_GIVEN_UP_AFTER = timedelta(days=7)
+
+
+class Silence(NamedTuple):
+    receiver: health.Receiver | None
+    lost: int
+    alarms: list[Problem]
+
+
+def examine(connection: sa.Connection, settings: Settings, name: str, now: datetime) -> Silence:
+    receiver = health.receiver(connection, name, now)
+    if receiver is None:
+        return Silence(None, 0, [])
+    # Whoever has stopped the receiver and removed its secret has given webhooks up.
+    has_secret = any(secrets_of(account) for account in settings.accounts if account.name == name)
+    is_recent = receiver.outcome in ("running", "killed") and abs(now - receiver.seen_at) < _GIVEN_UP_AFTER
+    if not (has_secret or is_recent):
+        return Silence(receiver, 0, [])
+
+    alarms, down_for = [], abs(now - receiver.seen_at)
+    if receiver.outcome == "killed" or (receiver.outcome != "running" and down_for > lost_deliveries.GRACE):
+        message = f"No receiver has been running since {receiver.seen_at:%Y-%m-%d %H:%M} UTC. Start it again. {RESEND}"
+        message += "" if has_secret else " To give webhooks up, start it once with a token and stop it cleanly."
+        alarms.append(Problem("webhooks", "receiver", "receiver_down", message))
+    if lost := lost_deliveries.lost(connection, name, now):
+        cause = "Check the webhook's URL and triggers."
+        if receiver.refused:
+            cause = f"The receiver has refused {counted(receiver.refused, 'request')}, so check the webhook's token."
+        message = (
+            f"Deliveries are being lost: the API shows {counted(lost.number, 'paid sale')} since "
+            f"{lost.since:%Y-%m-%d %H:%M} UTC of which no webhook has told. {cause} {RESEND}"
+        )
+        alarms.append(Problem("webhooks", "deliveries", "deliveries_lost", message))
+    return Silence(receiver, lost.number if lost else 0, alarms)

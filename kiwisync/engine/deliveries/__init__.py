@@ -1,0 +1,1 @@
+"""Webhook deliveries are stored as they arrive, and turned into rows afterwards."""

@@ -1,0 +1,67 @@
+"""Stages of a replay or an upgrade: go over the stored deliveries with what this release knows."""
+
+import json
+
+import sqlalchemy as sa
+
+from kiwisync.engine import writing
+from kiwisync.engine.deliveries.processing import FAULTY, book, envelope_of, inbox_row, linked
+from kiwisync.engine.privacy import Guard
+from kiwisync.engine.run import Run
+from kiwisync.model.records import Document
+from kiwisync.settings.model import external_id
+from kiwisync.store.state import inbox
+from kiwisync.store.writing import payloads
+
+
+def read_again(run: Run, connection: sa.Connection, after: int | None, size: int) -> int | None:
+    """Note what each booked delivery says about its subscription, and take back what an earlier release misread.
+
+    It took the rows of a log table for the deliveries inside them, and booked events that it did not know.
+    """
+    webhooks = run.platform.webhooks
+    if not webhooks or not (batch := inbox.next_batch(connection, run.name, after or 0, size)):
+        return None
+    guard = Guard(connection, run.job.settings.personal_data)
+    sales = inbox.stored_sales(connection, run.name, {row.sale_id for row in batch if row.sale_id})
+    misread, events = set(), {}
+    orphans: dict[str, set[str]] = {"sales": set(), "customer_subscriptions": set()}
+    for row in batch:
+        document = Document(row.kind, webhooks.unwrap(stored := json.loads(row.payload)))
+        envelope = envelope_of(webhooks, document)
+        if document.payload != stored or (row.state == "booked" and not envelope.is_known):
+            inbox.rewrite(connection, row.id, inbox_row(run.name, webhooks, document, guard, row.received_at))
+            misread.add(row.id)
+            for table, record_id in zip(orphans, (row.sale_id, envelope.subscription_id), strict=True):
+                orphans[table] |= payloads.discard(connection, run.name, table, record_id, stored)
+        elif row.state == "booked" and (
+            event := webhooks.event(linked(webhooks, document, sales.get(row.sale_id, {})))
+        ):
+            events[row.id] = event
+    inbox.note_events(connection, events)
+    guard.save(run.job.runtime.clock.now())
+    if misread:
+        rewritten = [row for row in inbox.next_batch(connection, run.name, after or 0, size) if row.id in misread]
+        book(run, connection, rewritten, reported={row.id for row in batch if row.state in FAULTY})
+        for table, ids in orphans.items():  # one that gets no payload back should never have been stored
+            kept = {row["record_id"] for row in payloads.load(connection, run.name, table, ids)}
+            writing.remove(run, connection, table, ids - kept)
+    return int(batch[-1].id)
+
+
+def retry_unbooked(run: Run, connection: sa.Connection, after: int | None, size: int) -> int | None:
+    """These are not queued again, because a receiver would then report their old faults as new."""
+    # Without the account id, another store's deliveries would pass for ours.
+    held = ["held"] if external_id(run.account) or run.claim.external_id else []
+    if not (batch := inbox.next_batch(connection, run.name, after or 0, size, *FAULTY, "test", "unknown", *held)):
+        return None
+    book(run, connection, batch, reported={row.id for row in batch if row.state in FAULTY})
+    return int(batch[-1].id)
+
+
+def book_released(run: Run, connection: sa.Connection, after: int | None, size: int) -> int | None:
+    """Book those that were waiting for another one. New arrivals are left to whoever received them."""
+    batch = inbox.next_batch(connection, run.name, after or 0, size, "pending")
+    if released := [row for row in batch if row.processed_at]:
+        book(run, connection, released)
+    return batch[-1].id if batch else None

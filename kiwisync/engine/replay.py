@@ -1,0 +1,112 @@
+"""Map what is stored again, with no request: on demand (`replay`), or by itself after an upgrade (`fill_batch`)."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import sqlalchemy as sa
+
+from kiwisync.engine import isolation, linking, reporting, subscriptions, writing
+from kiwisync.engine.deliveries import processing, reprocessing
+from kiwisync.engine.run import Run
+from kiwisync.model.records import Record, Rejected
+from kiwisync.store.state import inbox, problems, remaps
+from kiwisync.store.writing import payloads
+
+BATCH = 500
+
+Stage = Callable[[Run, sa.Connection, Any, int], Any]
+"""Deals with up to so many items after an id, or after None. Returns the last id, or None if nothing was left."""
+
+
+def replay(run: Run) -> None:
+    stages: list[Stage] = [reprocessing.read_again, _map_payloads, _retry_set_aside]
+    for stage in stages:
+        after = None
+        while True:
+            if run.job.runtime.halt.is_set():
+                run.remarks.flag("Stopped before the end. Run `kiwisync replay` again.")
+                return
+            if (after := _take_batch(run, stage, after)) is None:
+                break
+    with run.transaction() as connection:
+        inbox.requeue(connection, run.name)
+    if run.platform.webhooks:
+        processing.book_pending(run)
+        reporting.flag_open(run, "webhooks", origin="webhook")
+    linking.link_products(run)
+
+
+def _take_batch(run: Run, stage: Stage, after: Any) -> Any:
+    return isolation.transact(run, lambda connection: stage(run, connection, after, BATCH))
+
+
+def fill_batch(run: Run, size: int) -> bool:
+    """Returns whether more is left.
+
+    The cursor and the payloads are read inside the account's write transaction. So a fill needs no lock of its own,
+    and any number of processes can take turns at it, beside a sync and a receiver.
+    """
+    # Stored cursors count these, so changing the list needs a new MAPPERS_REVISION.
+    stages: list[Stage] = [
+        reprocessing.read_again,
+        partial(_map_payloads, is_fill=True),
+        partial(_retry_set_aside, is_fill=True),
+        reprocessing.retry_unbooked,
+        reprocessing.book_released,
+        lambda run, connection, after, size: subscriptions.step(run, connection, size) or None,
+    ]
+
+    def work(connection: sa.Connection) -> bool:
+        cursor = remaps.load(connection, run.name)
+        if cursor is None:
+            return False
+        for index in range(cursor.stage, len(stages)):
+            after = stages[index](run, connection, cursor.after if index == cursor.stage else None, size)
+            if after is not None:
+                remaps.save(connection, run.name, remaps.Cursor(index, after))
+                return True
+        remaps.save(connection, run.name, None)
+        return False
+
+    return isolation.transact(run, work)
+
+
+def _map_payloads(run: Run, connection: sa.Connection, after: str | None, size: int, is_fill: bool = False) -> Any:
+    rows = payloads.next_batch(connection, run.name, after, size)
+    mapped = [payloads.record_of(row, run.map) for row in sorted(rows, key=lambda row: row["stored_at"])]
+    remark = run.remarks.say if is_fill else run.remarks.flag
+    for item in mapped:
+        if isinstance(item, Rejected):
+            remark(f"The stored payload of {item.id} no longer maps: {item.reason}. Its rows stay as they are.")
+    records = [item for item in mapped if isinstance(item, Record)]
+    writing.store(run, connection, records, "fill" if is_fill else "stored")
+    return max((row["record_id"] for row in rows), default=None)
+
+
+def _retry_set_aside(run: Run, connection: sa.Connection, after: int | None, size: int, is_fill: bool = False) -> Any:
+    batch = [
+        problem
+        for key, problem in problems.open_ones(connection, run.name).items()
+        if key.kind == "set_aside" and key.stream != "webhooks" and problem.id > (after or 0)
+    ][: max(size // 10, 1)]  # each is a write of its own
+    for problem in batch:
+        mapped = run.map(problems.document_of(connection, problem.id))
+        first = mapped[0]
+        if (
+            isinstance(first, Record)
+            and not writing.is_unstorable(run, first)
+            and _may_store(run, connection, problem, first)
+        ):
+            writing.store(run, connection, mapped, "stored")
+            problems.close(connection, [problem.id], run.job.runtime.clock.now())
+        elif not is_fill:
+            run.remarks.flag(problem.message)
+    return batch[-1].id if batch else None
+
+
+def _may_store(run: Run, connection: sa.Connection, problem: Any, record: Record) -> bool:
+    """What was set aside under another id must not displace a stored record: it may be the twin that lost to it."""
+    if record.id == problem.record_id:
+        return True
+    return problem.origin != "api" and not payloads.load(connection, run.name, record.table, [record.id])

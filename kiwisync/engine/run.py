@@ -1,0 +1,83 @@
+"""One run of one account and stream, and its transactions."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from zoneinfo import ZoneInfo
+
+import sqlalchemy as sa
+
+from kiwisync.engine.counts import Tally
+from kiwisync.engine.job import Job
+from kiwisync.engine.messages import Preview, Remarks
+from kiwisync.engine.quota import Ledger
+from kiwisync.engine.suspects import Suspects
+from kiwisync.errors import BusyError
+from kiwisync.http.client import Traffic
+from kiwisync.mapping.fields import Context
+from kiwisync.model.records import Document, Record, Rejected
+from kiwisync.platforms import PLATFORMS
+from kiwisync.settings.model import Account, external_id
+from kiwisync.store.state import accounts, run_log
+
+Mapped = Sequence[Record | Rejected]
+
+
+class Run:
+    def __init__(self, job: Job, account: Account, stream: str, claim: accounts.Claim) -> None:
+        self.job, self.account, self.stream, self.claim = job, account, stream, claim
+        self.name, self.platform = account.name, PLATFORMS[account.platform]
+        self.context = Context(ZoneInfo(claim.timezone or job.settings.timezone))
+        self.id = 0
+        """Of its row in the log. A dry run has none."""
+        self.quota: Ledger | None = None
+        """In a run that makes requests and holds the account."""
+        self.tally = Tally(self.platform.table_of(stream)) if stream in self.platform.streams else Tally()
+        self.remarks, self.traffic = Remarks(), Traffic()
+        self.has_queued = False
+        """Whether it has changed something that subscriptions are worked out from."""
+        self.preview = Preview(self.remarks)
+        if stream in ("sales", "files") and claim.timezone not in (None, job.settings.timezone):
+            self.remarks.flag(
+                f"This database dates everything in {claim.timezone}, but KIWISYNC_TIMEZONE is "
+                f"{job.settings.timezone}. Run `kiwisync replay` to change its days, or correct the setting."
+            )
+        self.suspects = Suspects()
+
+    def map(self, document: Document) -> Mapped:
+        return self.platform.map(document, self.context)
+
+    def progress(self, done: int, total: int) -> None:
+        self.job.runtime.progress(f"{self.name} {self.stream}", done, total)
+
+    @contextmanager
+    def transaction(self) -> Iterator[sa.Connection]:
+        """As the account's only writer. In a dry run, one that cannot write."""
+        self.suspects.seen.clear()
+        with self.tally.on_success():
+            if self.job.dry_run:
+                with self.job.database.read() as connection:
+                    yield connection
+                return
+            with self.job.database.write() as connection:
+                accounts.enter(connection, self.name, self.claim.holder, self._follow_zone)
+                yield connection
+                if self.quota:
+                    self.quota.checkpoint(connection)
+                run_log.record(connection, self.id, self.tally.rows_so_far(), self.traffic.figures())
+
+    def _follow_zone(self, zone: str) -> None:
+        """Notice that a replay has changed the database's time zone while this run was going on."""
+        if zone != str(self.context.zone):
+            self.context = Context(ZoneInfo(zone))
+            # Only deliveries and stored payloads are mapped inside the transaction. Others have their days already.
+            if self.stream not in ("webhooks", "payloads"):
+                raise BusyError(f"A replay has changed the time zone to {zone}. The next run goes on from here.")
+
+    def save_identity(self) -> None:
+        """Call once the API has accepted the account id, so that a mistyped one is never remembered."""
+        given = external_id(self.account)
+        if given and given != self.claim.external_id and not self.job.dry_run:
+            with self.job.database.write() as connection:
+                accounts.check(connection, self.name, self.platform.name, given)
+                accounts.change(connection, self.name, external_id=given)
+            self.claim = self.claim._replace(external_id=given)

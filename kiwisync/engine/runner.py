@@ -1,0 +1,236 @@
+"""Run a command's streams for every account, side by side. One account's failure stops no other."""
+
+import logging
+import time
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import ExitStack, closing, contextmanager
+from datetime import timedelta
+from functools import partial
+
+from kiwisync.clock import Halt, Stopped
+from kiwisync.engine import linking, run_status, subscriptions
+from kiwisync.engine.job import Job, Runtime
+from kiwisync.engine.quota import Ledger
+from kiwisync.engine.run import Run
+from kiwisync.errors import BusyError, KiwisyncError, PlatformError
+from kiwisync.http import open_files
+from kiwisync.http.auth import Auth
+from kiwisync.http.client import Client
+from kiwisync.http.pacer import Pacer
+from kiwisync.http.session import Session
+from kiwisync.http.window import Limit
+from kiwisync.platforms import PLATFORMS
+from kiwisync.platforms.base import Platform
+from kiwisync.settings.model import Account, Settings, describe, external_id
+from kiwisync.store.database import Database
+from kiwisync.store.state import accounts as stored_accounts
+from kiwisync.store.state.run_log import prune
+from kiwisync.summary import Outcome, RunSummary, Summary
+
+log = logging.getLogger(__name__)
+
+Task = Callable[[Run, Client], None]
+Work = Sequence[tuple[Account, Mapping[str, Task]]]
+"""Each account, with what to do for each of its streams."""
+_Ended = tuple[RunSummary, KiwisyncError | None]
+_Held = Callable[[Account], list[_Ended]]
+
+GRACE_SECONDS = 2.0
+
+
+def new_auth(account: Account) -> Auth:
+    return PLATFORMS[account.platform].auth(account.options, partial(describe, account))
+
+
+@contextmanager
+def keeper_lock(database: Database, name: str) -> Iterator[None]:
+    """`run` holds this for as long as it keeps the account fresh."""
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(database.hold(f"{name}+run"))
+        except BusyError:
+            raise BusyError(f"`kiwisync run` is keeping the account {name} fresh. Stop that first.") from None
+        yield
+
+
+def open_session(account: Account, settings: Settings, runtime: Runtime, connections: int | None = None) -> Session:
+    platform = PLATFORMS[account.platform]
+    per_minute = float(account.options.get("requests_per_minute", platform.requests_per_minute))
+    shorter = [
+        Limit(limit.requests * per_minute / platform.requests_per_minute, limit.seconds)
+        for limit in platform.shorter_limits
+    ]
+    return Session(
+        account.name,
+        account.options.get("base_url", platform.base_url),
+        new_auth(account),
+        limits=[Limit(per_minute, 60), *shorter],
+        max_attempts=settings.max_attempts,
+        clock=runtime.clock,
+        wait_in_body=platform.wait_in_body,
+        connections=connections,
+    )
+
+
+def run_offline(job: Job, stream: str, work: Sequence[tuple[Account, Callable[[Run], None]]]) -> Summary:
+    """Like `run_accounts`, for work that needs no credentials."""
+
+    def held(account: Account, task: Callable[[Run], None]) -> list[_Ended]:
+        with _holding(job, account, [stream]) as (run,):
+            return [to_its_end(run, partial(task, run))]
+
+    return _side_by_side(job, [(account, [stream], partial(held, task=task)) for account, task in work], len(work), [])
+
+
+def run_accounts(job: Job, work: Work) -> Summary:
+    sessions: list[Session] = []
+    at_once, connections = open_files.share_out(len(work))
+    if at_once < len(work):
+        log.warning(
+            f"The limit on open files lets only {at_once} of {len(work)} accounts run at once. "
+            "Raise it with `ulimit -n` or systemd's LimitNOFILE.",
+            extra={"action": "open_files"},
+        )
+
+    def always_run(account: Account, tasks: Mapping[str, Task]) -> list[str]:
+        return [name for name in tasks if name not in PLATFORMS[account.platform].collections] or list(tasks)
+
+    def held(account: Account, tasks: Mapping[str, Task]) -> list[_Ended]:
+        with (
+            closing(open_session(account, job.settings, job.runtime, connections)) as session,
+            _holding(job, account, always_run(account, tasks), session.pacer) as runs,
+            # Streams share the quota and run together, so that a long one cannot starve another of time.
+            ThreadPoolExecutor(len(tasks)) as pool,
+        ):
+            sessions.append(session)
+            if len(runs) < len(tasks):
+                runs += _start_collections(runs[0], Client(session, job.runtime.halt, traffic=runs[0].traffic))
+            clients = [Client(session, Halt(job.runtime.halt), traffic=run.traffic) for run in runs]
+            return list(pool.map(to_its_end, runs, map(partial, (tasks[run.stream] for run in runs), runs, clients)))
+
+    return _side_by_side(
+        job, [(it, always_run(it, tasks), partial(held, tasks=tasks)) for it, tasks in work], at_once, sessions
+    )
+
+
+def wanted_collections(platform: Platform, claim: stored_accounts.Claim, client: Client) -> list[str]:
+    """Those whose scope the key has, and those that would go stale without it. The others leave no trace."""
+    try:
+        granted = platform.scopes(client)
+    except (PlatformError, Stopped):  # which the other streams meet too, and report
+        return []
+    return [name for name, it in platform.collections.items() if it.scope in granted or name in claim.collections]
+
+
+def _start_collections(first: Run, client: Client) -> list[Run]:
+    job, claim = first.job, first.claim
+    runs = [Run(job, first.account, name, claim) for name in wanted_collections(first.platform, claim, client)]
+    if runs and first.quota and not job.dry_run:
+        with job.database.write() as connection:
+            for run in runs:
+                run.quota = first.quota
+                run_status.start(run, connection)
+        first.quota.share(len(runs))
+    return runs
+
+
+def _side_by_side(
+    job: Job, work: Sequence[tuple[Account, Sequence[str], _Held]], at_once: int, sessions: Sequence[Session]
+) -> Summary:
+    """Raises the gravest error, with the summary attached, once every account has ended."""
+    with ThreadPoolExecutor(max(at_once, 1)) as pool:
+        futures = [pool.submit(_account, *item) for item in work]
+        try:
+            while wait(futures, timeout=0.1).not_done and not job.runtime.halt.is_set():
+                pass
+        finally:
+            # Also reached on KeyboardInterrupt. Replies in flight get a moment, then their sockets are cut.
+            job.runtime.halt.set()
+            while wait(futures, timeout=GRACE_SECONDS).not_done:
+                for session in sessions:
+                    session.abort()
+    ended = [item for future in futures for item in future.result()]
+    summary = Summary(tuple(run for run, _ in ended))
+    if errors := [error for _, error in ended if error]:
+        gravest = min(errors, key=lambda error: error.exit_code)
+        gravest.summary = summary
+        raise gravest
+    return summary
+
+
+def _account(account: Account, streams: Sequence[str], held: _Held) -> list[_Ended]:
+    try:
+        return held(account)
+    except KiwisyncError as error:
+        outcome: Outcome = "busy" if isinstance(error, BusyError) else "failed"
+        return [(RunSummary(account.name, name, outcome, messages=(str(error),)), error) for name in streams]
+
+
+@contextmanager
+def _holding(job: Job, account: Account, streams: Collection[str], pacer: Pacer | None = None) -> Iterator[list[Run]]:
+    """Lock the account, and start a run for each stream. A dry run does neither."""
+    name, identity = account.name, external_id(account)
+    quota = Ledger(name, pacer, job.runtime.clock, len(streams)) if pacer else None
+    if job.dry_run:
+        with job.database.read() as connection:
+            claim = stored_accounts.check(connection, name, account.platform, identity)
+        if quota:
+            quota.resume(claim.quota, claim.database_time)
+        yield [Run(job, account, stream, claim) for stream in streams]
+        return
+    with job.database.hold(name), ExitStack() as stack:
+        with job.database.write() as connection:
+            claim = stored_accounts.register(connection, name, account.platform, identity, job.settings.timezone)
+            if claim.may_be_kept and job.command == "sync":
+                stack.enter_context(keeper_lock(job.database, name))
+            claim = claim._replace(holder=stored_accounts.take(connection, name))
+            prune(connection, name, job.runtime.clock.now() - timedelta(days=job.settings.keep_runs_days))
+            runs = [Run(job, account, stream, claim) for stream in streams]
+            if quota:
+                quota.resume(claim.quota, claim.database_time)
+                quota.open(connection)
+            for run in runs:
+                run.quota = quota
+                run_status.start(run, connection)
+        yield runs
+
+
+def _with_subscriptions(run: Run, task: Callable[[], None]) -> None:
+    try:
+        task()
+    except Stopped:
+        if run.has_queued and run.job.runtime.halt.is_set():
+            subscriptions.catch_up(run)
+        raise
+    if run.stream == "files" or (run.stream in ("products", "sales") and run.tally.has_written):
+        linking.link_products(run)
+    # Time passes for the subscriptions with each sync of the sales, also when it has queued none.
+    if run.has_queued or run.stream in ("sales", "files", "payloads"):
+        subscriptions.catch_up(run)
+
+
+def to_its_end(run: Run, task: Callable[[], None]) -> _Ended:
+    began = time.monotonic()
+
+    def finish(outcome: Outcome | None = None, message: str | None = None) -> RunSummary:
+        return run_status.finish(run, time.monotonic() - began, outcome, message)
+
+    try:
+        try:
+            _with_subscriptions(run, task)
+        except Stopped:
+            # With --max-time shorter than a round of retries, a dead API would otherwise always exit 0.
+            if run.job.runtime.halt.expired and (failing := run.traffic.cut_short):
+                run.remarks.flag(f"When --max-time ran out, {failing}.")
+            return finish("stopped", "Stopped before the end. The next run goes on from here."), None
+        return finish(), None
+    except KiwisyncError as error:
+        if isinstance(error, BusyError):
+            run.quota = None  # the run that took over keeps it now
+        return finish("failed", str(error)), error
+    except Exception as error:
+        # Its text may quote a payload, so only its type and place are shown.
+        log.debug("Unexpected error", exc_info=True, extra={"action": "crash", "account": run.name})
+        crash = KiwisyncError(f"Unexpected {type(error).__name__}. Run with --verbose, and report it as a bug.")
+        return finish("failed", str(crash)), crash

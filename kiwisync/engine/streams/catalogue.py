@@ -1,0 +1,287 @@
+"""Sync a catalogue: list it, read what is due, and delete only with proof."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+
+import sqlalchemy as sa
+
+from kiwisync import jsontext
+from kiwisync.clock import Stopped
+from kiwisync.engine import isolation, reporting, writing
+from kiwisync.engine.run import Mapped, Run
+from kiwisync.engine.streams import deletions
+from kiwisync.engine.streams.base import Options, Stream
+from kiwisync.engine.streams.unmapped import fields_without_a_column
+from kiwisync.errors import PlatformError, RefusedError, UnavailableError
+from kiwisync.http.client import Client
+from kiwisync.http.parallel import fetch_all
+from kiwisync.mapping.fields import id_of
+from kiwisync.mapping.values import identifier
+from kiwisync.model.records import Document, Record, Rejected
+from kiwisync.platforms.paging import Listing
+from kiwisync.store import inventory
+from kiwisync.store.state import positions, problems
+from kiwisync.store.state.problems import Problem
+
+_BATCH = 200
+_WHOLE_CATALOGUE = "catalogue"
+# In place of a list digest. After a read that was tried in vain there is none, and no --max-age skips it.
+_GONE = "gone"
+# The order of reading: new and changed list rows, products that have just left the list, the longest unchecked.
+_CHANGED, _JUST_LEFT, _IN_TURN = range(3)
+
+
+@dataclass(frozen=True)
+class _Failed:
+    reason: str
+
+
+def sync_catalogue(run: Run, client: Client, options: Options) -> None:
+    max_age, allow_mass_delete = options.max_age, options.allow_mass_delete
+    listing = run.platform.catalogue.list(client)
+    run.save_identity()
+    with run.job.database.read() as connection:
+        asked, still_open = positions.ask_checks(connection, run.name), problems.ask_open(connection, run.name)
+        live, checks = inventory.live_products(connection, run.name), asked()
+    reader = _Reader(run, client, listing, live)
+    listed_at = run.job.runtime.clock.now()
+    had_problems = any(key.stream == "products" for key in still_open())
+    if had_problems or listing.without_id or not listing.complete:
+        _note_listing(run, listing, live)
+
+    def priority(product_id: str) -> tuple[int, float]:
+        check = checks.get(product_id)
+        if check is None:
+            return _CHANGED, 0
+        if product_id in listing.items:
+            if check.list_digest not in (None, reader.digests[product_id]):
+                return _CHANGED, 0
+        elif check.list_digest not in (None, _GONE):
+            return _JUST_LEFT, check.checked_at.timestamp()
+        # A check that a wrong clock has put in the future must not wait behind all the others.
+        return _IN_TURN, check.checked_at.timestamp() if check.checked_at <= listed_at else 0
+
+    def is_due(product_id: str) -> bool:
+        familiar = product_id in live and product_id in listing.items and priority(product_id)[0] == _IN_TURN
+        if max_age is None or not familiar:
+            return True
+        check = checks[product_id]
+        return check.list_digest is None or not timedelta() <= run.job.runtime.clock.now() - check.checked_at < max_age
+
+    vanished = live.keys() - listing.items.keys()
+
+    def conclude() -> None:
+        if listing.complete:
+            unread = vanished - reader.answered
+            earlier = {key for key in unread if key in checks and checks[key].list_digest == _GONE}
+            if vanished or had_problems:
+                _delete(run, reader.gone & vanished, len(earlier), len(unread), len(live), allow_mass_delete)
+            if kept := sorted(vanished & reader.answered - reader.gone - listing.strays.keys()):
+                run.remarks.say(f"No longer listed, but not shown to be gone, and so kept: {', '.join(kept[:10])}.")
+        if had_problems:  # those of this run have been flagged as they came
+            reporting.flag_open(run)
+
+    try:
+        reader.read(sorted(filter(is_due, [*listing.items, *sorted(vanished | listing.strays.keys())]), key=priority))
+        if reader.not_found:
+            removed = _removed_meanwhile(run, client, reader.not_found)
+            reader.gone |= removed
+            vanished |= removed & live.keys()
+    except Stopped:
+        _save_freshness(run, listing)
+        conclude()
+        raise
+    conclude()
+
+
+def _removed_meanwhile(run: Run, client: Client, not_found: set[str]) -> set[str]:
+    """Those that the seller deleted after the listing. The others are still listed, and so are a problem."""
+    again = run.platform.catalogue.list(client)
+    removed = not_found - again.items.keys() if again.complete else set()
+    with run.transaction() as connection:
+        reason = "it is listed, but not found by its id."
+        reporting.report(run, connection, [_unread(product_id, reason) for product_id in sorted(not_found - removed)])
+    return removed
+
+
+def _unread(product_id: str, reason: str) -> Problem:
+    return Problem("products", product_id, "fetch_failed", f"Could not read {product_id}: {reason}")
+
+
+def backfill_ids(run: Run, client: Client, given: Sequence[str]) -> None:
+    """Re-read these products. Without a listing there is no proof, so no product is deleted."""
+    try:
+        _read_ids(run, client, given)
+    except Stopped:
+        run.remarks.flag("Stopped before the last of the ids. No other run goes on from here, so run this one again.")
+
+
+def _read_ids(run: Run, client: Client, given: Sequence[str]) -> None:
+    run.platform.catalogue.ping(client)
+    run.save_identity()
+    located = run.platform.catalogue.locate(client, list(dict.fromkeys(map(identifier, given))))
+    with run.job.database.read() as connection:
+        reader = _Reader(run, client, located, inventory.live_products(connection, run.name))
+    reader.read(list(located.strays))
+    present = located.strays.keys() - reader.gone - reader.not_found
+    found = {key for product_id in present for key in (product_id, *located.strays[product_id])}
+    if unknown := [item for item in given if identifier(item) not in found]:
+        run.remarks.flag(f"Not found in the account {run.name}: {', '.join(unknown)}. Check the ids and the account.")
+
+
+class _Reader:
+    def __init__(self, run: Run, client: Client, listing: Listing, live: dict[str, set[str]]) -> None:
+        self._run, self._client, self._listing, self._live = run, client, listing, live
+        self.digests = {product_id: jsontext.digest(item) for product_id, item in listing.items.items()}
+        self.gone: set[str] = set()
+        self.not_found: set[str] = set()
+        """Listed, but not found by their id."""
+        self.answered: set[str] = set()
+        self._witness: str | None = None
+        self._queue: Sequence[str] = ()
+
+    def read(self, ids: Sequence[str]) -> None:
+        self._queue = ids
+        self._run.progress(0, len(ids))
+        with fetch_all(self._client, self._fetch, ids, _BATCH) as batches:
+            for batch in batches:
+                self._write(batch)
+                self._run.progress(len(self.answered), len(ids))
+
+    def _document(self, client: Client, product_id: str) -> Document | None:
+        listed = self._listing.items.get(product_id)
+        price_ids = {*self._live.get(product_id, ()), *self._listing.strays.get(product_id, ())}
+        return self._run.platform.catalogue.fetch(client, product_id, listed, price_ids)
+
+    def _fetch(self, product_id: str) -> Mapped | _Failed | None:
+        self._client.halt.check()
+        try:
+            document = self._document(self._client, product_id)
+        except RefusedError as error:
+            return _Failed(str(error))
+        except UnavailableError as error:
+            self._require_api_up(product_id, error)
+            return _Failed(str(error))
+        if document is None:
+            return None
+        self._witness = product_id
+        if id_of(document.payload) != product_id:
+            return [Rejected(product_id, "the reply does not carry the id that was asked for", document)]
+        return self._run.map(document)
+
+    def _require_api_up(self, failing: str, error: UnavailableError) -> None:
+        """Tell one bad product from an API that is down, by asking briefly for other things."""
+        client = self._client.impatient()
+        others = [item for item in (self._witness, *reversed(self._queue[-3:])) if item and item != failing]
+        try:
+            self._run.platform.catalogue.ping(client)
+            if len(self._queue) <= 3:
+                return
+            for other in others:
+                try:
+                    self._document(client, other)
+                except UnavailableError:
+                    continue
+                except RefusedError:
+                    pass
+                return
+        except UnavailableError:
+            pass
+        raise PlatformError(f"The API is down. {error}")
+
+    def _write(self, batch: list[tuple[str, Mapped | _Failed | None]]) -> None:
+        run = self._run
+        mapped: list[Record | Rejected] = []
+        failures: list[Problem] = []
+        read: dict[str, Record | Rejected] = {}
+        checked: dict[str, str | None] = {}
+        for product_id, result in batch:
+            checked[product_id] = _GONE if result is None else None
+            if result is None and product_id in self._listing.items:
+                checked[product_id] = None
+                self.not_found.add(product_id)
+            elif result is None:
+                self.gone.add(product_id)
+            elif isinstance(result, _Failed):
+                failures.append(_unread(product_id, result.reason))
+            else:
+                mapped += result
+                read[product_id] = result[0]
+
+        def work(connection: sa.Connection) -> None:
+            sound = {key: self.digests.get(key) for key, it in read.items() if not writing.is_unstorable(run, it)}
+            writing.store(run, connection, mapped, "api")
+            reporting.report(run, connection, failures)
+            if not run.job.dry_run:
+                positions.save_checks(connection, run.name, checked | sound, run.job.runtime.clock.now())
+
+        isolation.transact(run, work)
+        self.answered.update(checked)
+
+
+def _note_listing(run: Run, listing: Listing, live: Iterable[str]) -> None:
+    nameless = [Rejected(None, "a list item has no id", Document("product", item)) for item in listing.without_id]
+    present = {*listing.items, *listing.strays, *live, _WHOLE_CATALOGUE}
+    with run.transaction() as connection:
+        if listing.complete:
+            reporting.close(
+                run,
+                connection,
+                lambda key, origin: (
+                    (key.stream, origin) == ("products", "api")
+                    and (key.kind == "incomplete_listing" or key.record_id not in present)
+                ),
+            )
+        else:
+            message = "The product list never added up, so a new product may be missing. No product was deleted."
+            reporting.report(run, connection, [Problem("products", _WHOLE_CATALOGUE, "incomplete_listing", message)])
+        if nameless:
+            writing.store(run, connection, nameless, "api")
+
+
+def _delete(run: Run, gone: set[str], proven_earlier: int, unread: int, live: int, allowed: bool) -> None:
+    def is_mass(number: int) -> bool:
+        return not allowed and deletions.is_mass(number, live)
+
+    proven = len(gone) + proven_earlier
+    if is_mass(len(gone) + unread) and not is_mass(proven):
+        return  # stopped before it was known whether this is a mass deletion
+    with run.transaction() as connection:
+        if is_mass(proven):
+            reporting.report(run, connection, [deletions.withheld("products", _WHOLE_CATALOGUE, proven, live)])
+        else:
+            writing.store(run, connection, [], "api", gone)
+            settled = {_WHOLE_CATALOGUE, *gone}
+            reporting.close(run, connection, lambda key, origin: key.stream == "products" and key.record_id in settled)
+
+
+def _save_freshness(run: Run, listing: Listing) -> None:
+    """Runs that always end at --max-time still cover the catalogue in turns; `status` is told how far back."""
+    if run.job.dry_run or not (listing.complete and listing.items):
+        return
+    with run.transaction() as connection:
+        checks = positions.ask_checks(connection, run.name)()
+        if listing.items.keys() <= checks.keys():
+            oldest = min(checks[product_id].checked_at for product_id in listing.items)
+            positions.save_freshness(connection, run.name, "products", oldest)
+
+
+def _verify(run: Run, client: Client, options: Options) -> None:
+    sync_catalogue(run, client, Options(allow_mass_delete=True))
+
+
+def _probe(run: Run, client: Client) -> Iterator[str]:
+    reply = run.platform.catalogue.ping(client)
+    limits = [
+        f"{name}: {value[:40]}" for name, value in reply.headers.items() if re.search("ratelimit|retry-after", name)
+    ]
+    yield f"rate-limit headers: {', '.join(limits) or 'none'}"
+    items = reply.body["data"] if isinstance(reply.body, dict) else reply.body
+    if run.platform.unmapped and items and (product_id := id_of(items[0])):
+        detail = run.platform.catalogue.fetch(client, product_id, items[0], set())
+        yield fields_without_a_column(run.platform.unmapped, [detail] if detail else [])
+
+
+STREAM = Stream("products", sync_catalogue, _verify, _probe)

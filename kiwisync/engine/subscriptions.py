@@ -1,0 +1,121 @@
+"""Keep the subscriptions' timelines in step with their charges, their events and the passing of time."""
+
+from collections.abc import Collection, Sequence
+
+import sqlalchemy as sa
+
+from kiwisync.clock import Stopped
+from kiwisync.engine import isolation, reporting
+from kiwisync.engine.run import Run
+from kiwisync.metrics.subscriptions.subscribers import work_out_all
+from kiwisync.model.records import Document
+from kiwisync.store import bulk
+from kiwisync.store.schema import timelines
+from kiwisync.store.state import problems
+from kiwisync.store.subscriptions import inputs, plans, queue, results
+from kiwisync.store.subscriptions.queue import Backlog, Item
+from kiwisync.store.writing import writer
+from kiwisync.store.writing.diff import Diff, amend
+
+BATCH = 2000
+
+
+def catch_up(run: Run, size: int = BATCH) -> None:
+    """After a stop it still does one batch, so that runs which always stop get through it."""
+    if run.job.dry_run or run.platform.sales is None:
+        return
+    while is_behind(run):
+        take_turn(run, size)
+        if run.job.runtime.halt.is_set() and is_behind(run):
+            raise Stopped
+
+
+def take_turn(run: Run, size: int) -> None:
+    isolation.transact(run, lambda connection: step(run, connection, size))
+
+
+def is_behind(run: Run) -> bool:
+    with run.job.database.read() as connection:
+        return bool(_next_items(run, connection, 1)[0])
+
+
+def step(run: Run, connection: sa.Connection, size: int) -> bool:
+    """Returns whether there was anything to do."""
+    items, backlog = _next_items(run, connection, size)
+    admitted, culprits = run.suspects.admit(items, lambda item: item)
+    rework(run, connection, admitted, backlog)
+    if culprits:
+        _set_aside(run, connection, culprits)
+    return bool(items)
+
+
+def _set_aside(run: Run, connection: sa.Connection, culprits: Sequence[tuple[Item, str]]) -> None:
+    """They keep their last results, and are tried again when they next change."""
+    items, table = [item for item, _ in culprits], timelines.subscriptions
+    queue.remove(connection, run.name, items)
+    theirs = table.update().where(table.c.account == run.name, table.c.key.in_([item.record_id for item in items]))
+    bulk.later(connection, theirs.values(due_at=None))
+    found = []
+    for item, reason in culprits:
+        message = f"The subscription of {item.record_id} is not up to date, so MRR may be wrong: {reason}."
+        document = Document("timeline", {"id": item.record_id})
+        found.append(problems.Problem("sales", _problem_id(item), "set_aside", message, document))
+    reporting.report(run, connection, found)
+
+
+def _problem_id(item: Item) -> str:
+    return f"timeline-{item.record_id}"
+
+
+def _next_items(run: Run, connection: sa.Connection, size: int) -> tuple[list[Item], Backlog]:
+    due = queue.ask_next_due(connection, run.name, size // 10 + 1)  # each brings all of its charges
+    backlog = queue.ask_backlog(connection, run.name, size)()
+    if backlog.items or (as_of := backlog.synced_at or backlog.newest) is None:
+        return backlog.items, backlog
+    return [item for at, item in due() if at < min(as_of, run.job.runtime.clock.now())], backlog
+
+
+def rework(run: Run, connection: sa.Connection, items: Collection[Item], backlog: Backlog | None = None) -> None:
+    """Work out the members whom these concern, and no other."""
+    if not items:
+        return
+    now, zone = run.job.runtime.clock.now(), run.context.zone
+    asked = queue.ask_backlog(connection, run.name, 0) if backlog is None else lambda: backlog
+    still_open = problems.ask_open(connection, run.name)
+    found = inputs.gather(connection, run.name, items)
+    everyone = [item for member in found.members.values() for item in member]
+    events = [event for item in everyone for event in item.events]
+    queue.remove(connection, run.name, items)
+
+    _, synced_at, newest = asked()
+    times = [*(event.at for event in events), *(row.exported_after for item in everyone for row in item.exports)]
+    if (latest := max(filter(None, times), default=None)) and (not newest or latest > newest):
+        queue.save_newest(connection, run.name, newest := latest)
+    as_of = min(synced_at or newest or now, now)
+
+    plan_ids = {it.plan_id for it in events} | {charge.plan_id for item in everyone for charge in item.charges}
+    plan_ids |= {item.record_id for item in items if item.table_name == queue.PLAN}
+    known = plans.refresh(connection, run.name, set(filter(None, plan_ids)), events)
+    in_force = {key: it.plan for key, it in known.items()}
+    for member in found.members.values():
+        work_out_all(member, in_force, as_of)
+    results.save(connection, run.name, found, zone)
+    plans.learn_gaps(connection, run.name, known)
+    if still_open():
+        mended = set(map(_problem_id, items))
+        reporting.close(run, connection, lambda key, _: key.record_id in mended, still_open())
+
+    # The first values of a new row are no change, and so have no history.
+    first, later = Diff(now, is_fill=True), Diff(now, is_fill=run.stream == "payloads")
+    for item in everyone:
+        if item.named:
+            stored = found.named_rows[item.named.id]
+            amend(
+                later if stored["status"] else first,
+                "customer_subscriptions",
+                stored,
+                results.named_columns(item, zone),
+            )
+    run.tally.add(later)
+    for diff in (first, later):
+        writer.apply(connection, writer.Plan(run.name, diff), run.id)

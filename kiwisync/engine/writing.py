@@ -1,0 +1,140 @@
+"""Hand mapped records to the store: past the privacy guard, through the writer, and with their problems noted."""
+
+from collections.abc import Collection, Mapping, Sequence
+from functools import partial
+
+import sqlalchemy as sa
+
+from kiwisync import jsontext
+from kiwisync.engine import isolation, reporting
+from kiwisync.engine.privacy import Guard
+from kiwisync.engine.run import Mapped, Run
+from kiwisync.model.records import WHOLE, Record, Rejected
+from kiwisync.store.state import problems
+from kiwisync.store.state.problems import Problem
+from kiwisync.store.subscriptions import queue
+from kiwisync.store.writing import writer
+
+
+def write(run: Run, mapped: Mapped, origin: str) -> None:
+    if mapped:
+        isolation.transact(run, lambda connection: store(run, connection, mapped, origin))
+
+
+def store(
+    run: Run, connection: sa.Connection, mapped: Mapped, origin: str, gone: Collection[str] = ()
+) -> list[queue.Item]:
+    """Returns what it has queued for the subscriptions' timelines.
+
+    `origin` is `api`, `file`, `webhook`, or, with no news, `stored` for a replay and `fill` after an upgrade.
+    """
+    records: Sequence[Record] = [item for item in mapped if isinstance(item, Record)]
+    rejected = [item for item in mapped if isinstance(item, Rejected)]
+    if origin != "webhook":  # a delivery is admitted or set aside as a whole, when it is booked
+        records, culprits = run.suspects.admit(records, _payload_key)
+        rejected += [Rejected(record.id, reason, record.source.unpacked()) for record, reason in culprits]
+    if not (records or rejected or gone):
+        return []
+    # These three share a round trip.
+    guard = Guard(connection, run.job.settings.personal_data)
+    asked, still_open = writer.ask(connection, run.name, records, gone), problems.ask_open(connection, run.name)
+    stored, records = asked()
+    open_before, records = still_open(), guard.records(records, run.map)
+    now = run.job.runtime.clock.now()  # the account's lock may have been a long wait
+    if run.job.dry_run:  # nothing is written, so a second read would count twice
+        fresh = {(record.table, record.id): record for record in records}
+        records = [record for key, record in fresh.items() if key not in run.preview.compared]
+    plan = writer.plan(stored, records, run.map, now, run.context.zone, partial(_revives, origin), origin == "fill")
+    run.tally.add(plan.diff)
+    queued = []
+    if run.job.dry_run:
+        run.preview.compared.update(fresh)
+        for change in plan.diff.changes():
+            run.preview.add(change)
+        run.preview.overruled += plan.overruled()
+    else:
+        writer.apply(connection, plan, run.id)
+        guard.save(now)
+        # An event can change a timeline and no row, and a replay is to repair the timelines too.
+        news = [
+            it
+            for it in plan.merged
+            if origin not in ("api", "file") or plan.diff.fates.get((it.table, it.id)) != "unchanged"
+        ]
+        queued = list(queue.items_of(filter(queue.concerns, news)))
+        queued += queue.items_of_exported_sales(connection, run.name, news, plan.renamed)
+        enqueue(run, connection, queued)
+    found = [_set_aside(run, item, origin, guard) for item in rejected]
+    _settle_problems(run, connection, plan.current, found, origin, open_before, stored.pairs)
+    return queued
+
+
+def is_unstorable(run: Run, item: Record | Rejected) -> bool:
+    """Whether the transaction in progress sets it aside."""
+    culprits = run.suspects.culprits
+    return isinstance(item, Rejected) or (bool(culprits) and _payload_key(item) in culprits)
+
+
+def _payload_key(record: Record) -> str:
+    return jsontext.digest(record.source)
+
+
+def remove(run: Run, connection: sa.Connection, root: str, ids: Collection[str]) -> None:
+    """Mark these records as deleted, with their children."""
+    plan = writer.plan_removal(connection, run.name, root, ids, run.job.runtime.clock.now())
+    run.tally.add(plan.diff)
+    if run.job.dry_run:
+        for change in plan.diff.changes():
+            run.preview.add(change)
+        return
+    writer.apply(connection, plan, run.id)
+    if kind := {"sales": queue.SALE, "customer_subscriptions": queue.SUBSCRIPTION}.get(root):
+        enqueue(run, connection, [queue.Item("", kind, key) for key in ids])
+
+
+def enqueue(run: Run, connection: sa.Connection, items: Sequence[queue.Item]) -> None:
+    queue.add(connection, run.name, items)
+    run.has_queued |= bool(items)
+
+
+def _revives(origin: str, record: Record) -> bool:
+    """Whether it shows that a deleted row is back. A saved copy of an archived product shows the opposite."""
+    return origin == "api" or (origin not in ("stored", "fill") and record.row.get("status") != "deleted")
+
+
+def _set_aside(run: Run, item: Rejected, origin: str, guard: Guard) -> Problem:
+    stream = "webhooks" if origin == "webhook" else run.platform.stream_of(item.document.kind)
+    document = item.document if stream == "products" else guard.document(item.document, item.id)
+    name = item.id or f"no-id-{jsontext.digest(item.document.payload)[:12]}"
+    message = f"Set aside {name}: {item.reason}. Its payload is in sync_problems."
+    return Problem(stream, name, "set_aside", message, document)
+
+
+def _settle_problems(
+    run: Run,
+    connection: sa.Connection,
+    current: Sequence[Record],
+    found: list[Problem],
+    origin: str,
+    open_before: problems.Open,
+    real_ids: Mapping[str, str],
+) -> None:
+    def stream(record: Record) -> str:
+        own = run.platform.stream_of(record.source.kind)
+        return "webhooks" if origin == "webhook" else record.table if own == "webhooks" else own
+
+    for record in current:
+        if record.notes and origin != "fill":  # which would bring back those that were dismissed
+            message = f"Stored {record.id} with null where {'; '.join(dict.fromkeys(record.notes))}."
+            found.append(Problem(stream(record), record.id, "unreadable_field", message))
+    good = {(stream(item), item.id): item for item in current if item.slot == WHOLE or item.version}
+
+    def is_mended(key: problems.Key, met_in: str) -> bool:
+        record = good.get((key.stream, real_ids.get(key.record_id, key.record_id)))
+        if record is None or key.kind == "unreadable_field":
+            return record is not None and not record.notes
+        # An old file or a stored payload does not show that the API's record is readable again.
+        return origin == "api" or (origin == "file" and met_in == "file")
+
+    reporting.close(run, connection, is_mended, open_before)
+    reporting.report(run, connection, found, origin)

@@ -1,0 +1,106 @@
+"""Spend an account's quota: at once while there is some, and evenly once the API has refused a request."""
+
+import logging
+import math
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+from kiwisync.clock import Clock, Halt
+from kiwisync.http.window import STEP, Limit, Window
+
+log = logging.getLogger(__name__)
+
+# Requests reach the server a little earlier or later than they leave, so the even pace keeps some slack.
+_SLACK = 1.015
+_SLOWDOWN, _MAX_SLOWDOWN, _RECOVERY = 1.3, 8.0, 0.997
+_WORTH_TELLING = 5
+
+
+class Pacer:
+    """All of its times are those of the monotonic clock."""
+
+    def __init__(self, account: str, limits: Sequence[Limit], clock: Clock) -> None:
+        self._account, self._clock = account, clock
+        self._windows = [Window(limit) for limit in limits]
+        self.longest = max(self._windows, key=lambda window: window.seconds)
+        self._interval = max(limit.seconds / limit.requests for limit in limits) * _SLACK
+        self._turn = threading.Lock()
+        self._state = threading.Lock()
+        self._next = self._paused_until = -math.inf
+        self._slowdown = 1.0
+        self._throttled = False
+        self.is_even = False
+        self.in_flight = self.sent = 0
+        self.last_refused: float | None = None
+        """When the latest request left that got a 429."""
+
+    def resume(self, replies: Iterable[tuple[float, int]], is_even: bool) -> None:
+        """Go on from earlier runs: when their replies came, oldest first, and how many."""
+        self.is_even = is_even
+        for at, count in replies:
+            self._count(at, count)
+
+    def spent(self) -> list[tuple[float, int]]:
+        """What `resume` takes."""
+        with self._state:
+            return self.longest.replies(self._clock.monotonic())
+
+    @contextmanager
+    def turn(self, halt: Halt) -> Iterator[None]:
+        """Around one request. It is entered when that may leave."""
+        self._wait(halt)
+        try:
+            yield
+        finally:
+            with self._state:
+                self.in_flight -= 1
+                self._count(math.ceil(self._clock.monotonic() / STEP) * STEP, 1)
+
+    def pause(self, seconds: float) -> None:
+        with self._state:
+            self._paused_until = max(self._paused_until, self._clock.monotonic() + seconds)
+
+    def throttled(self, left_at: float) -> None:
+        """Slow down after a 429: once, however many requests in flight get the same answer."""
+        with self._state:
+            # The end of bursts is the first step. Only a refusal of the even pace shows that it is too quick.
+            if self.is_even and not self._throttled:
+                self._slowdown = min(self._slowdown * _SLOWDOWN, _MAX_SLOWDOWN)
+            self.is_even = self._throttled = True
+            self.last_refused = max(left_at, self.last_refused or left_at)
+
+    def accepted(self) -> None:
+        with self._state:
+            if self._clock.monotonic() >= self._paused_until:
+                self._throttled = False
+                self._slowdown = max(self._slowdown * _RECOVERY, 1.0)
+
+    def _count(self, at: float, count: int) -> None:
+        for window in self._windows:
+            window.add(at, count)
+
+    def _wait(self, halt: Halt) -> None:
+        with self._turn:
+            halt.check()
+            while (left := self._take()) > 0:
+                if left >= _WORTH_TELLING:
+                    message = f"Waiting {left:.0f} s until the API's quota allows the next request."
+                    log.info(message, extra={"action": "quota_wait", "account": self._account})
+                self._clock.sleep(left, halt)
+                halt.check()
+
+    def _take(self) -> float:
+        """Count a request as under way, or else return the time to wait."""
+        with self._state:
+            now = self._clock.monotonic()
+            left = max(self._next, self._paused_until) - now
+            if (wait := max(left, *(window.wait(now, self.in_flight) for window in self._windows))) > 0:
+                return wait
+            self.in_flight += 1
+            self.sent += 1
+            if self.is_even:
+                interval = self._interval * self._slowdown
+                # Oversleeping is made up for, but idle time never turns into a burst.
+                self._next = now + interval + (left if -left < interval / 2 else 0)
+            return 0

@@ -1,0 +1,79 @@
+"""A subscription's charges, completed from what its events mention."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import datetime
+from itertools import pairwise
+
+from kiwisync.metrics.subscriptions.facts import Charge
+from kiwisync.metrics.subscriptions.periods import Period, common_days, of_days
+from kiwisync.model.records import SubscriptionEvent
+
+
+def top_ups(events: Iterable[SubscriptionEvent]) -> set[str]:
+    """The orders that paid for a change of plan. They are revenue, but neither a period nor a price."""
+    return {event.order_id for event in events if event.kind == "plan_change" and event.order_id}
+
+
+def completed(stored: Iterable[Charge], events: Sequence[SubscriptionEvent]) -> list[Charge]:
+    """In the order of payment. A subscriber who is older than the receiver may have charges that only events list."""
+    charges, left_out = {charge.sale_id: charge for charge in stored}, top_ups(events)
+    telling = [event for event in events if event.kind != "plan_change"]
+    about: dict[str, SubscriptionEvent] = {}
+    for event in telling:
+        if event.order_id:
+            about.setdefault(event.order_id, event)
+    for event in telling:
+        for sale_id, at in event.paid_orders:
+            known = charges.get(sale_id, Charge(sale_id, at))
+            if known.paid_at is None and not known.is_confirmed:
+                charges[sale_id] = known._replace(paid_at=at)
+            about.setdefault(sale_id, event)
+    found = [_filled(charge, about.get(key)) for key, charge in charges.items() if key not in left_out]
+    return sorted(found, key=lambda charge: (charge.paid_at or charge.ordered_at, charge.sale_id))
+
+
+def _filled(charge: Charge, event: SubscriptionEvent | None) -> Charge:
+    """From the first event that mentions it. A later one shows the plan as it is by then."""
+    if event is None:
+        return charge
+    if event.plan_id and not (charge.is_confirmed and charge.plan_id):
+        charge = charge._replace(plan_id=event.plan_id, plan_name=event.plan_name)
+    if charge.price_cents is None and event.price_cents is not None and event.plan_id == charge.plan_id:
+        charge = charge._replace(price_cents=event.price_cents, currency=event.currency)
+    return charge
+
+
+def pays(charge: Charge) -> bool:
+    has_price = charge.price_cents is None or charge.price_cents > 0
+    return charge.paid_at is not None and has_price and not charge.is_free
+
+
+def gaps(charges: Iterable[Charge]) -> dict[str, int]:
+    """By sale id, the common period that had passed since the payment before it, on the same plan."""
+    paid = [(charge, charge.paid_at) for charge in charges if charge.paid_at and pays(charge)]
+    return {
+        later.sale_id: days
+        for (earlier, since), (later, until) in pairwise(paid)
+        if earlier.plan_id == later.plan_id and (days := common_days(until - since))
+    }
+
+
+def usual(days: Mapping[int, int]) -> Period | None:
+    """Given how often each gap was seen. Of two as common, the shorter: a missed charge doubles a gap."""
+    return of_days(min(days, key=lambda gap: (-days[gap], gap), default=None))
+
+
+def own_period(charges: Iterable[Charge], events: Iterable[SubscriptionEvent]) -> Period | None:
+    """For charges that name no plan, as those of a relaying service do."""
+    told = (Period(*event.period) for event in events if event.period and not event.plan_id)
+    return next(told, None) or usual(Counter(gaps(charge for charge in charges if not charge.plan_id).values()))
+
+
+def next_payments(events: Iterable[SubscriptionEvent]) -> dict[str, datetime]:
+    """By paid order. A renewal sends two events, and the later one may carry the older date."""
+    found: dict[str, datetime] = {}
+    for event in events:
+        if event.kind == "order" and event.order_id and event.next_payment and event.is_paid:
+            found[event.order_id] = max(event.next_payment, found.get(event.order_id, event.next_payment))
+    return found

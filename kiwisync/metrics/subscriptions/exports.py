@@ -1,0 +1,83 @@
+"""What a row of the subscriptions export adds to a subscription: its cancellation, and payments that no sale shows."""
+
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+
+from kiwisync.metrics.subscriptions import charges as charging
+from kiwisync.metrics.subscriptions import statuses
+from kiwisync.metrics.subscriptions.facts import Charge, Exported
+from kiwisync.metrics.subscriptions.periods import Period, common_days, of_days
+from kiwisync.model.records import EXPORTED, SubscriptionEvent
+
+INFERRED = f"{EXPORTED}inferred-"
+"""Begins the id of a payment that is no sale."""
+_SAME_PAYMENT = timedelta(days=3)
+_CURRENCY = "BRL"  # the export names none, and plans are listed in reais
+
+
+def period_of(row: Exported) -> Period | None:
+    start, end = row.period_start or row.last_payment_at, row.period_end
+    return of_days(common_days(end - start)) if start and end else None
+
+
+def events(rows: Sequence[Exported], charges: Sequence[Charge]) -> list[SubscriptionEvent]:
+    """Return what one subscription's rows say beside payments: a cancellation, or a status that is not known."""
+    found = [_cancellation(row) for row in rows if row.is_canceled or row.ended_at]
+    newest = max(rows, key=_seen_at, default=None)
+    if newest and not newest.ended_at and statuses.is_unknown(newest.status):
+        # The status holds by the time of the file or the end of the row's period, and came after its last payment.
+        last = newest.last_payment_at or newest.started_at
+        paid = [it.paid_at for it in charges if it.paid_at and it.ordered_at < last + _SAME_PAYMENT]
+        at = max([min(_seen_at(newest), newest.period_end or _seen_at(newest)), *paid])
+        found.append(SubscriptionEvent(newest.id, "notice", says=newest.status, at=at))
+    return found
+
+
+def _seen_at(row: Exported) -> datetime:
+    return row.exported_after or row.started_at
+
+
+def _cancellation(row: Exported) -> SubscriptionEvent:
+    return SubscriptionEvent(
+        row.id, "canceled", ended_at=row.ended_at, next_payment=row.period_end, stored_at=_seen_at(row)
+    )
+
+
+def with_payments(charges: Sequence[Charge], rows: Sequence[Exported]) -> list[Charge]:
+    """`charges` are in the order of payment. The export's price may be the net, so any charge's price wins over it."""
+    found = list(charges)
+    free = [charge.paid_at for charge in charges if charge.paid_at and charge.is_free]
+    for row in rows:
+        paid = [charge for charge in found if charging.pays(charge)]
+        if (last := row.last_payment_at) is None:
+            continue
+        near = period.length / 2 if (period := period_of(row)) else _SAME_PAYMENT
+        times = [at for at in _unbroken(row, last) if not any(abs(at - other) < near for other in free)]
+        if not paid:
+            like = Charge("", last, price_cents=row.price_cents, currency=_CURRENCY, plan_name=row.plan_name)
+            found += [_inferred(like, row, at) for at in times]
+            continue
+        first, latest = (min(paid, key=_time), max(paid, key=_time))
+        found += [_inferred(latest, row, at) for at in times if at > _time(latest) + near]
+        if not any(charge.is_confirmed for charge in paid):  # the API would have shown the earlier ones
+            found += [_inferred(first, row, at) for at in times if at < _time(first) - near]
+    plan_name = rows[-1].plan_name
+    named = [it if it.plan_id or it.plan_name else it._replace(plan_name=plan_name) for it in found]
+    return sorted(named, key=lambda charge: (_time(charge), charge.sale_id))
+
+
+def _time(charge: Charge) -> datetime:
+    return charge.paid_at or charge.ordered_at
+
+
+def _unbroken(row: Exported, last: datetime) -> list[datetime]:
+    """Where no sale tells otherwise, it is taken to have paid each period since it began."""
+    times, period = [last], period_of(row)
+    while period and (earlier := period.after(last, -len(times))) > row.started_at - period.length / 3:
+        times.append(max(earlier, row.started_at))
+    return times[::-1]
+
+
+def _inferred(like: Charge, row: Exported, at: datetime) -> Charge:
+    sale_id = f"{INFERRED}{row.id}-{at:%Y%m%d}"
+    return like._replace(sale_id=sale_id, ordered_at=at, paid_at=at, returned_at=None, is_refunded=False)

@@ -1,0 +1,1 @@
+"""The records and words that all layers share."""

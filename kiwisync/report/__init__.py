@@ -1,0 +1,110 @@
+"""One self-contained HTML page: no script, no network, no personal data."""
+
+from collections.abc import Sequence
+from datetime import date, datetime, timedelta, tzinfo
+from pathlib import Path
+from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
+
+import jinja2
+import sqlalchemy as sa
+
+from kiwisync.commands.status import read_status
+from kiwisync.durations import moment
+from kiwisync.errors import UsageError
+from kiwisync.files.output import draft_of
+from kiwisync.report import catalogue, recurring, sales, to_come
+from kiwisync.report.wording import Wording
+from kiwisync.settings.model import Settings
+from kiwisync.store.database import Database
+from kiwisync.store.state.accounts import business_zone
+
+
+class Form(NamedTuple):
+    """What the live page was asked for."""
+
+    since: str | None
+    until: str | None
+    account: str | None
+    language: str
+    accounts: tuple[str, ...]
+
+
+def write_report(
+    settings: Settings,
+    file: Path,
+    names: Sequence[str] | None,
+    now: datetime,
+    since: str | None = None,
+    until: str | None = None,
+) -> None:
+    with (
+        Database(settings.database_url, settings.schema, read_only=True) as database,
+        draft_of(file, database.path) as draft,
+    ):
+        draft.write_text(render(database, settings, names, now, since, until), encoding="utf-8")
+
+
+def render(
+    database: Database,
+    settings: Settings,
+    names: Sequence[str] | None,
+    now: datetime,
+    since: str | None,
+    until: str | None,
+    form: Form | None = None,
+) -> str:
+    status = read_status(database, settings, names, timedelta(days=1), now, for_report=True)
+    with database.read() as connection:
+        zone = ZoneInfo(business_zone(connection, settings.timezone))
+    dashes = "" if form else "--"
+    words, today = Wording(settings.language, zone), now.astimezone(zone).date()
+    first, last = _day(since, zone, f"{dashes}since"), _day(until, zone, f"{dashes}until")
+    last = last and min(last, today)
+    if first and first > (last or today):
+        raise UsageError(
+            f"{dashes}since is {first}, after the report's last day, {last or today}. Give an earlier day."
+        )
+    accounts = list(dict.fromkeys(stream.account for stream in status.streams))
+    with database.read(snapshot=True) as connection:
+        figures = _of_sales(connection, accounts, today, first, last) | {
+            "recurring": recurring.mrr_by_month(connection, accounts, last or today),
+            "to_come": to_come.by_account(connection, accounts, today),
+            "tickets": catalogue.tickets(connection, accounts),
+            "changes": catalogue.recent_changes(connection, accounts, words),
+        }
+    template = _environment(words).get_template("page.html")
+    return template.render(figures, status=status, now=now, zone=zone, form=form, first=first, last=last)
+
+
+def _day(text: str | None, zone: tzinfo, name: str) -> date | None:
+    return None if text is None else moment(text, zone, name).astimezone(zone).date()
+
+
+def _of_sales(
+    connection: sa.Connection, accounts: Sequence[str], today: date, first: date | None, last: date | None
+) -> dict[str, Any]:
+    periods = {account: sales.period_of(connection, account, today, first, last) for account in accounts}
+    return {
+        "is_chosen": bool(first or last),
+        "periods": periods,
+        "sales": [part for name, period in periods.items() for part in sales.sections(connection, name, today, period)],
+        "carts": {name: sales.carts(connection, name, period) for name, period in periods.items()},
+    }
+
+
+def _environment(words: Wording) -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("kiwisync.report", "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        extensions=["jinja2.ext.i18n"],
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.install_gettext_translations(words.translations, newstyle=True)  # type: ignore[attr-defined]
+    environment.globals |= {"language": words.tag, "chargeback_limit": sales.CHARGEBACK_LIMIT}
+    environment.filters |= {
+        name: getattr(words, name) for name in ("money", "count", "share", "day", "days", "month", "time")
+    }
+    return environment

@@ -1,0 +1,187 @@
+"""The report's figures of sales, from the same views that BI tools read."""
+
+from dataclasses import dataclass
+from datetime import date, timedelta
+from decimal import Decimal
+from functools import partial
+from typing import NamedTuple
+
+import sqlalchemy as sa
+
+from kiwisync.report.queries import Period, Row, rows, total
+
+CHARGEBACK_LIMIT = Decimal("0.015")
+_DAY = timedelta(days=1)
+_USUAL = 89 * _DAY
+_MOST_BARS = 186
+_TOP = 6
+
+_SOLD = "account = :account AND paid_date BETWEEN :first AND :last"
+_MOVEMENTS = """SELECT currency, movement_date AS day, movement, sum(amount) AS amount, count(*) AS number,
+        count(*) - count(amount) AS unknown
+    FROM bi_money_movements WHERE account = :account AND movement_date BETWEEN :first AND :last GROUP BY 1, 2, 3"""
+# Materialised, or each mention of a column would work it out again.
+_DEDUCTIONS = f"""WITH sold AS MATERIALIZED (
+        SELECT currency, charge_amount, fee, affiliate_amount, other_deductions, net_amount FROM bi_sales WHERE {_SOLD}
+    )
+    SELECT currency, count(*) AS number, sum(charge_amount) AS charged, sum(fee) AS fees,
+        sum(affiliate_amount) AS affiliates, sum(other_deductions) AS other, sum(net_amount) AS net,
+        sum(charge_amount - fee - affiliate_amount - other_deductions - net_amount) AS partners
+    FROM sold WHERE other_deductions IS NOT NULL GROUP BY 1"""
+_METHODS = """SELECT currency, payment_method, outcome, count(*) AS number, count(paid_date) AS paid
+    FROM bi_sales WHERE account = :account AND sale_date BETWEEN :first AND :last GROUP BY 1, 2, 3"""
+# One pass serves three rankings, each by the column of its name.
+_KEPT = f"""SELECT currency, product_key AS products, coalesce(max(product_name), max(product_id)) AS products_label,
+        coalesce(utm_source || ' / ' || utm_campaign, utm_source, utm_campaign) AS campaigns, utm_content AS ads,
+        count(*) AS number, sum(net_amount) AS amount
+    FROM bi_sales WHERE {_SOLD} AND outcome = 'paid'
+    GROUP BY currency, product_key, utm_source, utm_campaign, utm_content"""
+_AFFILIATES = f"""SELECT currency, payee_key AS affiliates, count(*) AS number, sum(amount) AS amount
+    FROM bi_earnings WHERE {_SOLD} AND outcome = 'paid' AND role = 'affiliate' GROUP BY 1, 2"""
+
+
+class Headline(NamedTuple):
+    period: Period
+    net: Decimal | None
+    unknown: int
+    earlier: Period
+    earlier_net: Decimal | None
+
+
+class Conversion(NamedTuple):
+    paid: int
+    lost: int
+    waiting: int
+
+
+class Ranking(NamedTuple):
+    leaders: list[Row]
+    others: Row | None
+
+
+@dataclass(frozen=True)
+class Section:
+    """One account in one currency."""
+
+    account: str
+    currency: str | None
+    period: Period
+    headlines: dict[str, Headline]
+    movements: list[Row]
+    """Of the period, by day and kind."""
+    deductions: Row | None
+    """Of the sales whose amounts are all known, and in this currency."""
+    conversions: dict[str, Conversion]
+    rankings: dict[str, Ranking]
+
+    def sum(self, name: str, *kinds: str) -> Decimal | int | None:
+        result: Decimal | int | None = total(self._of(kinds), name)
+        return result
+
+    @property
+    def is_by_month(self) -> bool:
+        return (self.period.last - self.period.first).days >= _MOST_BARS
+
+    def bars(self, *kinds: str) -> dict[date, Decimal | None]:
+        def bar(day: date) -> date:
+            return day.replace(day=1) if self.is_by_month else day
+
+        first, last = self.period
+        found: dict[date, list[Row]] = {bar(first + days * _DAY): [] for days in range((last - first).days + 1)}
+        for row in self._of(kinds):
+            found[bar(row["day"])].append(row)
+        return {day: total(own, "amount") for day, own in found.items()}
+
+    def _of(self, kinds: tuple[str, ...]) -> list[Row]:
+        return [row for row in self.movements if row["movement"] in kinds or not kinds]
+
+
+def period_of(connection: sa.Connection, account: str, today: date, since: date | None, until: date | None) -> Period:
+    last = until or today
+    if since is None and until is None:
+        # An account that has stopped selling shows its last days, not an empty page.
+        sql = """SELECT max(sale_date) AS day FROM sales
+            WHERE account = :account AND deleted_at IS NULL AND sale_date IS NOT NULL AND sale_date <= :today"""
+        newest = rows(connection, sql, account=account, today=today)[0]["day"]
+        last = newest if newest and today - newest > _USUAL else today
+    return Period(since or last - _USUAL, last)
+
+
+def sections(connection: sa.Connection, account: str, today: date, period: Period) -> list[Section]:
+    """The currency with the most sales comes first."""
+
+    def ask(sql: str, days: Period = period) -> list[Row]:
+        return rows(connection, sql, account=account, first=days.first, last=days.last)
+
+    compared = _compared(today)
+    recent = Period(min(earlier.first for _, earlier in compared.values()), today)
+    moved, methods, deductions = ask(_MOVEMENTS), ask(_METHODS), ask(_DEDUCTIONS)
+    lately = moved if period.has(recent.first) and period.has(today) else ask(_MOVEMENTS, recent)
+    ranked = dict.fromkeys(("products", "campaigns", "ads"), ask(_KEPT)) | {"affiliates": ask(_AFFILIATES)}
+    found = []
+    for currency in sorted({row["currency"] for row in (*moved, *lately, *methods)}, key=str):
+        own = partial(_in, currency)
+        found.append(
+            Section(
+                account,
+                currency,
+                period,
+                {name: _headline(own(lately), *periods) for name, periods in compared.items()},
+                own(moved),
+                next(iter(own(deductions)), None),
+                {method: _conversion(own(methods), method) for method in ("credit_card", "pix", "boleto")},
+                {name: _ranking(own(each), name) for name, each in ranked.items()},
+            )
+        )
+    return sorted(found, key=lambda section: -(section.sum("number", "sale") or 0))
+
+
+def _in(currency: str | None, found: list[Row]) -> list[Row]:
+    return [row for row in found if row["currency"] == currency]
+
+
+def _compared(today: date) -> dict[str, tuple[Period, Period]]:
+    def last(days: int) -> tuple[Period, Period]:
+        first = today - (days - 1) * _DAY
+        return Period(first, today), Period(first - days * _DAY, first - _DAY)
+
+    month_before = today.replace(day=1) - _DAY
+    same_days = Period(month_before.replace(day=1), month_before.replace(day=min(today.day, month_before.day)))
+    return {
+        "today": last(1),
+        "week": last(7),
+        "30 days": last(30),
+        "month": (Period(today.replace(day=1), today), same_days),
+    }
+
+
+def _headline(moved: list[Row], period: Period, earlier: Period) -> Headline:
+    now, before = ([row for row in moved if each.has(row["day"])] for each in (period, earlier))
+    return Headline(period, total(now, "amount"), total(now + before, "unknown"), earlier, total(before, "amount"))
+
+
+def _conversion(methods: list[Row], method: str) -> Conversion:
+    own = [row for row in methods if row["payment_method"] == method]
+    losses = ("refused",) if method == "credit_card" else ("refused", "expired")
+    lost, waiting = (sum(it["number"] for it in own if it["outcome"] in kinds) for kinds in (losses, ("waiting",)))
+    return Conversion(total(own, "paid"), lost, waiting)
+
+
+def _ranking(parts: list[Row], by: str) -> Ranking:
+    groups: dict[str | None, list[Row]] = {}
+    for row in parts:
+        groups.setdefault(row[by], []).append(row)
+    found = [{"label": own[0].get(f"{by}_label", key), **_sums(own)} for key, own in groups.items()]
+    found.sort(key=lambda row: (-(row["amount"] or 0), row["label"] or ""))
+    rest = found[_TOP:]
+    return Ranking(found[:_TOP], _sums(rest) if rest else None)
+
+
+def _sums(found: list[Row]) -> Row:
+    return {name: total(found, name) for name in ("number", "amount")}
+
+
+def carts(connection: sa.Connection, account: str, period: Period) -> Row:
+    sql = """SELECT count(*) AS number, count(recovered) AS known, count(CASE WHEN recovered THEN 1 END) AS recovered
+        FROM bi_carts WHERE account = :account AND cart_date BETWEEN :first AND :last"""
+    return rows(connection, sql, account=account, **period._asdict())[0]

@@ -1,0 +1,67 @@
+"""The report's language: its sentences, and how it writes money, numbers and dates."""
+
+import gettext
+import io
+from datetime import date, datetime, tzinfo
+from decimal import Decimal
+from importlib.resources import files
+
+from babel import dates, numbers
+from babel.messages.mofile import write_mo
+from babel.messages.pofile import read_po
+
+from kiwisync.errors import UsageError
+
+_LOCALES = {"en": "en", "pt": "pt_BR", "pt-br": "pt_BR"}
+
+Number = Decimal | int | None
+
+
+class Wording:
+    def __init__(self, language: str, zone: tzinfo) -> None:
+        if (locale := _LOCALES.get(language.strip().lower().replace("_", "-"))) is None:
+            raise UsageError(
+                f"The report has no language {language!r}. Set --language or KIWISYNC_LANGUAGE to en or pt-BR."
+            )
+        self._locale, self._zone, self.tag = locale, zone, locale.replace("_", "-")
+        self.translations = gettext.NullTranslations() if locale == "en" else _translations(locale)
+        self.gettext = self.translations.gettext
+
+    def money(self, amount: Number, currency: str | None) -> str:
+        if amount is None:
+            return self.gettext("unknown")
+        amount = amount or 0  # never "-0.00"
+        if not currency:
+            return numbers.format_decimal(amount, "#,##0.00", self._locale)
+        return numbers.format_currency(amount, currency, locale=self._locale, currency_digits=False)
+
+    def count(self, number: Number) -> str:
+        return self.gettext("unknown") if number is None else numbers.format_decimal(number, locale=self._locale)
+
+    def share(self, part: Number, whole: Number, pattern: str = "#,##0.0%") -> str:
+        if part is None or not whole:
+            return "\N{EN DASH}"
+        return numbers.format_percent(Decimal(part) / whole, pattern, self._locale)
+
+    def day(self, day: date) -> str:
+        return dates.format_date(day, "d MMM y" if self._locale == "en" else "short", self._locale)
+
+    def days(self, period: tuple[date, date]) -> str:
+        return " \N{EN DASH} ".join(map(self.day, dict.fromkeys(period)))
+
+    def month(self, day: date) -> str:
+        return dates.format_date(day, "MMM y", self._locale)
+
+    def time(self, moment: datetime | None) -> str:
+        if moment is None:
+            return self.gettext("never")
+        local = moment.astimezone(self._zone)
+        return f"{self.day(local.date())}, {local:%H:%M}"
+
+
+def _translations(locale: str) -> gettext.GNUTranslations:
+    compiled = io.BytesIO()
+    with files("kiwisync.report").joinpath(f"{locale}.po").open("rb") as source:
+        write_mo(compiled, read_po(source))
+    compiled.seek(0)
+    return gettext.GNUTranslations(compiled)

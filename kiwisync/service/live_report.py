@@ -1,0 +1,143 @@
+"""`GET /report`. It has one thread and connections of its own, so that no use of it can hold up a delivery."""
+
+import asyncio
+import base64
+import hashlib
+import hmac
+import logging
+import secrets
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import replace
+from datetime import UTC
+
+from starlette.requests import Request
+from starlette.responses import HTMLResponse, PlainTextResponse, Response
+
+from kiwisync.clock import Clock
+from kiwisync.engine.selection import pick
+from kiwisync.errors import DatabaseError, UsageError
+from kiwisync.report import Form, render
+from kiwisync.report.wording import Wording
+from kiwisync.settings.model import Settings
+from kiwisync.store.database import Database
+
+log = logging.getLogger(__name__)
+
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; style-src 'unsafe-inline'; form-action 'self'; frame-ancestors 'none'; base-uri 'none'"
+    ),
+    "Cache-Control": "no-store",
+    "Referrer-Policy": "no-referrer",
+    "X-Content-Type-Options": "nosniff",
+}
+_CHALLENGE = {"WWW-Authenticate": 'Basic realm="kiwisync", charset="UTF-8"'}
+_AFTER_A_GUESS_SECONDS = 1.0
+_COOKIE = "kiwisync_known"
+_MOST_WAITING = 10
+_FRESH_SECONDS = 2.0
+
+
+class _Line:
+    """Requests that take turns. Those beyond a few are turned away, so that they cannot pile up."""
+
+    def __init__(self) -> None:
+        self._lock, self._length = asyncio.Lock(), 0
+
+    @property
+    def is_full(self) -> bool:
+        return self._length >= _MOST_WAITING
+
+    async def __aenter__(self) -> None:
+        self._length += 1
+        try:
+            await self._lock.acquire()
+        finally:
+            self._length -= 1
+
+    async def __aexit__(self, *exception: object) -> None:
+        self._lock.release()
+
+
+class LiveReport:
+    def __init__(self, settings: Settings, names: Sequence[str]) -> None:
+        Wording(settings.language, UTC)  # a wrong language is to stop the command, and not each request
+        self._settings, self._names = settings, names
+        self._database = Database(
+            settings.database_url, settings.schema, read_only=True, max_connections=settings.max_connections
+        )
+        self._worker, self._logins, self._pages = ThreadPoolExecutor(1), _Line(), _Line()
+        self._last: tuple[Form, float, str] | None = None
+        self._rest_until, self._known = 0.0, secrets.token_urlsafe()
+
+    def close(self) -> None:
+        self._worker.shutdown(cancel_futures=True)
+        self._database.close()
+
+    async def answer(self, request: Request) -> Response:
+        if (offered := _password(request)) is None:
+            return _plain(401, "Sign in with any user name and KIWISYNC_REPORT_PASSWORD.", _CHALLENGE)
+        is_right = _is_same(offered, self._settings.report_password or "")
+        # A right password waits its turn too, or the speed of the answer would tell a guesser all the same. Only a
+        # browser that has signed in before goes ahead, so that guessers cannot keep the owner out.
+        if not (is_right & _is_same(request.cookies.get(_COOKIE, ""), self._known)):
+            if self._logins.is_full:
+                return _plain(
+                    429, "Too many wrong passwords are being tried. Try again shortly.", {"Retry-After": "10"}
+                )
+            async with self._logins:
+                if not is_right:
+                    log.warning("GET /report 401 wrong password", extra={"action": "report"})
+                    await asyncio.sleep(_AFTER_A_GUESS_SECONDS)
+                    return _plain(401, "Wrong password.", _CHALLENGE)
+
+        given = {name: request.query_params.get(name, "").strip() or None for name in ("since", "until", "account")}
+        language = request.query_params.get("language") or self._settings.language
+        form = Form(given["since"], given["until"], given["account"], language, tuple(self._names))
+        if self._pages.is_full:
+            return _plain(503, "The report is busy. Try again shortly.", {"Retry-After": "5"})
+        try:
+            async with self._pages:
+                page = await asyncio.wrap_future(self._worker.submit(self._page, form))
+        except UsageError as error:
+            return _plain(400, str(error))
+        except DatabaseError as error:
+            log.error(f"Could not make the report: {error}", extra={"action": "report"})
+            return _plain(
+                503, "The database cannot be read now. The log says why.", {"Retry-After": "10", "Refresh": "10"}
+            )
+        response = HTMLResponse(page, headers=_HEADERS | {"Refresh": "60"})
+        response.set_cookie(_COOKIE, self._known, httponly=True, samesite="strict")
+        return response
+
+    def _page(self, form: Form) -> str:
+        if self._last and self._last[0] == form and time.monotonic() - self._last[1] < _FRESH_SECONDS:
+            return self._last[2]
+        # Python runs one thread at a time, so the others get at least as much of it as this one takes.
+        time.sleep(max(self._rest_until - time.monotonic(), 0))
+        spent = time.thread_time()
+        names = list(pick(dict.fromkeys(self._names), [form.account] if form.account else None))
+        settings = replace(self._settings, language=form.language)
+        page = render(self._database, settings, names, Clock().now(), form.since, form.until, form)
+        self._last, self._rest_until = (form, time.monotonic(), page), time.monotonic() + time.thread_time() - spent
+        return page
+
+
+def _password(request: Request) -> str | None:
+    scheme, _, credentials = request.headers.get("authorization", "").partition(" ")
+    with suppress(ValueError):
+        if scheme.lower() == "basic":
+            return base64.b64decode(credentials).decode(errors="replace").partition(":")[2]
+    return None
+
+
+def _is_same(offered: str, secret: str) -> bool:
+    """Digests have one length, so the time taken does not show the secret's."""
+    return hmac.compare_digest(*(hashlib.sha256(text.encode(errors="replace")).digest() for text in (offered, secret)))
+
+
+def _plain(status: int, text: str, headers: dict[str, str] | None = None) -> Response:
+    return PlainTextResponse(f"{text}\n", status, _HEADERS | (headers or {}))

@@ -1,0 +1,101 @@
+"""The webhook routes."""
+
+import asyncio
+import logging
+from collections.abc import Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass
+
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import JSONResponse, Response
+from starlette.routing import Route as HttpRoute
+
+from kiwisync.engine.selection import pick, secrets_of
+from kiwisync.errors import DatabaseError
+from kiwisync.jsontext import LimitError
+from kiwisync.platforms.base import Route
+from kiwisync.service.receiver import Receiver
+from kiwisync.settings.model import Account, Settings
+
+log = logging.getLogger(__name__)
+
+MAX_BODY = 2**20
+_BODY_SECONDS = 30
+_COMMIT_SECONDS = 4.5  # Kiwify gives up near five, and a 503 is clearer than its time-out
+
+
+@dataclass(frozen=True, repr=False)
+class Door:
+    account: Account
+    route: Route
+    secrets: list[str]
+
+
+def open_doors(settings: Settings, names: Sequence[str] | None = None) -> dict[str, Door]:
+    """By path."""
+    return {
+        f"/webhooks/{name}{route.suffix}": Door(account, route, secrets)
+        for name, account in pick({account.name: account for account in settings.accounts}, names).items()
+        for route, secrets in secrets_of(account).items()
+    }
+
+
+def routes(doors: dict[str, Door], receiver: Receiver) -> list[HttpRoute]:
+    async def receive(request: Request) -> Response:
+        path = request.scope["path"].rstrip("/")
+        status, detail = await _answer(request, doors[path], receiver) if path in doors else (404, "no such route")
+        # Only a known path is logged: the query holds the secret, and a mistyped path might.
+        line = f"POST {path if path in doors else '(unknown route)'} {status} {detail}"
+        log.log(logging.INFO if status == 200 else logging.WARNING, line, extra={"action": "delivery"})
+        headers = {413: {"Connection": "close"}, 408: {"Connection": "close"}, 503: {"Retry-After": "5"}}.get(status)
+        return JSONResponse({"detail": detail}, status, headers)
+
+    async def healthz(request: Request) -> Response:
+        if not await _is_committed(receiver.rehearse()):
+            return JSONResponse({"status": "database unavailable"}, 503)
+        if receiver.is_stuck:
+            return JSONResponse({"status": "deliveries are stored but not booked"}, 503)
+        return JSONResponse({"status": "ok"})
+
+    return [HttpRoute("/webhooks/{rest:path}", receive, methods=["POST"]), HttpRoute("/healthz", healthz)]
+
+
+async def _answer(request: Request, door: Door, receiver: Receiver) -> tuple[int, str]:
+    try:
+        async with asyncio.timeout(_BODY_SECONDS):
+            body = await _read_body(request)
+    except (TimeoutError, ClientDisconnect):
+        return 408, "the body did not arrive"
+    if body is None:
+        return 413, "the body is larger than 1 MiB"
+    if not any(door.route.is_authentic(secret, body, request.query_params, request.headers) for secret in door.secrets):
+        receiver.count_refusal(door.account)
+        return 401, "wrong signature or token"
+    try:
+        offer = receiver.offer(door.account, door.route.kind, body)
+    except LimitError as error:
+        return 400, str(error)
+    return (200, "stored") if await _is_committed(offer) else (503, "not stored; send it again")
+
+
+async def _is_committed(offer: Future[None]) -> bool:
+    try:
+        await asyncio.wait_for(asyncio.wrap_future(offer), _COMMIT_SECONDS)
+    except DatabaseError:  # the receiver has logged why
+        return False
+    except TimeoutError:
+        why = f"the database took more than {_COMMIT_SECONDS} s. It is unreachable, or another session holds a lock"
+        log.error(f"Could not commit deliveries: {why}.", extra={"action": "commit"})
+        return False
+    return True
+
+
+async def _read_body(request: Request) -> bytes | None:
+    if int(request.headers.get("content-length", 0)) > MAX_BODY:
+        return None
+    body = bytearray()
+    async for chunk in request.stream():
+        body += chunk
+        if len(body) > MAX_BODY:
+            return None
+    return bytes(body)

@@ -1,0 +1,1 @@
+"""What kiwisync stores about its own work: accounts, runs, positions, problems and deliveries."""

@@ -1,0 +1,72 @@
+"""The run log."""
+
+from collections.abc import Collection, Mapping
+from datetime import datetime
+from typing import Any
+
+import sqlalchemy as sa
+
+from kiwisync import jsontext
+from kiwisync.store import bulk
+from kiwisync.store.schema.bookkeeping import problems, runs
+from kiwisync.store.state import processes
+
+
+def start(connection: sa.Connection, account: str, stream: str, command: str, now: datetime, is_lasting: bool) -> int:
+    if is_lasting:  # one that is still alive, as another receiver may be, says so with its next heartbeat
+        own = (runs.c.account == account) & (runs.c.stream == stream) & (runs.c.command == command)
+        bulk.later(connection, runs.update().where(own, runs.c.outcome == "running").values(outcome="killed"))
+    row = {"account": account, "stream": stream, "command": command, "outcome": "running", "started_at": now}
+    row |= {"process": processes.own_name(), "alive_at": now if is_lasting else None}
+    key = connection.execute(runs.insert(), row).inserted_primary_key
+    assert key is not None
+    return int(key[0])
+
+
+def record(
+    connection: sa.Connection,
+    run_id: int,
+    counts: Mapping[str, int],
+    traffic: Mapping[str, Any],
+    **ending: Any,
+) -> None:
+    values: dict[str, Any] = {f"rows_{name}": counts[name] for name in ("inserted", "updated", "deleted", "unchanged")}
+    statuses = {"requests_by_status": jsontext.dumps(traffic["requests_by_status"])}
+    values |= {**traffic, **statuses, "outcome": "running", **ending}
+    bulk.later(connection, runs.update().where(runs.c.id == run_id).values(values))
+
+
+def touch(connection: sa.Connection, ids: Collection[int], now: datetime, **values: Any) -> None:
+    """The heartbeat. Unlike a transaction that changes nothing, it needs a disk that works."""
+    unfinished = runs.update().where(runs.c.id.in_(ids), runs.c.finished_at.is_(None))
+    bulk.later(connection, unfinished.values(outcome="running", alive_at=now, **values))
+
+
+def tidy_passes(connection: sa.Connection, account: str, stream: str) -> None:
+    """`run` passes over a stream hundreds of times a day. Of those that wrote nothing, each outcome's last is kept."""
+    own = (runs.c.account == account) & (runs.c.stream == stream) & (runs.c.command == "sync")
+    last = sa.select(sa.func.max(runs.c.id)).where(own).group_by(runs.c.outcome)
+    is_idle = sa.func.coalesce(runs.c.rows_inserted + runs.c.rows_updated + runs.c.rows_deleted, 0) == 0
+    bulk.later(connection, runs.delete().where(own, runs.c.alive_at.is_not(None), is_idle, runs.c.id.not_in(last)))
+
+
+def has_scheduled_sync(connection: sa.Connection, account: str) -> bool:
+    """Whether one is running that is no pass of `run`."""
+    own = (runs.c.account == account) & (runs.c.command == "sync") & runs.c.alive_at.is_(None)
+    return bool(connection.scalar(sa.select(sa.exists().where(own, runs.c.outcome == "running"))))
+
+
+def last_outcome(connection: sa.Connection, account: str, stream: str, before: int) -> str | None:
+    earlier = (runs.c.account == account) & (runs.c.stream == stream) & (runs.c.id < before)
+    query = sa.select(runs.c.outcome).where(earlier, runs.c.command == "sync").order_by(runs.c.id.desc()).limit(1)
+    outcome: str | None = connection.scalar(query)
+    return outcome
+
+
+def prune(connection: sa.Connection, account: str, before: datetime) -> None:
+    """Drop old runs and closed problems, but never the last run of each outcome, which `status` shows."""
+    own = runs.c.account == account
+    last = sa.select(sa.func.max(runs.c.id)).where(own).group_by(runs.c.stream, runs.c.command, runs.c.outcome)
+    is_old = (runs.c.started_at < before) & (runs.c.alive_at.is_(None) | (runs.c.alive_at < before))
+    bulk.later(connection, runs.delete().where(own, is_old, runs.c.id.not_in(last)))
+    bulk.later(connection, problems.delete().where(problems.c.account == account, problems.c.resolved_at < before))

@@ -1,0 +1,159 @@
+"""Gather all that is known of the members whom some changed rows concern, and of nobody else."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+
+import msgspec
+import sqlalchemy as sa
+from msgspec.structs import replace
+
+from kiwisync.metrics.subscriptions.facts import Charge, Exported, Named
+from kiwisync.metrics.subscriptions.subscribers import Subscription, group
+from kiwisync.model.records import EXPORTED, Row, SubscriptionEvent
+from kiwisync.store import bulk, erasure
+from kiwisync.store.schema import timelines
+from kiwisync.store.schema.bookkeeping import deliveries
+from kiwisync.store.schema.recurring import customer_subscriptions, exported_subscriptions
+from kiwisync.store.schema.sales import EVER_PAID, PAID, RETURNED, sales
+from kiwisync.store.subscriptions.queue import SALE, SUBSCRIPTION, Item
+
+_OF_A_SALE = (
+    *("id", "status", "confirmed", "created_at", "updated_at", "approved_date", "refunded_at", "deleted_at"),
+    *("charge_amount_cents", "product_base_price_cents", "product_base_currency", "charge_currency", "currency"),
+    *("plan_id", "plan_name", "subscription_id", "product_id", "product_name", "customer_key"),
+)
+_OF_A_DELIVERY = ("subscription_event", "received_at", "is_live")
+_RESULTS = (timelines.subscriptions, timelines.charges, timelines.movements)
+_decode = msgspec.json.Decoder(SubscriptionEvent).decode
+
+
+@dataclass
+class Inputs:
+    members: dict[str, list[Subscription]] = field(default_factory=dict)
+    named_rows: dict[str, Row] = field(default_factory=dict)
+    """Of `customer_subscriptions`, by id."""
+    results: dict[sa.Table, list[Row]] = field(default_factory=dict)
+    """What is stored for these members so far."""
+
+
+def gather(connection: sa.Connection, account: str, items: Iterable[Item]) -> Inputs:
+    """A sale leads to its subscription, that to its events, and those to other sales, until nothing new turns up."""
+    changed = list(items)
+    sale_ids = {item.record_id for item in changed if item.table_name == SALE}
+    keys = {item.record_id for item in changed if item.table_name == SUBSCRIPTION}
+    inputs, members = Inputs(results={table: [] for table in _RESULTS}), set[str]()
+    charges: list[Charge] = []
+    named: list[Named] = []
+    events: list[SubscriptionEvent] = []
+    exported: dict[str, Exported] = {}
+    customers: set[str] = set()
+    asked: tuple[set[str], ...] = (set(), set(), set(), set())
+    linked: set[str] = set()
+
+    def ask(table: sa.Table, by: str, values: Collection[str], *names: str) -> bulk.Answer[list[Row]]:
+        return bulk.ask_rows(connection, table, account, by, values, names)
+
+    while sale_ids or keys or members or customers:
+        for done, new in zip(asked, (sale_ids, keys, members, customers), strict=True):
+            done |= new
+        sold, subscribed = ask(sales, "id", sale_ids, *_OF_A_SALE), ask(customer_subscriptions, "id", keys)
+        told = ask(deliveries, "subscription_id", keys, *_OF_A_DELIVERY)
+        owners = [
+            ask(timelines.charges, "sale_id", sale_ids - linked, "member"),
+            ask(timelines.subscriptions, "key", keys, "member"),
+        ]
+        stored = {table: ask(table, "member", members) for table in _RESULTS}
+        in_files = [
+            ask(exported_subscriptions, "id", {key for key in keys if key.startswith(EXPORTED)}),
+            ask(exported_subscriptions, "customer_key", customers),
+        ]
+
+        live = [row for row in subscribed() if row["deleted_at"] is None]
+        rows = [row for row in sold() if row["created_at"]]
+        listed = [row for found in in_files for row in found() if not (row["deleted_at"] or row["id"] in exported)]
+        buyers = _forgotten_buyers(
+            connection, {sales: rows, customer_subscriptions: live, exported_subscriptions: listed}
+        )
+        exported |= {row["id"]: _exported(row, buyers) for row in listed}
+        their_sales, their_keys = _bought_by(connection, account, {row["customer_key"] for row in listed} - {None})
+        charges += [_charge(row, buyers) for row in rows]
+        named += [_named(row, buyers) for row in live]
+        events += [_event(row) for row in told()]
+        inputs.named_rows |= {row["id"]: row for row in live}
+        for table in _RESULTS:
+            inputs.results[table] += stored[table]()
+
+        inputs.members = group(named, events, charges, exported.values())
+        linked = {row["sale_id"] for row in inputs.results[timelines.charges]}
+        sale_ids = linked.union(their_sales, *(event.order_ids for event in events)) - asked[0]
+        keys = {charge.subscription_id or "" for charge in charges} - {""}
+        keys |= {row["subscription_id"] for row in inputs.results[timelines.subscriptions] if row["subscription_id"]}
+        keys |= {key for row in inputs.results[timelines.subscriptions] for key in (row["exports"] or "").split()}
+        keys = (keys | their_keys | exported.keys()) - asked[1]
+        customers = {row["customer_key"] for row in (*live, *rows, *listed) if row["customer_key"]} - asked[3]
+        members = {*inputs.members, *(row["member"] for found in owners for row in found())} - asked[2]
+    return inputs
+
+
+def _bought_by(connection: sa.Connection, account: str, buyers: Collection[str]) -> tuple[set[str], set[str]]:
+    """The ids of these buyers' paid sales and of their subscriptions, to which an export has no other link."""
+    if not buyers:
+        return set(), set()
+    paid = sa.select(sales.c.id).where(sales.c.account == account, sales.c.customer_key.in_(buyers), PAID)
+    sold = bulk.ask(connection, paid)
+    subscribed = bulk.ask_rows(connection, customer_subscriptions, account, "customer_key", buyers, ["id"])
+    return {row.id for row in sold()}, {row["id"] for row in subscribed()}
+
+
+def _forgotten_buyers(connection: sa.Connection, found: dict[sa.Table, list[Row]]) -> dict[str, str | None]:
+    """By erasure key. A forgotten buyer's charges must stay together, or `forget` would change the totals."""
+    keyless = [
+        erasure.record_key(table.name, row["id"])
+        for table, rows in found.items()
+        for row in rows
+        if row["customer_key"] is None
+    ]
+    return erasure.buyers_of(connection, keyless)
+
+
+def _charge(row: Row, buyers: dict[str, str | None]) -> Charge:
+    is_live, status = row["deleted_at"] is None, row["status"]
+    return Charge(
+        row["id"],
+        row["created_at"],
+        paid_at=(row["approved_date"] or row["created_at"]) if is_live and status in EVER_PAID else None,
+        price_cents=row["product_base_price_cents"],
+        currency=row["product_base_currency"] or row["charge_currency"] or row["currency"],
+        plan_id=row["plan_id"] if is_live else None,
+        plan_name=row["plan_name"],
+        returned_at=(row["refunded_at"] or row["updated_at"] or row["created_at"]) if status in RETURNED else None,
+        is_refunded=status == "refunded",
+        is_confirmed=bool(row["confirmed"]) or not is_live,  # so no event brings a removed sale back
+        subscription_id=row["subscription_id"],
+        product_id=row["product_id"],
+        product_name=row["product_name"],
+        buyer=row["customer_key"] or buyers.get(erasure.record_key(sales.name, row["id"])),
+        is_free=row["charge_amount_cents"] == 0,
+    )
+
+
+def _named(row: Row, buyers: dict[str, str | None]) -> Named:
+    buyer = row["customer_key"] or buyers.get(erasure.record_key(customer_subscriptions.name, row["id"]))
+    return Named(row["id"], row["product_id"], row["product_name"], buyer, row["start_date"])
+
+
+def _exported(row: Row, buyers: dict[str, str | None]) -> Exported:
+    return Exported(
+        **{name: row[name] for name in ("id", "started_at", "product_id", "product_name", "plan_name", "price_cents")},
+        buyer=row["customer_key"] or buyers.get(erasure.record_key(exported_subscriptions.name, row["id"])),
+        last_payment_at=row["last_payment_at"],
+        period_start=row["current_period_start"],
+        period_end=row["current_period_end"],
+        status=row["status"],
+        ended_at=row["canceled_at"] or row["ended_at"],
+        exported_after=row["exported_after"],
+    )
+
+
+def _event(row: Row) -> SubscriptionEvent:
+    return replace(_decode(row["subscription_event"]), stored_at=row["received_at"], is_live=bool(row["is_live"]))

@@ -1,0 +1,113 @@
+"""What must be worked out again. It is queued in the transaction that changed it, so a crash loses nothing."""
+
+from collections.abc import Collection, Iterable, Iterator
+from datetime import datetime
+from typing import NamedTuple
+
+import sqlalchemy as sa
+
+from kiwisync.metrics.subscriptions.subscribers import member_key
+from kiwisync.model.records import EXPORTED, Record
+from kiwisync.store import bulk
+from kiwisync.store.schema.bookkeeping import state
+from kiwisync.store.schema.recurring import exported_subscriptions
+from kiwisync.store.schema.sales import sales
+from kiwisync.store.schema.timelines import charges, queue, subscriptions
+from kiwisync.store.state import positions
+
+SALE, PLAN, SUBSCRIPTION = "sales", "subscriptions", "sync_subscriptions"
+EXPORT = exported_subscriptions.name
+_NEWEST = "subscriptions"
+
+
+class Item(NamedTuple):
+    member: str
+    table_name: str
+    record_id: str
+
+
+class Backlog(NamedTuple):
+    items: list[Item]
+    synced_at: datetime | None
+    """The start of the last full sync of the sales."""
+    newest: datetime | None
+    """The latest time of any event or sale."""
+
+
+def items_of(records: Iterable[Record]) -> Iterator[Item]:
+    for record in records:
+        row = record.row
+        member = "" if record.table == "products" else member_key(row.get("product_id"), row.get("customer_key") or "")
+        if record.table in ("customer_subscriptions", EXPORT):
+            yield Item(member, SUBSCRIPTION, record.id)
+        elif record.table == SALE:
+            yield Item(member, SALE, record.id)
+        for child in record.children:
+            yield from (Item("", PLAN, plan["id"]) for plan in child.rows if child.table == PLAN)
+
+
+def concerns(record: Record) -> bool:
+    if record.table == SALE:
+        return bool(record.row.get("plan_id") or record.row.get("subscription_id"))
+    return record.table in ("customer_subscriptions", "products", EXPORT)
+
+
+def items_of_exported_sales(
+    connection: sa.Connection, account: str, records: Iterable[Record], renamed: Collection[str]
+) -> list[Item]:
+    """An exported sale names no plan, so it is a charge only of a buyer whom the subscriptions export has."""
+    buyers = {it.row.get("customer_key") or "" for it in records if it.table == SALE and it.id.startswith(EXPORTED)}
+    subscribed = bulk.ask_rows(connection, exported_subscriptions, account, "customer_key", buyers, ["id"])
+    charged = bulk.ask_rows(connection, charges, account, "sale_id", renamed, ["member", "sale_id"])
+    items = [Item("", SUBSCRIPTION, row["id"]) for row in subscribed()]
+    return items + [Item(row["member"], SALE, row["sale_id"]) for row in charged()]
+
+
+def add(connection: sa.Connection, account: str, items: Iterable[Item]) -> None:
+    rows = [{"account": account, **item._asdict()} for item in set(items)]
+    bulk.insert_new(connection, queue, rows, *queue.primary_key.columns.keys())
+
+
+def remove(connection: sa.Connection, account: str, items: Iterable[Item]) -> None:
+    bulk.delete(connection, queue, [{"account": account, **item._asdict()} for item in items])
+
+
+def add_users_of(connection: sa.Connection, account: str, plan_ids: Collection[str], price_only: bool) -> None:
+    """The subscriptions that a change to these plans can affect."""
+    charged = sa.select(charges.c.member).where(charges.c.account == account, charges.c.plan_id.in_(plan_ids))
+    on_them = subscriptions.c.plan_id.in_(plan_ids) | subscriptions.c.member.in_(charged)
+    query = sa.select(*subscriptions.c["member", "key"]).where(subscriptions.c.account == account)
+    found = connection.execute(query.where(subscriptions.c.uses_catalogue_price if price_only else on_them))
+    add(connection, account, (Item(row.member, SUBSCRIPTION, row.key) for row in found))
+
+
+def ask_backlog(connection: sa.Connection, account: str, size: int) -> bulk.Answer[Backlog]:
+    names = queue.c["member", "table_name", "record_id"]
+    queued = bulk.ask(connection, sa.select(*names).where(queue.c.account == account).order_by(*names).limit(size))
+    times = state.select().where(state.c.account == account, state.c.name.in_(["sales:as_of", f"{_NEWEST}:as_of"]))
+    live = (sales.c.account == account) & sales.c.deleted_at.is_(None) & sales.c.sale_date.is_not(None)
+    last_day = sa.select(sales.c.sale_date).where(live).order_by(sales.c.sale_date.desc()).limit(1).correlate(None)
+    last_sale = sa.select(sa.func.max(sales.c.created_at)).where(live, sales.c.sale_date == last_day.scalar_subquery())
+    stored, sold = bulk.ask(connection, times), bulk.ask(connection, last_sale)
+
+    def answer() -> Backlog:
+        saved = {row.name: row.value for row in stored()}
+        newest = max(filter(None, (positions.freshness(saved, _NEWEST), sold()[0][0])), default=None)
+        return Backlog([Item(*row) for row in queued()], positions.freshness(saved, "sales"), newest)
+
+    return answer
+
+
+def save_newest(connection: sa.Connection, account: str, newest: datetime) -> None:
+    positions.save_freshness(connection, account, _NEWEST, newest)
+
+
+def ask_next_due(connection: sa.Connection, account: str, size: int) -> bulk.Answer[list[tuple[datetime, Item]]]:
+    """The subscriptions that time alone will change soonest."""
+    query = sa.select(*subscriptions.c["due_at", "member", "key"]).where(subscriptions.c.account == account)
+    found = bulk.ask(connection, query.where(subscriptions.c.due_at.is_not(None)).order_by("due_at").limit(size))
+    return lambda: [(row.due_at, Item(row.member, SUBSCRIPTION, row.key)) for row in found()]
+
+
+def length(connection: sa.Connection, account: str) -> int:
+    return connection.execute(sa.select(sa.func.count()).where(queue.c.account == account)).scalar_one()

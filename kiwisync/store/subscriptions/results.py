@@ -1,0 +1,123 @@
+"""Write what the timelines say, where it differs from what is stored."""
+
+from collections.abc import Callable, Iterator, Sequence
+from datetime import date, datetime, tzinfo
+
+import sqlalchemy as sa
+
+from kiwisync.metrics.subscriptions import charges as charging
+from kiwisync.metrics.subscriptions.exports import INFERRED
+from kiwisync.metrics.subscriptions.subscribers import Subscription, movements
+from kiwisync.metrics.subscriptions.timeline import PAYING
+from kiwisync.model.records import Row
+from kiwisync.store import bulk
+from kiwisync.store.schema import timelines
+from kiwisync.store.subscriptions.inputs import Inputs
+
+_Day = Callable[[datetime | None], date | None]
+
+
+def save(connection: sa.Connection, account: str, inputs: Inputs, zone: tzinfo) -> None:
+    def day(moment: datetime | None) -> date | None:
+        return moment.astimezone(zone).date() if moment else None
+
+    wanted: dict[sa.Table, list[Row]] = {table: [] for table in inputs.results}
+    for member, subscriptions in inputs.members.items():
+        own = {"account": account, "member": member}
+        for item in subscriptions:
+            wanted[timelines.subscriptions].append(own | _standing(item, day))
+            wanted[timelines.charges] += (own | row for row in _charges(item))
+        for (currency, month), change in movements(subscriptions, zone).items():
+            figures = {name: change[name] for name in (*timelines.MOVEMENTS, *timelines.CAUSES)}
+            place = {"currency": currency, "month": month, "product_id": subscriptions[0].product[0]}
+            wanted[timelines.movements].append(own | place | figures)
+    for table, rows in wanted.items():
+        _replace(connection, table, inputs.results[table], rows)
+
+
+def _replace(connection: sa.Connection, table: sa.Table, stored: Sequence[Row], wanted: Sequence[Row]) -> None:
+    names, key = table.c.keys(), table.primary_key.columns.keys()
+    old, new = ({tuple(map(row.get, key)): row for row in rows} for rows in (stored, wanted))
+    bulk.delete(connection, table, [row for place, row in old.items() if new.get(place) != row])
+    bulk.insert(
+        connection, table, names, ([*map(row.get, names)] for place, row in new.items() if old.get(place) != row)
+    )
+
+
+def _standing(item: Subscription, day: _Day) -> Row:
+    line, named, terms = item.timeline, item.named, item.timeline.terms
+    return {
+        "key": named.id if named else item.exports[0].id if item.exports else f"estimated-{item.charges[0].sale_id}",
+        "exports": " ".join(row.id for row in item.exports) or None,
+        "subscription_id": named.id if named else None,
+        "source": item.source,
+        "last_sale_id": next(
+            (it.sale_id for it in reversed(item.charges) if not it.sale_id.startswith(INFERRED)), None
+        ),
+        "product_id": item.product[0],
+        "product_name": item.product[1],
+        **_plan(item),
+        "state": line.state,
+        "start_date": day(item.started_at),
+        "first_paid_date": day(line.first_paid_at),
+        "paid_through": day(line.paid_through),
+        "end_date": day(line.ended_at),
+        "monthly_cents": terms.monthly_cents,
+        "currency": terms.currency,
+        "due_at": line.due_at,
+        "uses_catalogue_price": line.uses_catalogue_price,
+    }
+
+
+def _plan(item: Subscription) -> Row:
+    terms = item.timeline.terms
+    unit, number = terms.period or (None, None)
+    return {
+        "plan_id": terms.plan_id,
+        "plan_name": terms.plan_name,
+        "billing_interval": unit,
+        "billing_interval_count": number,
+    }
+
+
+def _charges(item: Subscription) -> Iterator[Row]:
+    gaps, plans = charging.gaps(item.charges), {charge.sale_id: charge.plan_id for charge in item.charges}
+    for sale_id, kind in item.timeline.kinds.items():
+        if sale_id.startswith(INFERRED):
+            continue
+        yield {
+            "sale_id": sale_id,
+            "subscription_id": item.named.id if item.named else None,
+            "kind": kind,
+            "plan_id": plans.get(sale_id),
+            "gap_days": gaps.get(sale_id),
+        }
+
+
+def named_columns(item: Subscription, zone: tzinfo) -> Row:
+    """The columns of `customer_subscriptions` that no one event can be trusted with."""
+    line, events = item.timeline, item.events
+    about_the_plan = next((it for it in reversed(events) if it.plan_id == line.terms.plan_id and it.frequency), None)
+    # A stale event never shortens access; the cancellation that stands may.
+    told = [line.cancellation] if line.cancellation and line.cancellation.access_until else events
+    access = max(told, key=lambda it: (it.access_until or it.at or it.stored_at, it.stored_at), default=None)
+    access_until = max(filter(None, (it.access_until for it in told)), default=None)
+    next_payment = max(filter(None, (it.next_payment for it in events)), default=None)
+    if line.state in PAYING and line.paid_through:
+        next_payment = line.paid_through
+        access_until = access_until and max(access_until, line.paid_through)
+    is_running = {"active": True, "lapsed": False, "completed": False}.get(line.state)
+    return {
+        "status": "waiting_payment" if line.state == "pending" else line.state,
+        **_plan(item),
+        "frequency": about_the_plan.frequency if about_the_plan else None,
+        "qty_charges": about_the_plan.charges if about_the_plan else None,
+        "amount_cents": line.terms.price_cents if line.first_paid_at else None,
+        "currency": line.terms.currency if line.first_paid_at else None,
+        "last_paid_at": line.last_paid_at,
+        "canceled_day": line.ended_at.astimezone(zone).date() if line.ended_at and line.state == "canceled" else None,
+        "next_payment": next_payment,
+        "access_until": access_until,
+        "has_access": True if line.state == "active" else access.has_access if access else None,
+        "active_period": (access.active_period if access else None) if is_running is None else is_running,
+    }

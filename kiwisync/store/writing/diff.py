@@ -1,0 +1,175 @@
+"""Compare records with the tables themselves, so that a re-read also repairs what someone edited."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Literal
+
+import sqlalchemy as sa
+
+from kiwisync.model.records import Record, Row
+from kiwisync.store import bulk
+from kiwisync.store.backends.values import as_text
+from kiwisync.store.schema import metadata
+from kiwisync.summary import Change
+
+Fate = Literal["inserted", "updated", "deleted", "unchanged"]
+Tables = Mapping[str, bulk.Answer[list[Row]]]
+"""Some records' stored rows, in their root table and in each of its children."""
+_Stored = dict[str, dict[str, dict[str, Row]]]
+"""Children by record id, table and row id."""
+
+
+@dataclass
+class Diff:
+    now: datetime
+    is_fill: bool = False
+    """Then a value in place of a null is no change: its payload has said so all along."""
+    completed: Collection[str] = ()
+    """Records that an export brought and another source now completes. Their first values get no history either."""
+    inserts: dict[str, list[tuple[str, Row]]] = field(default_factory=lambda: defaultdict(list))
+    """Each new row with its record's id, by table."""
+    updates: dict[tuple[str, tuple[str, ...]], list[Row]] = field(default_factory=lambda: defaultdict(list))
+    """Changed rows, by table and by the columns to set."""
+    history: list[Change] = field(default_factory=list)
+    counts: Counter[str] = field(default_factory=Counter)
+    """Of rows, children included."""
+    fates: dict[tuple[str, str], Fate] = field(default_factory=dict)
+    """Of records, by root table and id. A record is updated if any of its rows is written."""
+
+    def insert(self, table: str, record_id: str, row: Row) -> None:
+        self.inserts[table].append((record_id, row))
+        self.counts["inserted"] += 1
+
+    def changes(self) -> Iterator[Change]:
+        for table, rows in self.inserts.items():
+            yield from (Change(table, record_id, row.get("id", record_id), "insert") for record_id, row in rows)
+        yield from self.history
+
+
+def children_of(root: str) -> list[sa.Table]:
+    return [table for table in metadata.tables.values() if table.info.get("parent") == root]
+
+
+def ask_tables(connection: sa.Connection, account: str, root: str, ids: Collection[str]) -> Tables:
+    return {
+        table.name: bulk.ask_rows(connection, table, account, table.info.get("parent_key", "id"), ids)
+        for table in [metadata.tables[root], *children_of(root)]
+    }
+
+
+def compare(
+    tables: Tables, root: str, records: Sequence[Record], diff: Diff, revives: Callable[[Record], bool]
+) -> None:
+    """Add to `diff` what makes the tables equal to the records. Each id may come once."""
+    table, roots = metadata.tables[root], {row["id"]: row for row in tables[root]()}
+    children = _stored_children(tables, root)
+    for record in records:
+        stored, before = roots.get(record.id), _written(diff)
+        if stored is None:
+            if not record.creates:
+                continue
+            diff.insert(root, record.id, record.row)
+        elif stored["deleted_at"] and not revives(record):
+            continue
+        else:
+            _update(diff, table, record.id, stored, record.row)
+        if record.id in children:
+            _compare_children(diff, record, children[record.id], stored and stored["deleted_at"])
+        else:
+            for child in record.children:
+                for row in child.rows:
+                    diff.insert(child.table, record.id, row)
+        changed = _written(diff) > before
+        diff.fates[root, record.id] = "inserted" if stored is None else "updated" if changed else "unchanged"
+
+
+def amend(diff: Diff, root: str, stored: Row, values: Row) -> None:
+    """Add to `diff` the columns of a stored row that are worked out from other rows, and not mapped."""
+    if not values.items() <= stored.items():
+        _update(diff, metadata.tables[root], stored["id"], stored, values)
+        diff.fates[root, stored["id"]] = "updated"
+
+
+def remove(tables: Tables, root: str, diff: Diff) -> None:
+    """Add to `diff` the deletion of these records, with their children."""
+    for table in [metadata.tables[root], *children_of(root)]:
+        by = table.info.get("parent_key", "id")
+        for row in tables[table.name]():
+            _delete(diff, table, row[by], row)
+            if table.name == root:
+                diff.fates[root, row["id"]] = "unchanged" if row["deleted_at"] else "deleted"
+
+
+def _written(diff: Diff) -> int:
+    return diff.counts.total() - diff.counts["unchanged"]
+
+
+def _stored_children(tables: Tables, root: str) -> _Stored:
+    stored: _Stored = {}
+    for table in children_of(root):
+        by = table.info["parent_key"]
+        for row in tables[table.name]():
+            stored.setdefault(row[by], {}).setdefault(table.name, {})[row["id"]] = row
+    return stored
+
+
+def _compare_children(diff: Diff, record: Record, stored: dict[str, dict[str, Row]], was_deleted: object) -> None:
+    for child in record.children:
+        for row in child.rows:
+            if (old := stored.get(child.table, {}).pop(row["id"], None)) is None:
+                diff.insert(child.table, record.id, row)
+            else:
+                _update(diff, metadata.tables[child.table], record.id, old, row)
+    for name, unlisted in stored.items():
+        for row_id, old in unlisted.items():
+            if any(child.table == name and child.speaks_for(row_id) for child in record.children):
+                _delete(diff, metadata.tables[name], record.id, old)
+            elif was_deleted and old["deleted_at"] == was_deleted:
+                _update(diff, metadata.tables[name], record.id, old, {})  # it only left with its parent
+
+
+def _update(diff: Diff, table: sa.Table, record_id: str, stored: Row, row: Row) -> None:
+    if row.items() <= stored.items() and stored["deleted_at"] is None:
+        diff.counts["unchanged"] += 1
+        return
+    changed = {column: value for column, value in row.items() if stored[column] != value}
+    if stored["deleted_at"] is not None:
+        changed["deleted_at"] = None
+    _write(diff, table, record_id, stored, changed, "restore" if "deleted_at" in changed else "update")
+    diff.counts["updated"] += 1
+
+
+def _delete(diff: Diff, table: sa.Table, record_id: str, stored: Row) -> None:
+    if stored["deleted_at"] is None:
+        _write(diff, table, record_id, stored, {"deleted_at": diff.now}, "delete")
+        diff.counts["deleted"] += 1
+
+
+def _write(
+    diff: Diff,
+    table: sa.Table,
+    record_id: str,
+    stored: Row,
+    changed: Row,
+    action: Literal["update", "delete", "restore"],
+) -> None:
+    news = [column for column in changed if not (diff.is_fill and action == "update" and stored[column] is None)]
+    written = changed | {"changed_at": diff.now} if news else changed
+    diff.updates[table.name, tuple(sorted(written))].append(stored | written)
+    if record_id in diff.completed:
+        news = [column for column in news if stored[column] is not None or action != "update"]
+    diff.history += [
+        Change(
+            table.name,
+            record_id,
+            stored["id"],
+            action,
+            column,
+            as_text(stored[column]),
+            as_text(value),
+        )
+        for column, value in sorted(changed.items())
+        if column in news and not table.c[column].info.get("quiet")
+    ]

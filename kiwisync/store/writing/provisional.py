@@ -1,0 +1,120 @@
+"""One order is one sale, although an export names it only by its reference.
+
+Until the API or a webhook gives its id, such a sale is stored under a stand-in. Then its rows move to the real id, so
+that the tables never hold both.
+"""
+
+from collections.abc import Mapping, Sequence
+from datetime import datetime, timedelta
+from typing import Any
+
+import sqlalchemy as sa
+from msgspec.structs import replace
+
+from kiwisync.model.records import EXPORTED, Record, Row
+from kiwisync.store import bulk
+from kiwisync.store.schema.bookkeeping import changes, payloads
+from kiwisync.store.schema.sales import PAID, buyers, sales
+from kiwisync.store.writing.diff import children_of
+
+Pairs = dict[str, str]
+"""The real id, by its stand-in."""
+
+_LIKENESS = ("id", "reference", "customer_key", "created_at", "product_name")
+_SAME_TIME = timedelta(minutes=1)
+
+
+def is_stand_in(record: Record) -> bool:
+    return record.table == sales.name and record.id.startswith(EXPORTED)
+
+
+def ask_pairs(connection: sa.Connection, account: str, records: Sequence[Record]) -> bulk.Answer[Pairs]:
+    """Among these records and the stored sales."""
+    given = [{**record.row, "id": record.id} for record in records if record.table == sales.name]
+    exported = [it for it in given if it["id"].startswith(EXPORTED)]
+    real = [it for it in given if not it["id"].startswith(EXPORTED) and it.get("reference")]
+    # A relaying service sends no reference, so there the buyer, the product and the time must do.
+    relayed = [it for it in given if not it.get("reference") and it.get("customer_key") and it.get("created_at")]
+    stored = [
+        bulk.ask_rows(connection, sales, account, "reference", {it["reference"] for it in exported}, _LIKENESS),
+        bulk.ask_rows(connection, sales, account, "id", {EXPORTED + it["reference"] for it in real}, _LIKENESS),
+        _ask_paid_by(connection, account, relayed, sales.c.id.startswith(EXPORTED)),
+        _ask_paid_by(connection, account, exported, sales.c.reference.is_(None)),
+    ]
+
+    def answer() -> Pairs:
+        found = [row for rows in stored for row in rows()]
+        return _paired([*found, *given]) if found or exported else {}
+
+    return answer
+
+
+def _ask_paid_by(connection: sa.Connection, account: str, like: list[Row], only: Any) -> bulk.Answer[list[Row]]:
+    if not (keys := {it["customer_key"] for it in like if it.get("customer_key")}):
+        return list
+    query = sa.select(*sales.c[_LIKENESS]).where(sales.c.account == account, sales.c.customer_key.in_(keys), PAID, only)
+    found = bulk.ask(connection, query)
+    return lambda: [row._asdict() for row in found()]
+
+
+def _paired(known: list[Row]) -> Pairs:
+    real: dict[str | None, list[Row]] = {}
+    for sale in sorted(known, key=lambda it: it["id"]):
+        if not sale["id"].startswith(EXPORTED):
+            real.setdefault(sale.get("reference") or sale.get("customer_key"), []).append(sale)
+    real.pop(None, None)
+    pairs: Pairs = {}
+    for sale in (it for it in known if it["id"].startswith(EXPORTED)):
+        alike = [it for it in real.get(sale.get("customer_key"), ()) if _is_alike(it, sale)]
+        if twins := real.get(sale["reference"]) or [it for it in alike if it["id"] not in pairs.values()]:
+            pairs[sale["id"]] = twins[0]["id"]
+    return pairs
+
+
+def _is_alike(one: Row, other: Row) -> bool:
+    is_near = one.get("created_at") and abs(one["created_at"] - other["created_at"]) < _SAME_TIME
+    return bool(is_near) and (one.get("product_name") or "").strip() == other.get("product_name")
+
+
+def with_real_ids(records: Sequence[Record], pairs: Pairs) -> list[Record]:
+    return [with_id(it, pairs[it.id]) if is_stand_in(it) and it.id in pairs else it for it in records]
+
+
+def with_id(record: Record, new: str) -> Record:
+    """A buyer's row has the id of its sale."""
+    children = [
+        replace(child, rows=[row | {"id": new} for row in child.rows]) if child.table == buyers.name else child
+        for child in record.children
+    ]
+    return replace(record, id=new, children=children)
+
+
+def moved(table: sa.Table, rows: Sequence[Row], pairs: Mapping[str, str]) -> tuple[list[Row], list[Row]]:
+    """Of stored rows: those of stand-ins, and what they become. Where the real sale has such a row, they only go."""
+    by = "record_id" if table is payloads else table.info.get("parent_key", "id")
+    key = table.primary_key.columns.keys()
+    taken = {tuple(map(row.get, key)) for row in rows}
+    old = [row for row in rows if row[by] in pairs]
+    new = [row | dict.fromkeys((by, "id") if table is buyers else (by,), pairs[row[by]]) for row in old]
+    return old, [row for row in new if tuple(map(row.get, key)) not in taken]
+
+
+def move(connection: sa.Connection, table: sa.Table, old: list[Row], new: list[Row], now: datetime) -> None:
+    bulk.delete(connection, table, old)
+    names = table.c.keys()
+    bulk.insert(connection, table, names, ([now if it == "changed_at" else row[it] for it in names] for row in new))
+
+
+def move_history(connection: sa.Connection, account: str, pairs: Pairs) -> None:
+    asked = [
+        bulk.ask_rows(
+            connection, changes, account, "record_id", pairs, ("id", "record_id", "row_id"), table_name=it.name
+        )
+        for it in (sales, *children_of(sales.name))
+    ]
+    rows = [
+        {"id": row["id"], "record_id": pairs[row["record_id"]], "row_id": pairs.get(row["row_id"], row["row_id"])}
+        for found in asked
+        for row in found()
+    ]
+    bulk.update(connection, changes, ("record_id", "row_id"), rows)

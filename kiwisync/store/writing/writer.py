@@ -1,0 +1,192 @@
+"""The one writer. Sync, backfill, import, webhooks and replay all end here; a dry run stops at `plan`."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime, tzinfo
+from typing import NamedTuple
+
+import sqlalchemy as sa
+
+from kiwisync.metrics import money
+from kiwisync.model.records import EXPORTED, Record, Row
+from kiwisync.store import bulk
+from kiwisync.store.schema import metadata
+from kiwisync.store.schema.bookkeeping import changes
+from kiwisync.store.schema.bookkeeping import payloads as payloads_table
+from kiwisync.store.schema.sales import sale_returns, sales
+from kiwisync.store.writing import latest_names, payloads, product_links, provisional
+from kiwisync.store.writing.diff import Diff, Tables, ask_tables, compare, remove
+from kiwisync.summary import Change
+
+_HISTORY = ("table_name", "record_id", "row_id", "action", "field", "old_value", "new_value")
+
+
+class Overruled(NamedTuple):
+    """An incoming record whose status loses to another source's."""
+
+    id: str
+    status: str | None
+    winner: str | None
+
+
+@dataclass
+class Plan:
+    account: str
+    diff: Diff
+    settled: list[payloads.Settled] = field(default_factory=list)
+    renamed: provisional.Pairs = field(default_factory=dict)
+    """The stored stand-ins that get their real id."""
+    moves: list[tuple[sa.Table, list[Row], list[Row]]] = field(default_factory=list)
+
+    @property
+    def current(self) -> list[Record]:
+        return [record for settled in self.settled for record in settled.current]
+
+    @property
+    def merged(self) -> list[Record]:
+        return [record for settled in self.settled for record in settled.records]
+
+    def product_names(self) -> Iterator[tuple[str, str]]:
+        """Yield each product's id with the names that a record's sources give it. An id found by name proves none."""
+        for settled in self.settled:
+            for record in settled.records:
+                sources = settled.sources.get(record.id) or [record]
+                if (product_id := record.row.get("product_id")) and not record.id.startswith(EXPORTED):
+                    own = (it.row for it in sources if it.row.get("product_id", product_id) == product_id)
+                    yield from ((product_id, row["product_name"]) for row in own if row.get("product_name"))
+
+    def overruled(self) -> list[Overruled]:
+        merged = {(it.table, it.id): it.row.get("status") for it in self.merged}
+        given = (Overruled(it.id, it.row.get("status"), merged[it.table, it.id]) for it in self.current)
+        return [item for item in given if item.status not in (None, item.winner)]
+
+
+@dataclass(frozen=True)
+class Stored:
+    """All that the database holds of a batch, by root table."""
+
+    account: str
+    payloads: dict[str, bulk.Answer[list[Row]]]
+    tables: dict[str, Tables]
+    gone_products: Tables
+    product_ids: bulk.Answer[dict[str, str]]
+    pairs: provisional.Pairs
+
+
+def ask(
+    connection: sa.Connection, account: str, records: Sequence[Record], gone_products: Collection[str]
+) -> bulk.Answer[tuple[Stored, Sequence[Record]]]:
+    """The answer has the records again, under the ids by which they are stored."""
+    paired = provisional.ask_pairs(connection, account, records)
+    # Nearly always there is no pair, and then the rows have come in the same round trip.
+    early = (
+        None if any(map(provisional.is_stand_in, records)) else _ask(connection, account, records, gone_products, {})
+    )
+
+    def answer() -> tuple[Stored, Sequence[Record]]:
+        if not (pairs := paired()) and early:
+            return early, records
+        renamed = provisional.with_real_ids(records, pairs)
+        return _ask(connection, account, renamed, gone_products, pairs), renamed
+
+    return answer
+
+
+def _ask(
+    connection: sa.Connection, account: str, records: Sequence[Record], gone: Collection[str], pairs: provisional.Pairs
+) -> Stored:
+    ids: dict[str, set[str]] = {sales.name: {*pairs, *pairs.values()}} if pairs else {}
+    for record in records:
+        ids.setdefault(record.table, set()).add(record.id)
+    return Stored(
+        account,
+        {root: payloads.ask(connection, account, root, ids[root]) for root in ids},
+        {root: ask_tables(connection, account, root, ids[root]) for root in ids},
+        ask_tables(connection, account, "products", gone),
+        product_links.ask_ids(connection, account) if any(map(product_links.lacks_id, records)) else dict,
+        pairs,
+    )
+
+
+def plan(
+    stored: Stored,
+    records: Sequence[Record],
+    remap: payloads.Remap,
+    now: datetime,
+    zone: tzinfo,
+    revives: Callable[[Record], bool],
+    is_fill: bool,
+) -> Plan:
+    """The records are among those that were asked about."""
+    result = Plan(stored.account, Diff(now, is_fill))
+    for root, tables in stored.tables.items():
+        kept = stored.payloads[root]()
+        if root == sales.name and stored.pairs:
+            tables, kept = _rename(result, tables, kept, stored.pairs)
+        settled = payloads.settle(kept, [item for item in records if item.table == root], remap)
+        if root in product_links.TABLES and (product_ids := stored.product_ids()):
+            product_links.link(settled.records, tables[root](), product_ids)
+        if root == sales.name:
+            _date_money(settled, tables[sale_returns.name](), zone, now)
+        compare(tables, root, settled.records, result.diff, revives)
+        result.settled.append(settled)
+    remove(stored.gone_products, "products", result.diff)
+    return result
+
+
+def _rename(result: Plan, tables: Tables, kept: list[Row], pairs: provisional.Pairs) -> tuple[Tables, list[Row]]:
+    """Plan the move of stand-ins to their real ids. Returns the rows and the payloads as they will be after it."""
+
+    def after(table: sa.Table, rows: list[Row]) -> list[Row]:
+        old, new = provisional.moved(table, rows, pairs)
+        result.moves.append((table, old, new))
+        gone = set(map(id, old))
+        return [row for row in rows if id(row) not in gone] + new
+
+    result.renamed = {row["id"]: pairs[row["id"]] for row in tables[sales.name]() if row["id"] in pairs}
+    result.diff.completed = set(result.renamed.values())
+    result.diff.history += [
+        Change(sales.name, new, new, "update", "id", old, new) for old, new in result.renamed.items()
+    ]
+    return {name: after(metadata.tables[name], rows()).copy for name, rows in tables.items()}, after(
+        payloads_table, kept
+    )
+
+
+def _date_money(settled: payloads.Settled, returns: Sequence[Row], zone: tzinfo, now: datetime) -> None:
+    stored: dict[str, list[Row]] = {}
+    for row in returns:
+        stored.setdefault(row["sale_id"], []).append(row)
+    settled.records = [
+        money.with_dates(sale, settled.sources.get(sale.id, [sale]), stored.get(sale.id, ()), zone, now)
+        for sale in settled.records
+    ]
+
+
+def plan_removal(connection: sa.Connection, account: str, root: str, ids: Collection[str], now: datetime) -> Plan:
+    result = Plan(account, Diff(now))
+    remove(ask_tables(connection, account, root, ids), root, result.diff)
+    return result
+
+
+def apply(connection: sa.Connection, planned: Plan, run_id: int) -> None:
+    account, diff = planned.account, planned.diff
+    for table, old, moved in planned.moves:
+        provisional.move(connection, table, old, moved, diff.now)
+    if planned.renamed:
+        provisional.move_history(connection, account, planned.renamed)
+    for name, table in metadata.tables.items():  # parents are declared before their children
+        if new := diff.inserts.get(name):
+            carried = sorted(set[str]().union(*(row for _, row in new)))
+            names = [table.info.get("parent_key", "id"), *carried]
+            rows = ([record_id, *map(row.get, carried)] for record_id, row in new)
+            bulk.insert(connection, table, names, rows, account=account, first_seen_at=diff.now, changed_at=diff.now)
+    for (name, columns), changed in diff.updates.items():
+        bulk.update(connection, metadata.tables[name], columns, changed)
+    if diff.history:
+        history = ([it.table, it.record_id, it.row_id, it.action, it.field, it.old, it.new] for it in diff.history)
+        bulk.insert(connection, changes, _HISTORY, history, run_id=run_id, account=account, changed_at=diff.now)
+    latest_names.note(connection, account, (record for record in planned.merged if record.table == sales.name))
+    product_links.note_names(connection, account, planned.product_names(), diff.now)
+    for settled in planned.settled:
+        payloads.save(connection, account, settled, diff.now)
