@@ -18,7 +18,7 @@ def main(
     ] = None,
 ) -> int:
     """Create or upgrade the tables and views, and fill in their rows."""
-    from kiwisync.commands.remap import fill
+    from kiwisync.commands.remap import remap_accounts
     from kiwisync.store.database import Database
     from kiwisync.store.migrate import HEAD, migrate
     from kiwisync.store.transfer import copy_database
@@ -31,7 +31,7 @@ def main(
         else:
             migrate(database, by_hand=True)
             text, facts = f"{database.label} is at schema version {HEAD}.", {}
-    summary, code = execute(shell, partial(fill, settings))
+    summary, code = execute(shell, partial(remap_accounts, settings))
     if summary.runs and not (shell.json or shell.quiet):
         print_summary(summary)
     log_messages(summary)

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from kiwisync.commands.remap import with_fill
+from kiwisync.commands.remap import with_remap
 from kiwisync.commands.sync import assign
 from kiwisync.durations import Duration, duration, moment
 from kiwisync.engine.job import Runtime, open_job
@@ -44,7 +44,7 @@ def backfill_products(
             given += read_ids(ids_file, lambda item: any(check(item) for check in checks)) if ids_file else []
         work = [(owner, {"products": partial(backfill_ids, given=own)}) for owner, own in _by_owner(chosen, given)]
     with open_job("backfill", settings, runtime, dry_run) as job:
-        return with_fill(job, partial(run_accounts, work=work))
+        return with_remap(job, partial(run_accounts, work=work))
 
 
 def backfill_sales(
@@ -67,7 +67,7 @@ def backfill_sales(
         first = f"{start.astimezone(zone):%Y-%m-%d %H:%M:%S (%d %B)}" if start else "the beginning"
         last = f"{(end - timedelta(milliseconds=1)).astimezone(zone):%Y-%m-%d %H:%M:%S (%d %B)}" if end else "now"
         log.info(f"Reading sales from {first} to {last}, {zone} time.", extra={"action": "backfill"})
-        return with_fill(job, partial(run_accounts, work=work))
+        return with_remap(job, partial(run_accounts, work=work))
 
 
 def _period(

@@ -91,8 +91,8 @@ def _count_earlier_runs(job: Job, account: Account, pacer: Pacer) -> None:
         if current_version(job.database) == HEAD:
             quota = Ledger(account.name, pacer, job.runtime.clock)
             with job.database.read() as connection:
-                claim = accounts.check(connection, account.name, account.platform, None)
-            quota.resume(claim.quota, claim.database_time)
+                account_state = accounts.check(connection, account.name, account.platform, None)
+            quota.resume(account_state.quota, account_state.database_time)
 
 
 def _account(job: Job, account: Account, client: Client) -> Iterator[Finding]:
@@ -102,7 +102,7 @@ def _account(job: Job, account: Account, client: Client) -> Iterator[Finding]:
         if name in platform.collections and platform.collections[name].scope not in platform.scopes(client):
             continue
         try:
-            notes = list(STREAMS[name].probe(Run(job, account, name, accounts.Claim()), client))
+            notes = list(STREAMS[name].probe(Run(job, account, name, accounts.AccountState()), client))
         except ScopeError as error:
             yield _without_scope(job.database, account, STREAMS[name], error)
         except KiwisyncError as error:

@@ -116,8 +116,8 @@ def forget_buyer(database: Database, email: str, now: datetime) -> int:
             scrubbed = _scrub(connection, table, row, details)
             if "table_name" in row:
                 account = known[row["account"]]
-                remap = partial(PLATFORMS[account.platform].map, context=Context(ZoneInfo(account.timezone)))
-                masked[_place(row)] |= _masked_columns(payloads.record_of(scrubbed, remap))
+                mapper = partial(PLATFORMS[account.platform].map, context=Context(ZoneInfo(account.timezone)))
+                masked[_place(row)] |= _masked_columns(payloads.record_of(scrubbed, mapper))
         for place, columns in masked.items():
             erasure.erase(connection, place, columns, now)
             erasure.mask_history(connection, place, partial(personal.mask, fields=PERSONAL_FIELDS, details=details))

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from kiwisync.commands.remap import with_fill
+from kiwisync.commands.remap import with_remap
 from kiwisync.engine.imports import payloads
 from kiwisync.engine.imports.exports import Sheet
 from kiwisync.engine.job import Runtime, open_job
@@ -38,4 +38,4 @@ def import_files(
             for found, own in by_platform.items()
         ]
         job = stack.enter_context(open_job("import", settings, runtime))
-        return with_fill(job, partial(run_offline, stream="files", work=work))
+        return with_remap(job, partial(run_offline, stream="files", work=work))

@@ -13,7 +13,7 @@ from kiwisync.clock import Halt, Stopped
 from kiwisync.engine import linking, replay, run_status
 from kiwisync.engine.job import Job, Runtime, open_job
 from kiwisync.engine.run import Run
-from kiwisync.engine.runner import to_its_end
+from kiwisync.engine.runner import run_stream
 from kiwisync.errors import KiwisyncError
 from kiwisync.platforms import PLATFORMS
 from kiwisync.settings.model import Account, Settings
@@ -27,23 +27,23 @@ _BACKGROUND_BATCH = 50
 _RETRY_SECONDS = 60
 
 
-def fill(settings: Settings, runtime: Runtime) -> Summary:
+def remap_accounts(settings: Settings, runtime: Runtime) -> Summary:
     with open_job("migrate", settings, runtime) as job:
-        return with_fill(job, lambda job: Summary(()))
+        return with_remap(job, lambda job: Summary(()))
 
 
-def with_fill(job: Job, work: Callable[[Job], Summary], is_urgent: bool = False) -> Summary:
+def with_remap(job: Job, work: Callable[[Job], Summary], is_urgent: bool = False) -> Summary:
     """Fill, and then work: a record that is read again before it is filled gets its new columns with history.
 
     Urgent work waits only for a head start, and the fill goes on after it. With --max-time that is a quarter of the
     time, so that neither starves the other. A failure of one does not stop the other.
     """
-    if job.dry_run or not job.unfilled:
+    if job.dry_run or not job.needs_remap:
         return work(job)
     halt, runs = job.runtime.halt, _start(job)
     head_start = job.max_time / 4 if job.max_time else _HEAD_START if is_urgent else None
     first = Halt(halt, head_start.total_seconds() if head_start else None)
-    ended = [to_its_end(run, partial(_fill, run, first)) for run in runs]
+    ended = [run_stream(run, partial(_remap, run, first)) for run in runs]
     failure = None
     try:
         summary = work(job.with_own_halt())
@@ -53,7 +53,7 @@ def with_fill(job: Job, work: Callable[[Job], Summary], is_urgent: bool = False)
         summary, failure = error.summary, error
     for index, run in enumerate(runs):
         if ended[index][0].outcome == "stopped" and not halt.is_set():
-            ended[index] = to_its_end(run, partial(_fill, run, halt))
+            ended[index] = run_stream(run, partial(_remap, run, halt))
     summary = Summary((*summary.runs, *(result for result, _ in ended)))
     if errors := [error for error in (failure, *(error for _, error in ended)) if error]:
         gravest = min(errors, key=lambda error: error.exit_code)
@@ -66,8 +66,8 @@ def with_fill(job: Job, work: Callable[[Job], Summary], is_urgent: bool = False)
 def in_background(job: Job, names: Collection[str]) -> Iterator[None]:
     """For the process that serves these accounts. It tries again after a failure: the database may have been away."""
     with job.database.write() as connection:
-        job = replace(job.with_own_halt(), unfilled=(*job.unfilled, *remaps.start_over(connection, names)))
-    thread = threading.Thread(target=_keep_filling, args=[job], daemon=True)
+        job = replace(job.with_own_halt(), needs_remap=(*job.needs_remap, *remaps.start_over(connection, names)))
+    thread = threading.Thread(target=_keep_remapping, args=[job], daemon=True)
     thread.start()
     try:
         yield
@@ -76,11 +76,11 @@ def in_background(job: Job, names: Collection[str]) -> Iterator[None]:
         thread.join()
 
 
-def _keep_filling(job: Job) -> None:
+def _keep_remapping(job: Job) -> None:
     halt = job.runtime.halt
-    while job.unfilled and not halt.is_set():
+    while job.needs_remap and not halt.is_set():
         try:
-            errors = [to_its_end(run, partial(_fill_gently, run, halt))[1] for run in _start(job)]
+            errors = [run_stream(run, partial(_remap_in_small_batches, run, halt))[1] for run in _start(job)]
         except KiwisyncError as error:
             errors = [error]
         if not (failure := next(filter(None, errors), None)):
@@ -90,19 +90,19 @@ def _keep_filling(job: Job) -> None:
             job.runtime.clock.sleep(_RETRY_SECONDS, halt)
 
 
-def _fill(run: Run, halt: Halt) -> None:
+def _remap(run: Run, halt: Halt) -> None:
     halt.check()
-    while replay.fill_batch(run, replay.BATCH):
+    while replay.remap_batch(run, replay.BATCH):
         halt.check()
     linking.link_products(run)
 
 
-def _fill_gently(run: Run, halt: Halt) -> None:
+def _remap_in_small_batches(run: Run, halt: Halt) -> None:
     """Small batches, with the database left free for twice as long as each took."""
     while True:
         halt.check()
         began = time.monotonic()
-        if not replay.fill_batch(run, _BACKGROUND_BATCH):
+        if not replay.remap_batch(run, _BACKGROUND_BATCH):
             linking.link_products(run)
             return
         run.job.runtime.clock.sleep(2 * (time.monotonic() - began), halt)
@@ -113,14 +113,19 @@ def _start(job: Job) -> list[Run]:
     configured, runs = {(it.name, it.platform): it for it in job.settings.accounts}, []
     with job.database.write() as connection:
         for name, row in accounts.known(connection).items():
-            if name in job.unfilled and row.platform in PLATFORMS:
+            if name in job.needs_remap and row.platform in PLATFORMS:
                 own = configured.get((name, row.platform))
                 # Another machine's account must not lose its buyers to this machine's settings.
                 settings = job.settings if own else replace(job.settings, personal_data=True)
                 account = own if own and not row.external_id else Account(name, row.platform)
-                claim = accounts.Claim(row.external_id, row.timezone)
+                account_state = accounts.AccountState(row.external_id, row.timezone)
                 runs.append(
-                    Run(replace(job, command="replay", settings=settings, is_lasting=False), account, "payloads", claim)
+                    Run(
+                        replace(job, command="replay", settings=settings, is_lasting=False),
+                        account,
+                        "payloads",
+                        account_state,
+                    )
                 )
                 run_status.start(runs[-1], connection)
     for run in runs:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from kiwisync.commands.remap import with_fill
+from kiwisync.commands.remap import with_remap
 from kiwisync.engine.job import Runtime, open_job
 from kiwisync.engine.replay import replay as replay_account
 from kiwisync.engine.runner import run_offline
@@ -20,8 +20,8 @@ def replay(settings: Settings, runtime: Runtime, *, accounts: Sequence[str] | No
         # A database has one business day, so a new time zone also reaches the accounts that were not chosen.
         with job.database.write() as connection:
             moved = stored_accounts.move_to_zone(connection, settings.timezone)
-        job = replace(job, unfilled=(*job.unfilled, *moved))
+        job = replace(job, needs_remap=(*job.needs_remap, *moved))
         configured = {account.name: account for account in settings.accounts}
         chosen = [configured.get(name) or Account(name, stored[name].platform) for name in stored]
         work = [(account, replay_account) for account in chosen]
-        return with_fill(job, lambda job: run_offline(job, "payloads", work))
+        return with_remap(job, lambda job: run_offline(job, "payloads", work))

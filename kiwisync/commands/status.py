@@ -70,8 +70,8 @@ def read_status(
     for_report: bool = False,
 ) -> Status:
     """The report needs the views, but no counts of rows, which take seconds in a large database."""
-    unfilled, counts_rows = require_current(database, reads_views=for_report).unfilled, not for_report
-    status = Status([], [], [name for name in unfilled if not names or name in names])
+    needs_remap, counts_rows = require_current(database, reads_views=for_report).needs_remap, not for_report
+    status = Status([], [], [name for name in needs_remap if not names or name in names])
     with database.read(snapshot=True) as connection:
         scheduled = {account.name: account.platform for account in settings.accounts if not only_receives(account)}
         platforms = {name: row.platform for name, row in accounts.known(connection).items()} | scheduled

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 from kiwisync.commands import monitor
-from kiwisync.commands.remap import with_fill
+from kiwisync.commands.remap import with_remap
 from kiwisync.durations import Duration, duration
 from kiwisync.engine.job import Runtime, open_job
 from kiwisync.engine.run import Run
@@ -36,7 +36,7 @@ def sync(
     tasks = {name: task_of(it, options) for name, it in STREAMS.items()}
     work = assign(choose(settings, accounts), tasks, only)
     with open_job("sync", settings, runtime, dry_run, duration(max_time, "--max-time")) as job:
-        summary = with_fill(job, partial(run_accounts, work=work), is_urgent=True)
+        summary = with_remap(job, partial(run_accounts, work=work), is_urgent=True)
         got_nowhere = any(run.outcome == "stopped" for run in summary.runs) and not any(
             (summary.inserted, summary.updated, summary.unchanged)
         )
@@ -84,8 +84,8 @@ def _unless_skipped(
         with run.job.database.read() as connection:
             if stream.has_synced(positions.load(connection, run.name)):
                 advice = f"To leave {stream.name} out, choose another stream with --only."
-                run.remarks.give_up(f"The stored {stream.name} are going stale. {error} {advice}")
+                run.messages.give_up(f"The stored {stream.name} are going stale. {error} {advice}")
                 return
-            run.remarks.outcome = "skipped"
+            run.messages.outcome = "skipped"
             if run_log.last_outcome(connection, run.name, run.stream, run.id) != "skipped":
-                run.remarks.say(str(error))
+                run.messages.say(str(error))

@@ -12,7 +12,7 @@ _WEIGHT = {"unchanged": 0, "updated": 1, "deleted": 2, "inserted": 3}
 _REMEMBERED = 25_000
 
 
-class Tally:
+class RunCounts:
     def __init__(self, *tables: str) -> None:
         """`tables` have totals even if none of their records is met."""
         self._totals: dict[str, Counter[str]] = defaultdict(Counter, {table: Counter() for table in tables})

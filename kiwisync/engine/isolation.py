@@ -14,7 +14,7 @@ from typing import TypeVar
 import sqlalchemy as sa
 
 from kiwisync.clock import Stopped
-from kiwisync.engine.messages import Preview, Remarks
+from kiwisync.engine.messages import Preview, RunMessages
 from kiwisync.engine.run import Run
 from kiwisync.engine.suspects import Suspects
 from kiwisync.store import bulk
@@ -81,8 +81,8 @@ def _search(trial: _Trial, keys: Sequence[Hashable]) -> list[tuple[Hashable, str
 
 
 def _trial(run: Run, work: Callable[[sa.Connection], object], keys: Iterable[Hashable]) -> str | None:
-    kept = run.remarks, run.preview
-    run.remarks, run.preview = Remarks(), Preview(Remarks())
+    kept = run.messages, run.preview
+    run.messages, run.preview = RunMessages(), Preview(RunMessages())
     run.suspects = Suspects(on_trial=frozenset(keys))
     try:
         with run.transaction() as connection:
@@ -96,4 +96,4 @@ def _trial(run: Run, work: Callable[[sa.Connection], object], keys: Iterable[Has
             return fault
         raise
     finally:
-        run.remarks, run.preview = kept
+        run.messages, run.preview = kept

@@ -29,7 +29,7 @@ class Job:
     runtime: Runtime
     dry_run: bool = False
     max_time: timedelta | None = None
-    unfilled: tuple[str, ...] = ()
+    needs_remap: tuple[str, ...] = ()
     """The accounts that an upgrade had yet to fill when the command began."""
     is_lasting: bool = False
     """Whether it goes on until it is stopped, and so has a heartbeat."""
@@ -66,4 +66,4 @@ def open_job(
             migrate(database, quiet=True)
         may_migrate = not dry_run and (creates or current_version(database) is not None)
         state = (migrate if may_migrate else require_current)(database)
-        yield Job(command, settings, database, runtime, dry_run, max_time, state.unfilled, is_lasting)
+        yield Job(command, settings, database, runtime, dry_run, max_time, state.needs_remap, is_lasting)

@@ -27,7 +27,7 @@ def _link_some(run: Run, table: str, name: str, product_id: str) -> int:
         diff = Diff(run.job.runtime.clock.now(), completed={row["id"] for row in rows})
         for row in rows:
             amend(diff, table, row, {"product_id": product_id})
-        run.tally.add(diff)
+        run.counts.add(diff)
         writer.apply(connection, writer.Plan(run.name, diff), run.id)
         if table == queue.EXPORT:
             writing.enqueue(run, connection, [queue.Item("", queue.SUBSCRIPTION, row["id"]) for row in rows])

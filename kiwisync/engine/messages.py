@@ -11,15 +11,15 @@ _MAX_CHANGES = 50_000
 
 
 @dataclass
-class Remarks:
+class RunMessages:
     outcome: Outcome = "ok"
-    messages: list[str] = field(default_factory=list)
+    lines: list[str] = field(default_factory=list)
     gave_up: bool = False
 
     def say(self, message: str) -> None:
-        if message not in self.messages and len(self.messages) <= MAX_MESSAGES:
-            last = len(self.messages) == MAX_MESSAGES
-            self.messages.append("There is more: see `kiwisync status` and sync_problems." if last else message)
+        if message not in self.lines and len(self.lines) <= MAX_MESSAGES:
+            last = len(self.lines) == MAX_MESSAGES
+            self.lines.append("There is more: see `kiwisync status` and sync_problems." if last else message)
 
     def flag(self, message: str) -> None:
         """Finish, but with exit code 3."""
@@ -28,7 +28,7 @@ class Remarks:
 
     def give_up(self, message: str) -> None:
         """Like `flag`, for a run that read nothing: the log calls it failed, so that its data does not look fresh."""
-        self.messages.insert(0, message)  # `status` gives a failed run's first message as the reason
+        self.lines.insert(0, message)  # `status` gives a failed run's first message as the reason
         self.outcome, self.gave_up = "attention", True
 
 
@@ -36,7 +36,7 @@ class Remarks:
 class Preview:
     """What a dry run would write."""
 
-    remarks: Remarks
+    messages: RunMessages
     changes: list[Change] = field(default_factory=list)
     compared: set[tuple[str, str]] = field(default_factory=set)
     """The tables and ids of the records seen so far."""
@@ -45,7 +45,7 @@ class Preview:
 
     def add(self, change: Change) -> None:
         if len(self.changes) >= _MAX_CHANGES:
-            self.remarks.say(f"Only the first {_MAX_CHANGES:,} differences are listed; the counts are complete.")
+            self.messages.say(f"Only the first {_MAX_CHANGES:,} differences are listed; the counts are complete.")
         elif change.field and metadata.tables[change.table].c[change.field].info.get("personal"):
             self.changes.append(replace(change, old="(personal)", new="(personal)"))
         else:

@@ -37,7 +37,7 @@ class Guard:
         forgotten = self._is_forgotten(personal.buyer_keys(document.payload, PERSONAL_FIELDS), place)
         return document if self._personal_data and not forgotten else _without_buyer(document, forgotten)
 
-    def records(self, records: Sequence[Record], remap: payloads.Remap) -> Sequence[Record]:
+    def records(self, records: Sequence[Record], mapper: payloads.Mapper) -> Sequence[Record]:
         if self._lets_all_pass:
             return records
         allowed = []
@@ -47,7 +47,7 @@ class Guard:
             if record.table == "products" or (self._personal_data and not forgotten):
                 allowed.append(record)
             else:
-                again = remap(_without_buyer(record.source.unpacked(), forgotten))
+                again = mapper(_without_buyer(record.source.unpacked(), forgotten))
                 # It keeps its id, because a cart's can depend on its buyer.
                 allowed += [
                     replace(provisional.with_id(item, record.id), version=record.version)

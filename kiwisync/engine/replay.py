@@ -25,14 +25,14 @@ def replay(run: Run) -> None:
         after = None
         while True:
             if run.job.runtime.halt.is_set():
-                run.remarks.flag("Stopped before the end. Run `kiwisync replay` again.")
+                run.messages.flag("Stopped before the end. Run `kiwisync replay` again.")
                 return
             if (after := _take_batch(run, stage, after)) is None:
                 break
     with run.transaction() as connection:
         inbox.requeue(connection, run.name)
     if run.platform.webhooks:
-        processing.book_pending(run)
+        processing.process_pending(run)
         reporting.flag_open(run, "webhooks", origin="webhook")
     linking.link_products(run)
 
@@ -41,7 +41,7 @@ def _take_batch(run: Run, stage: Stage, after: Any) -> Any:
     return isolation.transact(run, lambda connection: stage(run, connection, after, BATCH))
 
 
-def fill_batch(run: Run, size: int) -> bool:
+def remap_batch(run: Run, size: int) -> bool:
     """Returns whether more is left.
 
     The cursor and the payloads are read inside the account's write transaction. So a fill needs no lock of its own,
@@ -50,10 +50,10 @@ def fill_batch(run: Run, size: int) -> bool:
     # Stored cursors count these, so changing the list needs a new MAPPERS_REVISION.
     stages: list[Stage] = [
         reprocessing.read_again,
-        partial(_map_payloads, is_fill=True),
-        partial(_retry_set_aside, is_fill=True),
-        reprocessing.retry_unbooked,
-        reprocessing.book_released,
+        partial(_map_payloads, is_remap=True),
+        partial(_retry_set_aside, is_remap=True),
+        reprocessing.retry_unprocessed,
+        reprocessing.process_released,
         lambda run, connection, after, size: subscriptions.step(run, connection, size) or None,
     ]
 
@@ -72,19 +72,19 @@ def fill_batch(run: Run, size: int) -> bool:
     return isolation.transact(run, work)
 
 
-def _map_payloads(run: Run, connection: sa.Connection, after: str | None, size: int, is_fill: bool = False) -> Any:
+def _map_payloads(run: Run, connection: sa.Connection, after: str | None, size: int, is_remap: bool = False) -> Any:
     rows = payloads.next_batch(connection, run.name, after, size)
     mapped = [payloads.record_of(row, run.map) for row in sorted(rows, key=lambda row: row["stored_at"])]
-    remark = run.remarks.say if is_fill else run.remarks.flag
+    remark = run.messages.say if is_remap else run.messages.flag
     for item in mapped:
         if isinstance(item, Rejected):
             remark(f"The stored payload of {item.id} no longer maps: {item.reason}. Its rows stay as they are.")
     records = [item for item in mapped if isinstance(item, Record)]
-    writing.store(run, connection, records, "fill" if is_fill else "stored")
+    writing.store(run, connection, records, "fill" if is_remap else "stored")
     return max((row["record_id"] for row in rows), default=None)
 
 
-def _retry_set_aside(run: Run, connection: sa.Connection, after: int | None, size: int, is_fill: bool = False) -> Any:
+def _retry_set_aside(run: Run, connection: sa.Connection, after: int | None, size: int, is_remap: bool = False) -> Any:
     batch = [
         problem
         for key, problem in problems.open_ones(connection, run.name).items()
@@ -100,8 +100,8 @@ def _retry_set_aside(run: Run, connection: sa.Connection, after: int | None, siz
         ):
             writing.store(run, connection, mapped, "stored")
             problems.close(connection, [problem.id], run.job.runtime.clock.now())
-        elif not is_fill:
-            run.remarks.flag(problem.message)
+        elif not is_remap:
+            run.messages.flag(problem.message)
     return batch[-1].id if batch else None
 
 

@@ -15,9 +15,9 @@ log = logging.getLogger(__name__)
 def report(run: Run, connection: sa.Connection, found: Sequence[Problem], origin: str = "api") -> None:
     for problem in found:
         if problem.kind == "unreadable_field":
-            run.remarks.say(problem.message)
+            run.messages.say(problem.message)
         elif origin != "webhook":  # a later delivery of the same run may still mend it
-            run.remarks.flag(problem.message)
+            run.messages.flag(problem.message)
         # A receiver has no summary to wait for.
         level = logging.WARNING if run.job.command == "serve" else logging.DEBUG
         log.log(level, problem.message, extra={"action": "problem", "account": run.name})
@@ -45,4 +45,4 @@ def flag_open(run: Run, of: str | None = None, origin: str = "api") -> None:
     with run.job.database.read() as connection:
         for key, row in problems.open_ones(connection, run.name).items():
             if key.stream == (of or run.stream) and row.origin == origin and key.kind != "unreadable_field":
-                run.remarks.flag(row.message)
+                run.messages.flag(row.message)

@@ -6,9 +6,9 @@ from zoneinfo import ZoneInfo
 
 import sqlalchemy as sa
 
-from kiwisync.engine.counts import Tally
+from kiwisync.engine.counts import RunCounts
 from kiwisync.engine.job import Job
-from kiwisync.engine.messages import Preview, Remarks
+from kiwisync.engine.messages import Preview, RunMessages
 from kiwisync.engine.quota import Ledger
 from kiwisync.engine.suspects import Suspects
 from kiwisync.errors import BusyError
@@ -23,22 +23,22 @@ Mapped = Sequence[Record | Rejected]
 
 
 class Run:
-    def __init__(self, job: Job, account: Account, stream: str, claim: accounts.Claim) -> None:
-        self.job, self.account, self.stream, self.claim = job, account, stream, claim
+    def __init__(self, job: Job, account: Account, stream: str, account_state: accounts.AccountState) -> None:
+        self.job, self.account, self.stream, self.account_state = job, account, stream, account_state
         self.name, self.platform = account.name, PLATFORMS[account.platform]
-        self.context = Context(ZoneInfo(claim.timezone or job.settings.timezone))
+        self.context = Context(ZoneInfo(account_state.timezone or job.settings.timezone))
         self.id = 0
         """Of its row in the log. A dry run has none."""
         self.quota: Ledger | None = None
         """In a run that makes requests and holds the account."""
-        self.tally = Tally(self.platform.table_of(stream)) if stream in self.platform.streams else Tally()
-        self.remarks, self.traffic = Remarks(), Traffic()
+        self.counts = RunCounts(self.platform.table_of(stream)) if stream in self.platform.streams else RunCounts()
+        self.messages, self.traffic = RunMessages(), Traffic()
         self.has_queued = False
         """Whether it has changed something that subscriptions are worked out from."""
-        self.preview = Preview(self.remarks)
-        if stream in ("sales", "files") and claim.timezone not in (None, job.settings.timezone):
-            self.remarks.flag(
-                f"This database dates everything in {claim.timezone}, but KIWISYNC_TIMEZONE is "
+        self.preview = Preview(self.messages)
+        if stream in ("sales", "files") and account_state.timezone not in (None, job.settings.timezone):
+            self.messages.flag(
+                f"This database dates everything in {account_state.timezone}, but KIWISYNC_TIMEZONE is "
                 f"{job.settings.timezone}. Run `kiwisync replay` to change its days, or correct the setting."
             )
         self.suspects = Suspects()
@@ -53,17 +53,17 @@ class Run:
     def transaction(self) -> Iterator[sa.Connection]:
         """As the account's only writer. In a dry run, one that cannot write."""
         self.suspects.seen.clear()
-        with self.tally.on_success():
+        with self.counts.on_success():
             if self.job.dry_run:
                 with self.job.database.read() as connection:
                     yield connection
                 return
             with self.job.database.write() as connection:
-                accounts.enter(connection, self.name, self.claim.holder, self._follow_zone)
+                accounts.enter(connection, self.name, self.account_state.holder, self._follow_zone)
                 yield connection
                 if self.quota:
                     self.quota.checkpoint(connection)
-                run_log.record(connection, self.id, self.tally.rows_so_far(), self.traffic.figures())
+                run_log.record(connection, self.id, self.counts.rows_so_far(), self.traffic.figures())
 
     def _follow_zone(self, zone: str) -> None:
         """Notice that a replay has changed the database's time zone while this run was going on."""
@@ -76,8 +76,8 @@ class Run:
     def save_identity(self) -> None:
         """Call once the API has accepted the account id, so that a mistyped one is never remembered."""
         given = external_id(self.account)
-        if given and given != self.claim.external_id and not self.job.dry_run:
+        if given and given != self.account_state.external_id and not self.job.dry_run:
             with self.job.database.write() as connection:
                 accounts.check(connection, self.name, self.platform.name, given)
                 accounts.change(connection, self.name, external_id=given)
-            self.claim = self.claim._replace(external_id=given)
+            self.account_state = self.account_state._replace(external_id=given)

@@ -18,14 +18,14 @@ def start(run: Run, connection: sa.Connection) -> None:
 
 
 def finish(run: Run, seconds: float = 0.0, outcome: Outcome | None = None, message: str | None = None) -> RunSummary:
-    remarks, database, rows, traffic = run.remarks, run.job.database, run.tally.rows_so_far(), run.traffic.figures()
-    messages = [*filter(None, [message]), *remarks.messages]
+    messages, database, rows, traffic = run.messages, run.job.database, run.counts.rows_so_far(), run.traffic.figures()
+    lines = [*filter(None, [message]), *messages.lines]
     tells_of_statuses = outcome != "failed" and run.stream in _BRINGING_SALES
     unknown: bulk.Answer[list[problems.Problem]] = list
     if run.id:
         ending = {
-            "outcome": "failed" if remarks.gave_up else outcome or remarks.outcome,
-            "message": "\n".join(messages) or None,
+            "outcome": "failed" if messages.gave_up else outcome or messages.outcome,
+            "message": "\n".join(lines) or None,
             "finished_at": run.job.runtime.clock.now(),
         }
         try:
@@ -44,11 +44,11 @@ def finish(run: Run, seconds: float = 0.0, outcome: Outcome | None = None, messa
     elif tells_of_statuses:
         with database.read() as connection:
             unknown = problems.ask_unknown_statuses(connection, run.name)
-    messages += [found.message for found in unknown()[:MAX_MESSAGES]]
+    lines += [found.message for found in unknown()[:MAX_MESSAGES]]
     return RunSummary(
         run.name,
         run.stream,
-        remarks.outcome if outcome is None or (outcome, remarks.outcome) == ("stopped", "attention") else outcome,
+        messages.outcome if outcome is None or (outcome, messages.outcome) == ("stopped", "attention") else outcome,
         inserted=rows["inserted"],
         updated=rows["updated"],
         deleted=rows["deleted"],
@@ -56,7 +56,7 @@ def finish(run: Run, seconds: float = 0.0, outcome: Outcome | None = None, messa
         requests=traffic["requests"],
         retries=traffic["retries"],
         seconds=round(seconds, 3),
-        messages=tuple(messages),
+        messages=tuple(lines),
         changes=tuple(run.preview.changes),
-        records=run.tally.records(),
+        records=run.counts.records(),
     )

@@ -44,7 +44,7 @@ def new_auth(account: Account) -> Auth:
 
 
 @contextmanager
-def keeper_lock(database: Database, name: str) -> Iterator[None]:
+def scheduler_lock(database: Database, name: str) -> Iterator[None]:
     """`run` holds this for as long as it keeps the account fresh."""
     with ExitStack() as stack:
         try:
@@ -78,7 +78,7 @@ def run_offline(job: Job, stream: str, work: Sequence[tuple[Account, Callable[[R
 
     def held(account: Account, task: Callable[[Run], None]) -> list[_Ended]:
         with _holding(job, account, [stream]) as (run,):
-            return [to_its_end(run, partial(task, run))]
+            return [run_stream(run, partial(task, run))]
 
     return _side_by_side(job, [(account, [stream], partial(held, task=task)) for account, task in work], len(work), [])
 
@@ -107,25 +107,30 @@ def run_accounts(job: Job, work: Work) -> Summary:
             if len(runs) < len(tasks):
                 runs += _start_collections(runs[0], Client(session, job.runtime.halt, traffic=runs[0].traffic))
             clients = [Client(session, Halt(job.runtime.halt), traffic=run.traffic) for run in runs]
-            return list(pool.map(to_its_end, runs, map(partial, (tasks[run.stream] for run in runs), runs, clients)))
+            return list(pool.map(run_stream, runs, map(partial, (tasks[run.stream] for run in runs), runs, clients)))
 
     return _side_by_side(
         job, [(it, always_run(it, tasks), partial(held, tasks=tasks)) for it, tasks in work], at_once, sessions
     )
 
 
-def wanted_collections(platform: Platform, claim: stored_accounts.Claim, client: Client) -> list[str]:
+def wanted_collections(platform: Platform, account_state: stored_accounts.AccountState, client: Client) -> list[str]:
     """Those whose scope the key has, and those that would go stale without it. The others leave no trace."""
     try:
         granted = platform.scopes(client)
     except (PlatformError, Stopped):  # which the other streams meet too, and report
         return []
-    return [name for name, it in platform.collections.items() if it.scope in granted or name in claim.collections]
+    return [
+        name for name, it in platform.collections.items() if it.scope in granted or name in account_state.collections
+    ]
 
 
 def _start_collections(first: Run, client: Client) -> list[Run]:
-    job, claim = first.job, first.claim
-    runs = [Run(job, first.account, name, claim) for name in wanted_collections(first.platform, claim, client)]
+    job, account_state = first.job, first.account_state
+    runs = [
+        Run(job, first.account, name, account_state)
+        for name in wanted_collections(first.platform, account_state, client)
+    ]
     if runs and first.quota and not job.dry_run:
         with job.database.write() as connection:
             for run in runs:
@@ -174,21 +179,23 @@ def _holding(job: Job, account: Account, streams: Collection[str], pacer: Pacer 
     quota = Ledger(name, pacer, job.runtime.clock, len(streams)) if pacer else None
     if job.dry_run:
         with job.database.read() as connection:
-            claim = stored_accounts.check(connection, name, account.platform, identity)
+            account_state = stored_accounts.check(connection, name, account.platform, identity)
         if quota:
-            quota.resume(claim.quota, claim.database_time)
-        yield [Run(job, account, stream, claim) for stream in streams]
+            quota.resume(account_state.quota, account_state.database_time)
+        yield [Run(job, account, stream, account_state) for stream in streams]
         return
     with job.database.hold(name), ExitStack() as stack:
         with job.database.write() as connection:
-            claim = stored_accounts.register(connection, name, account.platform, identity, job.settings.timezone)
-            if claim.may_be_kept and job.command == "sync":
-                stack.enter_context(keeper_lock(job.database, name))
-            claim = claim._replace(holder=stored_accounts.take(connection, name))
+            account_state = stored_accounts.register(
+                connection, name, account.platform, identity, job.settings.timezone
+            )
+            if account_state.may_be_kept and job.command == "sync":
+                stack.enter_context(scheduler_lock(job.database, name))
+            account_state = account_state._replace(holder=stored_accounts.take(connection, name))
             prune(connection, name, job.runtime.clock.now() - timedelta(days=job.settings.keep_runs_days))
-            runs = [Run(job, account, stream, claim) for stream in streams]
+            runs = [Run(job, account, stream, account_state) for stream in streams]
             if quota:
-                quota.resume(claim.quota, claim.database_time)
+                quota.resume(account_state.quota, account_state.database_time)
                 quota.open(connection)
             for run in runs:
                 run.quota = quota
@@ -203,14 +210,14 @@ def _with_subscriptions(run: Run, task: Callable[[], None]) -> None:
         if run.has_queued and run.job.runtime.halt.is_set():
             subscriptions.catch_up(run)
         raise
-    if run.stream == "files" or (run.stream in ("products", "sales") and run.tally.has_written):
+    if run.stream == "files" or (run.stream in ("products", "sales") and run.counts.has_written):
         linking.link_products(run)
     # Time passes for the subscriptions with each sync of the sales, also when it has queued none.
     if run.has_queued or run.stream in ("sales", "files", "payloads"):
         subscriptions.catch_up(run)
 
 
-def to_its_end(run: Run, task: Callable[[], None]) -> _Ended:
+def run_stream(run: Run, task: Callable[[], None]) -> _Ended:
     began = time.monotonic()
 
     def finish(outcome: Outcome | None = None, message: str | None = None) -> RunSummary:
@@ -222,7 +229,7 @@ def to_its_end(run: Run, task: Callable[[], None]) -> _Ended:
         except Stopped:
             # With --max-time shorter than a round of retries, a dead API would otherwise always exit 0.
             if run.job.runtime.halt.expired and (failing := run.traffic.cut_short):
-                run.remarks.flag(f"When --max-time ran out, {failing}.")
+                run.messages.flag(f"When --max-time ran out, {failing}.")
             return finish("stopped", "Stopped before the end. The next run goes on from here."), None
         return finish(), None
     except KiwisyncError as error:

@@ -106,7 +106,7 @@ def rework(run: Run, connection: sa.Connection, items: Collection[Item], backlog
         reporting.close(run, connection, lambda key, _: key.record_id in mended, still_open())
 
     # The first values of a new row are no change, and so have no history.
-    first, later = Diff(now, is_fill=True), Diff(now, is_fill=run.stream == "payloads")
+    first, later = Diff(now, is_remap=True), Diff(now, is_remap=run.stream == "payloads")
     for item in everyone:
         if item.named:
             stored = found.named_rows[item.named.id]
@@ -116,6 +116,6 @@ def rework(run: Run, connection: sa.Connection, items: Collection[Item], backlog
                 stored,
                 results.named_columns(item, zone),
             )
-    run.tally.add(later)
+    run.counts.add(later)
     for diff in (first, later):
         writer.apply(connection, writer.Plan(run.name, diff), run.id)

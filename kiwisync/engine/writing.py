@@ -45,7 +45,7 @@ def store(
         fresh = {(record.table, record.id): record for record in records}
         records = [record for key, record in fresh.items() if key not in run.preview.compared]
     plan = writer.plan(stored, records, run.map, now, run.context.zone, partial(_revives, origin), origin == "fill")
-    run.tally.add(plan.diff)
+    run.counts.add(plan.diff)
     queued = []
     if run.job.dry_run:
         run.preview.compared.update(fresh)
@@ -82,7 +82,7 @@ def _payload_key(record: Record) -> str:
 def remove(run: Run, connection: sa.Connection, root: str, ids: Collection[str]) -> None:
     """Mark these records as deleted, with their children."""
     plan = writer.plan_removal(connection, run.name, root, ids, run.job.runtime.clock.now())
-    run.tally.add(plan.diff)
+    run.counts.add(plan.diff)
     if run.job.dry_run:
         for change in plan.diff.changes():
             run.preview.add(change)

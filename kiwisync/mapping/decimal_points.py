@@ -32,19 +32,19 @@ class DecimalPoints:
 
     def see(self, line: int, amounts: Sequence[Any], net_and_fee: Iterable[Any]) -> None:
         has_net_or_fee = any(cell and _NOT_ZERO.search(str(cell)) for cell in net_and_fee)
-        tally = self._with_net_or_fee if has_net_or_fee else self._only_prices
-        if any(amounts) and (key := hash(tuple(amounts))) not in tally.seen:
-            tally.seen.add(key)
+        counts = self._with_net_or_fee if has_net_or_fee else self._only_prices
+        if any(amounts) and (key := hash(tuple(amounts))) not in counts.seen:
+            counts.seen.add(key)
             if _looks_dropped([cell for cell in amounts if cell is not None], has_net_or_fee):
-                tally.suspect += 1
-                tally.first_line = tally.first_line or line
+                counts.suspect += 1
+                counts.first_line = counts.first_line or line
 
     def first_line_without(self) -> int | None:
         """Return the first line that lost its points, if more rows look so than chance explains."""
         # A round price is weak evidence, so prices alone decide only where no row has a net or a fee.
-        tally = self._with_net_or_fee if self._with_net_or_fee.seen else self._only_prices
-        share = tally.suspect / max(len(tally.seen), 1)
-        return tally.first_line if share > 1 / 2 or (share > 1 / 5 and tally.suspect >= 3) else None
+        counts = self._with_net_or_fee if self._with_net_or_fee.seen else self._only_prices
+        share = counts.suspect / max(len(counts.seen), 1)
+        return counts.first_line if share > 1 / 2 or (share > 1 / 5 and counts.suspect >= 3) else None
 
 
 def _looks_dropped(amounts: list[Any], has_net_or_fee: bool) -> bool:

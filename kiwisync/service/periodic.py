@@ -15,7 +15,7 @@ _FIRST_RETRY, _LAST_RETRY, _PATIENCE = 5, 60, 120
 
 
 @dataclass
-class Duty:
+class PeriodicTask:
     account: str | None
     seconds: float
     """From one start to the next."""

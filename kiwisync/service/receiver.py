@@ -45,11 +45,11 @@ class Receiver:
         self._runs: dict[str, Run] = {}
         self._offers: queue.SimpleQueue[_Offer | None] = queue.SimpleQueue()
         self._failed = False
-        self._unable_to_book_since: float | None = None
+        self._unable_to_process_since: float | None = None
         self._refused, self._refused_saved = Counter({account.name: 0 for account in served}), 0
         self._beat_at = job.runtime.clock.monotonic()
         self._news, self._closing = threading.Event(), threading.Event()
-        loops = (self._commit_loop, self._book_loop if served else self._closing.wait)
+        loops = (self._commit_loop, self._process_loop if served else self._closing.wait)
         self._threads = [threading.Thread(target=loop, daemon=True) for loop in loops]
 
     def start(self) -> None:
@@ -57,10 +57,10 @@ class Receiver:
         for account in self._served:
             name, given = account.name, external_id(account)
             with job.database.write() as connection:
-                claim = accounts.register(connection, name, account.platform, given, job.settings.timezone)
-                self._runs[name] = Run(job, account, "webhooks", claim)
+                account_state = accounts.register(connection, name, account.platform, given, job.settings.timezone)
+                self._runs[name] = Run(job, account, "webhooks", account_state)
                 run_status.start(self._runs[name], connection)
-            if not (given or claim.external_id):
+            if not (given or account_state.external_id):
                 message = "No account id is set, so deliveries of other stores cannot be told apart, and are booked."
                 log.warning(message, extra={"action": "serve", "account": name})
         self._news.set()  # a receiver that was killed may have left deliveries unbooked
@@ -102,7 +102,7 @@ class Receiver:
     @property
     def is_stuck(self) -> bool:
         """Whether every attempt to book has failed for a while."""
-        since = self._unable_to_book_since
+        since = self._unable_to_process_since
         return since is not None and self._job.runtime.clock.monotonic() - since >= _STUCK_SECONDS
 
     def _commit_loop(self) -> None:
@@ -144,7 +144,7 @@ class Receiver:
             if arrivals:
                 self._news.set()
 
-    def _book_loop(self) -> None:
+    def _process_loop(self) -> None:
         """While it is idle, it goes to the database only with the heartbeat, for what another process left unbooked."""
         clock, behind = self._job.runtime.clock, set(self._runs.values())
         looked_at, has_failed, refusals_at = clock.monotonic(), False, float("-inf")
@@ -159,11 +159,11 @@ class Receiver:
                 refusals_at = now if has_refusals else refusals_at
                 self._beat_if_due(has_refusals or has_failed)
                 if has_news or has_failed or last or now - looked_at >= HEARTBEAT_SECONDS:
-                    looked_at, behind = now, self._book(behind)
-                has_failed, self._unable_to_book_since = False, None
+                    looked_at, behind = now, self._process(behind)
+                has_failed, self._unable_to_process_since = False, None
             except Exception as error:
                 if not has_failed:
-                    self._unable_to_book_since = now
+                    self._unable_to_process_since = now
                 has_failed = True
                 _log_failure("book", error)
                 with suppress(DatabaseError):
@@ -171,13 +171,13 @@ class Receiver:
             if last:
                 return
 
-    def _book(self, behind: set[Run]) -> set[Run]:
+    def _process(self, behind: set[Run]) -> set[Run]:
         """Returns the runs whose subscriptions may still be behind."""
         with self._job.database.read() as connection:
             waiting = [self._runs[name] for name in inbox.accounts_with_pending(connection) if name in self._runs]
         behind.update(waiting)
         while waiting:  # a batch each in turn, so that one busy account delays no other
-            waiting = [run for run in waiting if processing.book_batch(run)]
+            waiting = [run for run in waiting if processing.process_batch(run)]
             self._beat_if_due()
         # A delivery moves time on for the other subscribers too. They get a little of each turn.
         behind = {run for run in behind if subscriptions.is_behind(run)}

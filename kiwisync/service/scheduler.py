@@ -16,10 +16,10 @@ from kiwisync.clock import Halt
 from kiwisync.commands.sync import task_of
 from kiwisync.engine import run_status
 from kiwisync.engine.job import Job
-from kiwisync.engine.messages import Remarks
+from kiwisync.engine.messages import RunMessages
 from kiwisync.engine.quota import Ledger
 from kiwisync.engine.run import Run
-from kiwisync.engine.runner import new_auth, open_session, to_its_end, wanted_collections
+from kiwisync.engine.runner import new_auth, open_session, run_stream, wanted_collections
 from kiwisync.engine.streams.base import Options
 from kiwisync.engine.streams.registry import STREAMS
 from kiwisync.errors import DatabaseError, PlatformError, ScopeError
@@ -28,7 +28,7 @@ from kiwisync.http.pacer import Pacer
 from kiwisync.http.window import Limit
 from kiwisync.platforms import PLATFORMS
 from kiwisync.platforms.kiwify.sales_stream.latest import Latest
-from kiwisync.service.periodic import Duty
+from kiwisync.service.periodic import PeriodicTask
 from kiwisync.settings.model import Account, external_id
 from kiwisync.store import sequences
 from kiwisync.store.state import accounts, run_log
@@ -42,7 +42,7 @@ _KEPT_FOR_THE_LATEST = 12
 """Requests a minute that the passes leave free."""
 
 
-class Keeper:
+class AccountScheduler:
     def __init__(self, job: Job, account: Account, connections: int | None) -> None:
         self._job, self._account, self._platform = job, account, PLATFORMS[account.platform]
         self.name, self.session = account.name, open_session(account, job.settings, job.runtime, connections)
@@ -59,14 +59,14 @@ class Keeper:
         quota = self.session.pacer.longest
         share = max(quota.requests - _KEPT_FOR_THE_LATEST, quota.requests / 2) if self._platform.sales else None
         self._share = Pacer(self.name, [Limit(share, quota.seconds)], job.runtime.clock) if share else None
-        duties: list[tuple[object, float, Callable[[], str | None]]] = [
+        tasks: list[tuple[object, float, Callable[[], str | None]]] = [
             (self._platform.sales, LATEST_SECONDS, self._look),
             (self._platform.sales, SALES_SECONDS, partial(self._pass, "sales")),
             (True, CATALOGUE_SECONDS, partial(self._pass, "products")),
             (self._platform.collections, COLLECTIONS_SECONDS, self._collections),
         ]
-        self.duties = [
-            Duty(self.name, seconds, partial(self._do, work)) for offered, seconds, work in duties if offered
+        self.tasks = [
+            PeriodicTask(self.name, seconds, partial(self._do, work)) for offered, seconds, work in tasks if offered
         ]
 
     def begin(self) -> None:
@@ -74,7 +74,7 @@ class Keeper:
         if self._own is None:
             quota = Ledger(self.name, self.session.pacer, self._job.runtime.clock)
             own = self._start("latest", "run")
-            quota.resume(own.claim.quota, own.claim.database_time)
+            quota.resume(own.account_state.quota, own.account_state.database_time)
             if self._share:
                 self._share.resume(self.session.pacer.spent(), self.session.pacer.is_even)
             self._own, self._quota = own, quota
@@ -82,7 +82,7 @@ class Keeper:
 
     def beat(self, connection: sa.Connection) -> None:
         if own := self._own:
-            run_log.record(connection, own.id, own.tally.rows_so_far(), own.traffic.figures())
+            run_log.record(connection, own.id, own.counts.rows_so_far(), own.traffic.figures())
             run_log.touch(
                 connection, [own.id, *(it.id for it in list(self._passes.values()))], self._job.runtime.clock.now()
             )
@@ -94,7 +94,7 @@ class Keeper:
         answered = [run.traffic.answered_at for run in list(self._passes.values())]
         is_loading = any(at is not None and now - at < _QUIET_SECONDS for at in answered)
         return self.is_held and all(
-            not duty.trouble and (is_loading or not duty.is_overdue(now)) for duty in self.duties
+            not task.trouble and (is_loading or not task.is_overdue(now)) for task in self.tasks
         )
 
     def close(self) -> None:
@@ -124,7 +124,7 @@ class Keeper:
 
     def _look(self) -> str | None:
         assert self._own is not None
-        self._own.remarks = Remarks()  # the passes report what stands
+        self._own.messages = RunMessages()  # the passes report what stands
         if self._share:
             self._share.is_even = self.session.pacer.is_even
         client = Client(self.session, Halt(self._job.runtime.halt), max_attempts=1, traffic=self._own.traffic)
@@ -136,28 +136,28 @@ class Keeper:
         run = self._passes[stream] = self._start(stream, "sync")
         client = Client(self.session, Halt(self._job.runtime.halt), traffic=run.traffic, share=self._share)
         try:
-            summary, error = to_its_end(run, partial(task_of(STREAMS[stream], Options()), run, client))
+            summary, error = run_stream(run, partial(task_of(STREAMS[stream], Options()), run, client))
         finally:
             del self._passes[stream]
         if error:
             raise error
         if written := summary.inserted + summary.updated + summary.deleted:
             log.info(f"{stream}: wrote {written:,} rows.", extra={"action": "pass", "account": self.name})
-        if summary.outcome == "skipped" or run.remarks.gave_up:
+        if summary.outcome == "skipped" or run.messages.gave_up:
             self._renew_auth()  # so that the scope is found soon after the key is given it
         if summary.outcome == "skipped" and summary.messages:
             log.warning(summary.messages[0], extra={"action": "pass", "account": self.name})
         return " ".join(summary.messages[:3]) if summary.outcome == "attention" else None
 
     def _collections(self) -> str | None:
-        if self.duties[-1].ended_at is not None:
+        if self.tasks[-1].ended_at is not None:
             self._renew_auth()  # a new token shows the scopes that the key has been given since
         with self._job.database.read() as connection:
-            claim = accounts.check(connection, self.name, self._platform.name, None)
+            account_state = accounts.check(connection, self.name, self._platform.name, None)
         client = Client(self.session, Halt(self._job.runtime.halt))
         self._platform.scopes(client)  # a failure must not pass for a key without further scopes
         troubles, errors = [], {}
-        for stream in self._failed or wanted_collections(self._platform, claim, client):
+        for stream in self._failed or wanted_collections(self._platform, account_state, client):
             try:
                 troubles.append(self._pass(stream))
             except PlatformError as error:
@@ -173,8 +173,10 @@ class Keeper:
     def _start(self, stream: str, command: str) -> Run:
         job, name, account = self._job.as_command(command), self.name, self._account
         with job.database.write() as connection:
-            claim = accounts.register(connection, name, account.platform, external_id(account), job.settings.timezone)
+            account_state = accounts.register(
+                connection, name, account.platform, external_id(account), job.settings.timezone
+            )
             run_log.prune(connection, name, job.runtime.clock.now() - timedelta(days=job.settings.keep_runs_days))
             run_log.tidy_passes(connection, name, stream)
-            run_status.start(run := Run(job, account, stream, claim), connection)
+            run_status.start(run := Run(job, account, stream, account_state), connection)
         return run

@@ -26,12 +26,12 @@ _RETRY_SECONDS = 5
 
 
 def serve(settings: Settings, names: Sequence[str] | None, host: str, port: int) -> None:
-    if not (doors := webhooks.open_doors(settings, names)):
+    if not (endpoints := webhooks.open_endpoints(settings, names)):
         raise UsageError("No webhook route has a secret. Set KIWIFY_WEBHOOK_TOKEN or KIWIFY_NORMALIZED_TOKEN.")
     with (
         open_job("serve", settings, Runtime(), is_lasting=True) as job,
         _listen(host, port) as listener,
-        _receiving(job, doors, _address(host, listener)) as routes,
+        _receiving(job, endpoints, _address(host, listener)) as routes,
     ):
         _answer(routes, listener)
 
@@ -43,17 +43,17 @@ def run(
     port: int,
     on_start: Callable[[str], None] = lambda address: None,
 ) -> None:
-    doors = webhooks.open_doors(settings, names)
+    endpoints = webhooks.open_endpoints(settings, names)
     picked = pick({account.name: account for account in settings.accounts}, names)
     with_keys = [name for name, account in picked.items() if not only_receives(account)]
-    synced = choose(settings, with_keys) if with_keys or not doors else []
+    synced = choose(settings, with_keys) if with_keys or not endpoints else []
     with ExitStack() as stack:
         report = stack.enter_context(closing(LiveReport(settings, list(picked))))
         job = _open_when_reachable(settings, stack)
         listener = stack.enter_context(_listen(host, port))
         address = _address(host, listener)
         stack.enter_context(keeping(job, synced, list(picked)))
-        routes = stack.enter_context(_receiving(job, _of_known_accounts(job, doors), address))
+        routes = stack.enter_context(_receiving(job, _of_known_accounts(job, endpoints), address))
         if synced:
             log.info(f"Syncing {', '.join(with_keys)} into {job.database.label}.", extra={"action": "run"})
         if settings.report_password:
@@ -68,14 +68,16 @@ def run(
         _answer(routes, listener)
 
 
-def _of_known_accounts(job: Job, doors: dict[str, webhooks.Door]) -> dict[str, webhooks.Door]:
+def _of_known_accounts(job: Job, endpoints: dict[str, webhooks.Endpoint]) -> dict[str, webhooks.Endpoint]:
     """An account whose id the database refuses must not keep the others from starting."""
     usable = {}
     with job.database.read() as connection:
-        for path, door in doors.items():
+        for path, endpoint in endpoints.items():
             try:
-                accounts.check(connection, door.account.name, door.account.platform, external_id(door.account))
-                usable[path] = door
+                accounts.check(
+                    connection, endpoint.account.name, endpoint.account.platform, external_id(endpoint.account)
+                )
+                usable[path] = endpoint
             except UsageError as error:
                 log.error(f"{path} is closed. {error}", extra={"action": "run"})
     return usable
@@ -96,14 +98,14 @@ def _open_when_reachable(settings: Settings, stack: ExitStack) -> Job:
 
 
 @contextmanager
-def _receiving(job: Job, doors: dict[str, webhooks.Door], address: str) -> Iterator[list[Route]]:
-    served = {door.account.name: door.account for door in doors.values()}
+def _receiving(job: Job, endpoints: dict[str, webhooks.Endpoint], address: str) -> Iterator[list[Route]]:
+    served = {endpoint.account.name: endpoint.account for endpoint in endpoints.values()}
     receiver = Receiver(job, list(served.values()))
     receiver.start()
     with closing(receiver), remap.in_background(job, served):
-        for path in doors:
+        for path in endpoints:
             log.info(f"Receiving at {address}{path}", extra={"action": "serve"})
-        yield webhooks.routes(doors, receiver)
+        yield webhooks.routes(endpoints, receiver)
 
 
 def _answer(routes: Sequence[Route], listener: socket.socket) -> None:

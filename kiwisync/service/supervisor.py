@@ -8,11 +8,11 @@ from contextlib import ExitStack, contextmanager
 
 from kiwisync.commands import monitor
 from kiwisync.engine.job import Job
-from kiwisync.engine.runner import GRACE_SECONDS, keeper_lock
+from kiwisync.engine.runner import GRACE_SECONDS, scheduler_lock
 from kiwisync.errors import BusyError, DatabaseError, KiwisyncError
 from kiwisync.http import open_files
-from kiwisync.service.periodic import Duty
-from kiwisync.service.scheduler import Keeper
+from kiwisync.service.periodic import PeriodicTask
+from kiwisync.service.scheduler import AccountScheduler
 from kiwisync.settings.model import Account
 from kiwisync.store.state import run_log
 from kiwisync.store.state.health import HEARTBEAT_SECONDS
@@ -24,12 +24,15 @@ _PING_SECONDS = 60
 
 
 class _Supervisor:
-    def __init__(self, job: Job, keepers: Sequence[Keeper], names: Sequence[str]) -> None:
-        self._job, self._keepers, self._names = job, keepers, names
+    def __init__(self, job: Job, schedulers: Sequence[AccountScheduler], names: Sequence[str]) -> None:
+        self._job, self._schedulers, self._names = job, schedulers, names
         self._locks = ExitStack()
         self._beat_due = self._ping_due = self._take_due = float("-inf")
         self._refusals: dict[str, KiwisyncError] = {}
-        self.holding, self.pinging = Duty(None, _TICK_SECONDS, self._hold), Duty(None, _TICK_SECONDS, self._ping)
+        self.holding, self.pinging = (
+            PeriodicTask(None, _TICK_SECONDS, self._hold),
+            PeriodicTask(None, _TICK_SECONDS, self._ping),
+        )
 
     def repeat_holding(self) -> None:
         """A file lock belongs to its thread."""
@@ -39,55 +42,59 @@ class _Supervisor:
     @property
     def refusal(self) -> KiwisyncError | None:
         """Why it keeps no account at all."""
-        return next(iter(self._refusals.values()), None) if len(self._refusals) == len(self._keepers) else None
+        return next(iter(self._refusals.values()), None) if len(self._refusals) == len(self._schedulers) else None
 
     def _hold(self) -> str | None:
         now, database = self._job.runtime.clock.monotonic(), self._job.database
         try:
             if now >= self._take_due:
-                for keeper in self._keepers:
-                    self._take(keeper)
+                for scheduler in self._schedulers:
+                    self._take(scheduler)
                 self._take_due = now + 5 * _TICK_SECONDS
-            if now >= self._beat_due and self._keepers:
+            if now >= self._beat_due and self._schedulers:
                 database.backend.require_locks()
                 with database.write() as connection:
-                    for keeper in self._keepers:
-                        keeper.beat(connection)
+                    for scheduler in self._schedulers:
+                        scheduler.beat(connection)
                 self._beat_due = now + HEARTBEAT_SECONDS
         except DatabaseError:
             # The locks may have gone with their connection, and another process may have them by now.
-            for keeper in self._keepers:
-                keeper.is_held = keeper.is_clear = False
+            for scheduler in self._schedulers:
+                scheduler.is_held = scheduler.is_clear = False
             self._locks.close()
             self._take_due = now
             raise
         return " ".join(map(str, self._refusals.values())) or None
 
-    def _take(self, keeper: Keeper) -> None:
+    def _take(self, scheduler: AccountScheduler) -> None:
         database = self._job.database
-        if not keeper.is_held:
+        if not scheduler.is_held:
             try:
                 with ExitStack() as lock:
-                    lock.enter_context(keeper_lock(database, keeper.name))
-                    keeper.begin()
+                    lock.enter_context(scheduler_lock(database, scheduler.name))
+                    scheduler.begin()
                     self._locks.enter_context(lock.pop_all())
             except DatabaseError:
                 raise
             except KiwisyncError as error:
-                self._refusals[keeper.name] = error
+                self._refusals[scheduler.name] = error
                 return
-            self._refusals.pop(keeper.name, None)
-        if not keeper.is_clear:
+            self._refusals.pop(scheduler.name, None)
+        if not scheduler.is_clear:
             try:
-                with database.hold(keeper.name):
-                    keeper.is_clear = True
+                with database.hold(scheduler.name):
+                    scheduler.is_clear = True
             except BusyError:  # a backfill or an import is no reason to wait
                 with database.read() as connection:
-                    keeper.is_clear = not run_log.has_scheduled_sync(connection, keeper.name)
+                    scheduler.is_clear = not run_log.has_scheduled_sync(connection, scheduler.name)
 
     def _ping(self) -> None:
         now = self._job.runtime.clock.monotonic()
-        if now >= self._ping_due and not self.holding.trouble and all(keeper.is_healthy() for keeper in self._keepers):
+        if (
+            now >= self._ping_due
+            and not self.holding.trouble
+            and all(scheduler.is_healthy() for scheduler in self._schedulers)
+        ):
             self._ping_due = now + _PING_SECONDS - _TICK_SECONDS / 2
             monitor.ping_unless_deliveries_stopped(self._job, self._names)
 
@@ -96,11 +103,11 @@ class _Supervisor:
 def keeping(job: Job, synced: Sequence[Account], names: Sequence[str]) -> Iterator[None]:
     """Sync these accounts in the background. `names` also has those that only receive webhooks."""
     job = job.with_own_halt()
-    keepers = [Keeper(job, account, open_files.share_out(len(synced))[1]) for account in synced]
-    supervisor = _Supervisor(job, keepers, names)
-    duties = [supervisor.pinging, *(duty for keeper in keepers for duty in keeper.duties)]
+    schedulers = [AccountScheduler(job, account, open_files.share_out(len(synced))[1]) for account in synced]
+    supervisor = _Supervisor(job, schedulers, names)
+    tasks = [supervisor.pinging, *(task for scheduler in schedulers for task in scheduler.tasks)]
     threads = [threading.Thread(target=supervisor.repeat_holding, daemon=True)]
-    threads += [threading.Thread(target=duty.repeat, args=[job.runtime], daemon=True) for duty in duties]
+    threads += [threading.Thread(target=task.repeat, args=[job.runtime], daemon=True) for task in tasks]
     for thread in threads:
         thread.start()
     try:
@@ -114,7 +121,7 @@ def keeping(job: Job, synced: Sequence[Account], names: Sequence[str]) -> Iterat
         for thread in reversed(threads):
             while thread.is_alive():
                 thread.join(GRACE_SECONDS)
-                for keeper in keepers if thread.is_alive() else ():
-                    keeper.session.abort()
-        for keeper in keepers:
-            keeper.close()
+                for scheduler in schedulers if thread.is_alive() else ():
+                    scheduler.session.abort()
+        for scheduler in schedulers:
+            scheduler.close()

@@ -25,27 +25,29 @@ _COMMIT_SECONDS = 4.5  # Kiwify gives up near five, and a 503 is clearer than it
 
 
 @dataclass(frozen=True, repr=False)
-class Door:
+class Endpoint:
     account: Account
     route: Route
     secrets: list[str]
 
 
-def open_doors(settings: Settings, names: Sequence[str] | None = None) -> dict[str, Door]:
+def open_endpoints(settings: Settings, names: Sequence[str] | None = None) -> dict[str, Endpoint]:
     """By path."""
     return {
-        f"/webhooks/{name}{route.suffix}": Door(account, route, secrets)
+        f"/webhooks/{name}{route.suffix}": Endpoint(account, route, secrets)
         for name, account in pick({account.name: account for account in settings.accounts}, names).items()
         for route, secrets in secrets_of(account).items()
     }
 
 
-def routes(doors: dict[str, Door], receiver: Receiver) -> list[HttpRoute]:
+def routes(endpoints: dict[str, Endpoint], receiver: Receiver) -> list[HttpRoute]:
     async def receive(request: Request) -> Response:
         path = request.scope["path"].rstrip("/")
-        status, detail = await _answer(request, doors[path], receiver) if path in doors else (404, "no such route")
+        status, detail = (
+            await _answer(request, endpoints[path], receiver) if path in endpoints else (404, "no such route")
+        )
         # Only a known path is logged: the query holds the secret, and a mistyped path might.
-        line = f"POST {path if path in doors else '(unknown route)'} {status} {detail}"
+        line = f"POST {path if path in endpoints else '(unknown route)'} {status} {detail}"
         log.log(logging.INFO if status == 200 else logging.WARNING, line, extra={"action": "delivery"})
         headers = {413: {"Connection": "close"}, 408: {"Connection": "close"}, 503: {"Retry-After": "5"}}.get(status)
         return JSONResponse({"detail": detail}, status, headers)
@@ -60,7 +62,7 @@ def routes(doors: dict[str, Door], receiver: Receiver) -> list[HttpRoute]:
     return [HttpRoute("/webhooks/{rest:path}", receive, methods=["POST"]), HttpRoute("/healthz", healthz)]
 
 
-async def _answer(request: Request, door: Door, receiver: Receiver) -> tuple[int, str]:
+async def _answer(request: Request, endpoint: Endpoint, receiver: Receiver) -> tuple[int, str]:
     try:
         async with asyncio.timeout(_BODY_SECONDS):
             body = await _read_body(request)
@@ -68,11 +70,13 @@ async def _answer(request: Request, door: Door, receiver: Receiver) -> tuple[int
         return 408, "the body did not arrive"
     if body is None:
         return 413, "the body is larger than 1 MiB"
-    if not any(door.route.is_authentic(secret, body, request.query_params, request.headers) for secret in door.secrets):
-        receiver.count_refusal(door.account)
+    if not any(
+        endpoint.route.is_authentic(secret, body, request.query_params, request.headers) for secret in endpoint.secrets
+    ):
+        receiver.count_refusal(endpoint.account)
         return 401, "wrong signature or token"
     try:
-        offer = receiver.offer(door.account, door.route.kind, body)
+        offer = receiver.offer(endpoint.account, endpoint.route.kind, body)
     except LimitError as error:
         return 400, str(error)
     return (200, "stored") if await _is_committed(offer) else (503, "not stored; send it again")

@@ -32,7 +32,7 @@ class State:
     views: Installed = field(default_factory=Installed)
     names: frozenset[str] = frozenset()
     """Of all that its schema holds."""
-    unfilled: tuple[str, ...] = ()
+    needs_remap: tuple[str, ...] = ()
     """The accounts whose rows an upgrade has yet to fill from their payloads."""
 
 
@@ -144,10 +144,10 @@ def _state(connection: sa.Connection, database: Database) -> State:
         )
     if version is not None and not (version.isdigit() and int(version) <= int(HEAD)):
         raise DatabaseError(f"{database.label} was written by a newer kiwisync (schema {version}). Upgrade kiwisync.")
-    unfilled = sorted(
+    needs_remap = sorted(
         row["account"] for row in stored if row.get("account") and row.get("filled_to", 0) < MAPPERS_REVISION
     )
-    return State(version, Installed.parse(stored[0].get("views") if stored else None), names, tuple(unfilled))
+    return State(version, Installed.parse(stored[0].get("views") if stored else None), names, tuple(needs_remap))
 
 
 def drop_everything(connection: sa.Connection) -> None:

@@ -88,14 +88,14 @@ def test_a_fill_that_outlasts_max_time_neither_starves_new_sales_nor_needs_a_loo
     lite.load(*map(sale, range(12)), account="elsewhere")
     age(lite)
     lite.add(Kiwify, 1).add_sale()
-    skipped, real, batch = [0], time.monotonic, replay.fill_batch
+    skipped, real, batch = [0], time.monotonic, replay.remap_batch
 
     def slow_batch(run, size):
         skipped[0] += 1000
         return batch(run, 2)
 
     monkeypatch.setattr(time, "monotonic", lambda: real() + skipped[0])
-    monkeypatch.setattr(replay, "fill_batch", slow_batch)
+    monkeypatch.setattr(replay, "remap_batch", slow_batch)
     assert [run.outcome for run in lite.sync(max_time="1h").runs] == ["ok", "ok", "stopped"]
     assert (lite.count("sales", "account = 'kiwify'"), left(lite)) == (1, 4)
     assert [run.outcome for run in lite.sync().runs] == ["ok"] * 3
@@ -106,7 +106,7 @@ def test_a_fill_that_fails_does_not_stop_the_sync(lite, cli, monkeypatch):
     lite.load(sale(1), account="elsewhere")
     age(lite)
     lite.add(Kiwify, 2)
-    monkeypatch.setattr(replay, "fill_batch", lambda run, size: 1 / 0)
+    monkeypatch.setattr(replay, "remap_batch", lambda run, size: 1 / 0)
     assert (cli(lite, "sync").code, lite.count("products")) == (1, 2)
 
 

@@ -64,7 +64,7 @@ def test_a_replay_of_one_account_moves_the_days_of_all(site, shop):
 
 def test_the_next_command_finishes_a_change_of_zone_that_was_stopped(site, shop, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(replay, "fill_batch", lambda run, size: site.halt.set() or True)
+        patch.setattr(replay, "remap_batch", lambda run, size: site.halt.set() or True)
         site.run("replay")
     assert days(site) == {IN_BRAZIL}
     site.load(sell(shop))

@@ -68,32 +68,34 @@ def inbox_row(account: str, webhooks: Webhooks, document: Document, guard: Guard
     }
 
 
-def book_confirmed(run: Run) -> None:
+def process_confirmed(run: Run) -> None:
     """Book the deliveries that were waiting for the API to confirm their sale."""
     if run.platform.webhooks and not run.job.dry_run:
         with run.job.database.read() as connection:
-            is_waiting = inbox.ask_bookable(connection, run.name)()
+            is_waiting = inbox.ask_processable(connection, run.name)()
         if is_waiting:
             with run.transaction() as connection:
                 inbox.release(connection, run.name, "held")
-            book_pending(run)
+            process_pending(run)
 
 
-def book_pending(run: Run) -> None:
-    while book_batch(run):
+def process_pending(run: Run) -> None:
+    while process_batch(run):
         pass
 
 
-def book_batch(run: Run) -> int:
+def process_batch(run: Run) -> int:
     def work(connection: sa.Connection) -> int:
         if batch := inbox.pending(connection, run.name, _BATCH):
-            book(run, connection, batch)
+            process(run, connection, batch)
         return len(batch)
 
     return isolation.transact(run, work)
 
 
-def book(run: Run, connection: sa.Connection, batch: Sequence[inbox.Delivery], reported: Collection[int] = ()) -> None:
+def process(
+    run: Run, connection: sa.Connection, batch: Sequence[inbox.Delivery], reported: Collection[int] = ()
+) -> None:
     """If one of `reported` still fails, its problem stays as it is: open, or dismissed."""
     webhooks = run.platform.webhooks
     assert webhooks is not None

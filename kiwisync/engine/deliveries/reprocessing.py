@@ -5,7 +5,7 @@ import json
 import sqlalchemy as sa
 
 from kiwisync.engine import writing
-from kiwisync.engine.deliveries.processing import FAULTY, book, envelope_of, inbox_row, linked
+from kiwisync.engine.deliveries.processing import FAULTY, envelope_of, inbox_row, linked, process
 from kiwisync.engine.privacy import Guard
 from kiwisync.engine.run import Run
 from kiwisync.model.records import Document
@@ -42,26 +42,26 @@ def read_again(run: Run, connection: sa.Connection, after: int | None, size: int
     guard.save(run.job.runtime.clock.now())
     if misread:
         rewritten = [row for row in inbox.next_batch(connection, run.name, after or 0, size) if row.id in misread]
-        book(run, connection, rewritten, reported={row.id for row in batch if row.state in FAULTY})
+        process(run, connection, rewritten, reported={row.id for row in batch if row.state in FAULTY})
         for table, ids in orphans.items():  # one that gets no payload back should never have been stored
             kept = {row["record_id"] for row in payloads.load(connection, run.name, table, ids)}
             writing.remove(run, connection, table, ids - kept)
     return int(batch[-1].id)
 
 
-def retry_unbooked(run: Run, connection: sa.Connection, after: int | None, size: int) -> int | None:
+def retry_unprocessed(run: Run, connection: sa.Connection, after: int | None, size: int) -> int | None:
     """These are not queued again, because a receiver would then report their old faults as new."""
     # Without the account id, another store's deliveries would pass for ours.
-    held = ["held"] if external_id(run.account) or run.claim.external_id else []
+    held = ["held"] if external_id(run.account) or run.account_state.external_id else []
     if not (batch := inbox.next_batch(connection, run.name, after or 0, size, *FAULTY, "test", "unknown", *held)):
         return None
-    book(run, connection, batch, reported={row.id for row in batch if row.state in FAULTY})
+    process(run, connection, batch, reported={row.id for row in batch if row.state in FAULTY})
     return int(batch[-1].id)
 
 
-def book_released(run: Run, connection: sa.Connection, after: int | None, size: int) -> int | None:
+def process_released(run: Run, connection: sa.Connection, after: int | None, size: int) -> int | None:
     """Book those that were waiting for another one. New arrivals are left to whoever received them."""
     batch = inbox.next_batch(connection, run.name, after or 0, size, "pending")
     if released := [row for row in batch if row.processed_at]:
-        book(run, connection, released)
+        process(run, connection, released)
     return batch[-1].id if batch else None

@@ -39,7 +39,7 @@ class Sheet:
     conventions: sheets.Conventions = field(default_factory=sheets.Conventions)
     made_after: str = ""
     cut_short: set[int] = field(default_factory=set)
-    remarks: list[str] = field(default_factory=list)
+    messages: list[str] = field(default_factory=list)
 
     @property
     def platform(self) -> str:
@@ -72,7 +72,7 @@ def survey_all(tables: Iterable[Table], stack: ExitStack, now: datetime) -> list
     if lacking and not found:
         raise UsageError(f"{lacking[0]}. Put it back under that name, or export the file again.")
     if found:
-        found[0].remarks += [f"{text}, so it was left out." for text in lacking]
+        found[0].messages += [f"{text}, so it was left out." for text in lacking]
     return found
 
 
@@ -112,15 +112,15 @@ def _survey(table: Table, sheet: Sheet, now: datetime) -> Sheet:
         advice = "Import the file as it was downloaded, or format its dates like 2026-03-31 14:05 and save it again."
         raise UsageError(f"The dates of {sheet.name} cannot be trusted: {cause}. {advice}") from None
     sheet.made_after = max(survey.latest(sheet.conventions).isoformat(), _time_in_name(sheet.name, now))
-    sheet.remarks += [f"{sheet.name} {caveat}." for caveat in reader.export.caveats(reader.headers)]
+    sheet.messages += [f"{sheet.name} {caveat}." for caveat in reader.export.caveats(reader.headers)]
     if survey.is_assumed:
-        sheet.remarks.append(
+        sheet.messages.append(
             f"No date in {sheet.name} has a day above 12, so none shows that the day comes first, as it is read."
         )
     if notes and not sheet.rows:
         raise UsageError(f"No line of {sheet.name} reads as a {reader.export.noun}. Export the file again.")
     if notes:
-        sheet.remarks.append(f"Took the end of {sheet.name}, from line {notes[0][0]}, for notes, and left it out.")
+        sheet.messages.append(f"Took the end of {sheet.name}, from line {notes[0][0]}, for notes, and left it out.")
     return sheet
 
 
@@ -148,11 +148,11 @@ def load(run: Run, sheet: Sheet, is_stopped: Callable[[], bool]) -> None:
         run.progress(done, sheet.rows)
         mapped = [(row[0], item) for row in batch for item in _mapped(run, sheet, row, lost)]
         writing.write(run, _without_twins(sheet, mapped), origin="file")
-    for remark in sheet.remarks:
-        run.remarks.say(remark)
+    for remark in sheet.messages:
+        run.messages.say(remark)
     if lost:
         columns = ", ".join(f"{header} {number:,}" for header, number in lost.most_common())
-        run.remarks.say(
+        run.messages.say(
             f"A spreadsheet has destroyed {counted(lost.total(), 'value')} of {sheet.name}, as by rounding a "
             f"long number to 5,5E+12 ({columns}). None was stored. The file as it was downloaded has them."
         )

@@ -38,7 +38,7 @@ _UNREAD_FORMS = {
     "PDF": r"%PDF-",
 }
 """The other forms that Excel's "Save as" offers, and how each begins."""
-_UNBOOKED = {
+_UNPROCESSED = {
     "test": "came from the dashboard's test button, and were kept but not booked",
     "unknown": "are events that kiwisync does not know, and were kept but not booked",
     "held": "name another store, and wait until the API confirms their sale",
@@ -146,13 +146,13 @@ def import_sources(run: Run, sources: Sequence[Source | exports.Sheet]) -> None:
 
 def _is_stopped(run: Run) -> bool:
     if is_stopped := run.job.runtime.halt.is_set():
-        run.remarks.flag("Stopped before the end of the files. Import them again; that is safe.")
+        run.messages.flag("Stopped before the end of the files. Import them again; that is safe.")
     return is_stopped
 
 
 def _import_payloads(run: Run, sources: Sequence[Source]) -> None:
     webhooks = run.platform.webhooks
-    unbooked: set[str] = set()
+    unprocessed: set[str] = set()
     for batch in _batches((payload, it.saved_at) for it in sources for payload in read_payloads(it.file, it.name)):
         if _is_stopped(run):
             return
@@ -165,17 +165,17 @@ def _import_payloads(run: Run, sources: Sequence[Source]) -> None:
                 digests = processing.accept(
                     connection, arrivals, run.job.settings.personal_data, run.job.runtime.clock.now()
                 )
-            processing.book_pending(run)
+            processing.process_pending(run)
             with run.job.database.read() as connection:
-                unbooked.update(inbox.unbooked(connection, run.name, digests))
-    processing.book_confirmed(run)
+                unprocessed.update(inbox.unprocessed(connection, run.name, digests))
+    processing.process_confirmed(run)
     with run.job.database.read() as connection:
-        outcomes = Counter(inbox.unbooked(connection, run.name, unbooked).values())
-    for state, what in _UNBOOKED.items():
+        outcomes = Counter(inbox.unprocessed(connection, run.name, unprocessed).values())
+    for state, what in _UNPROCESSED.items():
         if outcomes[state]:
-            run.remarks.say(f"{outcomes[state]} of the deliveries {what}.")
+            run.messages.say(f"{outcomes[state]} of the deliveries {what}.")
     if unreadable := outcomes["set_aside"] + outcomes["unlinked"]:
-        run.remarks.flag(f"{unreadable} of the deliveries could not be booked: see sync_problems.")
+        run.messages.flag(f"{unreadable} of the deliveries could not be booked: see sync_problems.")
 
 
 def _mapped(run: Run, documents: Iterable[tuple[Document, datetime]]) -> list[Record | Rejected]:
@@ -191,7 +191,7 @@ def _mapped(run: Run, documents: Iterable[tuple[Document, datetime]]) -> list[Re
         collection = run.platform.collections[stream]
         mapped += collections.mapped(run, collection, payloads, saved_at.astimezone(run.context.zone).date())
         if collection.about_files:
-            run.remarks.say(collection.about_files)
+            run.messages.say(collection.about_files)
     return mapped
 
 

@@ -79,7 +79,7 @@ def sync_catalogue(run: Run, client: Client, options: Options) -> None:
             if vanished or had_problems:
                 _delete(run, reader.gone & vanished, len(earlier), len(unread), len(live), allow_mass_delete)
             if kept := sorted(vanished & reader.answered - reader.gone - listing.strays.keys()):
-                run.remarks.say(f"No longer listed, but not shown to be gone, and so kept: {', '.join(kept[:10])}.")
+                run.messages.say(f"No longer listed, but not shown to be gone, and so kept: {', '.join(kept[:10])}.")
         if had_problems:  # those of this run have been flagged as they came
             reporting.flag_open(run)
 
@@ -115,7 +115,7 @@ def backfill_ids(run: Run, client: Client, given: Sequence[str]) -> None:
     try:
         _read_ids(run, client, given)
     except Stopped:
-        run.remarks.flag("Stopped before the last of the ids. No other run goes on from here, so run this one again.")
+        run.messages.flag("Stopped before the last of the ids. No other run goes on from here, so run this one again.")
 
 
 def _read_ids(run: Run, client: Client, given: Sequence[str]) -> None:
@@ -128,7 +128,7 @@ def _read_ids(run: Run, client: Client, given: Sequence[str]) -> None:
     present = located.strays.keys() - reader.gone - reader.not_found
     found = {key for product_id in present for key in (product_id, *located.strays[product_id])}
     if unknown := [item for item in given if identifier(item) not in found]:
-        run.remarks.flag(f"Not found in the account {run.name}: {', '.join(unknown)}. Check the ids and the account.")
+        run.messages.flag(f"Not found in the account {run.name}: {', '.join(unknown)}. Check the ids and the account.")
 
 
 class _Reader:

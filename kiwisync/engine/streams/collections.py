@@ -125,7 +125,7 @@ def _lose(run: Run, error: ScopeError) -> None:
         if not run.job.dry_run:
             positions.save_scope(connection, run.name, run.stream, None if is_dismissed else "lost")
         if is_dismissed:
-            run.remarks.outcome = "skipped"
+            run.messages.outcome = "skipped"
         else:
-            run.remarks.give_up(message)
+            run.messages.give_up(message)
             reporting.report(run, connection, [problem])

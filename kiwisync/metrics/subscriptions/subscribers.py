@@ -52,7 +52,7 @@ class Subscription:
         return next(((it.product_id, it.product_name) for it in told if it and it.product_id), unlinked)
 
 
-def member_key(product_id: str | None, buyer: str) -> str:
+def subscriber_key(product_id: str | None, buyer: str) -> str:
     return hashlib.blake2b(f"{product_id}:{buyer}".encode(), digest_size=12, person=b"kiwisync-member").hexdigest()
 
 
@@ -77,7 +77,7 @@ def group(
     members: dict[str, list[Subscription]] = defaultdict(list)
     for key, item in known.items():
         buyer = next((it.buyer for it in (item.named, *item.charges) if it and it.buyer), key)
-        members[member_key(item.product[0], buyer)].append(item)
+        members[subscriber_key(item.product[0], buyer)].append(item)
     by_name = _add_exports(members, rows, [*unnamed, *filter(None, (item.named for item in known.values()))])
     for own in members.values():
         own.sort(key=lambda item: item.started_at)
@@ -87,7 +87,7 @@ def group(
         for item in own
         if item.started_at > _LONG_AGO
     }
-    homes = [(charge, member_key(charge.product_id, charge.buyer or charge.sale_id)) for charge in unnamed]
+    homes = [(charge, subscriber_key(charge.product_id, charge.buyer or charge.sale_id)) for charge in unnamed]
     homes += [(charge, home) for charge in planless if (home := by_name.get(_naming(charge)))]
     for charge, key in homes:
         if not (own := members[key]):
@@ -130,7 +130,7 @@ def _add_exports(
 
 
 def _member_of(row: Exported) -> str:
-    return member_key(row.product_id or _naming(row)[1], row.buyer or row.id)
+    return subscriber_key(row.product_id or _naming(row)[1], row.buyer or row.id)
 
 
 def _likeness(row: Exported) -> object:

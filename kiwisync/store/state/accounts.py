@@ -17,7 +17,7 @@ from kiwisync.store.state import offsets
 from kiwisync.store.state.positions import QUOTA, SCOPE
 
 
-class Claim(NamedTuple):
+class AccountState(NamedTuple):
     """An account as the database knew it when a run began."""
 
     external_id: str | None = None
@@ -47,7 +47,7 @@ def known(connection: sa.Connection) -> dict[str, sa.Row[*tuple[Any, ...]]]:
     return {row.account: row for row in connection.execute(query)}
 
 
-def check(connection: sa.Connection, name: str, platform: str, external_id: str | None) -> Claim:
+def check(connection: sa.Connection, name: str, platform: str, external_id: str | None) -> AccountState:
     rows = known(connection)
     for row in rows.values():
         if row.account == name and row.platform != platform:
@@ -66,24 +66,26 @@ def check(connection: sa.Connection, name: str, platform: str, external_id: str 
             )
     shared_zone = next((row.timezone for row in rows.values() if row.timezone), None)
     if (own := rows.get(name)) is None:
-        return Claim(timezone=shared_zone)
+        return AccountState(timezone=shared_zone)
     collections = frozenset((own.scopes or "").replace(SCOPE, "").split())
     zone = own.timezone or shared_zone
-    return Claim(own.external_id, zone, None, own.quota, own.now, collections, bool(own.kept))
+    return AccountState(own.external_id, zone, None, own.quota, own.now, collections, bool(own.kept))
 
 
-def register(connection: sa.Connection, name: str, platform: str, external_id: str | None, timezone: str) -> Claim:
+def register(
+    connection: sa.Connection, name: str, platform: str, external_id: str | None, timezone: str
+) -> AccountState:
     """Add the account if it is new. The configured `timezone` counts only while the database has no stored days."""
     row = {"account": name, "platform": platform, "timezone": "", "filled_to": MAPPERS_REVISION}
     bulk.insert_new(connection, accounts, [row], "account")
-    claim = check(connection, name, platform, external_id)
-    zone = claim.timezone or timezone
+    account_state = check(connection, name, platform, external_id)
+    zone = account_state.timezone or timezone
     if zone != timezone and not _has_days(connection):
         bulk.later(connection, accounts.update().values(_dated_in(zone := timezone)))
     own = accounts.update().where(accounts.c.account == name, accounts.c.timezone.in_(["", zone]))
     bulk.later(connection, own.values(_dated_in(zone)))
     _save_offsets(connection, [name], zone)
-    return claim._replace(timezone=zone)
+    return account_state._replace(timezone=zone)
 
 
 def business_zone(connection: sa.Connection, configured: str) -> str:

@@ -72,7 +72,7 @@ def release(connection: sa.Connection, account: str, state: Literal["held", "unl
     bulk.later(connection, waiting.where(arrived).values(state="pending"))
 
 
-def ask_bookable(connection: sa.Connection, account: str) -> bulk.Answer[bool]:
+def ask_processable(connection: sa.Connection, account: str) -> bulk.Answer[bool]:
     """Whether a delivery is pending, or is held for a sale that the API has now confirmed."""
     confirmed = sa.exists().where(sales.c.account == account, sales.c.id == deliveries.c.sale_id, sales.c.confirmed)
     ready = (deliveries.c.state == "pending") | ((deliveries.c.state == "held") & confirmed)
@@ -81,15 +81,17 @@ def ask_bookable(connection: sa.Connection, account: str) -> bulk.Answer[bool]:
 
 
 def requeue(connection: sa.Connection, account: str) -> None:
-    unbooked = deliveries.c.state.in_(("held", "unlinked", "test", "set_aside", "unknown"))
-    bulk.later(connection, deliveries.update().where(deliveries.c.account == account, unbooked).values(state="pending"))
+    unprocessed = deliveries.c.state.in_(("held", "unlinked", "test", "set_aside", "unknown"))
+    bulk.later(
+        connection, deliveries.update().where(deliveries.c.account == account, unprocessed).values(state="pending")
+    )
 
 
 def stored_sales(connection: sa.Connection, account: str, ids: Collection[str]) -> dict[str, Row]:
     return {row["id"]: row for row in bulk.select(connection, sales, account, "id", ids)}
 
 
-def unbooked(connection: sa.Connection, account: str, digests: Collection[str]) -> dict[str, str]:
+def unprocessed(connection: sa.Connection, account: str, digests: Collection[str]) -> dict[str, str]:
     """The state of each of these deliveries that is not booked."""
     rows = bulk.select(connection, deliveries, account, "digest", digests)
     return {row["digest"]: row["state"] for row in rows if row["state"] != "booked"}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from kiwisync.metrics.subscriptions.subscribers import member_key
+from kiwisync.metrics.subscriptions.subscribers import subscriber_key
 from kiwisync.model.records import EXPORTED, Record
 from kiwisync.store import bulk
 from kiwisync.store.schema.bookkeeping import state
@@ -37,7 +37,9 @@ class Backlog(NamedTuple):
 def items_of(records: Iterable[Record]) -> Iterator[Item]:
     for record in records:
         row = record.row
-        member = "" if record.table == "products" else member_key(row.get("product_id"), row.get("customer_key") or "")
+        member = (
+            "" if record.table == "products" else subscriber_key(row.get("product_id"), row.get("customer_key") or "")
+        )
         if record.table in ("customer_subscriptions", EXPORT):
             yield Item(member, SUBSCRIPTION, record.id)
         elif record.table == SALE:

@@ -24,7 +24,7 @@ _Stored = dict[str, dict[str, dict[str, Row]]]
 @dataclass
 class Diff:
     now: datetime
-    is_fill: bool = False
+    is_remap: bool = False
     """Then a value in place of a null is no change: its payload has said so all along."""
     completed: Collection[str] = ()
     """Records that an export brought and another source now completes. Their first values get no history either."""
@@ -155,7 +155,7 @@ def _write(
     changed: Row,
     action: Literal["update", "delete", "restore"],
 ) -> None:
-    news = [column for column in changed if not (diff.is_fill and action == "update" and stored[column] is None)]
+    news = [column for column in changed if not (diff.is_remap and action == "update" and stored[column] is None)]
     written = changed | {"changed_at": diff.now} if news else changed
     diff.updates[table.name, tuple(sorted(written))].append(stored | written)
     if record_id in diff.completed:

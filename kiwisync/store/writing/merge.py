@@ -105,7 +105,7 @@ def _version(record: Record) -> Version:
     return record.version
 
 
-def _is_worn(new: Any, old: Any) -> bool:
+def _is_spreadsheet_damage(new: Any, old: Any) -> bool:
     """Whether a spreadsheet would make the one of the other: by dropping seconds, a `+` or zeros, or by rounding."""
     if isinstance(old, datetime):
         return bool(new == _minute(old))
@@ -118,7 +118,9 @@ def _is_worn(new: Any, old: Any) -> bool:
 
 def _fill(row: Row, values: Row, source: Record) -> None:
     if _version(source).edition:
-        values = {column: value for column, value in values.items() if not _is_worn(value, row.get(column))}
+        values = {
+            column: value for column, value in values.items() if not _is_spreadsheet_damage(value, row.get(column))
+        }
     row.update({column: value for column, value in values.items() if value is not None or column not in row})
 
 

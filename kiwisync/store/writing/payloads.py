@@ -14,7 +14,7 @@ from kiwisync.store import bulk
 from kiwisync.store.schema.bookkeeping import payloads
 from kiwisync.store.writing import merge, provisional
 
-Remap = Callable[[Document], Sequence[Record | Rejected]]
+Mapper = Callable[[Document], Sequence[Record | Rejected]]
 """The platform's mapper. It is handed in, because the store knows no vendor."""
 
 _COLUMNS = ("table_name", "record_id", "slot", "kind", "payload")
@@ -32,7 +32,7 @@ class Settled:
     drop: list[Row] = field(default_factory=list)
 
 
-def settle(rows: Sequence[Row], records: Sequence[Record], remap: Remap) -> Settled:
+def settle(rows: Sequence[Row], records: Sequence[Record], mapper: Mapper) -> Settled:
     """`rows` are the stored payloads of these records, which are all of one table."""
     incoming: dict[str, list[Record]] = {}
     for record in records:
@@ -50,7 +50,7 @@ def settle(rows: Sequence[Row], records: Sequence[Record], remap: Remap) -> Sett
         elif group[0].version is None:
             _last_read_wins(settled, group, slots or {})
         else:
-            _newest_wins(settled, group, slots or {}, remap)
+            _newest_wins(settled, group, slots or {}, mapper)
     return settled
 
 
@@ -86,18 +86,18 @@ def discard(connection: sa.Connection, account: str, table: str, record_id: str 
     return {row["record_id"] for row in rows}
 
 
-def record_of(row: Row, remap: Remap) -> Record | Rejected:
+def record_of(row: Row, mapper: Mapper) -> Record | Rejected:
     """What a stored payload says today about the record that it is kept for."""
     try:
         document = Document(row["kind"], json.loads(row["payload"]))
     except ValueError:
         document = Document(row["kind"], row["payload"])
-    for item in remap(document):
+    for item in mapper(document):
         if isinstance(item, Rejected):
             return replace(item, id=row["record_id"])
         if item.table == row["table_name"]:
             version = item.version and replace(item.version, received=row["stored_at"])
-            item = provisional.with_id(item, row["record_id"]) if provisional.is_stand_in(item) else item
+            item = provisional.with_id(item, row["record_id"]) if provisional.is_provisional(item) else item
             return replace(item, id=row["record_id"], slot=row["slot"], version=version)
     return Rejected(row["record_id"], "its stored payload no longer describes it", document)
 
@@ -124,14 +124,14 @@ def _last_read_wins(settled: Settled, group: list[Record], slots: dict[str, Row]
     settled.current.append(group[-1])
 
 
-def _newest_wins(settled: Settled, group: list[Record], slots: dict[str, Row], remap: Remap) -> None:
+def _newest_wins(settled: Settled, group: list[Record], slots: dict[str, Row], mapper: Mapper) -> None:
     best: dict[str, Record] = {}
     for record in group:
         if record.slot not in best or merge.supersedes(record, best[record.slot]):
             best[record.slot] = record
     texts = {slot: record.source.text for slot, record in best.items()}
     for slot, row in slots.items():
-        old = None if texts.get(slot) == row["payload"] else record_of(row, remap)
+        old = None if texts.get(slot) == row["payload"] else record_of(row, mapper)
         if isinstance(old, Record) and (slot not in best or not merge.supersedes(best[slot], old)):
             best[slot] = old
             texts.pop(slot, None)

@@ -24,7 +24,7 @@ _LIKENESS = ("id", "reference", "customer_key", "created_at", "product_name")
 _SAME_TIME = timedelta(minutes=1)
 
 
-def is_stand_in(record: Record) -> bool:
+def is_provisional(record: Record) -> bool:
     return record.table == sales.name and record.id.startswith(EXPORTED)
 
 
@@ -77,7 +77,7 @@ def _is_alike(one: Row, other: Row) -> bool:
 
 
 def with_real_ids(records: Sequence[Record], pairs: Pairs) -> list[Record]:
-    return [with_id(it, pairs[it.id]) if is_stand_in(it) and it.id in pairs else it for it in records]
+    return [with_id(it, pairs[it.id]) if is_provisional(it) and it.id in pairs else it for it in records]
 
 
 def with_id(record: Record, new: str) -> Record:

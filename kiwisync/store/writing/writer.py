@@ -80,7 +80,7 @@ def ask(
     paired = provisional.ask_pairs(connection, account, records)
     # Nearly always there is no pair, and then the rows have come in the same round trip.
     early = (
-        None if any(map(provisional.is_stand_in, records)) else _ask(connection, account, records, gone_products, {})
+        None if any(map(provisional.is_provisional, records)) else _ask(connection, account, records, gone_products, {})
     )
 
     def answer() -> tuple[Stored, Sequence[Record]]:
@@ -111,19 +111,19 @@ def _ask(
 def plan(
     stored: Stored,
     records: Sequence[Record],
-    remap: payloads.Remap,
+    mapper: payloads.Mapper,
     now: datetime,
     zone: tzinfo,
     revives: Callable[[Record], bool],
-    is_fill: bool,
+    is_remap: bool,
 ) -> Plan:
     """The records are among those that were asked about."""
-    result = Plan(stored.account, Diff(now, is_fill))
+    result = Plan(stored.account, Diff(now, is_remap))
     for root, tables in stored.tables.items():
         kept = stored.payloads[root]()
         if root == sales.name and stored.pairs:
             tables, kept = _rename(result, tables, kept, stored.pairs)
-        settled = payloads.settle(kept, [item for item in records if item.table == root], remap)
+        settled = payloads.settle(kept, [item for item in records if item.table == root], mapper)
         if root in product_links.TABLES and (product_ids := stored.product_ids()):
             product_links.link(settled.records, tables[root](), product_ids)
         if root == sales.name:

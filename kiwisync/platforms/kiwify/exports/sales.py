@@ -174,7 +174,7 @@ def _caveats(headers: Mapping[str, str]) -> Iterator[str]:
         yield "has no column `Data de Atualização`, so a refund that only it tells of is dated today"
 
 
-def _stand_in(payload: dict[str, Any]) -> str | None:
+def _provisional_id(payload: dict[str, Any]) -> str | None:
     reference = payload.get("reference")
     if not isinstance(reference, str) or not re.fullmatch(_REFERENCE, reference):
         return None
@@ -184,7 +184,7 @@ def _stand_in(payload: dict[str, Any]) -> str | None:
 def map_sale(payload: dict[str, Any], context: Context) -> list[Record]:
     notes: Notes = []
     sale = carried(_SALE.read(payload, notes))
-    if (sale_id := _stand_in(payload)) is None:
+    if (sale_id := _provisional_id(payload)) is None:
         raise Unreadable("the sale's id is missing, or a spreadsheet has changed it")
     if "created_at" not in sale or not re.fullmatch(WORD, sale.get("status", "")):
         raise Unreadable("its status or its creation time is missing")
@@ -255,6 +255,6 @@ EXPORT = Export(
     required=("reference", "status", "created_at"),
     past=("created_at", "updated_at", "deposit_date"),
     finish=_finish,
-    id_of=_stand_in,
+    id_of=_provisional_id,
     caveats=_caveats,
 )

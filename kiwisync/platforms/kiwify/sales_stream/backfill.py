@@ -39,7 +39,7 @@ def backfill_sales(run: Run, client: Client, since: datetime | None, until: date
         stored = None if run.job.dry_run else positions.load(connection, run.name).get(name)
     scan = Scan(_pieces(terms, start, end))
     if stored and terms.began - (earlier := msgspec.json.decode(stored, type=_Checkpoint)).began < _RESUME_WITHIN:
-        run.remarks.say("Went on with the backfill of this period that was interrupted.")
+        run.messages.say("Went on with the backfill of this period that was interrupted.")
         # The sales made since then are read last.
         scan = earlier.scan
         scan.pieces[:0] = _pieces(terms, max(start, earlier.began), end)
@@ -53,7 +53,7 @@ def backfill_sales(run: Run, client: Client, since: datetime | None, until: date
             run.progress(round(end - high + inquiry.done * (high - low)), end - start)
 
     Driver(run, source, save, progress).drive([read(inquiry, scan)])
-    processing.book_confirmed(run)
+    processing.process_confirmed(run)
     _flag_if_short(run, [scan])
     if stored:
         reporting.flag_open(run)  # the earlier part may have set sales aside
@@ -69,12 +69,12 @@ def verify_sales(run: Run, client: Client, options: Options) -> None:
         run.preview.add(Change("sales", sale_id, sale_id, "delete"))
     with run.job.database.read() as connection:
         if exported := inventory.count_only_exported(connection, run.name, when(source.first)):
-            run.remarks.say(
+            run.messages.say(
                 f"No count covers the {counted(exported, 'sale')} that only an export has told of. "
                 "If a sync leaves that number as it is, check that the file was this account's."
             )
     for sale_id, status, winner in run.preview.overruled:
-        run.remarks.flag(
+        run.messages.flag(
             f"Sale {sale_id} is {status} in the API, but a later webhook or export made it {winner}. "
             "Look it up on the platform; the API's next change settles it."
         )
@@ -96,4 +96,4 @@ def _pieces(terms: Terms, start: int, end: int) -> list[Span]:
 
 def _flag_if_short(run: Run, scans: Iterable[Scan]) -> None:
     if any(scan.short for scan in scans):
-        run.remarks.flag("The API counts more sales than it lists, so some may be missing. Run it again later.")
+        run.messages.flag("The API counts more sales than it lists, so some may be missing. Run it again later.")

@@ -39,11 +39,11 @@ class Latest:
 
             def work(connection: sa.Connection) -> bulk.Answer[bool]:
                 subscriptions.rework(run, connection, writing.store(run, connection, news, "api"))
-                return inbox.ask_bookable(connection, run.name)
+                return inbox.ask_processable(connection, run.name)
 
-            is_bookable = isolation.transact(run, work)
-            if is_bookable():
-                processing.book_confirmed(run)
+            is_processable = isolation.transact(run, work)
+            if is_processable():
+                processing.process_confirmed(run)
         self._asked_at, self._seen = began, set(found)
 
     def _fetch(self, source: Source, since: int) -> list[Record | Rejected]:

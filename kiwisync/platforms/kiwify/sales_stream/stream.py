@@ -59,16 +59,16 @@ class _Sync:
         self._terms, habits = replace(terms, mark=mark), Habits("none" if position.order == "none" else None)
         unlisted = {sale_id: position.unlisted[sale_id] for sale_id in live}
         self.visits = visits(self._terms, position.order, windows, dict(zip(spans, counts, strict=True)), unlisted)
-        self._bookable: bulk.Answer[bool] = bool
+        self._processable: bulk.Answer[bool] = bool
         troubled = {key.record_id for key in self._open}
         self.driver = Driver(run, source, self._save, self._progress, habits, troubled, position.history_waits)
 
     def conclude(self) -> None:
         run, habits = self._run, self.driver.habits
         if habits.update_filter == "ignored":
-            run.remarks.say("The API ignored the update filter, so changes were found without it. None is lost.")
+            run.messages.say("The API ignored the update filter, so changes were found without it. None is lost.")
         if habits.status_filter == "ignored":
-            run.remarks.say("The API ignored the status filter, so each run reads a tenth of the old sales again.")
+            run.messages.say("The API ignored the status filter, so each run reads a tenth of the old sales again.")
         counted = [visit for visit in self.visits if visit.counted]
         mismatches = [problem for visit in counted if (problem := _mismatch(visit))]
         agreeing = set(map(_name, counted)) - {problem.record_id for problem in mismatches}
@@ -85,8 +85,8 @@ class _Sync:
             with run.transaction() as connection:
                 reporting.close(run, connection, is_over)
                 reporting.report(run, connection, mismatches)
-        if self._bookable():
-            processing.book_confirmed(run)
+        if self._processable():
+            processing.process_confirmed(run)
         if self._open:  # those of this run have been flagged as they came
             reporting.flag_open(run)
 
@@ -112,7 +112,7 @@ class _Sync:
         changed = {name: text for name, text in texts.items() if saved.get(name) != text}
         positions.save(connection, self._run.name, changed)
         self._saved |= texts
-        self._bookable = inbox.ask_bookable(connection, self._run.name)  # the commit brings the answer
+        self._processable = inbox.ask_processable(connection, self._run.name)  # the commit brings the answer
         if windows and loaded == len(self.visits):
             oldest = min(window.checked_at for window in windows.values())
             positions.save_freshness(connection, self._run.name, "sales", when(oldest))
