@@ -10,6 +10,7 @@ import sqlalchemy as sa
 from kiwisync.commands import webhook_alarms
 from kiwisync.engine.selection import only_receives, pick
 from kiwisync.engine.streams.registry import STREAMS
+from kiwisync.model.problems import Problem
 from kiwisync.platforms import PLATFORMS
 from kiwisync.settings.model import Settings
 from kiwisync.store.database import Database
@@ -135,7 +136,7 @@ def _add_webhooks(
     )
 
 
-def _unstored(name: str, found: Sequence[problems.Problem]) -> list[OpenProblem]:
+def _unstored(name: str, found: Sequence[Problem]) -> list[OpenProblem]:
     return [OpenProblem(name, item.stream, item.record_id, item.kind, item.message) for item in found]
 
 

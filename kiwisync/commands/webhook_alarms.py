@@ -6,9 +6,9 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from kiwisync.engine.selection import secrets_of
+from kiwisync.model.problems import Problem
 from kiwisync.settings.model import Settings
 from kiwisync.store.state import health, lost_deliveries
-from kiwisync.store.state.problems import Problem
 from kiwisync.summary import counted
 
 RESEND = "Resend what was missed in Kiwify: Apps > Webhooks > Ver logs."

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 import sqlalchemy as sa
 
 from kiwisync.engine.run import Run
+from kiwisync.model.problems import Problem, ProblemKey
 from kiwisync.store.state import problems
-from kiwisync.store.state.problems import Problem
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +28,7 @@ def report(run: Run, connection: sa.Connection, found: Sequence[Problem], origin
 def close(
     run: Run,
     connection: sa.Connection,
-    matching: Callable[[problems.Key, str], bool],
+    matching: Callable[[ProblemKey, str], bool],
     among: problems.Open | None = None,
 ) -> None:
     """Close the open problems whose key and origin match. `among` are all of them, if they are already at hand."""

@@ -5,6 +5,7 @@ import sqlalchemy as sa
 from kiwisync.engine.messages import MAX_MESSAGES
 from kiwisync.engine.run import Run
 from kiwisync.errors import DatabaseError
+from kiwisync.model.problems import Problem
 from kiwisync.store import bulk
 from kiwisync.store.state import problems, run_log
 from kiwisync.summary import Outcome, RunSummary
@@ -21,7 +22,7 @@ def finish(run: Run, seconds: float = 0.0, outcome: Outcome | None = None, messa
     messages, database, rows, traffic = run.messages, run.job.database, run.counts.rows_so_far(), run.traffic.figures()
     lines = [*filter(None, [message]), *messages.lines]
     tells_of_statuses = outcome != "failed" and run.stream in _BRINGING_SALES
-    unknown: bulk.Answer[list[problems.Problem]] = list
+    unknown: bulk.Answer[list[Problem]] = list
     if run.id:
         ending = {
             "outcome": "failed" if messages.gave_up else outcome or messages.outcome,

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from kiwisync.errors import UsageError
 from kiwisync.platforms import PLATFORMS
-from kiwisync.platforms.base import Route
+from kiwisync.platforms.webhooks import Route
 from kiwisync.settings.model import Account, Settings, describe
 from kiwisync.settings.names import unknown
 

@@ -8,6 +8,7 @@ from kiwisync.clock import Stopped
 from kiwisync.engine import isolation, reporting
 from kiwisync.engine.run import Run
 from kiwisync.metrics.subscriptions.subscribers import work_out_all
+from kiwisync.model.problems import Problem
 from kiwisync.model.records import Document
 from kiwisync.store import bulk
 from kiwisync.store.schema import timelines
@@ -59,7 +60,7 @@ def _set_aside(run: Run, connection: sa.Connection, culprits: Sequence[tuple[Ite
     for item, reason in culprits:
         message = f"The subscription of {item.record_id} is not up to date, so MRR may be wrong: {reason}."
         document = Document("timeline", {"id": item.record_id})
-        found.append(problems.Problem("sales", _problem_id(item), "set_aside", message, document))
+        found.append(Problem("sales", _problem_id(item), "set_aside", message, document))
     reporting.report(run, connection, found)
 
 

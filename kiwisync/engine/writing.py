@@ -9,9 +9,9 @@ from kiwisync import jsontext
 from kiwisync.engine import isolation, reporting
 from kiwisync.engine.privacy import Guard
 from kiwisync.engine.run import Mapped, Run
+from kiwisync.model.problems import Problem, ProblemKey
 from kiwisync.model.records import WHOLE, Record, Rejected
 from kiwisync.store.state import problems
-from kiwisync.store.state.problems import Problem
 from kiwisync.store.subscriptions import queue
 from kiwisync.store.writing import writer
 
@@ -129,7 +129,7 @@ def _settle_problems(
             found.append(Problem(stream(record), record.id, "unreadable_field", message))
     good = {(stream(item), item.id): item for item in current if item.slot == WHOLE or item.version}
 
-    def is_mended(key: problems.Key, met_in: str) -> bool:
+    def is_mended(key: ProblemKey, met_in: str) -> bool:
         record = good.get((key.stream, real_ids.get(key.record_id, key.record_id)))
         if record is None or key.kind == "unreadable_field":
             return record is not None and not record.notes

@@ -12,9 +12,10 @@ from kiwisync.http.window import Limit
 from kiwisync.mapping.fields import Context, Unreadable, id_of
 from kiwisync.mapping.personal import PersonalFields
 from kiwisync.mapping.sheets import Export
-from kiwisync.model.records import Document, Record, Rejected, SubscriptionEvent
+from kiwisync.model.records import Document, Record, Rejected
 from kiwisync.platforms.collections import Collection
 from kiwisync.platforms.paging import Listing
+from kiwisync.platforms.webhooks import Webhooks
 
 Mapper = Callable[[Any, Context], list[Record]]
 Period = tuple[datetime, datetime]
@@ -63,38 +64,6 @@ class Sales:
     max_pages: int
     totals: Callable[[Client, Period], Totals | None]
     """None if the key may not ask."""
-
-
-class Envelope(NamedTuple):
-    """What decides whether a delivery is booked."""
-
-    event: str | None
-    store_id: str | None
-    sale_id: str | None
-    looks_like_test: bool
-    subscription_id: str | None = None
-    lacks_subscription: bool = False
-    is_known: bool = True
-    """An event that is not known is kept, and books nothing."""
-
-
-@dataclass(frozen=True)
-class Route:
-    suffix: str
-    setting: str
-    kind: str
-    is_authentic: Callable[[str, bytes, Mapping[str, str], Mapping[str, str]], bool]
-    """Takes one secret, the raw body, the query and the headers."""
-
-
-@dataclass(frozen=True)
-class Webhooks:
-    routes: tuple[Route, ...]
-    unwrap: Callable[[Any], Any]
-    envelope: Callable[[Document], Envelope]
-    event: Callable[[Document], SubscriptionEvent | None]
-    """Of a delivery that maps."""
-    with_subscription: Callable[[Document, str], Document]
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from starlette.routing import Route as HttpRoute
 from kiwisync.engine.selection import pick, secrets_of
 from kiwisync.errors import DatabaseError
 from kiwisync.jsontext import LimitError
-from kiwisync.platforms.base import Route
+from kiwisync.platforms.webhooks import Route
 from kiwisync.service.receiver import Receiver
 from kiwisync.settings.model import Account, Settings
 

@@ -13,8 +13,9 @@ from kiwisync import jsontext
 from kiwisync.engine import isolation, reporting, subscriptions, writing
 from kiwisync.engine.privacy import Guard
 from kiwisync.engine.run import Run
-from kiwisync.model.records import Document, Record, Rejected, Row, SubscriptionEvent
-from kiwisync.platforms.base import Envelope, Webhooks
+from kiwisync.model.events import SubscriptionEvent
+from kiwisync.model.records import Document, Record, Rejected, Row
+from kiwisync.platforms.webhooks import Envelope, Webhooks
 from kiwisync.settings.model import external_id
 from kiwisync.store.state import accounts, inbox, lost_deliveries, problems
 

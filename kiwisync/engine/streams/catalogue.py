@@ -19,11 +19,11 @@ from kiwisync.http.client import Client
 from kiwisync.http.parallel import fetch_all
 from kiwisync.mapping.fields import id_of
 from kiwisync.mapping.values import identifier
+from kiwisync.model.problems import Problem
 from kiwisync.model.records import Document, Record, Rejected
 from kiwisync.platforms.paging import Listing
 from kiwisync.store import inventory
 from kiwisync.store.state import positions, problems
-from kiwisync.store.state.problems import Problem
 
 _BATCH = 200
 _WHOLE_CATALOGUE = "catalogue"

@@ -12,12 +12,12 @@ from kiwisync.engine.streams import deletions
 from kiwisync.engine.streams.base import Options, Stream
 from kiwisync.errors import ScopeError
 from kiwisync.http.client import Client
+from kiwisync.model.problems import Problem, ProblemKey
 from kiwisync.model.records import Document, Rejected
 from kiwisync.platforms.collections import Collection, Reading
 from kiwisync.settings.model import history_start
 from kiwisync.store import inventory
 from kiwisync.store.state import positions, problems
-from kiwisync.store.state.problems import Problem
 from kiwisync.store.writing import payloads
 
 _BATCH = 2000
@@ -90,7 +90,7 @@ def _conclude(
         Problem(run.stream, _WHOLE_LIST, "incomplete_listing", f"{it} Nothing was deleted.") for it in troubles[:1]
     ]
 
-    def is_over(key: problems.Key, origin: str) -> bool:
+    def is_over(key: ProblemKey, origin: str) -> bool:
         if (key.stream, origin) != (run.stream, "api"):
             return False
         if key.record_id == _WHOLE_LIST:
@@ -120,7 +120,7 @@ def _lose(run: Run, error: ScopeError) -> None:
     message = f"The stored {run.stream} are going stale. {error} To do without them, dismiss this problem."
     problem = Problem(run.stream, _WHOLE_LIST, "scope_lost", message)
     with run.transaction() as connection:
-        is_open = problems.Key(run.stream, _WHOLE_LIST, problem.kind) in problems.open_ones(connection, run.name)
+        is_open = ProblemKey(run.stream, _WHOLE_LIST, problem.kind) in problems.open_ones(connection, run.name)
         is_dismissed = not is_open and positions.scope_of(positions.load(connection, run.name), run.stream) == "lost"
         if not run.job.dry_run:
             positions.save_scope(connection, run.name, run.stream, None if is_dismissed else "lost")

@@ -1,6 +1,6 @@
 """The guard against deleting most of a table because of a wrong key or an API's bad day."""
 
-from kiwisync.store.state.problems import Problem
+from kiwisync.model.problems import Problem
 
 
 def is_mass(number: int, live: int) -> bool:

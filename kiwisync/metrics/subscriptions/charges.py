@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from kiwisync.metrics.subscriptions.facts import Charge
 from kiwisync.metrics.subscriptions.periods import Period, common_days, of_days
-from kiwisync.model.records import SubscriptionEvent
+from kiwisync.model.events import SubscriptionEvent
 
 
 def top_ups(events: Iterable[SubscriptionEvent]) -> set[str]:

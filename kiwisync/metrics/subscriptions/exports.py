@@ -7,7 +7,8 @@ from kiwisync.metrics.subscriptions import charges as charging
 from kiwisync.metrics.subscriptions import statuses
 from kiwisync.metrics.subscriptions.facts import Charge, Exported
 from kiwisync.metrics.subscriptions.periods import Period, common_days, of_days
-from kiwisync.model.records import EXPORTED, SubscriptionEvent
+from kiwisync.model.events import SubscriptionEvent
+from kiwisync.model.records import EXPORTED
 
 INFERRED = f"{EXPORTED}inferred-"
 """Begins the id of a payment that is no sale."""

@@ -11,7 +11,8 @@ from kiwisync.metrics.subscriptions import charges as charging
 from kiwisync.metrics.subscriptions import exports
 from kiwisync.metrics.subscriptions.facts import Charge, Exported, Named, Plan
 from kiwisync.metrics.subscriptions.timeline import PAYING, Spell, Timeline, work_out
-from kiwisync.model.records import EXPORTED, SubscriptionEvent, plain_name
+from kiwisync.model.events import SubscriptionEvent
+from kiwisync.model.records import EXPORTED, plain_name
 
 _LONG_AGO = datetime.min.replace(tzinfo=UTC)
 _BEFORE_THE_START = timedelta(hours=1)

@@ -12,7 +12,7 @@ from kiwisync.metrics.subscriptions import charges as charging
 from kiwisync.metrics.subscriptions import statuses
 from kiwisync.metrics.subscriptions.facts import Charge, Plan
 from kiwisync.metrics.subscriptions.periods import YEAR, Period
-from kiwisync.model.records import SubscriptionEvent
+from kiwisync.model.events import SubscriptionEvent
 
 State = Literal["trial", "pending", "active", "late", "canceled", "lapsed", "completed"]
 Kind = Literal["purchase", "renewal", "plan_change"]

@@ -6,9 +6,10 @@ from typing import Any
 
 from kiwisync.mapping.values import is_uuid
 from kiwisync.model.records import Document
-from kiwisync.platforms.base import Catalogue, Platform, Route, Sales, Webhooks
+from kiwisync.platforms.base import Catalogue, Platform, Sales
 from kiwisync.platforms.kiwify import api, checks, deliveries, exports, lists, normalized, products, sales, webhooks
 from kiwisync.platforms.kiwify.personal_fields import PERSONAL_FIELDS
+from kiwisync.platforms.webhooks import Route, Webhooks
 
 _PREFIXED_ID = re.compile(r"[a-z]{2,8}_\w+")
 _OF_A_DELIVERY = frozenset(

@@ -6,7 +6,8 @@ from typing import Any
 
 from kiwisync.mapping import billing, values
 from kiwisync.mapping.fields import id_of
-from kiwisync.model.records import EventKind, Row, SubscriptionEvent
+from kiwisync.model.events import EventKind, SubscriptionEvent
+from kiwisync.model.records import Row
 from kiwisync.platforms.kiwify import sales
 
 

@@ -21,10 +21,11 @@ from kiwisync.mapping.fields import (
     upper,
     whole,
 )
-from kiwisync.model.records import Document, Record, Row, SubscriptionEvent
-from kiwisync.platforms.base import Envelope
+from kiwisync.model.events import SubscriptionEvent
+from kiwisync.model.records import Document, Record, Row
 from kiwisync.platforms.kiwify import deliveries, events, sales
 from kiwisync.platforms.kiwify.deliveries import carried
+from kiwisync.platforms.webhooks import Envelope
 
 _KIWIFY_STATUS = {"failed": "refused", "disputed": "chargedback"}
 # The service relays what Kiwify sent it, so it only has the last word on how things stand.

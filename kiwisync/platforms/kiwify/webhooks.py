@@ -26,10 +26,11 @@ from kiwisync.mapping.fields import (
     upper,
     whole,
 )
-from kiwisync.model.records import Document, EventKind, Record, Row, SubscriptionEvent, Version
-from kiwisync.platforms.base import Envelope
+from kiwisync.model.events import EventKind, SubscriptionEvent
+from kiwisync.model.records import Document, Record, Row, Version
 from kiwisync.platforms.kiwify import currencies, deliveries, events, sales
 from kiwisync.platforms.kiwify.deliveries import carried
+from kiwisync.platforms.webhooks import Envelope
 
 _DAY_FIRST = re.compile(r"^(\d\d)/(\d\d)/(\d{4})")
 _ORDER_EVENTS = ("billet_created", "pix_created", "order_approved", "order_rejected", "order_refunded", "chargeback")

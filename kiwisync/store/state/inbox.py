@@ -7,7 +7,8 @@ from typing import Any, Literal
 import msgspec
 import sqlalchemy as sa
 
-from kiwisync.model.records import Row, SubscriptionEvent
+from kiwisync.model.events import SubscriptionEvent
+from kiwisync.model.records import Row
 from kiwisync.store import bulk
 from kiwisync.store.schema.bookkeeping import WAITING, deliveries
 from kiwisync.store.schema.sales import sales

@@ -1,14 +1,14 @@
 """What could not be read or checked. A problem stays open until a good read closes it."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import sqlalchemy as sa
 
 from kiwisync import jsontext
 from kiwisync.metrics.subscriptions import statuses
+from kiwisync.model.problems import Problem, ProblemKey
 from kiwisync.model.records import Document
 from kiwisync.store import bulk
 from kiwisync.store.schema.bookkeeping import OPEN, problems
@@ -16,44 +16,17 @@ from kiwisync.store.schema.recurring import customer_subscriptions, exported_sub
 from kiwisync.store.schema.sales import UNKNOWN_STATUS, sales
 from kiwisync.summary import counted
 
-Kind = Literal[
-    "set_aside",
-    "unreadable_field",
-    "fetch_failed",
-    "incomplete_listing",
-    "deletions_withheld",
-    "scope_lost",
-    "count_mismatch",
-    "unknown_status",
-    "receiver_down",
-    "deliveries_lost",
-]
 _ONE_OPEN = next(index for index in problems.indexes if index.name == "sync_problems_open")
 
 
-class Key(NamedTuple):
-    stream: str
-    record_id: str
-    kind: str
-
-
-Open = dict[Key, Any]
+Open = dict[ProblemKey, Any]
 """The open problems, each with its `id`, `origin` and `message`."""
-
-
-@dataclass(frozen=True)
-class Problem:
-    stream: str
-    record_id: str
-    kind: Kind
-    message: str
-    document: Document | None = None
 
 
 def ask_open(connection: sa.Connection, account: str) -> bulk.Answer[Open]:
     query = sa.select(*problems.c["id", "stream", "record_id", "kind", "origin", "message"])
     found = bulk.ask(connection, query.where(problems.c.account == account, OPEN).order_by(problems.c.id))
-    return lambda: {Key(row.stream, row.record_id, row.kind): row for row in found()}
+    return lambda: {ProblemKey(row.stream, row.record_id, row.kind): row for row in found()}
 
 
 def open_ones(connection: sa.Connection, account: str) -> Open:

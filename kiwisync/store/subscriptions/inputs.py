@@ -9,7 +9,8 @@ from msgspec.structs import replace
 
 from kiwisync.metrics.subscriptions.facts import Charge, Exported, Named
 from kiwisync.metrics.subscriptions.subscribers import Subscription, group
-from kiwisync.model.records import EXPORTED, Row, SubscriptionEvent
+from kiwisync.model.events import SubscriptionEvent
+from kiwisync.model.records import EXPORTED, Row
 from kiwisync.store import bulk, erasure
 from kiwisync.store.schema import timelines
 from kiwisync.store.schema.bookkeeping import deliveries

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from kiwisync.metrics.subscriptions.charges import usual
 from kiwisync.metrics.subscriptions.facts import Plan
 from kiwisync.metrics.subscriptions.periods import Period
-from kiwisync.model.records import SubscriptionEvent
+from kiwisync.model.events import SubscriptionEvent
 from kiwisync.store import bulk
 from kiwisync.store.schema import catalogue, timelines
 from kiwisync.store.subscriptions import queue

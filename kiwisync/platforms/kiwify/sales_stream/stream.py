@@ -12,6 +12,7 @@ from kiwisync.engine.deliveries import processing
 from kiwisync.engine.run import Run
 from kiwisync.engine.streams.base import Options, Stream
 from kiwisync.http.client import Client
+from kiwisync.model.problems import Problem, ProblemKey
 from kiwisync.platforms.kiwify.sales_stream.backfill import BACKFILL, verify_sales
 from kiwisync.platforms.kiwify.sales_stream.driver import Driver, ask_held
 from kiwisync.platforms.kiwify.sales_stream.plan.position import Position, Window, grid
@@ -21,7 +22,6 @@ from kiwisync.platforms.kiwify.sales_stream.probe import probe
 from kiwisync.platforms.kiwify.sales_stream.source import Source, when
 from kiwisync.store import bulk, inventory
 from kiwisync.store.state import inbox, positions, problems
-from kiwisync.store.state.problems import Problem
 
 POSITION = "sales:position"
 _WINDOW = "sales:window:"
@@ -74,7 +74,7 @@ class _Sync:
         agreeing = set(map(_name, counted)) - {problem.record_id for problem in mismatches}
         all_agree = not any(visit.window is None or visit.window.gap or not visit.counted for visit in self.visits)
 
-        def is_over(key: problems.Key, origin: str) -> bool:
+        def is_over(key: ProblemKey, origin: str) -> bool:
             if (key.stream, origin) != ("sales", "api"):
                 return False
             if key.kind == "count_mismatch":  # a window outside the grid is no concern
