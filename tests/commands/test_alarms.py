@@ -13,7 +13,7 @@ from kiwisync.engine.job import Runtime, open_job
 from kiwisync.http.ping import ping
 from kiwisync.simulator import orders
 from kiwisync.simulator.kiwify import Kiwify
-from tests.streams.test_collections import fill_store
+from tests.engine.test_collections import fill_store
 from tests.support.live import booked, monitor
 from tests.support.site import TOKEN, wait_until
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from kiwisync.platforms.kiwify.sales_stream.plan import counts
 from kiwisync.platforms.kiwify.sales_stream.plan.questions import HOUR, Held, Page, Query, Terms
-from tests.streams.sales.model import DAY, Api, World
+from tests.platforms.kiwify.sales_stream.model import DAY, Api, World
 
 REAL = Terms(page_size=100, max_pages=100, max_span=90 * DAY, began=0, horizon=0)
 APIS = st.builds(

@@ -11,7 +11,7 @@ from kiwisync.errors import DatabaseError
 from kiwisync.mapping import values
 from kiwisync.simulator import orders
 from kiwisync.simulator.kiwify import Kiwify
-from tests.streams.test_deliveries import NOON, Member, states
+from tests.engine.test_deliveries import NOON, Member, states
 
 TOO_WIDE = 2**70
 """For a column of either database."""

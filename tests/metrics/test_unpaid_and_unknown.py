@@ -3,7 +3,7 @@
 import pytest
 
 from kiwisync.simulator import exports, orders
-from tests.subscriptions.test_stories import Club, on
+from tests.metrics.test_stories import Club, on
 from tests.support.sheets import bring
 
 

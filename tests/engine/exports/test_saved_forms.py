@@ -10,7 +10,7 @@ import pytest
 
 from kiwisync.errors import UsageError
 from kiwisync.mapping import accents, cells
-from tests.streams.exports.test_resaved import text, workbook
+from tests.engine.exports.test_resaved import text, workbook
 from tests.support.sheets import bring
 
 PRODUCT, AT = "Cerâmica e Decoração", "20/01/2026 10:00:07"
