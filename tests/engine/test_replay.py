@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from kiwisync.commands.remap import fill
+from kiwisync.commands.remap import remap_accounts
 from kiwisync.engine.job import Runtime
 from kiwisync.simulator import exports, invent, orders
 from kiwisync.simulator.kiwify import Kiwify
@@ -82,7 +82,7 @@ def contents(site):
 
 def upgrade(site):
     site.execute("UPDATE sync_accounts SET filled_to = 0")
-    fill(site.settings, Runtime(site.clock))
+    remap_accounts(site.settings, Runtime(site.clock))
 
 
 @pytest.mark.parametrize("seed", range(6))
