@@ -47,7 +47,7 @@ class Guard:
             if record.table == "products" or (self._personal_data and not forgotten):
                 allowed.append(record)
             else:
-                again = mapper(_without_buyer(record.source.unpacked(), forgotten))
+                again = mapper(_without_buyer(record.payload.unpacked(), forgotten))
                 # It keeps its id, because a cart's can depend on its buyer.
                 allowed += [
                     replace(provisional.with_id(item, record.id), version=record.version)

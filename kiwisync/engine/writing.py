@@ -10,7 +10,7 @@ from kiwisync.engine import isolation, reporting
 from kiwisync.engine.privacy import Guard
 from kiwisync.engine.run import Mapped, Run
 from kiwisync.model.problems import Problem, ProblemKey
-from kiwisync.model.records import WHOLE, Record, Rejected
+from kiwisync.model.records import WHOLE_RECORD, Record, Rejected
 from kiwisync.store.state import problems
 from kiwisync.store.subscriptions import queue
 from kiwisync.store.writing import writer
@@ -32,7 +32,7 @@ def store(
     rejected = [item for item in mapped if isinstance(item, Rejected)]
     if origin != "webhook":  # a delivery is admitted or set aside as a whole, when it is booked
         records, culprits = run.suspects.admit(records, _payload_key)
-        rejected += [Rejected(record.id, reason, record.source.unpacked()) for record, reason in culprits]
+        rejected += [Rejected(record.id, reason, record.payload.unpacked()) for record, reason in culprits]
     if not (records or rejected or gone):
         return []
     # These three share a round trip.
@@ -76,7 +76,7 @@ def is_unstorable(run: Run, item: Record | Rejected) -> bool:
 
 
 def _payload_key(record: Record) -> str:
-    return jsontext.digest(record.source)
+    return jsontext.digest(record.payload)
 
 
 def remove(run: Run, connection: sa.Connection, root: str, ids: Collection[str]) -> None:
@@ -120,14 +120,14 @@ def _settle_problems(
     real_ids: Mapping[str, str],
 ) -> None:
     def stream(record: Record) -> str:
-        own = run.platform.stream_of(record.source.kind)
+        own = run.platform.stream_of(record.payload.kind)
         return "webhooks" if origin == "webhook" else record.table if own == "webhooks" else own
 
     for record in current:
         if record.notes and origin != "fill":  # which would bring back those that were dismissed
             message = f"Stored {record.id} with null where {'; '.join(dict.fromkeys(record.notes))}."
             found.append(Problem(stream(record), record.id, "unreadable_field", message))
-    good = {(stream(item), item.id): item for item in current if item.slot == WHOLE or item.version}
+    good = {(stream(item), item.id): item for item in current if item.source == WHOLE_RECORD or item.version}
 
     def is_mended(key: ProblemKey, met_in: str) -> bool:
         record = good.get((key.stream, real_ids.get(key.record_id, key.record_id)))

@@ -7,7 +7,7 @@ from typing import Any
 
 from kiwisync import jsontext
 from kiwisync.mapping import values
-from kiwisync.model.records import ALL, ChildList, Row
+from kiwisync.model.records import COMPLETE, ChildList, Row
 
 _MISSING: Any = object()
 
@@ -158,8 +158,8 @@ def objects(payload: dict[str, Any], key: str) -> list[dict[str, Any]] | None:
     return [item for item in items if item is not None] or None
 
 
-def child_list(table: str, rows: Iterable[Row], covers: str | None = ALL) -> ChildList:
-    return ChildList(table, one_per_id(rows), covers)
+def child_list(table: str, rows: Iterable[Row], complete_for: str | None = COMPLETE) -> ChildList:
+    return ChildList(table, one_per_id(rows), complete_for)
 
 
 def one_per_id(rows: Iterable[Row]) -> list[Row]:

@@ -12,14 +12,14 @@ MAPPERS_REVISION = 4
 Row = dict[str, Any]
 """The columns that a source carries. A column that is left out keeps its stored value."""
 
-WHOLE = "whole"
+WHOLE_RECORD = "whole"
 """The slot of a payload that describes all of its record."""
 
 EXPORTED = "export-"
 """Begins the id of a record to which an export gives none."""
 
-ALL, SOME = "", None
-"""What a child list `covers`: every row of its table, or only those that it has."""
+COMPLETE, PARTIAL = "", None
+"""What a child list `complete_for`: every row of its table, or only those that it has."""
 
 
 def plain_name(name: str) -> str:
@@ -33,11 +33,11 @@ class Document(Struct, frozen=True):
     kind: str
     payload: Any
 
-    def packed(self) -> "Packed":
-        return Packed(self.kind, msgspec.json.encode(self.payload))
+    def packed(self) -> "PackedDocument":
+        return PackedDocument(self.kind, msgspec.json.encode(self.payload))
 
 
-class Packed(Struct, frozen=True):
+class PackedDocument(Struct, frozen=True):
     """A document as it is stored: JSON, which takes little memory while a batch waits for the writer."""
 
     kind: str
@@ -54,13 +54,17 @@ class Packed(Struct, frozen=True):
 class ChildList(Struct, frozen=True):
     table: str
     rows: list[Row]
-    covers: str | None = ALL
+    complete_for: str | None = COMPLETE
     """Stored rows whose id starts with this, and that the list lacks, are gone."""
-    spares: tuple[str, ...] = ()
-    """Id prefixes about which the list says nothing, although `covers` includes them."""
+    except_for: tuple[str, ...] = ()
+    """Id prefixes about which the list says nothing, although `complete_for` includes them."""
 
-    def speaks_for(self, row_id: str) -> bool:
-        return self.covers is not None and row_id.startswith(self.covers) and not row_id.startswith(self.spares)
+    def is_complete_for(self, row_id: str) -> bool:
+        return (
+            self.complete_for is not None
+            and row_id.startswith(self.complete_for)
+            and not row_id.startswith(self.except_for)
+        )
 
 
 class Version(Struct, frozen=True):
@@ -88,8 +92,8 @@ class Record(Struct, frozen=True):
     id: str
     row: Row
     children: list[ChildList]
-    source: Packed
-    slot: str = WHOLE
+    payload: PackedDocument
+    source: str = WHOLE_RECORD
     """One payload is kept per record and slot: the newest."""
     version: Version | None = None
     """Without a version, the payload that was read last wins."""

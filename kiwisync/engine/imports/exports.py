@@ -169,7 +169,7 @@ def _without_twins(sheet: Sheet, mapped: list[tuple[int, Record | Rejected]]) ->
     for line, item in mapped:
         if isinstance(item, Record) and item.row != kept[item.id][1].row:
             reason = f"line {line} of {sheet.name} has the buyer, product and start of line {kept[item.id][0]}"
-            item = Rejected(None, reason, item.source.unpacked())
+            item = Rejected(None, reason, item.payload.unpacked())
         items.append(item)
     return items
 

@@ -27,7 +27,7 @@ from kiwisync.mapping.fields import (
     text,
     whole,
 )
-from kiwisync.model.records import ALL, SOME, WHOLE, Document, Record, Row
+from kiwisync.model.records import COMPLETE, PARTIAL, WHOLE_RECORD, Document, Record, Row
 from kiwisync.platforms.base import Catalogue, Platform, has_data
 from kiwisync.platforms.paging import Listing, Page, Position, attach, by_product, list_all, path, with_vanished
 
@@ -135,19 +135,21 @@ def _map_product(payload: dict[str, Any], all_prices: bool) -> list[Record]:
     children = []
     if (items := objects(payload, "prices")) is not None:
         # The nested list, as Chargefy gives it, may lack prices that exist.
-        children.append(child_list("prices", [_price(item, notes) for item in items], ALL if all_prices else SOME))
+        children.append(
+            child_list("prices", [_price(item, notes) for item in items], COMPLETE if all_prices else PARTIAL)
+        )
         prices, default = children[0].rows, product.get("default_price_id")
         if all_prices or any(price["id"] == default for price in prices):
             product |= headline_price(prices, default)
     document = Document("product-with-all-prices" if all_prices else "product", payload)
-    slot = WHOLE if all_prices else "product"
-    return [Record("products", product_id, product, children, document.packed(), slot, notes=tuple(notes))]
+    source = WHOLE_RECORD if all_prices else "product"
+    return [Record("products", product_id, product, children, document.packed(), source, notes=tuple(notes))]
 
 
 def _map_lone_price(payload: dict[str, Any], context: Context) -> list[Record]:
     notes: Notes = []
     price = _price(payload, notes)
-    children = [child_list("prices", [price], SOME)]
+    children = [child_list("prices", [price], PARTIAL)]
     product_id, document = require_id(payload, "product"), Document("price", payload).packed()
     return [
         Record(

@@ -12,7 +12,7 @@ from zoneinfo import ZoneInfo
 from kiwisync import jsontext
 from kiwisync.mapping.fields import Context, Notes
 from kiwisync.mapping.personal import KEPT_KEY
-from kiwisync.model.records import SOME, ChildList, Document, Record, Row, Version
+from kiwisync.model.records import PARTIAL, ChildList, Document, Record, Row, Version
 from kiwisync.platforms.kiwify import sales
 
 BRASILIA = ZoneInfo("America/Sao_Paulo")
@@ -126,9 +126,9 @@ def sale_record(
     row: Row = {**sale, "confirmed": False}
     if "created_at" in row:
         row["sale_date"] = row["created_at"].astimezone(context.zone).date()
-    children = [*splits, ChildList("buyers", [buyer | {"id": sale_id}], SOME)] if buyer else splits
+    children = [*splits, ChildList("buyers", [buyer | {"id": sale_id}], PARTIAL)] if buyer else splits
     dated = "updated_at" in sale or "refunded_at" in sale
-    shape = slot(document, sale.get("status"), sorted(sale), sorted(buyer), [child.covers for child in splits])
+    shape = slot(document, sale.get("status"), sorted(sale), sorted(buyer), [child.complete_for for child in splits])
     stamp = sales.version(at, sale.get("status"), exact=False, dated=dated)
     weak |= {"confirmed"}
     creates = "created_at" in row

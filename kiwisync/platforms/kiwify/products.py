@@ -23,7 +23,7 @@ from kiwisync.mapping.fields import (
     text,
     whole,
 )
-from kiwisync.model.records import WHOLE, ChildList, Document, Record, Row
+from kiwisync.model.records import WHOLE_RECORD, ChildList, Document, Record, Row
 
 _PRODUCT = Shape(
     store_id=text("store_id"),
@@ -166,10 +166,10 @@ def map_product(payload: dict[str, Any], context: Context) -> list[Record]:
         event = payload["event_settings"]
         rows = [_EVENT.read(event, notes, {"id": product_id})] if event else []
         children.append(ChildList("event_settings", rows))
-    slot = WHOLE if is_detail else "list"
+    source = WHOLE_RECORD if is_detail else "list"
     return [
         Record(
-            "products", product_id, product, children, Document("product", payload).packed(), slot, notes=tuple(notes)
+            "products", product_id, product, children, Document("product", payload).packed(), source, notes=tuple(notes)
         )
     ]
 

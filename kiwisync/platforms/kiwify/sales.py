@@ -24,7 +24,7 @@ from kiwisync.mapping.fields import (
     text,
     whole,
 )
-from kiwisync.model.records import SOME, ChildList, Document, Record, Row, Version
+from kiwisync.model.records import PARTIAL, ChildList, Document, Record, Row, Version
 
 # How far along each status is, and its stage: unpaid, paid, or money returned.
 _PROGRESS = {
@@ -139,7 +139,7 @@ def map_sale(payload: dict[str, Any], context: Context) -> list[Record]:
     buyer = _BUYER.read(payload, notes)
     if any(buyer.values()):
         buyer["id"] = sale_id
-        children.append(ChildList("buyers", [buyer], SOME))
+        children.append(ChildList("buyers", [buyer], PARTIAL))
     if key := personal.key_of(payload, buyer.get("email")):
         sale["customer_key"] = key
     if (partners := objects(payload, "revenue_partners")) is not None:

@@ -24,7 +24,7 @@ from kiwisync.mapping.fields import (
     text,
     whole,
 )
-from kiwisync.model.records import WHOLE, Document, Record, Row
+from kiwisync.model.records import WHOLE_RECORD, Document, Record, Row
 from kiwisync.platforms.base import Catalogue, Platform, is_array
 from kiwisync.platforms.paging import Listing, Page, Position, list_all, path
 
@@ -135,10 +135,10 @@ def _map_product(payload: dict[str, Any], context: Context) -> list[Record]:
         product |= headline_price(children[0].rows)
     if (fields := objects(payload, "custom_fields")) is not None:
         children.append(child_list("custom_fields", [_custom_field(item, notes) for item in fields]))
-    slot = WHOLE if "custom_fields" in payload else "list"
+    source = WHOLE_RECORD if "custom_fields" in payload else "list"
     return [
         Record(
-            "products", product_id, product, children, Document("product", payload).packed(), slot, notes=tuple(notes)
+            "products", product_id, product, children, Document("product", payload).packed(), source, notes=tuple(notes)
         )
     ]
 

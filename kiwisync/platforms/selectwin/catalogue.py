@@ -25,7 +25,7 @@ from kiwisync.mapping.fields import (
     text,
     whole,
 )
-from kiwisync.model.records import ALL, SOME, WHOLE, ChildList, Document, Record, Row
+from kiwisync.model.records import COMPLETE, PARTIAL, WHOLE_RECORD, ChildList, Document, Record, Row
 from kiwisync.platforms.base import Catalogue, Platform, has_data, is_array
 from kiwisync.platforms.paging import Listing, Page, Position, attach, by_product, list_all, path, with_vanished
 
@@ -162,7 +162,7 @@ def _tiers(price: Row, pricing: dict[str, Any], notes: Notes) -> list[Row] | Non
     return [row | shared | {"id": f"{price['id']}:{place}", "position": place} for place, row in enumerate(rows, 1)]
 
 
-def _variants(items: list[dict[str, Any]], notes: Notes, covers: str | None) -> list[ChildList]:
+def _variants(items: list[dict[str, Any]], notes: Notes, complete_for: str | None) -> list[ChildList]:
     variants, prices, tiers, untold = [], [], [], []
     for item in one_per_id(item | {"id": require_id(item, label="variants")} for item in items):
         variants.append(_VARIANT.read(item, notes, {"id": item["id"]}))
@@ -172,10 +172,10 @@ def _variants(items: list[dict[str, Any]], notes: Notes, covers: str | None) -> 
             untold.append(f"{item['id']}:")
         else:
             tiers.append(ChildList("price_tiers", rows, f"{item['id']}:"))
-    of_removed_variants = ChildList("price_tiers", [], covers, tuple(untold))
+    of_removed_variants = ChildList("price_tiers", [], complete_for, tuple(untold))
     return [
-        ChildList("variants", variants, covers),
-        ChildList("prices", prices, covers),
+        ChildList("variants", variants, complete_for),
+        ChildList("prices", prices, complete_for),
         of_removed_variants,
         *tiers,
     ]
@@ -188,22 +188,24 @@ def _map_product(payload: dict[str, Any], all_variants: bool) -> list[Record]:
     status_from_flag(product)
     children = []
     if (items := objects(payload, "variants")) is not None:
-        children = _variants(items, notes, ALL if all_variants else SOME)
+        children = _variants(items, notes, COMPLETE if all_variants else PARTIAL)
         primary = min((row["id"] for row in children[0].rows if row.get("is_primary")), default=None)
         if all_variants or primary:
             product |= headline_price(children[1].rows, primary)
     document = Document("product-with-all-variants" if all_variants else "product", payload)
-    slot = WHOLE if all_variants else "product"
-    return [Record("products", product_id, product, children, document.packed(), slot, notes=tuple(notes))]
+    source = WHOLE_RECORD if all_variants else "product"
+    return [Record("products", product_id, product, children, document.packed(), source, notes=tuple(notes))]
 
 
 def _map_lone_variant(payload: dict[str, Any], context: Context) -> list[Record]:
     notes: Notes = []
-    children = _variants([payload], notes, SOME)
+    children = _variants([payload], notes, PARTIAL)
     product_id, document = require_id(payload, "productId"), Document("variant", payload)
-    slot = require_id(payload)
+    source = require_id(payload)
     return [
-        Record("products", product_id, {"platform": "selectwin"}, children, document.packed(), slot, notes=tuple(notes))
+        Record(
+            "products", product_id, {"platform": "selectwin"}, children, document.packed(), source, notes=tuple(notes)
+        )
     ]
 
 

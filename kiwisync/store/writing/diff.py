@@ -124,7 +124,7 @@ def _compare_children(diff: Diff, record: Record, stored: dict[str, dict[str, Ro
                 _update(diff, metadata.tables[child.table], record.id, old, row)
     for name, unlisted in stored.items():
         for row_id, old in unlisted.items():
-            if any(child.table == name and child.speaks_for(row_id) for child in record.children):
+            if any(child.table == name and child.is_complete_for(row_id) for child in record.children):
                 _delete(diff, metadata.tables[name], record.id, old)
             elif was_deleted and old["deleted_at"] == was_deleted:
                 _update(diff, metadata.tables[name], record.id, old, {})  # it only left with its parent

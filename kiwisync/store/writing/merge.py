@@ -12,7 +12,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from kiwisync import jsontext
-from kiwisync.model.records import SOME, ChildList, Record, Row, Version
+from kiwisync.model.records import PARTIAL, ChildList, Record, Row, Version
 
 _CLOCK_MARGIN = timedelta(days=1)
 
@@ -80,7 +80,7 @@ def _overtakes(delivery: Version, read: Version) -> bool:
 
 
 def _exact_key(record: Record) -> tuple[Any, ...]:
-    return _version(record).at, _version(record).rank, len(record.row), record.slot
+    return _version(record).at, _version(record).rank, len(record.row), record.source
 
 
 def _delivery_key(record: Record) -> tuple[Any, ...]:
@@ -92,7 +92,7 @@ def _delivery_key(record: Record) -> tuple[Any, ...]:
         version.rank,
         version.edition,
         version.at,
-        jsontext.dumps(record.source.unpacked().payload),
+        jsontext.dumps(record.payload.unpacked().payload),
     )
 
 
@@ -130,13 +130,13 @@ def _merge_children(records: Sequence[Record], nulls_win: bool) -> list[ChildLis
     for child, record in lists:
         rows = tables.setdefault(child.table, {})
         listed = {row["id"] for row in child.rows}
-        for row_id in [row_id for row_id in rows if child.speaks_for(row_id) and row_id not in listed]:
+        for row_id in [row_id for row_id in rows if child.is_complete_for(row_id) and row_id not in listed]:
             del rows[row_id]
         for row in child.rows:
             target = rows.setdefault(row["id"], {})
-            if nulls_win or child.covers is not None:
+            if nulls_win or child.complete_for is not None:
                 target.update(row)
             else:
                 _fill(target, row, record)
-    coverage = [replace(child, rows=[]) for child, _ in lists if child.covers is not None]
-    return coverage + [ChildList(table, list(rows.values()), SOME) for table, rows in tables.items()]
+    coverage = [replace(child, rows=[]) for child, _ in lists if child.complete_for is not None]
+    return coverage + [ChildList(table, list(rows.values()), PARTIAL) for table, rows in tables.items()]

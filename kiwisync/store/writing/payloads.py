@@ -9,7 +9,7 @@ from typing import Any
 import sqlalchemy as sa
 from msgspec.structs import replace
 
-from kiwisync.model.records import WHOLE, Document, Record, Rejected, Row
+from kiwisync.model.records import WHOLE_RECORD, Document, Record, Rejected, Row
 from kiwisync.store import bulk
 from kiwisync.store.schema.bookkeeping import payloads
 from kiwisync.store.writing import merge, provisional
@@ -68,7 +68,7 @@ def _stored_at(record: Record, index: int, now: datetime) -> datetime:
 
 
 def _values(item: Record) -> list[Any]:
-    return [item.table, item.id, item.slot, item.source.kind, item.source.text]
+    return [item.table, item.id, item.source, item.payload.kind, item.payload.text]
 
 
 def ask(connection: sa.Connection, account: str, table: str, ids: Collection[str]) -> bulk.Answer[list[Row]]:
@@ -98,7 +98,7 @@ def record_of(row: Row, mapper: Mapper) -> Record | Rejected:
         if item.table == row["table_name"]:
             version = item.version and replace(item.version, received=row["stored_at"])
             item = provisional.with_id(item, row["record_id"]) if provisional.is_provisional(item) else item
-            return replace(item, id=row["record_id"], slot=row["slot"], version=version)
+            return replace(item, id=row["record_id"], source=row["slot"], version=version)
     return Rejected(row["record_id"], "its stored payload no longer describes it", document)
 
 
@@ -112,13 +112,13 @@ def next_batch(connection: sa.Connection, account: str, after: str | None, size:
 def _last_read_wins(settled: Settled, group: list[Record], slots: dict[str, Row]) -> None:
     latest: dict[str, Record] = {}
     for record in group:
-        if record.slot == WHOLE:
+        if record.source == WHOLE_RECORD:
             latest.clear()
-        latest.pop(record.slot, None)
-        latest[record.slot] = record
-    texts = {slot: record.source.text for slot, record in latest.items()}
+        latest.pop(record.source, None)
+        latest[record.source] = record
+    texts = {slot: record.payload.text for slot, record in latest.items()}
     if len(texts) > 1 or texts != {slot: row["payload"] for slot, row in slots.items()}:
-        settled.drop += [row for slot, row in slots.items() if WHOLE in latest or slot in latest]
+        settled.drop += [row for slot, row in slots.items() if WHOLE_RECORD in latest or slot in latest]
         settled.keep += latest.values()
     settled.records.append(merge.merge_in_order(group))
     settled.current.append(group[-1])
@@ -127,9 +127,9 @@ def _last_read_wins(settled: Settled, group: list[Record], slots: dict[str, Row]
 def _newest_wins(settled: Settled, group: list[Record], slots: dict[str, Row], mapper: Mapper) -> None:
     best: dict[str, Record] = {}
     for record in group:
-        if record.slot not in best or merge.supersedes(record, best[record.slot]):
-            best[record.slot] = record
-    texts = {slot: record.source.text for slot, record in best.items()}
+        if record.source not in best or merge.supersedes(record, best[record.source]):
+            best[record.source] = record
+    texts = {slot: record.payload.text for slot, record in best.items()}
     for slot, row in slots.items():
         old = None if texts.get(slot) == row["payload"] else record_of(row, mapper)
         if isinstance(old, Record) and (slot not in best or not merge.supersedes(best[slot], old)):
@@ -142,6 +142,6 @@ def _newest_wins(settled: Settled, group: list[Record], slots: dict[str, Row], m
             settled.drop += [slots[slot]] if slot in slots else []
         elif record.version and not record.version.dated:
             best[slot] = replace(record, version=replace(record.version, received=slots[slot]["stored_at"]))
-    outdated = [it for it in group if it is not best[it.slot] and it.version and it.version.dated]
+    outdated = [it for it in group if it is not best[it.source] and it.version and it.version.dated]
     settled.sources[group[0].id] = [*best.values(), *outdated]
     settled.records.append(merge.merge_versions(list(best.values())))

@@ -22,7 +22,7 @@ from kiwisync.mapping.fields import (
     whole,
 )
 from kiwisync.mapping.sheets import MADE_AFTER, Column, Export
-from kiwisync.model.records import EXPORTED, SOME, ChildList, Document, Record, Row
+from kiwisync.model.records import EXPORTED, PARTIAL, ChildList, Document, Record, Row
 from kiwisync.platforms.kiwify import deliveries, sales
 from kiwisync.platforms.kiwify.deliveries import carried
 from kiwisync.platforms.kiwify.exports.shared import EMAIL, WORD, cents, finish_customer, local, prose, restored, wear
@@ -199,7 +199,7 @@ def map_sale(payload: dict[str, Any], context: Context) -> list[Record]:
     buyer = carried(_BUYER.read(payload, notes))
     if key := personal.key_of(payload, buyer.get("email")):
         sale["customer_key"] = key
-    children = [ChildList("buyers", [buyer | {"id": sale_id}], SOME)] if buyer else []
+    children = [ChildList("buyers", [buyer | {"id": sale_id}], PARTIAL)] if buyer else []
     roles = {"affiliate": objects(payload, "affiliate_commission"), "partner": objects(payload, "revenue_partners")}
     for role, shares in roles.items():
         if shares is not None:

@@ -23,7 +23,7 @@ from kiwisync.mapping.fields import (
     text,
     whole,
 )
-from kiwisync.model.records import WHOLE, Document, Record
+from kiwisync.model.records import WHOLE_RECORD, Document, Record
 from kiwisync.platforms.collections import Collection, Part, Reading
 from kiwisync.platforms.kiwify import api
 from kiwisync.platforms.kiwify.deliveries import BRASILIA
@@ -109,7 +109,7 @@ def _map(payload: dict[str, Any], context: Context) -> list[Record]:
         for item in items or ()
     ]
     children = [child_list("installment_charges", rows)] if any(it is not None for it in lists.values()) else []
-    source, slot = Document("installment-plan", payload).packed(), WHOLE if children else "listed"
+    source, slot = Document("installment-plan", payload).packed(), WHOLE_RECORD if children else "listed"
     return [Record("installment_plans", key, row, children, source, slot, notes=tuple(notes))]
 
 

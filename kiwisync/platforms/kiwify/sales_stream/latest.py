@@ -33,7 +33,7 @@ class Latest:
         source = Source(run, client)
         began = source.terms.began
         mapped = self._fetch(source, max(min(self._asked_at, began) - _OVERLAP, began - _FURTHEST_BACK))
-        found = {jsontext.digest(it.source if isinstance(it, Record) else it.document): it for it in mapped}
+        found = {jsontext.digest(it.payload if isinstance(it, Record) else it.document): it for it in mapped}
         if news := [item for digest, item in found.items() if digest not in self._seen]:
             run.save_identity()
 

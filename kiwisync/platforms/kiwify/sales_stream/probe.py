@@ -22,7 +22,7 @@ def probe(run: Run, client: Client) -> Iterator[str]:
         yield "filters and count: unknown (no sale in the last 90 days)"
         return
     if run.platform.unmapped:
-        documents = (item.source.unpacked() for item in mapped if isinstance(item, Record))
+        documents = (item.payload.unpacked() for item in mapped if isinstance(item, Record))
         yield fields_without_a_column(run.platform.unmapped, documents)
     yield f"update filter: {_update_filter(source, page)}"
     yield f"status filter: {_status_filter(source, page)}"
