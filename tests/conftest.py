@@ -30,6 +30,8 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 
+_POSTGRESQL = pytest.StashKey()
+
 
 def pytest_addoption(parser):
     parser.addoption("--docker", action="store_true", help="Take PostgreSQL from testcontainers.")
@@ -49,25 +51,40 @@ def _away_from_real_settings(tmp_path, monkeypatch):
             monkeypatch.delenv(name)
 
 
+def _shared_postgresql(config):
+    """Returns the URLs of the run's one server and of a migrated database on it. The first call starts the server."""
+    if hasattr(config, "workerinput"):
+        return config.workerinput["postgresql"]
+    if _POSTGRESQL not in config.stash:
+        stack = contextlib.ExitStack()
+        config.add_cleanup(stack.close)
+        server = stack.enter_context(postgres.any_server(docker=config.getoption("docker")))
+        template = stack.enter_context(postgres.new_database(server))
+        with Database(template) as database:
+            migrate(database, quiet=True)
+        config.stash[_POSTGRESQL] = {"server": server, "template": template}
+    return config.stash[_POSTGRESQL]
+
+
+def pytest_configure_node(node):
+    node.workerinput["postgresql"] = _shared_postgresql(node.config)
+
+
 @pytest.fixture(scope="session")
 def server(pytestconfig):
-    with postgres.any_server(docker=pytestconfig.getoption("docker")) as url:
-        yield url
+    return _shared_postgresql(pytestconfig)["server"]
 
 
 @pytest.fixture(scope="session")
-def postgresql_template(server):
-    with postgres.new_database(server) as url:
-        with Database(url) as database:
-            migrate(database)
-        yield url
+def postgresql_template(pytestconfig):
+    return _shared_postgresql(pytestconfig)["template"]
 
 
 @pytest.fixture(scope="session")
 def sqlite_template(tmp_path_factory):
     file = tmp_path_factory.mktemp("template") / "template.db"
     with Database(f"sqlite:///{file}") as database:
-        migrate(database)
+        migrate(database, quiet=True)
     return file
 
 

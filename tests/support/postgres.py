@@ -1,6 +1,8 @@
 """A PostgreSQL server to test against."""
 
 import contextlib
+import getpass
+import hashlib
 import importlib.util
 import os
 import secrets
@@ -20,6 +22,8 @@ PASSWORD = "p@ss%w0rd/test"
 # PostgreSQL refuses to run as root.
 AS_USER = {"user": 65534, "group": 65534, "extra_groups": []} if hasattr(os, "geteuid") and os.geteuid() == 0 else {}
 _MEMORY = "/dev/shm"
+# All workers share one server. Each new database costs two checkpoints, which look at every shared buffer.
+_QUICK_SETTINGS = "max_connections = 300\nshared_buffers = 32MB\nfull_page_writes = off\n"
 
 
 def free_port():
@@ -44,6 +48,40 @@ def scratch_folder(in_memory=False):
     return folder
 
 
+def _kept(name, build):
+    """Returns a folder that `build` fills once, and that later runs of the tests find ready."""
+    home = Path("/tmp" if AS_USER else tempfile.gettempdir()) / f"kiwisync-tests-{getpass.getuser()}"
+    home.mkdir(exist_ok=True, mode=0o755)
+    if hasattr(os, "geteuid") and home.lstat().st_uid != os.geteuid():
+        raise RuntimeError(f"{home} belongs to another user. Remove it.")
+    if not (home / name).exists():
+        with tempfile.TemporaryDirectory(dir=home) as draft:
+            build(Path(draft) / name)
+            # The rename fails if another run has built the same folder meanwhile.
+            with contextlib.suppress(OSError):
+                (Path(draft) / name).rename(home / name)
+    return home / name
+
+
+def _fingerprint(install):
+    program = next((install / "bin").glob("initdb*")).resolve()
+    return hashlib.sha256(f"{program} {program.stat().st_mtime_ns} {PASSWORD}".encode()).hexdigest()[:12]
+
+
+def _runnable(install):
+    """Returns an installation that `AS_USER` can run. A virtual environment may lie where only root can enter."""
+    if not AS_USER or "pixeltable" not in str(install):
+        return install
+    package = install.parent
+
+    def copy(folder):
+        for source in [install, *package.parent.glob(f"{package.name}.libs")]:
+            shutil.copytree(source, folder / source.relative_to(package.parent))
+        subprocess.run(["chmod", "-R", "a+rX", folder], check=True)
+
+    return _kept(f"programs-{_fingerprint(install)}", copy) / package.name / install.name
+
+
 class Server:
     """A throwaway server on loopback. A `quick` one keeps its data in memory, and hashes a password only once."""
 
@@ -52,23 +90,16 @@ class Server:
         self.url = f"postgresql://postgres:{quote(PASSWORD, safe='')}@127.0.0.1:{self.port}/postgres"
 
     def __enter__(self):
-        # Apart, because /dev/shm may not allow programs to run.
-        self._folder, self._data = scratch_folder(), scratch_folder(in_memory=self._quick)
-        if AS_USER and "pixeltable" in str(self._install):
-            # The virtual environment may lie in a home folder that only root can enter.
-            package = self._install.parent
-            for source in [self._install, *package.parent.glob(f"{package.name}.libs")]:
-                shutil.copytree(source, self._folder / source.relative_to(package.parent))
-            self._install = self._folder / package.name / self._install.name
-            subprocess.run(["chown", "-R", str(AS_USER["user"]), self._folder], check=True)
-        (self._folder / "password").write_text(PASSWORD)
-        (self._folder / "password").chmod(0o644)
-        login = ["-U", "postgres", "--pwfile=password", "-A", "scram-sha-256"]
-        login += ["-c", "scram_iterations=1"] if self._quick else []
-        self._run("initdb", *login, "-E", "UTF8", "--no-locale", "-N")
+        name = f"cluster-{_fingerprint(self._install)}{'-quick' if self._quick else ''}"
+        self._install, self._data = _runnable(self._install), scratch_folder(in_memory=self._quick)
+        shutil.copytree(_kept(name, self._create_cluster), self._data, dirs_exist_ok=True)
+        if AS_USER:
+            subprocess.run(["chown", "-R", "{user}:{group}".format(**AS_USER), self._data], check=True)
         # Far from UTC, so that any reliance on the session's time zone shows.
         settings = f"port = {self.port}\nlisten_addresses = '127.0.0.1'\nunix_socket_directories = ''\n"
         settings += f"timezone = '<+14>-14'\nfsync = {'on' if self._durable else 'off'}\n"
+        if self._quick:
+            settings += _QUICK_SETTINGS
         with (self._data / "postgresql.conf").open("a") as file:
             file.write(settings)
         self.start()
@@ -77,7 +108,6 @@ class Server:
     def __exit__(self, *exception):
         with contextlib.suppress(RuntimeError):
             self.stop()
-        shutil.rmtree(self._folder)
         shutil.rmtree(self._data)
 
     def start(self):
@@ -87,9 +117,19 @@ class Server:
         """Abruptly, as in a crash."""
         self._run("pg_ctl", "stop", "-w", "-m", "immediate")
 
-    def _run(self, program, *arguments):
-        command = [self._install / "bin" / program, "-D", self._data, *arguments]
-        done = subprocess.run(command, cwd=self._folder, capture_output=True, text=True, **AS_USER)
+    def _create_cluster(self, target):
+        folder = scratch_folder()
+        (folder / "password").write_text(PASSWORD)
+        (folder / "password").chmod(0o644)
+        login = ["-U", "postgres", "--pwfile=password", "-A", "scram-sha-256"]
+        login += ["-c", "scram_iterations=1"] if self._quick else []
+        self._run("initdb", *login, "-E", "UTF8", "--no-locale", "-N", data=folder / "data", cwd=folder)
+        shutil.move(folder / "data", target)
+        shutil.rmtree(folder)
+
+    def _run(self, program, *arguments, data=None, cwd=None):
+        command = [self._install / "bin" / program, "-D", data or self._data, *arguments]
+        done = subprocess.run(command, cwd=cwd or self._data, capture_output=True, text=True, **AS_USER)
         if done.returncode:
             raise RuntimeError(f"{program} failed: {done.stdout}{done.stderr}")
 
