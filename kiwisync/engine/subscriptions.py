@@ -1,4 +1,4 @@
-"""Keep the subscriptions' timelines in step with their charges, their events and the passing of time."""
+"""These functions recompute subscriptions when their charges or events change, or when a payment falls due."""
 
 from collections.abc import Collection, Sequence
 
@@ -7,7 +7,7 @@ import sqlalchemy as sa
 from kiwisync.clock import Stopped
 from kiwisync.engine import isolation, reporting
 from kiwisync.engine.run import Run
-from kiwisync.metrics.subscriptions.subscribers import work_out_all
+from kiwisync.metrics.subscriptions.subscribers import build_timelines
 from kiwisync.model.problems import Problem
 from kiwisync.model.records import Document
 from kiwisync.store import bulk
@@ -22,7 +22,10 @@ BATCH = 2000
 
 
 def catch_up(run: Run, size: int = BATCH) -> None:
-    """After a stop it still does one batch, so that runs which always stop get through it."""
+    """Recompute subscriptions in batches until none is out of date.
+
+    A run that was told to stop still does one batch, so that runs which always hit their time limit make progress.
+    """
     if run.job.dry_run or run.platform.sales is None:
         return
     while is_behind(run):
@@ -32,6 +35,7 @@ def catch_up(run: Run, size: int = BATCH) -> None:
 
 
 def take_turn(run: Run, size: int) -> None:
+    """Recompute one batch in a transaction of its own."""
     isolation.transact(run, lambda connection: step(run, connection, size))
 
 
@@ -41,7 +45,7 @@ def is_behind(run: Run) -> bool:
 
 
 def step(run: Run, connection: sa.Connection, size: int) -> bool:
-    """Returns whether there was anything to do."""
+    """Recompute one batch in the caller's transaction, and return whether there was anything to do."""
     items, backlog = _next_items(run, connection, size)
     admitted, culprits = run.suspects.admit(items, lambda item: item)
     rework(run, connection, admitted, backlog)
@@ -51,7 +55,10 @@ def step(run: Run, connection: sa.Connection, size: int) -> bool:
 
 
 def _set_aside(run: Run, connection: sa.Connection, culprits: Sequence[tuple[Item, str]]) -> None:
-    """They keep their last results, and are tried again when they next change."""
+    """Take items that keep failing off the queue, and report each as a problem.
+
+    Their subscriptions keep their last results, and are tried again when they next change.
+    """
     items, table = [item for item, _ in culprits], timelines.subscriptions
     queue.remove(connection, run.name, items)
     theirs = table.update().where(table.c.account == run.name, table.c.key.in_([item.record_id for item in items]))
@@ -69,7 +76,8 @@ def _problem_id(item: Item) -> str:
 
 
 def _next_items(run: Run, connection: sa.Connection, size: int) -> tuple[list[Item], Backlog]:
-    due = queue.ask_next_due(connection, run.name, size // 10 + 1)  # each brings all of its charges
+    """Return the queued items or, if there are none, the subscriptions whose state is due to change with time."""
+    due = queue.ask_next_due(connection, run.name, size // 10 + 1)  # fewer, since each loads all of its charges
     backlog = queue.ask_backlog(connection, run.name, size)()
     if backlog.items or (as_of := backlog.synced_at or backlog.newest) is None:
         return backlog.items, backlog
@@ -77,14 +85,14 @@ def _next_items(run: Run, connection: sa.Connection, size: int) -> tuple[list[It
 
 
 def rework(run: Run, connection: sa.Connection, items: Collection[Item], backlog: Backlog | None = None) -> None:
-    """Work out the members whom these concern, and no other."""
+    """Recompute and store the subscriptions of the subscribers whom these items concern."""
     if not items:
         return
     now, zone = run.job.runtime.clock.now(), run.context.zone
     asked = queue.ask_backlog(connection, run.name, 0) if backlog is None else lambda: backlog
     still_open = problems.ask_open(connection, run.name)
     found = inputs.gather(connection, run.name, items)
-    everyone = [item for member in found.members.values() for item in member]
+    everyone = [item for subscriber in found.subscribers.values() for item in subscriber]
     events = [event for item in everyone for event in item.events]
     queue.remove(connection, run.name, items)
 
@@ -98,8 +106,8 @@ def rework(run: Run, connection: sa.Connection, items: Collection[Item], backlog
     plan_ids |= {item.record_id for item in items if item.table_name == queue.PLAN}
     known = plans.refresh(connection, run.name, set(filter(None, plan_ids)), events)
     in_force = {key: it.plan for key, it in known.items()}
-    for member in found.members.values():
-        work_out_all(member, in_force, as_of)
+    for subscriber in found.subscribers.values():
+        build_timelines(subscriber, in_force, as_of)
     results.save(connection, run.name, found, zone)
     plans.learn_gaps(connection, run.name, known)
     if still_open():
@@ -109,13 +117,13 @@ def rework(run: Run, connection: sa.Connection, items: Collection[Item], backlog
     # The first values of a new row are no change, and so have no history.
     first, later = Diff(now, is_remap=True), Diff(now, is_remap=run.stream == "payloads")
     for item in everyone:
-        if item.named:
-            stored = found.named_rows[item.named.id]
+        if item.webhook:
+            stored = found.subscription_rows[item.webhook.id]
             amend(
                 later if stored["status"] else first,
                 "customer_subscriptions",
                 stored,
-                results.named_columns(item, zone),
+                results.computed_columns(item, zone),
             )
     run.counts.add(later)
     for diff in (first, later):

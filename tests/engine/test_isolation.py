@@ -80,17 +80,17 @@ def test_a_product_that_the_database_refuses_is_set_aside_until_it_is_mended(sit
 
 
 def test_a_subscription_that_cannot_be_worked_out_is_reported_until_it_can(site, kiwify, monkeypatch):
-    member, work_out = Member(kiwify), subscriptions.work_out_all
+    member, build = Member(kiwify), subscriptions.build_timelines
     bad = member.charge()
     kiwify.add_sale(NOON, member.club, status="paid", plan=member.plan, buyer=8)
 
     def failing(everyone, *rest):
         if any(charge.sale_id == bad["id"] for it in everyone for charge in it.charges):
             raise ZeroDivisionError
-        work_out(everyone, *rest)
+        build(everyone, *rest)
 
     with monkeypatch.context() as patch:
-        patch.setattr(subscriptions, "work_out_all", failing)
+        patch.setattr(subscriptions, "build_timelines", failing)
         site.sync()
         assert site.sync().needs_attention
     assert set_aside(site) == [f"timeline-{bad['id']}"]

@@ -1,13 +1,13 @@
-"""Who subscribes, and for how much, worked out from charges and events. Nothing here does I/O or reads a clock.
+"""These rules compute subscriptions and their monthly recurring revenue (MRR). None does I/O or reads a clock.
 
 Webhooks get lost and begin only when the receiver does, while the sales API has every charge. So charges say who pays,
 and events add what charges cannot: ids, trials, plan changes and cancellations.
 
-facts      what goes in
-statuses   the statuses that are known
-periods    billing periods, and a price as a monthly value
-charges    a subscription's payments, from its sales and from what its events mention
-exports    what a row of the subscriptions export adds
-timeline   one subscription's life
-members    which subscription a charge belongs to, and how a buyer's MRR moves from month to month
+facts        defines the inputs: charges, plans, and subscriptions as webhooks and exports describe them
+statuses     lists the subscription statuses that are recognised
+periods      defines billing periods, and converts a price to a monthly value
+charges      completes a subscription's charges from its events
+exports      infers cancellations and payments from the subscriptions export
+timeline     computes the states that one subscription went through
+subscribers  groups the inputs by subscriber, and computes how each one's MRR moves from month to month
 """

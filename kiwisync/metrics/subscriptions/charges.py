@@ -1,4 +1,4 @@
-"""A subscription's charges, completed from what its events mention."""
+"""These functions complete a subscription's charges from its events, and infer its billing period from them."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -6,24 +6,30 @@ from datetime import datetime
 from itertools import pairwise
 
 from kiwisync.metrics.subscriptions.facts import Charge
-from kiwisync.metrics.subscriptions.periods import Period, common_days, of_days
+from kiwisync.metrics.subscriptions.periods import BillingPeriod, common_days, of_days
 from kiwisync.model.events import SubscriptionEvent
 
 
 def top_ups(events: Iterable[SubscriptionEvent]) -> set[str]:
-    """The orders that paid for a change of plan. They are revenue, but neither a period nor a price."""
+    """Return the ids of the orders that paid for a change of plan.
+
+    They are revenue, but they neither pay for a billing period nor show the plan's price.
+    """
     return {event.order_id for event in events if event.kind == "plan_change" and event.order_id}
 
 
 def completed(stored: Iterable[Charge], events: Sequence[SubscriptionEvent]) -> list[Charge]:
-    """In the order of payment. A subscriber who is older than the receiver may have charges that only events list."""
+    """Return the charges in order of payment, completed with the payments, plans and prices that events mention.
+
+    An event lists earlier payments too, which may be missing from the stored sales. Top-ups are left out.
+    """
     charges, left_out = {charge.sale_id: charge for charge in stored}, top_ups(events)
-    telling = [event for event in events if event.kind != "plan_change"]
+    relevant = [event for event in events if event.kind != "plan_change"]
     about: dict[str, SubscriptionEvent] = {}
-    for event in telling:
+    for event in relevant:
         if event.order_id:
             about.setdefault(event.order_id, event)
-    for event in telling:
+    for event in relevant:
         for sale_id, at in event.paid_orders:
             known = charges.get(sale_id, Charge(sale_id, at))
             if known.paid_at is None and not known.is_confirmed:
@@ -34,7 +40,10 @@ def completed(stored: Iterable[Charge], events: Sequence[SubscriptionEvent]) -> 
 
 
 def _filled(charge: Charge, event: SubscriptionEvent | None) -> Charge:
-    """From the first event that mentions it. A later one shows the plan as it is by then."""
+    """Return the charge with its plan and price completed from the first event that mentions it.
+
+    A later event would show the plan as it had become by then.
+    """
     if event is None:
         return charge
     if event.plan_id and not (charge.is_confirmed and charge.plan_id):
@@ -45,12 +54,13 @@ def _filled(charge: Charge, event: SubscriptionEvent | None) -> Charge:
 
 
 def pays(charge: Charge) -> bool:
+    """Return whether the buyer paid money for this charge. An unknown price counts as money."""
     has_price = charge.price_cents is None or charge.price_cents > 0
     return charge.paid_at is not None and has_price and not charge.is_free
 
 
 def gaps(charges: Iterable[Charge]) -> dict[str, int]:
-    """By sale id, the common period that had passed since the payment before it, on the same plan."""
+    """Return, by sale id, the days since the previous payment on the same plan, rounded to a common billing period."""
     paid = [(charge, charge.paid_at) for charge in charges if charge.paid_at and pays(charge)]
     return {
         later.sale_id: days
@@ -59,19 +69,25 @@ def gaps(charges: Iterable[Charge]) -> dict[str, int]:
     }
 
 
-def usual(days: Mapping[int, int]) -> Period | None:
-    """Given how often each gap was seen. Of two as common, the shorter: a missed charge doubles a gap."""
+def usual(days: Mapping[int, int]) -> BillingPeriod | None:
+    """Return the most frequent billing period, given how often each gap in days was seen.
+
+    A tie goes to the shorter one, because a missed charge doubles a gap.
+    """
     return of_days(min(days, key=lambda gap: (-days[gap], gap), default=None))
 
 
-def own_period(charges: Iterable[Charge], events: Iterable[SubscriptionEvent]) -> Period | None:
-    """For charges that name no plan, as those of a relaying service do."""
-    told = (Period(*event.period) for event in events if event.period and not event.plan_id)
-    return next(told, None) or usual(Counter(gaps(charge for charge in charges if not charge.plan_id).values()))
+def own_period(charges: Iterable[Charge], events: Iterable[SubscriptionEvent]) -> BillingPeriod | None:
+    """Return the billing period of charges that name no plan, such as those from a service that relays webhooks."""
+    stated = (BillingPeriod(*event.period) for event in events if event.period and not event.plan_id)
+    return next(stated, None) or usual(Counter(gaps(charge for charge in charges if not charge.plan_id).values()))
 
 
 def next_payments(events: Iterable[SubscriptionEvent]) -> dict[str, datetime]:
-    """By paid order. A renewal sends two events, and the later one may carry the older date."""
+    """Return, by the id of each paid order, the latest date that its events give for the next payment.
+
+    A renewal sends two events, and the later one may carry the older date.
+    """
     found: dict[str, datetime] = {}
     for event in events:
         if event.kind == "order" and event.order_id and event.next_payment and event.is_paid:

@@ -1,38 +1,38 @@
-"""What is known about subscriptions, apart from their events."""
+"""These records, together with the events, are the inputs from which subscriptions are computed."""
 
 from datetime import datetime
 from typing import NamedTuple
 
 from kiwisync.metrics.subscriptions import statuses
-from kiwisync.metrics.subscriptions.periods import Period
+from kiwisync.metrics.subscriptions.periods import BillingPeriod
 
 
 class Charge(NamedTuple):
-    """An order, paid or not."""
+    """A charge is one order of a subscription, whether it was paid or not."""
 
     sale_id: str
     ordered_at: datetime
     paid_at: datetime | None = None
     price_cents: int | None = None
-    """The listed price."""
+    """This is the listed price, which may differ from what the buyer was charged."""
     currency: str | None = None
     plan_id: str | None = None
     plan_name: str | None = None
     returned_at: datetime | None = None
     is_refunded: bool = False
-    """Otherwise money that went back was charged back."""
+    """If this is false and `returned_at` is set, the money went back by a chargeback."""
     is_confirmed: bool = False
-    """Whether the API has shown it."""
+    """This is true if the API has shown the sale, or it was deleted. Events then cannot mark it as paid."""
     subscription_id: str | None = None
     product_id: str | None = None
     product_name: str | None = None
     buyer: str | None = None
     is_free: bool = False
-    """Whether the buyer was charged nothing, as with a full coupon."""
+    """This is true if the buyer was charged nothing, as with a full coupon."""
 
 
-class Named(NamedTuple):
-    """A subscription whose id is known."""
+class WebhookSubscription(NamedTuple):
+    """This is a subscription as webhooks describe it. Only they give the platform's own id of it."""
 
     id: str
     product_id: str | None = None
@@ -41,17 +41,19 @@ class Named(NamedTuple):
     started_at: datetime | None = None
 
 
-class Plan(NamedTuple):
-    period: Period | None = None
+class SubscriptionPlan(NamedTuple):
+    """A plan says how often its subscribers are charged, how many times, and how much."""
+
+    period: BillingPeriod | None = None
     charges: int | None = None
-    """How many there are before it ends by itself, if it does."""
+    """The plan ends by itself after this many charges. None means that it has no fixed term."""
     price_cents: int | None = None
-    """In the catalogue."""
+    """This is the catalogue's current price."""
     currency: str | None = None
 
 
-class Exported(NamedTuple):
-    """A row of the subscriptions export."""
+class ExportedSubscription(NamedTuple):
+    """This is a subscription as one row of the dashboard's subscriptions export describes it."""
 
     id: str
     started_at: datetime

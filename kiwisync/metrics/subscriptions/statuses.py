@@ -1,4 +1,4 @@
-"""The statuses of a subscription that deliveries and exports are known to send, in lower case."""
+"""These are the subscription statuses that webhooks and exports are known to send, in lower case."""
 
 CANCELED = frozenset({"canceled", "cancelled"})
 LATE = frozenset({"late", "past_due", "overdue", "waiting_payment"})
@@ -6,5 +6,5 @@ KNOWN = CANCELED | LATE | {"active", "trial", "trialing"}
 
 
 def is_unknown(status: str | None) -> bool:
-    """A status that was not sent says nothing, and so is not an unknown one."""
+    """Return whether a status was sent and is none of the known ones."""
     return bool(status) and status not in KNOWN

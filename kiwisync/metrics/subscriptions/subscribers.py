@@ -1,4 +1,7 @@
-"""A member is one buyer of one product, under however many subscription ids."""
+"""These functions group subscriptions by subscriber, and compute each subscriber's monthly changes in MRR.
+
+A subscriber is one buyer of one product. Someone who cancels and returns has two subscriptions, but is one subscriber.
+"""
 
 import hashlib
 from collections import Counter, defaultdict
@@ -9,8 +12,8 @@ from itertools import chain, groupby
 
 from kiwisync.metrics.subscriptions import charges as charging
 from kiwisync.metrics.subscriptions import exports
-from kiwisync.metrics.subscriptions.facts import Charge, Exported, Named, Plan
-from kiwisync.metrics.subscriptions.timeline import PAYING, Spell, Timeline, work_out
+from kiwisync.metrics.subscriptions.facts import Charge, ExportedSubscription, SubscriptionPlan, WebhookSubscription
+from kiwisync.metrics.subscriptions.timeline import PAYING, StateChange, Timeline, build_timeline
 from kiwisync.model.events import SubscriptionEvent
 from kiwisync.model.records import EXPORTED, plain_name
 
@@ -24,33 +27,35 @@ _SAME_START, _SAME_MOMENT = timedelta(days=1), timedelta(minutes=2)
 
 @dataclass
 class Subscription:
-    named: Named | None
-    """None if no delivery has named it."""
+    """This holds all that is known about one subscription, and the timeline that is computed from it."""
+
+    webhook: WebhookSubscription | None
+    """This is None if the subscription is known only from charges or an export."""
     events: list[SubscriptionEvent] = field(default_factory=list)
     charges: list[Charge] = field(default_factory=list)
     timeline: Timeline = field(default_factory=Timeline)
-    exports: list[Exported] = field(default_factory=list)
+    exports: list[ExportedSubscription] = field(default_factory=list)
 
     @property
     def source(self) -> str:
-        return "webhook" if self.named else "export" if self.exports else "estimated"
+        return "webhook" if self.webhook else "export" if self.exports else "estimated"
 
     @property
     def stated_start(self) -> datetime | None:
-        return (self.named and self.named.started_at) or min((it.started_at for it in self.exports), default=None)
+        return (self.webhook and self.webhook.started_at) or min((it.started_at for it in self.exports), default=None)
 
     @property
     def started_at(self) -> datetime:
-        told = [self.stated_start, self.timeline.first_paid_at]
+        stated = [self.stated_start, self.timeline.first_paid_at]
         seen = [*(charge.ordered_at for charge in self.charges), *(it.at or it.stored_at for it in self.events)]
-        return min(filter(None, told), default=None) or min(seen, default=_LONG_AGO)
+        return min(filter(None, stated), default=None) or min(seen, default=_LONG_AGO)
 
     @property
     def product(self) -> tuple[str | None, str | None]:
-        """Its id and name."""
-        told = [self.named, *self.exports, *reversed(self.charges)]
+        """Return the product's id and name."""
+        stated = [self.webhook, *self.exports, *reversed(self.charges)]
         unlinked = None, self.exports[0].product_name if self.exports else None
-        return next(((it.product_id, it.product_name) for it in told if it and it.product_id), unlinked)
+        return next(((it.product_id, it.product_name) for it in stated if it and it.product_id), unlinked)
 
 
 def subscriber_key(product_id: str | None, buyer: str) -> str:
@@ -58,96 +63,118 @@ def subscriber_key(product_id: str | None, buyer: str) -> str:
 
 
 def group(
-    named: Iterable[Named], events: Iterable[SubscriptionEvent], charges: Iterable[Charge], rows: Iterable[Exported]
+    webhook: Iterable[WebhookSubscription],
+    events: Iterable[SubscriptionEvent],
+    charges: Iterable[Charge],
+    rows: Iterable[ExportedSubscription],
 ) -> dict[str, list[Subscription]]:
-    """By member. A charge goes to the subscription that any delivery names for it, else to its buyer's."""
-    known = {item.id: Subscription(item) for item in sorted(named, key=lambda item: item.id)}
+    """Return the subscriptions by subscriber key, each with its own events, charges and export rows.
+
+    A charge goes to the subscription that a webhook links it to. Failing that, it goes to its subscriber's latest
+    subscription that had begun by then. A subscriber who has only charges gets an estimated subscription.
+    """
+    known = {item.id: Subscription(item) for item in sorted(webhook, key=lambda item: item.id)}
     owners: dict[str, str] = {}
     for event in sorted((it for it in events if it.subscription_id in known), key=_in_order):
         known[event.subscription_id].events.append(event)
         for sale_id in event.order_ids:
             owners.setdefault(sale_id, event.subscription_id)
-    unnamed, planless = [], []
+    without_subscription, planless = [], []
     for charge in sorted(charges, key=lambda charge: (charge.ordered_at, charge.sale_id)):
         if owner := known.get(owners.get(charge.sale_id) or charge.subscription_id or ""):
             owner.charges.append(charge)
         elif charge.plan_id:
-            unnamed.append(charge)
+            without_subscription.append(charge)
         elif charge.sale_id.startswith(EXPORTED):
             planless.append(charge)
-    members: dict[str, list[Subscription]] = defaultdict(list)
+    subscribers: dict[str, list[Subscription]] = defaultdict(list)
     for key, item in known.items():
-        buyer = next((it.buyer for it in (item.named, *item.charges) if it and it.buyer), key)
-        members[subscriber_key(item.product[0], buyer)].append(item)
-    by_name = _add_exports(members, rows, [*unnamed, *filter(None, (item.named for item in known.values()))])
-    for own in members.values():
+        buyer = next((it.buyer for it in (item.webhook, *item.charges) if it and it.buyer), key)
+        subscribers[subscriber_key(item.product[0], buyer)].append(item)
+    by_name = _add_exports(
+        subscribers, rows, [*without_subscription, *filter(None, (item.webhook for item in known.values()))]
+    )
+    for own in subscribers.values():
         own.sort(key=lambda item: item.started_at)
     starts = {
-        id(item): item.started_at - (_BEFORE_THE_START if item.named else _BEFORE_AN_EXPORTED_START)
-        for own in members.values()
+        id(item): item.started_at - (_BEFORE_THE_START if item.webhook else _BEFORE_AN_EXPORTED_START)
+        for own in subscribers.values()
         for item in own
         if item.started_at > _LONG_AGO
     }
-    homes = [(charge, subscriber_key(charge.product_id, charge.buyer or charge.sale_id)) for charge in unnamed]
-    homes += [(charge, home) for charge in planless if (home := by_name.get(_naming(charge)))]
-    for charge, key in homes:
-        if not (own := members[key]):
+    owner_keys = [
+        (charge, subscriber_key(charge.product_id, charge.buyer or charge.sale_id)) for charge in without_subscription
+    ]
+    owner_keys += [(charge, home) for charge in planless if (home := by_name.get(_buyer_and_product_name(charge)))]
+    for charge, key in owner_keys:
+        if not (own := subscribers[key]):
             own.append(Subscription(None))
         begun = [item for item in own if starts.get(id(item), _LONG_AGO) <= charge.ordered_at]
         (begun[-1] if begun else own[0]).charges.append(charge)
-    return members
+    return subscribers
 
 
-def _naming(fact: Charge | Named | Exported) -> tuple[str | None, str]:
+def _buyer_and_product_name(fact: Charge | WebhookSubscription | ExportedSubscription) -> tuple[str | None, str]:
     return fact.buyer, plain_name(fact.product_name or "")
 
 
 def _add_exports(
-    members: dict[str, list[Subscription]], rows: Iterable[Exported], others: Sequence[Charge | Named]
+    subscribers: dict[str, list[Subscription]],
+    rows: Iterable[ExportedSubscription],
+    others: Sequence[Charge | WebhookSubscription],
 ) -> dict[tuple[str | None, str], str]:
-    """Each row joins the subscription that it is about, or is one. Returns their members, by buyer and product name."""
+    """Attach each export row to the subscription that it describes, or add a subscription for it.
+
+    Return the rows' subscriber keys, by buyer and product name.
+    """
     if not (rows := sorted(rows, key=lambda row: (row.started_at, row.exported_after or _LONG_AGO, row.id))):
         return {}
-    # Two products may share a name, but what the buyer bought under it is known.
-    bought = {_naming(it): it.product_id for it in others if it.product_id and it.buyer}
-    exported = set(map(_naming, rows))
-    renamed: dict[str | None, list[Charge | Named]] = defaultdict(list)
+    # Two products may share a name, so the product that this buyer bought under that name decides.
+    bought = {_buyer_and_product_name(it): it.product_id for it in others if it.product_id and it.buyer}
+    exported = set(map(_buyer_and_product_name, rows))
+    renamed: dict[str | None, list[Charge | WebhookSubscription]] = defaultdict(list)
     for it in others:
-        if it.product_id and it.buyer and _naming(it) not in exported:
+        if it.product_id and it.buyer and _buyer_and_product_name(it) not in exported:
             renamed[it.buyer].append(it)
     linked = [
-        row._replace(product_id=bought.get(_naming(row), row.product_id) or _begun_with(row, renamed[row.buyer]))
+        row._replace(
+            product_id=bought.get(_buyer_and_product_name(row), row.product_id)
+            or _product_ordered_at_start(row, renamed[row.buyer])
+        )
         for row in rows
     ]
-    homes: dict[object, str] = {}
+    owner_keys: dict[object, str] = {}
     for row in sorted(linked, key=lambda row: not row.product_id):  # a known product wins over a bare name
-        homes.setdefault(_likeness(row), _member_of(row))
-    by_member: dict[str, list[Exported]] = defaultdict(list)
+        owner_keys.setdefault(_identity_without_product(row), _subscriber_of(row))
+    by_subscriber: dict[str, list[ExportedSubscription]] = defaultdict(list)
     for row in linked:
-        by_member[_member_of(row) if row.product_id else homes[_likeness(row)]].append(row)
-    for key, own in by_member.items():
-        _match(members[key], own)
-    return {_naming(row): key for key, own in by_member.items() for row in own if row.buyer}
+        by_subscriber[_subscriber_of(row) if row.product_id else owner_keys[_identity_without_product(row)]].append(row)
+    for key, own in by_subscriber.items():
+        _match(subscribers[key], own)
+    return {_buyer_and_product_name(row): key for key, own in by_subscriber.items() for row in own if row.buyer}
 
 
-def _member_of(row: Exported) -> str:
-    return subscriber_key(row.product_id or _naming(row)[1], row.buyer or row.id)
+def _subscriber_of(row: ExportedSubscription) -> str:
+    return subscriber_key(row.product_id or _buyer_and_product_name(row)[1], row.buyer or row.id)
 
 
-def _likeness(row: Exported) -> object:
-    """Where no catalogue links a product's two names, all else about the subscription is still the same."""
+def _identity_without_product(row: ExportedSubscription) -> object:
+    """Return what identifies a row apart from its product's name, so that it matches across a product's renaming."""
     return row.buyer or row.id, row.started_at, row.plan_name, row.price_cents
 
 
-def _begun_with(row: Exported, facts: Iterable[Charge | Named]) -> str | None:
-    """The one product that the buyer began at that moment, under a name that it has since lost."""
+def _product_ordered_at_start(row: ExportedSubscription, facts: Iterable[Charge | WebhookSubscription]) -> str | None:
+    """Return the id of the only product that the buyer ordered when the row began, whatever its name was then."""
     times = ((it.product_id, it.ordered_at if isinstance(it, Charge) else it.started_at) for it in facts)
     products = {product_id for product_id, at in times if at and abs(at - row.started_at) < _SAME_MOMENT}
     return products.pop() if len(products) == 1 else None
 
 
-def _match(subscriptions: list[Subscription], rows: Sequence[Exported]) -> None:
-    """By the nearest start. Failing that, a row is about a subscription that was alive when it was."""
+def _match(subscriptions: list[Subscription], rows: Sequence[ExportedSubscription]) -> None:
+    """Attach each row to the subscription whose start is nearest, within a day.
+
+    Failing that, the row goes to a subscription that shows activity during the row's lifetime, or else to a new one.
+    """
     left = list(rows)
     pairs = [(abs(item.started_at - row.started_at), item, row) for item in subscriptions for row in rows]
     for distance, item, row in sorted(pairs, key=lambda pair: pair[0]):
@@ -163,7 +190,7 @@ def _match(subscriptions: list[Subscription], rows: Sequence[Exported]) -> None:
         found.exports.append(row)
 
 
-def _was_alive(item: Subscription, row: Exported) -> bool:
+def _was_alive(item: Subscription, row: ExportedSubscription) -> bool:
     signs = [item.started_at, *(charge.ordered_at for charge in item.charges), *(it.at for it in item.events)]
     end = row.ended_at or (row.period_end if row.is_canceled else None)
     return any(at and row.started_at <= at and (end is None or at < end) for at in signs)
@@ -173,8 +200,10 @@ def _in_order(event: SubscriptionEvent) -> tuple[datetime, str]:
     return event.at or event.ordered_at or event.stored_at, repr(event)
 
 
-def work_out_all(subscriptions: Sequence[Subscription], plans: Mapping[str, Plan], as_of: datetime) -> None:
-    """Fill in the timelines of one member's subscriptions."""
+def build_timelines(
+    subscriptions: Sequence[Subscription], plans: Mapping[str, SubscriptionPlan], as_of: datetime
+) -> None:
+    """Complete the charges of one subscriber's subscriptions, and set the timeline of each."""
     for item in subscriptions:
         item.charges = charging.completed(item.charges, item.events)
         if item.exports:
@@ -184,19 +213,19 @@ def work_out_all(subscriptions: Sequence[Subscription], plans: Mapping[str, Plan
         replaced_at = min((other[0] for other in payments if own and other and other[0] > own[-1]), default=None)
         events = [*item.events, *exports.events(item.exports, item.charges)]
         period = exports.period_of(item.exports[-1]) if item.exports else None
-        item.timeline = work_out(item.charges, events, plans, as_of, item.stated_start, replaced_at, period)
+        item.timeline = build_timeline(item.charges, events, plans, as_of, item.stated_start, replaced_at, period)
 
 
 def movements(subscriptions: Sequence[Subscription], zone: tzinfo) -> dict[tuple[str, date], Counter[str]]:
-    """By currency and month, how the member's figures differ from those at the end of the month before."""
-    spells = [(spell, place) for place, item in enumerate(subscriptions) for spell in item.timeline.spells]
-    spells.sort(key=lambda it: it[0].since)
-    current: dict[int, Spell] = {}
+    """Return, by currency and month, how one subscriber's figures differ from those at the previous month's end."""
+    history = [(entry, place) for place, item in enumerate(subscriptions) for entry in item.timeline.history]
+    history.sort(key=lambda it: it[0].since)
+    current: dict[int, StateChange] = {}
     before: dict[str, Counter[str]] = {}
     found = {}
-    for month, changes in groupby(spells, lambda it: it[0].since.astimezone(zone).date().replace(day=1)):
-        current |= {place: spell for spell, place in changes}
-        now = _standing([(spell, subscriptions[place].source == "estimated") for place, spell in current.items()])
+    for month, changes in groupby(history, lambda it: it[0].since.astimezone(zone).date().replace(day=1)):
+        current |= {place: entry for entry, place in changes}
+        now = _figures([(entry, subscriptions[place].source == "estimated") for place, entry in current.items()])
         for currency in now.keys() | before.keys():
             if (figures := now.get(currency, Counter())) != before.get(currency, Counter()):
                 found[currency, month] = _difference(before.get(currency), figures)
@@ -204,21 +233,25 @@ def movements(subscriptions: Sequence[Subscription], zone: tzinfo) -> dict[tuple
     return found
 
 
-def _standing(spells: Iterable[tuple[Spell, bool]]) -> dict[str, Counter[str]]:
+def _figures(history: Iterable[tuple[StateChange, bool]]) -> dict[str, Counter[str]]:
+    """Return one subscriber's figures by currency, given each subscription's state and whether it is estimated."""
     standing: dict[str, Counter[str]] = defaultdict(Counter)
-    for spell, is_estimated in spells:
-        if spell.state in PAYING:
-            figures, cents = standing[spell.terms.currency or ""], spell.terms.monthly_cents
+    for entry, is_estimated in history:
+        if entry.state in PAYING:
+            figures, cents = standing[entry.pricing.currency or ""], entry.pricing.monthly_cents
             figures["subscribers"] = 1
             figures["unpriced_subscribers"] |= cents is None
             figures["mrr_cents"] += cents or 0
-            figures["late_mrr_cents"] += (cents or 0) * (spell.state == "late")
+            figures["late_mrr_cents"] += (cents or 0) * (entry.state == "late")
             figures["estimated_mrr_cents"] += (cents or 0) * is_estimated
     return standing
 
 
 def _difference(before: Counter[str] | None, now: Counter[str]) -> Counter[str]:
-    """`before` is None for a member who has never subscribed at a month's end."""
+    """Return the change in the figures, classed as new, reactivation, churn, expansion or contraction.
+
+    `before` is None for a subscriber who has never been paying at a month's end.
+    """
     change = now.copy()
     change.subtract(before or {})
     if change["subscribers"] > 0:

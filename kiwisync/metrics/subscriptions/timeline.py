@@ -1,4 +1,4 @@
-"""One subscription's life, from its charges and events."""
+"""This module replays one subscription's charges and events in time order, to find the states that it went through."""
 
 import heapq
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -10,8 +10,8 @@ from typing import Literal, NamedTuple
 
 from kiwisync.metrics.subscriptions import charges as charging
 from kiwisync.metrics.subscriptions import statuses
-from kiwisync.metrics.subscriptions.facts import Charge, Plan
-from kiwisync.metrics.subscriptions.periods import YEAR, Period
+from kiwisync.metrics.subscriptions.facts import Charge, SubscriptionPlan
+from kiwisync.metrics.subscriptions.periods import YEAR, BillingPeriod
 from kiwisync.model.events import SubscriptionEvent
 
 State = Literal["trial", "pending", "active", "late", "canceled", "lapsed", "completed"]
@@ -19,100 +19,111 @@ Kind = Literal["purchase", "renewal", "plan_change"]
 
 PAYING = ("active", "late")
 GRACE = timedelta(days=30)
+"""A subscription that is late for this long has lapsed, and no longer counts in MRR."""
 
 # Within this of the renewal date, a payment is for the period that starts on it: paying late does not move the date.
 _EARLY, _LATE = timedelta(days=3), timedelta(days=10)
-# An order's own update time trails its payment by a little. Only a time beyond this is the event's own.
+# An event may carry only its order's update time, which trails the payment by a little. A time that is more than this
+# after the order is taken to be the time of the event itself.
 _SETTLING = timedelta(minutes=10)
 # Events are timed to the minute, and come after any charge of that minute.
 _MINUTE = timedelta(seconds=59, microseconds=999_999)
 _EVER = datetime.max.replace(tzinfo=UTC)
-_NO_PLAN = Plan()
+_NO_PLAN = SubscriptionPlan()
 
 
-class Terms(NamedTuple):
-    """What the subscriber is on."""
+class Pricing(NamedTuple):
+    """This is the plan and the price that apply to a subscription at one time."""
 
     plan_id: str | None = None
     plan_name: str | None = None
-    period: Period | None = None
+    period: BillingPeriod | None = None
     price_cents: int | None = None
     currency: str | None = None
     monthly_cents: int | None = None
 
 
-class Spell(NamedTuple):
+class StateChange(NamedTuple):
+    """From `since` until the next change, the subscription had this state and this pricing."""
+
     since: datetime
     state: State
-    terms: Terms
+    pricing: Pricing
 
 
 @dataclass
 class Timeline:
-    spells: list[Spell] = field(default_factory=list)
+    """A timeline holds a subscription's history, oldest first, and how the subscription stands at the end of it."""
+
+    history: list[StateChange] = field(default_factory=list)
     state: State = "pending"
-    terms: Terms = field(default_factory=Terms)
+    pricing: Pricing = field(default_factory=Pricing)
     first_paid_at: datetime | None = None
     last_paid_at: datetime | None = None
     paid_through: datetime | None = None
-    """None also where the period is unknown."""
+    """This is the end of the time that is paid for. It is None if nothing is paid or the billing period is unknown."""
     ended_at: datetime | None = None
     cancellation: SubscriptionEvent | None = None
-    """The event behind a state of `canceled`."""
+    """This is the event that cancelled the subscription, if one did."""
     due_at: datetime | None = None
-    """When time alone would change the state."""
+    """The state will change at this time unless a charge or an event comes first."""
     kinds: dict[str, Kind] = field(default_factory=dict)
-    """By sale id."""
+    """This says, by sale id, whether each charge was a purchase, a renewal or a change of plan."""
     uses_catalogue_price: bool = False
 
 
-def work_out(
+def build_timeline(
     charges: Sequence[Charge],
     events: Sequence[SubscriptionEvent],
-    plans: Mapping[str, Plan],
+    plans: Mapping[str, SubscriptionPlan],
     as_of: datetime,
     started_at: datetime | None = None,
     replaced_at: datetime | None = None,
-    exported_period: Period | None = None,
+    exported_period: BillingPeriod | None = None,
 ) -> Timeline:
-    """Charges and events always count. Time alone changes a state only up to `as_of`, when the data is complete.
+    """Return the timeline of one subscription.
 
-    `charges` are as `charges.completed` gives them. `replaced_at` is when another of the buyer's subscriptions to the
-    product first paid, if that was after this one's last payment.
+    Every charge and event counts, but the passing of time makes a subscription late or lapsed only up to `as_of`, the
+    time up to which the data is complete. So an outage of the sync does not look like churn.
+
+    `charges` must come from `charges.completed`. `replaced_at` is when another of the subscriber's subscriptions first
+    paid, if that was after this one's last payment.
     """
-    return _Life(charges, events, plans, as_of, started_at, replaced_at or _EVER, exported_period).live()
+    return _TimelineBuilder(charges, events, plans, as_of, started_at, replaced_at or _EVER, exported_period).build()
 
 
-class _Life:
+class _TimelineBuilder:
+    """This state machine puts each charge and event on an agenda, and applies them in time order."""
+
     def __init__(
         self,
         charges: Sequence[Charge],
         events: Sequence[SubscriptionEvent],
-        plans: Mapping[str, Plan],
+        plans: Mapping[str, SubscriptionPlan],
         as_of: datetime,
         started_at: datetime | None,
         replaced_at: datetime,
-        exported_period: Period | None,
+        exported_period: BillingPeriod | None,
     ) -> None:
         self._charges, self._events, self._plans = charges, events, plans
         self._as_of, self._replaced_at, self._exported_period = as_of, replaced_at, exported_period
-        self._line = Timeline(kinds=dict.fromkeys(charging.top_ups(events), "plan_change"))
+        self._timeline = Timeline(kinds=dict.fromkeys(charging.top_ups(events), "plan_change"))
         self._next_payments, self._own_period = charging.next_payments(events), charging.own_period(charges, events)
         self._trial_end = max((event.trial_end for event in events if event.trial_end), default=None)
         self._first_due = self._trial_end or started_at
         self._covers: dict[str, datetime] = {}
-        """By sale id, until when each payment covers."""
+        """This holds, by sale id, the end of the time that each payment pays for."""
         self._cycle: tuple[datetime, int] | None = None
-        """The date that renewals are counted from, and how many periods have been paid since."""
+        """This holds the date that renewals are counted from, and how many periods have been paid since."""
         self._payments = 0
         self._agenda: list[tuple[datetime, int, Callable[[datetime], None]]] = []
         self._turn = count()
 
-    def live(self) -> Timeline:
+    def build(self) -> Timeline:
         for charge in self._charges:
             self._at(charge.paid_at or charge.ordered_at, partial(self._charge, charge))
             if charge.paid_at and charge.returned_at:
-                self._at(max(charge.returned_at, charge.paid_at), partial(self._give_back, charge))
+                self._at(max(charge.returned_at, charge.paid_at), partial(self._return_payment, charge))
         for event in self._events:
             self._schedule(event)
         for at in _unknown_status_times(self._events):
@@ -122,11 +133,11 @@ class _Life:
             self._pass_time(min(at, self._as_of))
             step(at)
         self._pass_time(self._as_of)
-        line = self._line
-        line.due_at = change[0] if (change := self._next_change()) else None
-        if self._covers and (line.terms.period or self._next_payments.keys() & self._covers.keys()):
-            line.paid_through = self._paid_until
-        return line
+        timeline = self._timeline
+        timeline.due_at = change[0] if (change := self._next_change()) else None
+        if self._covers and (timeline.pricing.period or self._next_payments.keys() & self._covers.keys()):
+            timeline.paid_through = self._paid_until
+        return timeline
 
     def _at(self, at: datetime, step: Callable[[datetime], None]) -> None:
         heapq.heappush(self._agenda, (at, next(self._turn), step))
@@ -143,12 +154,15 @@ class _Life:
                 before_next = event.next_payment and min(event.next_payment - _EARLY, event.stored_at)
                 self._at((ordered or before_next or at) + _MINUTE, partial(self._date_cancellation, event))
         elif event.kind == "late" or event.says in statuses.LATE:
-            self._at(at + _MINUTE, partial(self._fall_behind, event))
+            self._at(at + _MINUTE, partial(self._mark_late, event))
         else:
-            self._at(at, partial(self._introduce, event))
+            self._at(at, partial(self._apply_plan_and_trial, event))
 
     def _order_time(self, event: SubscriptionEvent) -> datetime | None:
-        """Of the latest order that an event carries or lists, as the earliest witness has it."""
+        """Return the time of the latest order that the event mentions.
+
+        Where sources disagree on the time of the event's own order, the earliest counts.
+        """
         if event.order_id is None:
             return None
         times = [other.ordered_at for other in self._events if other.order_id == event.order_id]
@@ -164,10 +178,12 @@ class _Life:
 
     @property
     def _is_paid_off(self) -> bool:
-        return 0 < (self._plans.get(self._line.terms.plan_id or "", _NO_PLAN).charges or 0) <= self._payments
+        """Return whether the plan has a fixed number of charges, and all of them are paid."""
+        return 0 < (self._plans.get(self._timeline.pricing.plan_id or "", _NO_PLAN).charges or 0) <= self._payments
 
     def _next_change(self) -> tuple[datetime, State] | None:
-        state = self._line.state
+        """Return the time and the state of the next change that needs no charge or event, if there is one."""
+        state = self._timeline.state
         if state == "trial" and self._trial_end:
             return self._trial_end, "pending"
         if state not in PAYING:
@@ -183,52 +199,60 @@ class _Life:
             self._enter(*change)
 
     def _enter(self, at: datetime, state: State, dated: datetime | None = None) -> None:
-        line = self._line
-        at = max(at, line.spells[-1].since) if line.spells else at
-        line.ended_at = (dated or at) if state in ("canceled", "lapsed", "completed") else None
-        line.state, line.cancellation = state, None
-        line.spells.append(Spell(at, state, line.terms))
+        """Record a change of state. `dated` is the end date to show, where it differs from `at`."""
+        timeline = self._timeline
+        at = max(at, timeline.history[-1].since) if timeline.history else at
+        timeline.ended_at = (dated or at) if state in ("canceled", "lapsed", "completed") else None
+        timeline.state, timeline.cancellation = state, None
+        timeline.history.append(StateChange(at, state, timeline.pricing))
 
-    def _terms(self, plan_id: str | None, name: str | None, price: int | None, currency: str | None) -> Terms:
+    def _pricing(self, plan_id: str | None, name: str | None, price: int | None, currency: str | None) -> Pricing:
         plan = self._plans.get(plan_id or "", _NO_PLAN)
         period = (plan.period or self._exported_period) if plan_id else (self._exported_period or self._own_period)
         if price is None:
-            self._line.uses_catalogue_price = True
+            self._timeline.uses_catalogue_price = True
             price, currency = plan.price_cents, plan.currency or currency
-        return Terms(plan_id, name, period, price, currency, period.monthly(price) if period and price else None)
+        return Pricing(plan_id, name, period, price, currency, period.monthly(price) if period and price else None)
 
-    def _introduce(self, event: SubscriptionEvent, at: datetime) -> None:
-        """Until something is paid, the plan is the one that was ordered."""
-        line = self._line
-        if line.first_paid_at is None and event.plan_id not in (None, line.terms.plan_id):
-            line.terms = self._terms(event.plan_id, event.plan_name, event.price_cents, event.currency)
-        if event.kind == "trial" and line.state not in PAYING and not (line.cancellation and line.ended_at):
+    def _apply_plan_and_trial(self, event: SubscriptionEvent, at: datetime) -> None:
+        """Take the plan from the event while nothing is paid yet, and start a trial if the event announces one."""
+        timeline = self._timeline
+        if timeline.first_paid_at is None and event.plan_id not in (None, timeline.pricing.plan_id):
+            timeline.pricing = self._pricing(event.plan_id, event.plan_name, event.price_cents, event.currency)
+        if event.kind == "trial" and timeline.state not in PAYING and not (timeline.cancellation and timeline.ended_at):
             self._enter(at, "trial")
 
     def _charge(self, charge: Charge, at: datetime) -> None:
-        line = self._line
-        is_older = not line.spells and self._first_due is not None and at > self._first_due + _LATE
-        line.kinds[charge.sale_id] = "renewal" if line.state in PAYING or is_older else "purchase"
+        timeline = self._timeline
+        is_older = not timeline.history and self._first_due is not None and at > self._first_due + _LATE
+        timeline.kinds[charge.sale_id] = "renewal" if timeline.state in PAYING or is_older else "purchase"
         if not charging.pays(charge):
-            if line.first_paid_at is None:
-                line.terms = self._terms(charge.plan_id, charge.plan_name, charge.price_cents, charge.currency)
+            if timeline.first_paid_at is None:
+                timeline.pricing = self._pricing(charge.plan_id, charge.plan_name, charge.price_cents, charge.currency)
             return
-        plan = (charge.plan_id, charge.plan_name) if charge.plan_id or not line.terms.plan_id else line.terms[:2]
-        terms = self._terms(*plan, charge.price_cents, charge.currency)
-        if line.state not in PAYING or (terms.plan_id, terms.period) != (line.terms.plan_id, line.terms.period):
+        plan = (
+            (charge.plan_id, charge.plan_name)
+            if charge.plan_id or not timeline.pricing.plan_id
+            else timeline.pricing[:2]
+        )
+        pricing = self._pricing(*plan, charge.price_cents, charge.currency)
+        if timeline.state not in PAYING or (pricing.plan_id, pricing.period) != (
+            timeline.pricing.plan_id,
+            timeline.pricing.period,
+        ):
             self._covers, self._cycle, self._payments = {}, None, 0
-        line.terms, line.first_paid_at, line.last_paid_at = terms, line.first_paid_at or at, at
+        timeline.pricing, timeline.first_paid_at, timeline.last_paid_at = pricing, timeline.first_paid_at or at, at
         self._covers[charge.sale_id] = self._end_of_period(charge, at)
         self._payments += 1
         self._enter(at, "active")
 
     def _end_of_period(self, charge: Charge, at: datetime) -> datetime:
-        # With no period known, nobody can be called late before the longest has passed.
-        period, told = self._line.terms.period, self._next_payments.get(charge.sale_id)
+        # If the billing period is unknown, a year is assumed, so that nobody is called late too soon.
+        period, stated = self._timeline.pricing.period, self._next_payments.get(charge.sale_id)
         shortest, longest = (period.length / 3, period.length * 2) if period else (_EARLY, YEAR.length * 2)
-        if told and shortest < told - at < longest:
-            self._cycle = (told, 0)
-            return told
+        if stated and shortest < stated - at < longest:
+            self._cycle = (stated, 0)
+            return stated
         start, periods = self._cycle or (at, 0)
         delay = at - (period or YEAR).after(start, periods)
         if not -min(_EARLY, shortest) <= delay <= min(_LATE, shortest):
@@ -236,21 +260,21 @@ class _Life:
         self._cycle = (start, periods + 1)
         return (period or YEAR).after(start, periods + 1)
 
-    def _give_back(self, charge: Charge, at: datetime) -> None:
+    def _return_payment(self, charge: Charge, at: datetime) -> None:
         if charge.sale_id not in self._covers:
             return
         self._covers[charge.sale_id] = min(self._covers[charge.sale_id], at)
         self._payments -= 1
-        if self._line.state in PAYING and self._paid_until <= at:
+        if self._timeline.state in PAYING and self._paid_until <= at:
             # Refunding cancels a subscription. Whether a chargeback does is not known.
             self._enter(at, "canceled" if charge.is_refunded else "late")
 
-    def _fall_behind(self, event: SubscriptionEvent, at: datetime) -> None:
-        line = self._line
-        self._introduce(event, at)
-        if line.state != "active" or line.last_paid_at is None or event.is_paid or self._is_paid_off:
+    def _mark_late(self, event: SubscriptionEvent, at: datetime) -> None:
+        timeline = self._timeline
+        self._apply_plan_and_trial(event, at)
+        if timeline.state != "active" or timeline.last_paid_at is None or event.is_paid or self._is_paid_off:
             return
-        is_newer = at - _MINUTE > line.last_paid_at and event.order_id not in self._covers
+        is_newer = at - _MINUTE > timeline.last_paid_at and event.order_id not in self._covers
         is_stale = event.next_payment is not None and event.next_payment < self._paid_until - _LATE
         # Any unpaid order can show the subscription as waiting, even one for a change of plan.
         is_meant = event.kind == "late" or at > self._paid_until - _EARLY
@@ -258,23 +282,27 @@ class _Life:
             self._enter(at, "late")
 
     def _lapse(self, at: datetime) -> None:
-        if self._line.state in PAYING:
+        if self._timeline.state in PAYING:
             self._enter(at, "lapsed")
 
     def _change_plan(self, event: SubscriptionEvent, at: datetime) -> None:
-        line, old = self._line, self._line.terms
+        timeline, old = self._timeline, self._timeline.pricing
         if event.plan_id in (None, old.plan_id):
             return
-        new = self._terms(event.plan_id, event.plan_name, None, old.currency)
-        line.terms = new if new.monthly_cents else old._replace(plan_id=new.plan_id, plan_name=new.plan_name)
+        new = self._pricing(event.plan_id, event.plan_name, None, old.currency)
+        timeline.pricing = new if new.monthly_cents else old._replace(plan_id=new.plan_id, plan_name=new.plan_name)
         self._payments = 0
-        if line.state in PAYING:
+        if timeline.state in PAYING:
             if event.next_payment and event.next_payment > self._paid_until:
                 self._covers[max(self._covers, key=self._covers.__getitem__)] = event.next_payment
-            self._enter(at, line.state)
+            self._enter(at, timeline.state)
 
     def _date_cancellation(self, event: SubscriptionEvent, ordered: datetime) -> None:
-        """It has no time of its own, but came after its order, before the next payment and before it was stored."""
+        """Estimate the time of a cancellation that carries none, and put it on the agenda.
+
+        The estimate is when the receiver got it or, for one from a file, the end of the paid period. It is never before
+        the cancellation's order, nor after the next payment.
+        """
         guess = event.stored_at if event.is_live else self._paid_until if self._covers else ordered
         later = _paid_after(self._charges, ordered)
         dated = max(min(guess, later, max(self._replaced_at, ordered)), ordered - _MINUTE)
@@ -282,21 +310,21 @@ class _Life:
         self._at(at - timedelta(microseconds=1) if at == later else at, partial(self._cancel, event, dated))
 
     def _cancel(self, event: SubscriptionEvent, dated: datetime | None, at: datetime) -> None:
-        line = self._line
-        self._introduce(event, at)
-        if line.state == "completed" or (line.state in PAYING and self._is_paid_off):
+        timeline = self._timeline
+        self._apply_plan_and_trial(event, at)
+        if timeline.state == "completed" or (timeline.state in PAYING and self._is_paid_off):
             return  # the last period of a fixed term still runs
-        if line.state != "canceled":
-            # A subscriber who has lapsed left on that day.
-            self._enter(at, "canceled", line.ended_at or dated or at - _MINUTE)
-        line.cancellation = line.cancellation or event
+        if timeline.state != "canceled":
+            # A subscription that has already lapsed keeps that earlier end date.
+            self._enter(at, "canceled", timeline.ended_at or dated or at - _MINUTE)
+        timeline.cancellation = timeline.cancellation or event
 
 
 def _unknown_status_times(events: Sequence[SubscriptionEvent]) -> list[datetime]:
-    """Return when the subscription showed a status that is not known, unless a known one came after it."""
-    told = [(it, max(filter(None, (it.at, it.ordered_at)), default=it.stored_at)) for it in events if it.says]
-    known = [at for event, at in told if event.says in statuses.KNOWN - statuses.CANCELED]
-    unknown = [at for event, at in told if statuses.is_unknown(event.says) and event.kind not in ("late", "canceled")]
+    """Return when the subscription showed a status that is not recognised, unless a known one came after it."""
+    stated = [(it, max(filter(None, (it.at, it.ordered_at)), default=it.stored_at)) for it in events if it.says]
+    known = [at for event, at in stated if event.says in statuses.KNOWN - statuses.CANCELED]
+    unknown = [at for event, at in stated if statuses.is_unknown(event.says) and event.kind not in ("late", "canceled")]
     return [at for at in unknown if not known or at >= max(known)]
 
 

@@ -1,7 +1,7 @@
-"""The inputs and results of the subscriptions' timelines.
+"""These modules read the inputs of `metrics.subscriptions` from the database, and store its results.
 
-queue    what must be worked out again, and up to when time counts
-inputs   all charges and events of some members
-plans    the period and price of each plan
-results  what the views read
+queue    lists the changed records whose subscriptions must be recomputed
+inputs   reads all charges, events and export rows of the subscribers concerned
+plans    keeps the billing period and price of each plan
+results  writes the tables that the subscription views read
 """

@@ -1,4 +1,4 @@
-"""Gather all that is known of the members whom some changed rows concern, and of nobody else."""
+"""This module reads all that is stored about the subscribers whom some changed records concern."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
@@ -7,7 +7,7 @@ import msgspec
 import sqlalchemy as sa
 from msgspec.structs import replace
 
-from kiwisync.metrics.subscriptions.facts import Charge, Exported, Named
+from kiwisync.metrics.subscriptions.facts import Charge, ExportedSubscription, WebhookSubscription
 from kiwisync.metrics.subscriptions.subscribers import Subscription, group
 from kiwisync.model.events import SubscriptionEvent
 from kiwisync.model.records import EXPORTED, Row
@@ -30,23 +30,29 @@ _decode = msgspec.json.Decoder(SubscriptionEvent).decode
 
 @dataclass
 class Inputs:
-    members: dict[str, list[Subscription]] = field(default_factory=dict)
-    named_rows: dict[str, Row] = field(default_factory=dict)
-    """Of `customer_subscriptions`, by id."""
+    """This holds some subscribers' subscriptions, by subscriber key, and the rows that recomputing them may change."""
+
+    subscribers: dict[str, list[Subscription]] = field(default_factory=dict)
+    subscription_rows: dict[str, Row] = field(default_factory=dict)
+    """These are the rows of `customer_subscriptions`, by id."""
     results: dict[sa.Table, list[Row]] = field(default_factory=dict)
-    """What is stored for these members so far."""
+    """These are the results that are stored for these subscribers so far, by table."""
 
 
 def gather(connection: sa.Connection, account: str, items: Iterable[Item]) -> Inputs:
-    """A sale leads to its subscription, that to its events, and those to other sales, until nothing new turns up."""
+    """Return the inputs of every subscriber whom the queued items concern.
+
+    A sale leads to its subscription, that to its events, and those to other sales. The links are followed until nothing
+    new turns up.
+    """
     changed = list(items)
     sale_ids = {item.record_id for item in changed if item.table_name == SALE}
     keys = {item.record_id for item in changed if item.table_name == SUBSCRIPTION}
-    inputs, members = Inputs(results={table: [] for table in _RESULTS}), set[str]()
+    inputs, subscribers = Inputs(results={table: [] for table in _RESULTS}), set[str]()
     charges: list[Charge] = []
-    named: list[Named] = []
+    webhook: list[WebhookSubscription] = []
     events: list[SubscriptionEvent] = []
-    exported: dict[str, Exported] = {}
+    exported: dict[str, ExportedSubscription] = {}
     customers: set[str] = set()
     asked: tuple[set[str], ...] = (set(), set(), set(), set())
     linked: set[str] = set()
@@ -54,16 +60,16 @@ def gather(connection: sa.Connection, account: str, items: Iterable[Item]) -> In
     def ask(table: sa.Table, by: str, values: Collection[str], *names: str) -> bulk.Answer[list[Row]]:
         return bulk.ask_rows(connection, table, account, by, values, names)
 
-    while sale_ids or keys or members or customers:
-        for done, new in zip(asked, (sale_ids, keys, members, customers), strict=True):
+    while sale_ids or keys or subscribers or customers:
+        for done, new in zip(asked, (sale_ids, keys, subscribers, customers), strict=True):
             done |= new
         sold, subscribed = ask(sales, "id", sale_ids, *_OF_A_SALE), ask(customer_subscriptions, "id", keys)
-        told = ask(deliveries, "subscription_id", keys, *_OF_A_DELIVERY)
+        delivered = ask(deliveries, "subscription_id", keys, *_OF_A_DELIVERY)
         owners = [
             ask(timelines.charges, "sale_id", sale_ids - linked, "member"),
             ask(timelines.subscriptions, "key", keys, "member"),
         ]
-        stored = {table: ask(table, "member", members) for table in _RESULTS}
+        stored = {table: ask(table, "member", subscribers) for table in _RESULTS}
         in_files = [
             ask(exported_subscriptions, "id", {key for key in keys if key.startswith(EXPORTED)}),
             ask(exported_subscriptions, "customer_key", customers),
@@ -78,13 +84,13 @@ def gather(connection: sa.Connection, account: str, items: Iterable[Item]) -> In
         exported |= {row["id"]: _exported(row, buyers) for row in listed}
         their_sales, their_keys = _bought_by(connection, account, {row["customer_key"] for row in listed} - {None})
         charges += [_charge(row, buyers) for row in rows]
-        named += [_named(row, buyers) for row in live]
-        events += [_event(row) for row in told()]
-        inputs.named_rows |= {row["id"]: row for row in live}
+        webhook += [_webhook_subscription(row, buyers) for row in live]
+        events += [_event(row) for row in delivered()]
+        inputs.subscription_rows |= {row["id"]: row for row in live}
         for table in _RESULTS:
             inputs.results[table] += stored[table]()
 
-        inputs.members = group(named, events, charges, exported.values())
+        inputs.subscribers = group(webhook, events, charges, exported.values())
         linked = {row["sale_id"] for row in inputs.results[timelines.charges]}
         sale_ids = linked.union(their_sales, *(event.order_ids for event in events)) - asked[0]
         keys = {charge.subscription_id or "" for charge in charges} - {""}
@@ -92,12 +98,12 @@ def gather(connection: sa.Connection, account: str, items: Iterable[Item]) -> In
         keys |= {key for row in inputs.results[timelines.subscriptions] for key in (row["exports"] or "").split()}
         keys = (keys | their_keys | exported.keys()) - asked[1]
         customers = {row["customer_key"] for row in (*live, *rows, *listed) if row["customer_key"]} - asked[3]
-        members = {*inputs.members, *(row["member"] for found in owners for row in found())} - asked[2]
+        subscribers = {*inputs.subscribers, *(row["member"] for found in owners for row in found())} - asked[2]
     return inputs
 
 
 def _bought_by(connection: sa.Connection, account: str, buyers: Collection[str]) -> tuple[set[str], set[str]]:
-    """The ids of these buyers' paid sales and of their subscriptions, to which an export has no other link."""
+    """Return the ids of these buyers' paid sales and of their subscriptions. Only the buyer links an export to them."""
     if not buyers:
         return set(), set()
     paid = sa.select(sales.c.id).where(sales.c.account == account, sales.c.customer_key.in_(buyers), PAID)
@@ -107,7 +113,10 @@ def _bought_by(connection: sa.Connection, account: str, buyers: Collection[str])
 
 
 def _forgotten_buyers(connection: sa.Connection, found: dict[sa.Table, list[Row]]) -> dict[str, str | None]:
-    """By erasure key. A forgotten buyer's charges must stay together, or `forget` would change the totals."""
+    """Return a substitute buyer key, by erasure key, for each row whose buyer was erased by `forget`.
+
+    That buyer's charges must still be grouped together, or `forget` would change the totals.
+    """
     keyless = [
         erasure.record_key(table.name, row["id"])
         for table, rows in found.items()
@@ -138,13 +147,13 @@ def _charge(row: Row, buyers: dict[str, str | None]) -> Charge:
     )
 
 
-def _named(row: Row, buyers: dict[str, str | None]) -> Named:
+def _webhook_subscription(row: Row, buyers: dict[str, str | None]) -> WebhookSubscription:
     buyer = row["customer_key"] or buyers.get(erasure.record_key(customer_subscriptions.name, row["id"]))
-    return Named(row["id"], row["product_id"], row["product_name"], buyer, row["start_date"])
+    return WebhookSubscription(row["id"], row["product_id"], row["product_name"], buyer, row["start_date"])
 
 
-def _exported(row: Row, buyers: dict[str, str | None]) -> Exported:
-    return Exported(
+def _exported(row: Row, buyers: dict[str, str | None]) -> ExportedSubscription:
+    return ExportedSubscription(
         **{name: row[name] for name in ("id", "started_at", "product_id", "product_name", "plan_name", "price_cents")},
         buyer=row["customer_key"] or buyers.get(erasure.record_key(exported_subscriptions.name, row["id"])),
         last_payment_at=row["last_payment_at"],

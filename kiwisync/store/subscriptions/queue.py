@@ -1,4 +1,7 @@
-"""What must be worked out again. It is queued in the transaction that changed it, so a crash loses nothing."""
+"""This queue lists the changed records whose subscriptions must be recomputed.
+
+A record is queued in the transaction that changed it, so a crash loses nothing.
+"""
 
 from collections.abc import Collection, Iterable, Iterator
 from datetime import datetime
@@ -7,7 +10,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from kiwisync.metrics.subscriptions.subscribers import subscriber_key
-from kiwisync.model.records import EXPORTED, Record
+from kiwisync.model.records import EXPORTED, Record, Row
 from kiwisync.store import bulk
 from kiwisync.store.schema.bookkeeping import state
 from kiwisync.store.schema.recurring import exported_subscriptions
@@ -21,34 +24,40 @@ _NEWEST = "subscriptions"
 
 
 class Item(NamedTuple):
-    member: str
+    """An item names one changed record."""
+
+    subscriber: str
+    """This is the key of its probable subscriber, or empty. It only keeps a subscriber's items in one batch."""
     table_name: str
     record_id: str
 
 
 class Backlog(NamedTuple):
+    """A backlog holds the next queued items, and the times that say how far the stored data is complete."""
+
     items: list[Item]
     synced_at: datetime | None
-    """The start of the last full sync of the sales."""
+    """The last complete sync of the sales started at this time."""
     newest: datetime | None
-    """The latest time of any event or sale."""
+    """This is the latest time of any event or sale."""
 
 
 def items_of(records: Iterable[Record]) -> Iterator[Item]:
     for record in records:
         row = record.row
-        member = (
+        subscriber = (
             "" if record.table == "products" else subscriber_key(row.get("product_id"), row.get("customer_key") or "")
         )
         if record.table in ("customer_subscriptions", EXPORT):
-            yield Item(member, SUBSCRIPTION, record.id)
+            yield Item(subscriber, SUBSCRIPTION, record.id)
         elif record.table == SALE:
-            yield Item(member, SALE, record.id)
+            yield Item(subscriber, SALE, record.id)
         for child in record.children:
             yield from (Item("", PLAN, plan["id"]) for plan in child.rows if child.table == PLAN)
 
 
 def concerns(record: Record) -> bool:
+    """Return whether a change to this record can affect a subscription."""
     if record.table == SALE:
         return bool(record.row.get("plan_id") or record.row.get("subscription_id"))
     return record.table in ("customer_subscriptions", "products", EXPORT)
@@ -57,7 +66,10 @@ def concerns(record: Record) -> bool:
 def items_of_exported_sales(
     connection: sa.Connection, account: str, records: Iterable[Record], renamed: Collection[str]
 ) -> list[Item]:
-    """An exported sale names no plan, so it is a charge only of a buyer whom the subscriptions export has."""
+    """Return items for the exported subscriptions of these sales' buyers, and for charges whose id has changed.
+
+    An exported sale names no plan, so it counts as a charge only if its buyer is in the subscriptions export.
+    """
     buyers = {it.row.get("customer_key") or "" for it in records if it.table == SALE and it.id.startswith(EXPORTED)}
     subscribed = bulk.ask_rows(connection, exported_subscriptions, account, "customer_key", buyers, ["id"])
     charged = bulk.ask_rows(connection, charges, account, "sale_id", renamed, ["member", "sale_id"])
@@ -66,16 +78,23 @@ def items_of_exported_sales(
 
 
 def add(connection: sa.Connection, account: str, items: Iterable[Item]) -> None:
-    rows = [{"account": account, **item._asdict()} for item in set(items)]
+    rows = [_row(account, item) for item in set(items)]
     bulk.insert_new(connection, queue, rows, *queue.primary_key.columns.keys())
 
 
 def remove(connection: sa.Connection, account: str, items: Iterable[Item]) -> None:
-    bulk.delete(connection, queue, [{"account": account, **item._asdict()} for item in items])
+    bulk.delete(connection, queue, [_row(account, item) for item in items])
 
 
-def add_users_of(connection: sa.Connection, account: str, plan_ids: Collection[str], price_only: bool) -> None:
-    """The subscriptions that a change to these plans can affect."""
+def _row(account: str, item: Item) -> Row:
+    return {"account": account, "member": item.subscriber, "table_name": item.table_name, "record_id": item.record_id}
+
+
+def add_subscriptions_on(connection: sa.Connection, account: str, plan_ids: Collection[str], price_only: bool) -> None:
+    """Queue the subscriptions that a change to these plans can affect.
+
+    With `price_only`, those are all the subscriptions that take their price from the catalogue.
+    """
     charged = sa.select(charges.c.member).where(charges.c.account == account, charges.c.plan_id.in_(plan_ids))
     on_them = subscriptions.c.plan_id.in_(plan_ids) | subscriptions.c.member.in_(charged)
     query = sa.select(*subscriptions.c["member", "key"]).where(subscriptions.c.account == account)
@@ -84,6 +103,7 @@ def add_users_of(connection: sa.Connection, account: str, plan_ids: Collection[s
 
 
 def ask_backlog(connection: sa.Connection, account: str, size: int) -> bulk.Answer[Backlog]:
+    """Request up to `size` queued items. Calling the result gives the backlog."""
     names = queue.c["member", "table_name", "record_id"]
     queued = bulk.ask(connection, sa.select(*names).where(queue.c.account == account).order_by(*names).limit(size))
     times = state.select().where(state.c.account == account, state.c.name.in_(["sales:as_of", f"{_NEWEST}:as_of"]))
@@ -105,7 +125,7 @@ def save_newest(connection: sa.Connection, account: str, newest: datetime) -> No
 
 
 def ask_next_due(connection: sa.Connection, account: str, size: int) -> bulk.Answer[list[tuple[datetime, Item]]]:
-    """The subscriptions that time alone will change soonest."""
+    """Request the subscriptions whose state the passing of time will change soonest, each with that time."""
     query = sa.select(*subscriptions.c["due_at", "member", "key"]).where(subscriptions.c.account == account)
     found = bulk.ask(connection, query.where(subscriptions.c.due_at.is_not(None)).order_by("due_at").limit(size))
     return lambda: [(row.due_at, Item(row.member, SUBSCRIPTION, row.key)) for row in found()]

@@ -1,4 +1,4 @@
-"""Write what the timelines say, where it differs from what is stored."""
+"""This module stores computed subscriptions, their charges and their MRR movements. It writes only rows that differ."""
 
 from collections.abc import Callable, Iterator, Sequence
 from datetime import date, datetime, tzinfo
@@ -22,10 +22,10 @@ def save(connection: sa.Connection, account: str, inputs: Inputs, zone: tzinfo) 
         return moment.astimezone(zone).date() if moment else None
 
     wanted: dict[sa.Table, list[Row]] = {table: [] for table in inputs.results}
-    for member, subscriptions in inputs.members.items():
-        own = {"account": account, "member": member}
+    for subscriber, subscriptions in inputs.subscribers.items():
+        own = {"account": account, "member": subscriber}
         for item in subscriptions:
-            wanted[timelines.subscriptions].append(own | _standing(item, day))
+            wanted[timelines.subscriptions].append(own | _subscription_row(item, day))
             wanted[timelines.charges] += (own | row for row in _charges(item))
         for (currency, month), change in movements(subscriptions, zone).items():
             figures = {name: change[name] for name in (*timelines.MOVEMENTS, *timelines.CAUSES)}
@@ -44,12 +44,16 @@ def _replace(connection: sa.Connection, table: sa.Table, stored: Sequence[Row], 
     )
 
 
-def _standing(item: Subscription, day: _Day) -> Row:
-    line, named, terms = item.timeline, item.named, item.timeline.terms
+def _subscription_row(item: Subscription, day: _Day) -> Row:
+    timeline, webhook, pricing = item.timeline, item.webhook, item.timeline.pricing
     return {
-        "key": named.id if named else item.exports[0].id if item.exports else f"estimated-{item.charges[0].sale_id}",
+        "key": webhook.id
+        if webhook
+        else item.exports[0].id
+        if item.exports
+        else f"estimated-{item.charges[0].sale_id}",
         "exports": " ".join(row.id for row in item.exports) or None,
-        "subscription_id": named.id if named else None,
+        "subscription_id": webhook.id if webhook else None,
         "source": item.source,
         "last_sale_id": next(
             (it.sale_id for it in reversed(item.charges) if not it.sale_id.startswith(INFERRED)), None
@@ -57,24 +61,24 @@ def _standing(item: Subscription, day: _Day) -> Row:
         "product_id": item.product[0],
         "product_name": item.product[1],
         **_plan(item),
-        "state": line.state,
+        "state": timeline.state,
         "start_date": day(item.started_at),
-        "first_paid_date": day(line.first_paid_at),
-        "paid_through": day(line.paid_through),
-        "end_date": day(line.ended_at),
-        "monthly_cents": terms.monthly_cents,
-        "currency": terms.currency,
-        "due_at": line.due_at,
-        "uses_catalogue_price": line.uses_catalogue_price,
+        "first_paid_date": day(timeline.first_paid_at),
+        "paid_through": day(timeline.paid_through),
+        "end_date": day(timeline.ended_at),
+        "monthly_cents": pricing.monthly_cents,
+        "currency": pricing.currency,
+        "due_at": timeline.due_at,
+        "uses_catalogue_price": timeline.uses_catalogue_price,
     }
 
 
 def _plan(item: Subscription) -> Row:
-    terms = item.timeline.terms
-    unit, number = terms.period or (None, None)
+    pricing = item.timeline.pricing
+    unit, number = pricing.period or (None, None)
     return {
-        "plan_id": terms.plan_id,
-        "plan_name": terms.plan_name,
+        "plan_id": pricing.plan_id,
+        "plan_name": pricing.plan_name,
         "billing_interval": unit,
         "billing_interval_count": number,
     }
@@ -87,37 +91,44 @@ def _charges(item: Subscription) -> Iterator[Row]:
             continue
         yield {
             "sale_id": sale_id,
-            "subscription_id": item.named.id if item.named else None,
+            "subscription_id": item.webhook.id if item.webhook else None,
             "kind": kind,
             "plan_id": plans.get(sale_id),
             "gap_days": gaps.get(sale_id),
         }
 
 
-def named_columns(item: Subscription, zone: tzinfo) -> Row:
-    """The columns of `customer_subscriptions` that no one event can be trusted with."""
-    line, events = item.timeline, item.events
-    about_the_plan = next((it for it in reversed(events) if it.plan_id == line.terms.plan_id and it.frequency), None)
-    # A stale event never shortens access; the cancellation that stands may.
-    told = [line.cancellation] if line.cancellation and line.cancellation.access_until else events
-    access = max(told, key=lambda it: (it.access_until or it.at or it.stored_at, it.stored_at), default=None)
-    access_until = max(filter(None, (it.access_until for it in told)), default=None)
+def computed_columns(item: Subscription, zone: tzinfo) -> Row:
+    """Return the columns of `customer_subscriptions` that are computed from the whole timeline.
+
+    Events come late and out of order, so no single one can be trusted with them.
+    """
+    timeline, events = item.timeline, item.events
+    about_the_plan = next(
+        (it for it in reversed(events) if it.plan_id == timeline.pricing.plan_id and it.frequency), None
+    )
+    # The latest end of access wins, so that a stale event cannot shorten it. Only the cancellation in force can.
+    relevant = [timeline.cancellation] if timeline.cancellation and timeline.cancellation.access_until else events
+    access = max(relevant, key=lambda it: (it.access_until or it.at or it.stored_at, it.stored_at), default=None)
+    access_until = max(filter(None, (it.access_until for it in relevant)), default=None)
     next_payment = max(filter(None, (it.next_payment for it in events)), default=None)
-    if line.state in PAYING and line.paid_through:
-        next_payment = line.paid_through
-        access_until = access_until and max(access_until, line.paid_through)
-    is_running = {"active": True, "lapsed": False, "completed": False}.get(line.state)
+    if timeline.state in PAYING and timeline.paid_through:
+        next_payment = timeline.paid_through
+        access_until = access_until and max(access_until, timeline.paid_through)
+    is_running = {"active": True, "lapsed": False, "completed": False}.get(timeline.state)
     return {
-        "status": "waiting_payment" if line.state == "pending" else line.state,
+        "status": "waiting_payment" if timeline.state == "pending" else timeline.state,
         **_plan(item),
         "frequency": about_the_plan.frequency if about_the_plan else None,
         "qty_charges": about_the_plan.charges if about_the_plan else None,
-        "amount_cents": line.terms.price_cents if line.first_paid_at else None,
-        "currency": line.terms.currency if line.first_paid_at else None,
-        "last_paid_at": line.last_paid_at,
-        "canceled_day": line.ended_at.astimezone(zone).date() if line.ended_at and line.state == "canceled" else None,
+        "amount_cents": timeline.pricing.price_cents if timeline.first_paid_at else None,
+        "currency": timeline.pricing.currency if timeline.first_paid_at else None,
+        "last_paid_at": timeline.last_paid_at,
+        "canceled_day": timeline.ended_at.astimezone(zone).date()
+        if timeline.ended_at and timeline.state == "canceled"
+        else None,
         "next_payment": next_payment,
         "access_until": access_until,
-        "has_access": True if line.state == "active" else access.has_access if access else None,
+        "has_access": True if timeline.state == "active" else access.has_access if access else None,
         "active_period": (access.active_period if access else None) if is_running is None else is_running,
     }
