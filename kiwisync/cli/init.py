@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 _KEY = {"KIWIFY_CLIENT_ID": "Client id", "KIWIFY_CLIENT_SECRET": "Client secret", "KIWIFY_ACCOUNT_ID": "Account id"}
 _DATABASE, _LANGUAGE, _PASSWORD = "KIWISYNC_DATABASE_URL", "KIWISYNC_LANGUAGE", "KIWISYNC_REPORT_PASSWORD"
-_SCHEMA, _TOKEN = "KIWISYNC_SCHEMA", "KIWIFY_WEBHOOK_TOKEN"
+_SCHEMA = "KIWISYNC_SCHEMA"
 _WHERE = (
     "Make a key in Kiwify's dashboard, at Apps > API > Criar API Key. Give it the scopes `products` and `sales`. "
     "Leave out `financial` unless you need balances: a key with it can withdraw money."
@@ -29,7 +29,9 @@ _WHERE = (
 @command("init")
 def main(shell: Shell) -> None:
     """Ask for a Kiwify key, test it, and write .env."""
+    from kiwisync.platforms import PLATFORMS
     from kiwisync.settings.loading import DOTENV, given_general, read_dotenv
+    from kiwisync.settings.names import variable
     from kiwisync.settings.saving import save_dotenv
 
     if not sys.stdin.isatty() or shell.json:
@@ -46,13 +48,16 @@ def main(shell: Shell) -> None:
         _refuse_a_second_name(shell, account)
         values |= _ask_database(shell.database_url or known.get(_DATABASE), known, account)
         values[_LANGUAGE] = _ask_language(known.get(_LANGUAGE, "en"))
+        webhooks = PLATFORMS[account.platform].webhooks
+        assert webhooks is not None
         _say(
             "Webhooks are optional: they add cancellations and abandoned carts, and need a public HTTPS address. "
-            "Create one at Apps > Webhooks, for all products and events, with the URL",
-            "  https://YOUR-DOMAIN/webhooks/kiwify",
+            f"{webhooks.setup_advice}, with the URL",
+            f"  https://YOUR-DOMAIN/webhooks/{account.name}",
         )
-        values[_TOKEN] = _ask(
-            "The webhook's token, or Enter for none", known.get(_TOKEN), is_secret=True, is_optional=True
+        token = variable(account.platform, webhooks.routes[0].setting)
+        values[token] = _ask(
+            "The webhook's token, or Enter for none", known.get(token), is_secret=True, is_optional=True
         )
     except typer.Abort:
         raise KeyboardInterrupt from None

@@ -5,7 +5,7 @@ from kiwisync.cli.shell import Accounts, Host, Port, Shell, command, until_a_sig
 
 @command("serve")
 def main(shell: Shell, host: Host = "127.0.0.1", port: Port = 8000, account: Accounts = None) -> None:
-    """Only receive Kiwify's webhooks, beside a scheduled sync."""
+    """Only receive webhooks, beside a scheduled sync."""
     with until_a_signal():
         from kiwisync.service import server
 

@@ -73,11 +73,11 @@ def _print_stream(stream: "StreamStatus") -> None:
         output.print_line(f"  Why: {stream.last_error}")
     output.print_line("  " + ", ".join(f"{name} {number:,}" for name, number in stream.rows.items()))
     if stream.refused:
-        hint = "" if stream.last_success else " None was accepted, so check the token if these were Kiwify's."
+        hint = "" if stream.last_success else " None was accepted, so check the secret if the platform sent these."
         output.print_line(f"  Refused for a wrong signature or token: {counted(stream.refused, 'request')}.{hint}")
     if stream.unknown_events:
         names = ", ".join(f"{name} {number:,}" for name, number in stream.unknown_events.items())
-        output.print_line(f"  Events that kiwisync does not know, kept but not booked: {names}")
+        output.print_line(f"  Events that kiwisync does not know, kept but not processed: {names}")
 
 
 def _print_problems(problems: list["OpenProblem"], quiet: bool) -> None:

@@ -18,7 +18,7 @@ from kiwisync.errors import UsageError
 from kiwisync.mapping import personal
 from kiwisync.mapping.fields import Context
 from kiwisync.model.records import Record, Rejected, Row
-from kiwisync.platforms import PERSONAL_FIELDS, PLATFORMS
+from kiwisync.platforms import PLATFORMS, personal_fields
 from kiwisync.store import erasure
 from kiwisync.store.database import Database
 from kiwisync.store.schema.bookkeeping import deliveries, problems
@@ -43,13 +43,14 @@ class _Search:
 
     def __init__(self, connection: sa.Connection, email: str) -> None:
         self._connection, self.key = connection, _key(email)
+        self.accounts = accounts.known(connection)
         self.places: dict[erasure.Place, str | None] = {}
         """Each record, with the key under which its charges have been counted."""
         self._rows: dict[tuple[Any, ...], tuple[sa.Table, Row]] = {}
         for place in erasure.records_of(connection, self.key):
             self._add_place(place, self.key)
         for table, row in self._mentioning([email.strip(), quote(email.strip(), safe=""), self.key]):
-            if self.key in personal.buyer_keys(_payload(row), PERSONAL_FIELDS):
+            if self.key in personal.buyer_keys(_payload(row), self.fields_of(row)):
                 self._add(table, row, self.key)
         self._follow_subscriptions_and_documents()
         delivery_ids = [row["id"] for table, row in self.rows if table is deliveries]
@@ -60,21 +61,32 @@ class _Search:
     def rows(self) -> list[tuple[sa.Table, Row]]:
         return list(self._rows.values())
 
+    def payloads(self) -> list[tuple[Any, personal.PersonalFields]]:
+        return [(_payload(row), self.fields_of(row)) for _, row in self.rows]
+
+    def fields_of(self, row: Row) -> personal.PersonalFields:
+        """Return the keys that are personal in the payload of this row."""
+        return self.fields_in(row["account"], row.get("payload_kind", row["kind"]))
+
+    def fields_in(self, account: str, kind: str | None = None) -> personal.PersonalFields:
+        stored = self.accounts.get(account)
+        return personal_fields(PLATFORMS.get(stored.platform) if stored else None, kind)
+
     def _follow_subscriptions_and_documents(self) -> None:
         """Add the payloads that name a subscription of theirs, or that have their tax number and no e-mail."""
         searched: set[str] = set()
         while True:
             ids = {(it[0], jsontext.dumps(it[2])) for it in self.places if it[1] == "customer_subscriptions"}
-            own = [payload for _, row in self.rows if isinstance(payload := _payload(row), dict)]
-            documents = {number for payload in own for number in personal.documents_in(payload, PERSONAL_FIELDS)}
+            own = [(payload, fields) for payload, fields in self.payloads() if isinstance(payload, dict)]
+            documents = {number for payload, fields in own for number in personal.documents_in(payload, fields)}
             punctuated = {_PUNCTUATED[len(it)].format(*it) for it in documents if len(it) in _PUNCTUATED}
             if not (needles := ({text for _, text in ids} | documents | punctuated) - searched):
                 return
             searched |= needles
             for table, row in self._mentioning(needles):
                 named = any(row["account"] == account and _names_subscription(row, text) for account, text in ids)
-                has_document = documents & personal.documents_in(_payload(row), PERSONAL_FIELDS)
-                if named or (has_document and not personal.buyer_keys(_payload(row), PERSONAL_FIELDS)):
+                has_document = documents & personal.documents_in(_payload(row), self.fields_of(row))
+                if named or (has_document and not personal.buyer_keys(_payload(row), self.fields_of(row))):
                     self._add(table, row)
 
     def _mentioning(self, needles: Collection[str]) -> list[tuple[sa.Table, Row]]:
@@ -108,19 +120,20 @@ def forget_buyer(database: Database, email: str, now: datetime) -> int:
     """Erase the buyer from every account. Returns how many records were theirs."""
     with database.write() as connection:
         erasure.lock(connection)
-        found, known = _Search(connection, email), accounts.known(connection)
+        found = _Search(connection, email)
         # One payload may repeat a detail that only another one gives as the buyer's.
-        details = personal.details_in([_payload(row) for _, row in found.rows], PERSONAL_FIELDS)
+        details = personal.details_in(found.payloads())
         masked: dict[erasure.Place, Row] = {place: {} for place in found.places}
         for table, row in found.rows:
-            scrubbed = _scrub(connection, table, row, details)
+            scrubbed = _scrub(connection, table, row, found.fields_of(row), details)
             if "table_name" in row:
-                account = known[row["account"]]
+                account = found.accounts[row["account"]]
                 mapper = partial(PLATFORMS[account.platform].map, context=Context(ZoneInfo(account.timezone)))
                 masked[_place(row)] |= _masked_columns(payloads.record_of(scrubbed, mapper))
         for place, columns in masked.items():
             erasure.erase(connection, place, columns, now)
-            erasure.mask_history(connection, place, partial(personal.mask, fields=PERSONAL_FIELDS, details=details))
+            fields = found.fields_in(place[0])
+            erasure.mask_history(connection, place, partial(personal.mask, fields=fields, details=details))
         buyers = {erasure.record_key(*place[1:]): key for place, key in found.places.items()}
         erasure.remember(connection, {found.key: found.key, **buyers}, now)
     database.backend.purge()
@@ -146,8 +159,14 @@ def _names_subscription(row: Row, quoted_id: str) -> bool:
     return re.search(rf'"(subscription_)?id": ?{re.escape(quoted_id)}', row["payload"]) is not None
 
 
-def _scrub(connection: sa.Connection, table: sa.Table, row: Row, details: re.Pattern[str] | None) -> Row:
-    text = jsontext.dumps(personal.scrub(_payload(row), PERSONAL_FIELDS, keep_key=False, details=details))
+def _scrub(
+    connection: sa.Connection,
+    table: sa.Table,
+    row: Row,
+    fields: personal.PersonalFields,
+    details: re.Pattern[str] | None,
+) -> Row:
+    text = jsontext.dumps(personal.scrub(_payload(row), fields, keep_key=False, details=details))
     erasure.rewrite(connection, table, row, text)
     return row | {"payload": text}
 

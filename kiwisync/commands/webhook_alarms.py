@@ -7,11 +7,12 @@ import sqlalchemy as sa
 
 from kiwisync.engine.selection import secrets_of
 from kiwisync.model.problems import Problem
+from kiwisync.platforms import PLATFORMS
+from kiwisync.platforms.webhooks import Webhooks
 from kiwisync.settings.model import Settings
-from kiwisync.store.state import health, lost_deliveries
+from kiwisync.store.state import accounts, health, lost_deliveries
 from kiwisync.summary import counted
 
-RESEND = "Resend what was missed in Kiwify: Apps > Webhooks > Ver logs."
 _GIVEN_UP_AFTER = timedelta(days=7)
 
 
@@ -23,7 +24,7 @@ class Silence(NamedTuple):
 
 def examine(connection: sa.Connection, settings: Settings, name: str, now: datetime) -> Silence:
     receiver = health.receiver(connection, name, now)
-    if receiver is None:
+    if receiver is None or not (webhooks := _webhooks_of(connection, name)):
         return Silence(None, 0, [])
     # Whoever has stopped the receiver and removed its secret has given webhooks up.
     has_secret = any(secrets_of(account) for account in settings.accounts if account.name == name)
@@ -31,9 +32,10 @@ def examine(connection: sa.Connection, settings: Settings, name: str, now: datet
     if not (has_secret or is_recent):
         return Silence(receiver, 0, [])
 
+    resend = webhooks.resend_advice
     alarms, down_for = [], abs(now - receiver.seen_at)
     if receiver.outcome == "killed" or (receiver.outcome != "running" and down_for > lost_deliveries.GRACE):
-        message = f"No receiver has been running since {receiver.seen_at:%Y-%m-%d %H:%M} UTC. Start it again. {RESEND}"
+        message = f"No receiver has been running since {receiver.seen_at:%Y-%m-%d %H:%M} UTC. Start it again. {resend}"
         message += "" if has_secret else " To give webhooks up, start it once with a token and stop it cleanly."
         alarms.append(Problem("webhooks", "receiver", "receiver_down", message))
     if lost := lost_deliveries.lost(connection, name, now):
@@ -42,7 +44,13 @@ def examine(connection: sa.Connection, settings: Settings, name: str, now: datet
             cause = f"The receiver has refused {counted(receiver.refused, 'request')}, so check the webhook's token."
         message = (
             f"Deliveries are being lost: the API shows {counted(lost.number, 'paid sale')} since "
-            f"{lost.since:%Y-%m-%d %H:%M} UTC of which no webhook has told. {cause} {RESEND}"
+            f"{lost.since:%Y-%m-%d %H:%M} UTC of which no webhook has told. {cause} {resend}"
         )
         alarms.append(Problem("webhooks", "deliveries", "deliveries_lost", message))
     return Silence(receiver, lost.number if lost else 0, alarms)
+
+
+def _webhooks_of(connection: sa.Connection, name: str) -> Webhooks | None:
+    """The platform is read from the database, because the account may be configured only on another machine."""
+    platform = PLATFORMS.get(accounts.known(connection)[name].platform)
+    return platform.webhooks if platform else None

@@ -9,7 +9,8 @@ from msgspec.structs import replace
 
 from kiwisync.mapping import personal
 from kiwisync.model.records import Document, Record
-from kiwisync.platforms import PERSONAL_FIELDS
+from kiwisync.platforms import personal_fields
+from kiwisync.platforms.base import Platform
 from kiwisync.store import erasure
 from kiwisync.store.writing import payloads, provisional
 
@@ -30,14 +31,18 @@ class Guard:
     def _lets_all_pass(self) -> bool:
         return self._personal_data and not self._erased
 
-    def document(self, document: Document, sale_id: str | None, subscription_id: str | None = None) -> Document:
+    def document(
+        self, platform: Platform, document: Document, sale_id: str | None, subscription_id: str | None = None
+    ) -> Document:
         if self._lets_all_pass:
             return document
         place = _places(sales=sale_id, customer_subscriptions=subscription_id)
-        forgotten = self._is_forgotten(personal.buyer_keys(document.payload, PERSONAL_FIELDS), place)
-        return document if self._personal_data and not forgotten else _without_buyer(document, forgotten)
+        forgotten = self._is_forgotten(
+            personal.buyer_keys(document.payload, personal_fields(platform, document.kind)), place
+        )
+        return document if self._personal_data and not forgotten else _without_buyer(platform, document, forgotten)
 
-    def records(self, records: Sequence[Record], mapper: payloads.Mapper) -> Sequence[Record]:
+    def records(self, platform: Platform, records: Sequence[Record], mapper: payloads.Mapper) -> Sequence[Record]:
         if self._lets_all_pass:
             return records
         allowed = []
@@ -47,7 +52,7 @@ class Guard:
             if record.table == "products" or (self._personal_data and not forgotten):
                 allowed.append(record)
             else:
-                again = mapper(_without_buyer(record.payload.unpacked(), forgotten))
+                again = mapper(_without_buyer(platform, record.payload.unpacked(), forgotten))
                 # It keeps its id, because a cart's can depend on its buyer.
                 allowed += [
                     replace(provisional.with_id(item, record.id), version=record.version)
@@ -73,5 +78,6 @@ def _places(**ids: str | None) -> list[str]:
     return [erasure.record_key(table, record_id) for table, record_id in ids.items() if record_id]
 
 
-def _without_buyer(document: Document, forgotten: bool) -> Document:
-    return Document(document.kind, personal.scrub(document.payload, PERSONAL_FIELDS, keep_key=not forgotten))
+def _without_buyer(platform: Platform, document: Document, forgotten: bool) -> Document:
+    fields = personal_fields(platform, document.kind)
+    return Document(document.kind, personal.scrub(document.payload, fields, keep_key=not forgotten))

@@ -20,7 +20,7 @@ Stage = Callable[[Run, sa.Connection, Any, int], Any]
 
 
 def replay(run: Run) -> None:
-    stages: list[Stage] = [reprocessing.read_again, _map_payloads, _retry_set_aside]
+    stages: list[Stage] = [reprocessing.review_stored, _map_payloads, _retry_set_aside]
     for stage in stages:
         after = None
         while True:
@@ -49,7 +49,7 @@ def remap_batch(run: Run, size: int) -> bool:
     """
     # Stored cursors count these, so changing the list needs a new MAPPERS_REVISION.
     stages: list[Stage] = [
-        reprocessing.read_again,
+        reprocessing.review_stored,
         partial(_map_payloads, is_remap=True),
         partial(_retry_set_aside, is_remap=True),
         reprocessing.retry_unprocessed,

@@ -7,7 +7,7 @@ from kiwisync.errors import UsageError
 from kiwisync.platforms import PLATFORMS
 from kiwisync.platforms.webhooks import Route
 from kiwisync.settings.model import Account, Settings, describe
-from kiwisync.settings.names import unknown
+from kiwisync.settings.names import unknown, variable, webhook_keys
 
 Names = str | Sequence[str] | None
 Value = TypeVar("Value")
@@ -27,9 +27,11 @@ def choose(settings: Settings, names: Names) -> list[Account]:
     picked = pick(by_name, [names] if isinstance(names, str) else names).values()
     chosen = [account for account in picked if names or not only_receives(account)]
     if not chosen:
+        example = next(iter(PLATFORMS.values()))
+        keys = ", ".join(variable(example.name, key) for key in example.required)
         raise UsageError(
-            "No account has credentials. Run `kiwisync init`, or set KIWIFY_CLIENT_ID, KIWIFY_CLIENT_SECRET and "
-            "KIWIFY_ACCOUNT_ID in .env. To look around first, try `kiwisync demo`."
+            f"No account has credentials. Run `kiwisync init`, or put a platform's key in .env, such as {keys}. "
+            "To look around first, try `kiwisync demo`."
         )
     for account in chosen:
         require_credentials(account)
@@ -44,9 +46,8 @@ def require_credentials(account: Account) -> None:
 
 def only_receives(account: Account) -> bool:
     platform = PLATFORMS[account.platform]
-    routes = platform.webhooks.routes if platform.webhooks else ()
     has_key = any(key in account.options for key in platform.required if key != platform.identity)
-    return not has_key and any(route.setting in account.options for route in routes)
+    return not has_key and any(key in account.options for key in webhook_keys(account.platform))
 
 
 def secrets_of(account: Account) -> dict[Route, list[str]]:

@@ -39,7 +39,7 @@ def store(
     guard = Guard(connection, run.job.settings.personal_data)
     asked, still_open = writer.ask(connection, run.name, records, gone), problems.ask_open(connection, run.name)
     stored, records = asked()
-    open_before, records = still_open(), guard.records(records, run.map)
+    open_before, records = still_open(), guard.records(run.platform, records, run.map)
     now = run.job.runtime.clock.now()  # the account's lock may have been a long wait
     if run.job.dry_run:  # nothing is written, so a second read would count twice
         fresh = {(record.table, record.id): record for record in records}
@@ -104,7 +104,7 @@ def _revives(origin: str, record: Record) -> bool:
 
 def _set_aside(run: Run, item: Rejected, origin: str, guard: Guard) -> Problem:
     stream = "webhooks" if origin == "webhook" else run.platform.stream_of(item.document.kind)
-    document = item.document if stream == "products" else guard.document(item.document, item.id)
+    document = item.document if stream == "products" else guard.document(run.platform, item.document, item.id)
     name = item.id or f"no-id-{jsontext.digest(item.document.payload)[:12]}"
     message = f"Set aside {name}: {item.reason}. Its payload is in sync_problems."
     return Problem(stream, name, "set_aside", message, document)

@@ -82,11 +82,11 @@ def documents_in(payload: Any, fields: PersonalFields) -> set[str]:
     return {number for number in numbers if len(number) >= _SHORTEST and len(set(number)) > 1}
 
 
-def details_in(payloads: Iterable[Any], fields: PersonalFields) -> re.Pattern[str] | None:
+def details_in(payloads: Iterable[tuple[Any, PersonalFields]]) -> re.Pattern[str] | None:
     """A pattern that finds the identifying details of these payloads' buyer in any text."""
     details = {
         (str(value).strip(), key in fields.phones)
-        for payload in payloads
+        for payload, fields in payloads
         for key, value in _personal(payload, fields)
         if key in fields.identifying
     }
@@ -100,7 +100,7 @@ def scrub(payload: Any, fields: PersonalFields, keep_key: bool, details: re.Patt
     """The payload without its buyer, also where their `details`, by default its own, were copied into other fields."""
     if not isinstance(payload, dict):
         return None  # there is no telling which part of it is personal
-    scrubbed = _without(payload, fields, details or details_in([payload], fields))
+    scrubbed = _without(payload, fields, details or details_in([(payload, fields)]))
     scrubbed.pop(KEPT_KEY, None)
     if keep_key and (keys := buyer_keys(payload, fields)):
         scrubbed[KEPT_KEY] = min(keys)

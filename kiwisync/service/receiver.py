@@ -7,16 +7,18 @@ from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Future
 from contextlib import suppress
+from datetime import datetime
 from typing import NamedTuple
 
 import sqlalchemy as sa
 
 from kiwisync.engine import isolation, run_status, subscriptions
-from kiwisync.engine.deliveries import processing
+from kiwisync.engine.deliveries import intake, processing
 from kiwisync.engine.job import Job
 from kiwisync.engine.run import Run
 from kiwisync.errors import DatabaseError, KiwisyncError
 from kiwisync.platforms import PLATFORMS
+from kiwisync.platforms.webhooks import Request
 from kiwisync.settings.model import Account, external_id
 from kiwisync.store import sequences
 from kiwisync.store.state import accounts, inbox, run_log
@@ -34,7 +36,7 @@ _STUCK_SECONDS = 30.0
 
 
 class _Offer(NamedTuple):
-    arrival: processing.Arrival | None
+    arrival: intake.Arrival | None
     """None only tries whether one could be committed."""
     committed: Future[None]
 
@@ -78,14 +80,16 @@ class Receiver:
             for run in self._runs.values():
                 run_status.finish(run)
 
+    def now(self) -> datetime:
+        return self._job.runtime.clock.now()
+
     def count_refusal(self, account: Account) -> None:
         self._refused[account.name] += 1
 
-    def offer(self, account: Account, kind: str, body: bytes) -> Future[None]:
+    def offer(self, account: Account, kind: str, request: Request) -> Future[None]:
         """The future is done when the delivery is committed. Raises jsontext.LimitError."""
-        webhooks = PLATFORMS[account.platform].webhooks
-        assert webhooks is not None
-        offer = _Offer(processing.Arrival(account.name, webhooks, processing.parse(webhooks, kind, body)), Future())
+        arrival = intake.parse(account.name, PLATFORMS[account.platform], kind, request.body, request.headers)
+        offer = _Offer(arrival, Future())
         self._offers.put(offer)
         return offer.committed
 
@@ -122,9 +126,7 @@ class Receiver:
             if self._failed:  # perhaps by a failover to a replica, whose sequences are behind
                 sequences.mend(job.database)
             with job.database.write() as connection:
-                processing.accept(
-                    connection, arrivals, job.settings.personal_data, job.runtime.clock.now(), is_live=True
-                )
+                intake.accept(connection, arrivals, job.settings.personal_data, job.runtime.clock.now(), is_live=True)
                 if not arrivals:
                     inbox.rehearse(connection, job.runtime.clock.now())
                     self._beat(connection)

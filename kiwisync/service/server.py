@@ -13,11 +13,13 @@ from kiwisync.commands import remap
 from kiwisync.engine.job import Job, Runtime, open_job
 from kiwisync.engine.selection import choose, only_receives, pick
 from kiwisync.errors import DatabaseError, KiwisyncError, UsageError
+from kiwisync.platforms import PLATFORMS
 from kiwisync.service import webhooks
 from kiwisync.service.live_report import LiveReport
 from kiwisync.service.receiver import Receiver
 from kiwisync.service.supervisor import keeping
 from kiwisync.settings.model import Settings, external_id
+from kiwisync.settings.names import variable, webhook_keys
 from kiwisync.store.state import accounts
 
 log = logging.getLogger(__name__)
@@ -27,7 +29,8 @@ _RETRY_SECONDS = 5
 
 def serve(settings: Settings, names: Sequence[str] | None, host: str, port: int) -> None:
     if not (endpoints := webhooks.open_endpoints(settings, names)):
-        raise UsageError("No webhook route has a secret. Set KIWIFY_WEBHOOK_TOKEN or KIWIFY_NORMALIZED_TOKEN.")
+        wanted = [variable(platform, key) for platform in PLATFORMS for key in webhook_keys(platform)]
+        raise UsageError(f"No webhook route has a secret. Set {' or '.join(wanted)}.")
     with (
         open_job("serve", settings, Runtime(), is_lasting=True) as job,
         _listen(host, port) as listener,

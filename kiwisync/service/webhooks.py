@@ -6,14 +6,15 @@ from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 
-from starlette.requests import ClientDisconnect, Request
+from starlette.requests import ClientDisconnect
+from starlette.requests import Request as HttpRequest
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route as HttpRoute
 
 from kiwisync.engine.selection import pick, secrets_of
 from kiwisync.errors import DatabaseError
 from kiwisync.jsontext import LimitError
-from kiwisync.platforms.webhooks import Route
+from kiwisync.platforms.webhooks import Request, Route
 from kiwisync.service.receiver import Receiver
 from kiwisync.settings.model import Account, Settings
 
@@ -41,7 +42,7 @@ def open_endpoints(settings: Settings, names: Sequence[str] | None = None) -> di
 
 
 def routes(endpoints: dict[str, Endpoint], receiver: Receiver) -> list[HttpRoute]:
-    async def receive(request: Request) -> Response:
+    async def receive(request: HttpRequest) -> Response:
         path = request.scope["path"].rstrip("/")
         status, detail = (
             await _answer(request, endpoints[path], receiver) if path in endpoints else (404, "no such route")
@@ -52,7 +53,7 @@ def routes(endpoints: dict[str, Endpoint], receiver: Receiver) -> list[HttpRoute
         headers = {413: {"Connection": "close"}, 408: {"Connection": "close"}, 503: {"Retry-After": "5"}}.get(status)
         return JSONResponse({"detail": detail}, status, headers)
 
-    async def healthz(request: Request) -> Response:
+    async def healthz(request: HttpRequest) -> Response:
         if not await _is_committed(receiver.rehearse()):
             return JSONResponse({"status": "database unavailable"}, 503)
         if receiver.is_stuck:
@@ -62,7 +63,7 @@ def routes(endpoints: dict[str, Endpoint], receiver: Receiver) -> list[HttpRoute
     return [HttpRoute("/webhooks/{rest:path}", receive, methods=["POST"]), HttpRoute("/healthz", healthz)]
 
 
-async def _answer(request: Request, endpoint: Endpoint, receiver: Receiver) -> tuple[int, str]:
+async def _answer(request: HttpRequest, endpoint: Endpoint, receiver: Receiver) -> tuple[int, str]:
     try:
         async with asyncio.timeout(_BODY_SECONDS):
             body = await _read_body(request)
@@ -70,16 +71,22 @@ async def _answer(request: Request, endpoint: Endpoint, receiver: Receiver) -> t
         return 408, "the body did not arrive"
     if body is None:
         return 413, "the body is larger than 1 MiB"
-    if not any(
-        endpoint.route.is_authentic(secret, body, request.query_params, request.headers) for secret in endpoint.secrets
-    ):
+    received = Request(body, request.headers, request.query_params, receiver.now())
+    if not any(_is_authentic(endpoint.route, received, secret) for secret in endpoint.secrets):
         receiver.count_refusal(endpoint.account)
         return 401, "wrong signature or token"
     try:
-        offer = receiver.offer(endpoint.account, endpoint.route.kind, body)
+        offer = receiver.offer(endpoint.account, endpoint.route.kind, received)
     except LimitError as error:
         return 400, str(error)
     return (200, "stored") if await _is_committed(offer) else (503, "not stored; send it again")
+
+
+def _is_authentic(route: Route, request: Request, secret: str) -> bool:
+    try:
+        return route.is_authentic(request, secret)
+    except (KeyError, ValueError):  # A header that the platform needs is missing or malformed.
+        return False
 
 
 async def _is_committed(offer: Future[None]) -> bool:
@@ -94,7 +101,7 @@ async def _is_committed(offer: Future[None]) -> bool:
     return True
 
 
-async def _read_body(request: Request) -> bytes | None:
+async def _read_body(request: HttpRequest) -> bytes | None:
     if int(request.headers.get("content-length", 0)) > MAX_BODY:
         return None
     body = bytearray()

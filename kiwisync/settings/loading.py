@@ -26,6 +26,7 @@ from kiwisync.settings.names import (
     variable,
     warn,
     warn_of_mix_ups,
+    webhook_keys,
 )
 
 Needs = Literal["everything", "tokens and ids", "ids", "nothing"]
@@ -140,9 +141,10 @@ def _accounts(
 
 
 def _is_needed(key: str, needs: Needs) -> bool:
-    # Without its id, an account could book another store's deliveries.
+    # Without its id, an account could process another store's deliveries.
     is_id = any(key == platform.identity for platform in PLATFORMS.values())
-    needed = {"everything": True, "tokens and ids": is_id or key.endswith("_token"), "ids": is_id, "nothing": False}
+    is_secret = any(key in webhook_keys(platform) for platform in PLATFORMS)
+    needed = {"everything": True, "tokens and ids": is_id or is_secret, "ids": is_id, "nothing": False}
     return key == "platform" or needed[needs]
 
 

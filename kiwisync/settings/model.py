@@ -14,7 +14,7 @@ from kiwisync.durations import moment
 from kiwisync.errors import UsageError
 from kiwisync.platforms import PLATFORMS
 from kiwisync.settings.loading import DEFAULT_DATABASE_URL, Needs, read_settings
-from kiwisync.settings.names import account_keys, unknown
+from kiwisync.settings.names import account_keys, unknown, webhook_keys
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,62}")
 _SCHEMA = re.compile(r"[A-Za-z_][A-Za-z0-9_-]{0,62}")
@@ -43,7 +43,7 @@ class Account:
         for key, value in options.items():
             if key not in account_keys(self.platform):
                 raise unknown(f"key in account {self.name}:", key, account_keys(self.platform))
-            if not key.endswith("_token") and not (value.isascii() and value.isprintable()):
+            if key not in webhook_keys(self.platform) and not (value.isascii() and value.isprintable()):
                 raise UsageError(
                     f"{describe(self, key)} has a curly quote, an accent or a hidden character. Retype it."
                 )

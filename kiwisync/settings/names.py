@@ -20,7 +20,14 @@ def unknown(what: str, given: str, known: Iterable[str]) -> UsageError:
 
 
 def account_keys(platform: str) -> tuple[str, ...]:
-    return (*PLATFORMS[platform].required, *PLATFORMS[platform].optional, "base_url", "requests_per_minute")
+    own = (*PLATFORMS[platform].required, *PLATFORMS[platform].optional, *webhook_keys(platform))
+    return (*dict.fromkeys(own), "base_url", "requests_per_minute")
+
+
+def webhook_keys(platform: str) -> list[str]:
+    """Return the names of the settings that hold this platform's webhook secrets."""
+    webhooks = PLATFORMS[platform].webhooks
+    return [route.setting for route in webhooks.routes] if webhooks else []
 
 
 GENERAL: dict[str, type] = {

@@ -6,7 +6,7 @@ from urllib.parse import urlencode
 
 from kiwisync.clock import Clock
 from kiwisync.commands.forget import forget_buyer
-from kiwisync.engine.deliveries import processing
+from kiwisync.engine.deliveries import intake
 from kiwisync.platforms import PLATFORMS
 from kiwisync.simulator import orders
 from kiwisync.simulator.chargefy import Chargefy
@@ -50,11 +50,10 @@ def scatter(site, kiwify):
         other | {"net_amount": "unreadable"},
     ]
     site.load(*payloads)
-    webhooks = PLATFORMS["kiwify"].webhooks
     bodies = [json.dumps(hook)[:-9], json.dumps({"data": cart}), urlencode({"email": EMAIL})]
-    odd = [processing.Arrival("kiwify", webhooks, processing.parse(webhooks, "webhook", it.encode())) for it in bodies]
+    odd = [intake.parse("kiwify", PLATFORMS["kiwify"], "webhook", it.encode(), {}) for it in bodies]
     with site.database.write() as connection:
-        processing.accept(connection, odd, site.settings.personal_data, now)
+        intake.accept(connection, odd, site.settings.personal_data, now)
     site.run("replay")
     return payloads
 

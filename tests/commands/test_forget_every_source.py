@@ -9,7 +9,7 @@ from urllib.parse import urlencode
 import pytest
 
 from kiwisync.commands.forget import forget_buyer
-from kiwisync.engine.deliveries import processing
+from kiwisync.engine.deliveries import intake
 from kiwisync.platforms import PLATFORMS
 from kiwisync.simulator import exports, orders
 from kiwisync.simulator.kiwify import Kiwify
@@ -104,13 +104,10 @@ def arrive(site, kiwify):
         buy() | {"net_amount": "unreadable"},
         buy() | {"installments": NAME},
     )
-    webhooks = PLATFORMS["kiwify"].webhooks
     bodies = [json.dumps(hook)[:-9], json.dumps(late)[:-9]]
-    broken = [
-        processing.Arrival("kiwify", webhooks, processing.parse(webhooks, "webhook", it.encode())) for it in bodies
-    ]
+    broken = [intake.parse("kiwify", PLATFORMS["kiwify"], "webhook", it.encode(), {}) for it in bodies]
     with site.database.write() as connection:
-        processing.accept(connection, broken, site.settings.personal_data, now)
+        intake.accept(connection, broken, site.settings.personal_data, now)
 
     event = {"id": "event-1", "event_batches": [{"id": "batch-1", "name": "Lote"}]}
     ticket = kiwify.store.add_participant(event, sale)

@@ -258,7 +258,7 @@ def test_an_unknown_event_is_kept_and_counted_and_books_nothing(site, club, cli)
         club.hook(club.charge(on(2)), on(3), "scheduled_installment_overdue", "canceled")
     ).needs_attention
     assert (site.snapshot(), club.standing()) == (before, [("active", 50)])
-    assert "kept but not booked: scheduled_installment_overdue 1" in cli(site, "status").out
+    assert "kept but not processed: scheduled_installment_overdue 1" in cli(site, "status").out
     assert cli(site, "status", "--json").json()["streams"][-1]["unknown_events"] == {"scheduled_installment_overdue": 1}
 
 

@@ -19,7 +19,7 @@ from kiwisync.files.text import as_text, open_bytes
 from kiwisync.mapping import personal, values
 from kiwisync.mapping.fields import Context, Unreadable
 from kiwisync.model.records import Document
-from kiwisync.platforms import PERSONAL_FIELDS, PLATFORMS
+from kiwisync.platforms import PLATFORMS
 from kiwisync.simulator import Simulator, orders
 from kiwisync.simulator.story import Story
 
@@ -78,13 +78,13 @@ def map_bare(platform, payload):
         with contextlib.suppress(Unreadable):
             assert mapper(payload, Context(ZoneInfo("Pacific/Kiritimati")))
         if platform.stream_of(kind) == "webhooks":
-            platform.webhooks.envelope(Document(kind, platform.webhooks.unwrap(payload)))
+            platform.webhooks.read(Document(kind, platform.webhooks.strip_wrapper(payload)))
     for collection in platform.collections.values():
         with contextlib.suppress(Unreadable):
             (whole,) = collection.complete([payload], date(2026, 3, 1))
             assert collection.map(whole, Context(ZoneInfo("Pacific/Kiritimati")))
     assert platform.recognise(payload) in (None, *platform.mappers)
-    assert isinstance(personal.scrub(payload, PERSONAL_FIELDS, keep_key=True), dict)
+    assert isinstance(personal.scrub(payload, platform.personal_fields, keep_key=True), dict)
 
 
 @pytest.mark.parametrize("platform", PLATFORMS)

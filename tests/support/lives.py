@@ -5,7 +5,7 @@ from datetime import datetime, time, timedelta
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-from kiwisync.engine.deliveries import processing
+from kiwisync.engine.deliveries import intake
 from kiwisync.model.records import Document
 from kiwisync.platforms import PLATFORMS
 from kiwisync.simulator import orders
@@ -52,8 +52,8 @@ class Population:
         self.site.load(self._cart)  # creates the account
         with self.site.database.write() as connection:
             for at, body in timed:
-                arrival = processing.Arrival("kiwify", PLATFORMS["kiwify"].webhooks, Document("webhook", body))
-                processing.accept(connection, [arrival], True, at, is_live=True)
+                arrival = intake.Arrival("kiwify", PLATFORMS["kiwify"], Document("webhook", body))
+                intake.accept(connection, [arrival], True, at, is_live=True)
         self.site.load(self._cart)  # books whatever is waiting
 
     def errors(self):

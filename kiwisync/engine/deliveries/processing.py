@@ -1,76 +1,42 @@
-"""Take deliveries in, and book them through the one writer."""
+"""Turn the deliveries that wait in the inbox into rows, and record what became of each."""
 
-import hashlib
 import json
 import logging
 from collections.abc import Collection, Sequence
-from datetime import datetime
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import sqlalchemy as sa
 
-from kiwisync import jsontext
 from kiwisync.engine import isolation, reporting, subscriptions, writing
-from kiwisync.engine.privacy import Guard
+from kiwisync.engine.deliveries.intake import contents_of, webhooks_of
 from kiwisync.engine.run import Run
 from kiwisync.model.events import SubscriptionEvent
 from kiwisync.model.records import Document, Record, Rejected, Row
-from kiwisync.platforms.webhooks import Envelope, Webhooks
+from kiwisync.platforms.webhooks import Contents, Webhooks
 from kiwisync.settings.model import external_id
-from kiwisync.store.state import accounts, inbox, lost_deliveries, problems
+from kiwisync.store.state import accounts, inbox, lost_deliveries, positions, problems
 
 log = logging.getLogger(__name__)
 
 _BATCH = 250
 FAULTY = ("unlinked", "set_aside")
-_OPAQUE = Envelope(None, None, None, False)
+"""A delivery in one of these states has a row in `sync_problems`."""
 
 
-class Arrival(NamedTuple):
-    account: str
-    webhooks: Webhooks
-    document: Document
+@dataclass
+class _Outcome:
+    """What becomes of one delivery."""
 
-
-def parse(webhooks: Webhooks, kind: str, body: bytes) -> Document:
-    """A body that is not JSON is kept as text. Raises jsontext.LimitError."""
-    try:
-        return Document(kind, webhooks.unwrap(jsontext.loads(body)))
-    except jsontext.LimitError:
-        raise
-    except ValueError:
-        return Document(kind, jsontext.clean(body.decode(errors="backslashreplace")))
-
-
-def accept(
-    connection: sa.Connection, arrivals: Sequence[Arrival], personal_data: bool, now: datetime, is_live: bool = False
-) -> set[str]:
-    """Put deliveries in the inbox, each once. Returns their digests."""
-    guard = Guard(connection, personal_data)
-    rows: list[Row] = [inbox_row(*arrival, guard, now) | {"is_live": is_live} for arrival in arrivals]
-    guard.save(now)
-    inbox.add(connection, rows)
-    return {row["digest"] for row in rows}
-
-
-def inbox_row(account: str, webhooks: Webhooks, document: Document, guard: Guard, now: datetime) -> Row:
-    envelope = envelope_of(webhooks, document)
-    text = jsontext.dumps(document.payload)
-    allowed = guard.document(document, envelope.sale_id, envelope.subscription_id)
-    return {
-        "account": account,
-        "kind": document.kind,
-        "digest": hashlib.blake2b(f"{document.kind}:{text}".encode(), digest_size=16).hexdigest(),
-        "state": "pending",
-        "event": envelope.event,
-        "sale_id": envelope.sale_id,
-        "payload": text if allowed is document else jsontext.dumps(allowed.payload),
-        "received_at": now,
-    }
+    state: str
+    records: Sequence[Record] = ()
+    fault: Rejected | None = None
+    event: SubscriptionEvent | None = None
+    rereads: dict[str, str] = field(default_factory=dict)
+    """These are the positions that ask a stream to read a record again."""
 
 
 def process_confirmed(run: Run) -> None:
-    """Book the deliveries that were waiting for the API to confirm their sale."""
+    """Process the pending deliveries, and the held ones whose sale the API has now confirmed."""
     if run.platform.webhooks and not run.job.dry_run:
         with run.job.database.read() as connection:
             is_waiting = inbox.ask_processable(connection, run.name)()
@@ -86,6 +52,8 @@ def process_pending(run: Run) -> None:
 
 
 def process_batch(run: Run) -> int:
+    """Process the oldest pending deliveries in one transaction, and return how many there were."""
+
     def work(connection: sa.Connection) -> int:
         if batch := inbox.pending(connection, run.name, _BATCH):
             process(run, connection, batch)
@@ -97,76 +65,85 @@ def process_batch(run: Run) -> int:
 def process(
     run: Run, connection: sa.Connection, batch: Sequence[inbox.Delivery], reported: Collection[int] = ()
 ) -> None:
-    """If one of `reported` still fails, its problem stays as it is: open, or dismissed."""
-    webhooks = run.platform.webhooks
-    assert webhooks is not None
-    store_id = external_id(run.account) or accounts.known(connection)[run.name].external_id
+    """Write what these deliveries say, and save their new states.
+
+    `reported` has the ids of deliveries that already have a problem. If one fails again, a dismissed problem stays so.
+    """
+    account_id = external_id(run.account) or accounts.known(connection)[run.name].external_id
     still_open = problems.ask_open(connection, run.name)
     sales = inbox.stored_sales(connection, run.name, {row.sale_id for row in batch if row.sale_id})
-    mapped: list[Record | Rejected] = []
-    states: dict[int, str] = {}
-    events: dict[int, SubscriptionEvent] = {}
-    live: list[Record] = []
-    known = set(sales)  # and those that this batch creates
+    known_sales = set(sales)
     admitted, culprits = run.suspects.admit(batch, lambda row: row.id)
-    for row, reason in culprits:
-        states[row.id] = "set_aside"
-        if row.id not in reported:
-            mapped.append(Rejected(f"delivery-{row.id}", reason, Document(row.kind, json.loads(row.payload))))
+    outcomes = {row.id: _Outcome("set_aside", fault=_fault(row, reason, document_of(row))) for row, reason in culprits}
     for row in admitted:
-        document = Document(row.kind, json.loads(row.payload))
-        envelope, sale = envelope_of(webhooks, document), sales.get(row.sale_id, {})
-        ours = store_id is not None and envelope.store_id == store_id
-        foreign = store_id is not None and envelope.store_id not in (None, store_id)
-        if envelope.looks_like_test and not ours and not sale.get("confirmed"):
-            states[row.id] = "test"
-        elif not envelope.is_known:
-            states[row.id] = "unknown"
-        elif foreign and not sale.get("confirmed"):
-            states[row.id] = "held"
-            message = f"Holding a delivery of the store {envelope.store_id}, which is not the account id {store_id}."
-            log.info(message, extra={"action": "hold", "account": run.name})
-        else:
-            document = linked(webhooks, document, sale)
-            result = run.map(document)
-            if isinstance(first := result[0], Rejected):
-                unlinked = envelope.lacks_subscription and not sale.get("subscription_id")
-                states[row.id] = "unlinked" if unlinked else "set_aside"
-                result = [Rejected(f"delivery-{row.id}", first.reason, document)]
-            elif _is_orphan(first, known):
-                # It is stored all the same, so that it counts as soon as its sale comes.
-                states[row.id] = "set_aside"
-                reason = "it has no creation time, and its sale is not stored (sync, then replay)"
-                result = [*result, Rejected(f"delivery-{row.id}", reason, document)]
-            else:
-                states[row.id] = "booked"
-                if event := webhooks.event(document):
-                    events[row.id] = event
-                live += [item for item in result if isinstance(item, Record) and row.is_live]
-                known.update(item.id for item in result if isinstance(item, Record) and item.creates)
-            mapped += [item for item in result if isinstance(item, Record) or row.id not in reported]
-    queued = writing.store(run, connection, mapped, "webhook")
-    inbox.note_events(connection, events)
-    lost_deliveries.note(connection, run.name, live, run.job.runtime.clock.now())
-    if run.stream != "payloads":  # a replay does them all at its end, when their charges are in
+        outcome = outcomes[row.id] = _decide(run, row, sales.get(row.sale_id, {}), account_id, known_sales)
+        if outcome.state == inbox.PROCESSED:
+            known_sales.update(record.id for record in outcome.records if record.creates)
+
+    records = [record for outcome in outcomes.values() for record in outcome.records]
+    faults = [outcome.fault for key, outcome in outcomes.items() if outcome.fault and key not in reported]
+    queued = writing.store(run, connection, [*records, *faults], "webhook")
+    now = run.job.runtime.clock.now()
+    inbox.save_events(connection, {key: outcome.event for key, outcome in outcomes.items() if outcome.event})
+    if rereads := {name: value for outcome in outcomes.values() for name, value in outcome.rereads.items()}:
+        positions.save(connection, run.name, rereads)
+    live = [outcomes[row.id] for row in admitted if row.is_live and outcomes[row.id].state == inbox.PROCESSED]
+    lost_deliveries.record_delivered_payments(connection, run.name, [it for each in live for it in each.records], now)
+    if run.stream != "payloads":  # A replay updates all subscriptions at its end, when their charges are stored.
         subscriptions.rework(run, connection, queued)
-    settled = {f"delivery-{key}" for key, state in states.items() if state not in FAULTY}
+    settled = {f"delivery-{key}" for key, outcome in outcomes.items() if outcome.state not in FAULTY}
     reporting.close(run, connection, lambda key, _: key.stream == "webhooks" and key.record_id in settled, still_open())
-    inbox.mark(connection, states, run.job.runtime.clock.now())
+    inbox.save_states(connection, {key: outcome.state for key, outcome in outcomes.items()}, now)
     inbox.release(connection, run.name, "unlinked")
 
 
-def linked(webhooks: Webhooks, document: Document, sale: Row) -> Document:
-    """An event that names only an order is about that order's subscription."""
-    if sale.get("subscription_id") and envelope_of(webhooks, document).lacks_subscription:
-        return webhooks.with_subscription(document, sale["subscription_id"])
-    return document
+def document_of(row: inbox.Delivery) -> Document:
+    return Document(row.kind, json.loads(row.payload))
 
 
-def _is_orphan(record: Record, known: Collection[str]) -> bool:
-    """Whether it tells of a sale's status, but can neither create that sale nor find it."""
-    return not record.creates and "status" in record.row and record.id not in known
+def link_to_subscription(webhooks: Webhooks, delivery: Document, sale: Row) -> tuple[Document, Contents]:
+    """Return the delivery and its contents, with the sale's subscription added if the delivery names only the sale."""
+    contents = contents_of(webhooks, delivery)
+    if contents.with_subscription and sale.get("subscription_id"):
+        delivery = contents.with_subscription(sale["subscription_id"])
+        contents = contents_of(webhooks, delivery)
+    return delivery, contents
 
 
-def envelope_of(webhooks: Webhooks, document: Document) -> Envelope:
-    return webhooks.envelope(document) if isinstance(document.payload, dict) else _OPAQUE
+def _decide(run: Run, row: inbox.Delivery, sale: Row, account_id: str | None, known_sales: Collection[str]) -> _Outcome:
+    """Map one delivery. `sale` is the stored sale that it names, and is empty if there is none."""
+    webhooks = webhooks_of(run.platform)
+    delivery, contents = link_to_subscription(webhooks, document_of(row), sale)
+    is_ours = account_id is not None and contents.account_id == account_id
+    is_foreign = account_id is not None and contents.account_id not in (None, account_id)
+    if contents.is_test or (contents.resembles_test and not is_ours and not sale.get("confirmed")):
+        return _Outcome("test")
+    if not contents.is_known:
+        return _Outcome("unknown")
+    if is_foreign and not sale.get("confirmed"):
+        message = f"A delivery is held, because it names the store {contents.account_id} and yours is {account_id}."
+        log.info(message, extra={"action": "hold", "account": run.name})
+        return _Outcome("held")
+
+    mapped = [item for document in contents.documents for item in run.map(document)]
+    if rejected := next((item for item in mapped if isinstance(item, Rejected)), None):
+        state = "unlinked" if contents.with_subscription else "set_aside"
+        return _Outcome(state, fault=_fault(row, rejected.reason, delivery))
+    records = [item for item in mapped if isinstance(item, Record)]
+    # The value differs for each delivery, so that a stream can tell when another came while it was reading.
+    value = json.dumps(row.digest)
+    rereads = {f"reread:{stream}:{key}": value for stream, ids in contents.reread.items() for key in ids}
+    if records and _updates_missing_sale(records[0], known_sales):
+        # The records are stored all the same, so that they count as soon as the sale arrives.
+        reason = "it has no creation time, and its sale is not stored (sync, then replay)"
+        return _Outcome("set_aside", records, _fault(row, reason, delivery), rereads=rereads)
+    return _Outcome(inbox.PROCESSED, records, event=webhooks.subscription_event(delivery), rereads=rereads)
+
+
+def _fault(row: inbox.Delivery, reason: str, delivery: Document) -> Rejected:
+    return Rejected(f"delivery-{row.id}", reason, delivery)
+
+
+def _updates_missing_sale(record: Record, known_sales: Collection[str]) -> bool:
+    """Say whether the record changes the status of a sale that is not stored, and has too little to create it."""
+    return not record.creates and "status" in record.row and record.id not in known_sales

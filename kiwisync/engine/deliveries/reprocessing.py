@@ -5,7 +5,8 @@ import json
 import sqlalchemy as sa
 
 from kiwisync.engine import writing
-from kiwisync.engine.deliveries.processing import FAULTY, envelope_of, inbox_row, linked, process
+from kiwisync.engine.deliveries.intake import Arrival, contents_of, inbox_row
+from kiwisync.engine.deliveries.processing import FAULTY, link_to_subscription, process
 from kiwisync.engine.privacy import Guard
 from kiwisync.engine.run import Run
 from kiwisync.model.records import Document
@@ -14,7 +15,7 @@ from kiwisync.store.state import inbox
 from kiwisync.store.writing import payloads
 
 
-def read_again(run: Run, connection: sa.Connection, after: int | None, size: int) -> int | None:
+def review_stored(run: Run, connection: sa.Connection, after: int | None, size: int) -> int | None:
     """Note what each booked delivery says about its subscription, and take back what an earlier release misread.
 
     It took the rows of a log table for the deliveries inside them, and booked events that it did not know.
@@ -27,18 +28,20 @@ def read_again(run: Run, connection: sa.Connection, after: int | None, size: int
     misread, events = set(), {}
     orphans: dict[str, set[str]] = {"sales": set(), "customer_subscriptions": set()}
     for row in batch:
-        document = Document(row.kind, webhooks.unwrap(stored := json.loads(row.payload)))
-        envelope = envelope_of(webhooks, document)
-        if document.payload != stored or (row.state == "booked" and not envelope.is_known):
-            inbox.rewrite(connection, row.id, inbox_row(run.name, webhooks, document, guard, row.received_at))
+        document = Document(row.kind, webhooks.strip_wrapper(stored := json.loads(row.payload)))
+        contents = contents_of(webhooks, document)
+        if document.payload != stored or (row.state == inbox.PROCESSED and not contents.is_known):
+            inbox.rewrite(
+                connection, row.id, inbox_row(Arrival(run.name, run.platform, document), guard, row.received_at)
+            )
             misread.add(row.id)
-            for table, record_id in zip(orphans, (row.sale_id, envelope.subscription_id), strict=True):
+            for table, record_id in zip(orphans, (row.sale_id, contents.subscription_id), strict=True):
                 orphans[table] |= payloads.discard(connection, run.name, table, record_id, stored)
-        elif row.state == "booked" and (
-            event := webhooks.event(linked(webhooks, document, sales.get(row.sale_id, {})))
-        ):
-            events[row.id] = event
-    inbox.note_events(connection, events)
+        elif row.state == inbox.PROCESSED:
+            linked, _ = link_to_subscription(webhooks, document, sales.get(row.sale_id, {}))
+            if event := webhooks.subscription_event(linked):
+                events[row.id] = event
+    inbox.save_events(connection, events)
     guard.save(run.job.runtime.clock.now())
     if misread:
         rewritten = [row for row in inbox.next_batch(connection, run.name, after or 0, size) if row.id in misread]

@@ -13,7 +13,7 @@ from typing import IO, Any
 
 from kiwisync import jsontext
 from kiwisync.engine import writing
-from kiwisync.engine.deliveries import processing
+from kiwisync.engine.deliveries import intake, processing
 from kiwisync.engine.imports import exports
 from kiwisync.engine.run import Run
 from kiwisync.engine.streams import collections
@@ -23,7 +23,7 @@ from kiwisync.files.payloads import read_payloads
 from kiwisync.files.text import as_text, label, open_bytes
 from kiwisync.mapping import accents
 from kiwisync.model.records import Document, Record, Rejected
-from kiwisync.platforms import PLATFORMS
+from kiwisync.platforms import PLATFORMS, UNRECOGNISED
 from kiwisync.settings.model import Account, Settings
 from kiwisync.settings.names import unknown
 from kiwisync.store.state import inbox
@@ -105,7 +105,7 @@ def _detect_platform(source: Source, expected: str | None) -> str | None:
     if votes and not found:
         raise UsageError(
             f"{source.name} holds no product, sale or webhook that kiwisync knows. Import a whole saved reply. "
-            "Sales and webhooks are read from Kiwify only."
+            f"Webhooks are read from {', '.join(name for name in PLATFORMS if PLATFORMS[name].webhooks)} only."
         )
     if expected in found:
         return expected  # what is not that platform's is set aside
@@ -151,7 +151,6 @@ def _is_stopped(run: Run) -> bool:
 
 
 def _import_payloads(run: Run, sources: Sequence[Source]) -> None:
-    webhooks = run.platform.webhooks
     unprocessed: set[str] = set()
     for batch in _batches((payload, it.saved_at) for it in sources for payload in read_payloads(it.file, it.name)):
         if _is_stopped(run):
@@ -159,10 +158,10 @@ def _import_payloads(run: Run, sources: Sequence[Source]) -> None:
         documents = [(_document(run, payload), saved_at) for payload, saved_at in batch]
         delivered = [item for item, _ in documents if run.platform.stream_of(item.kind) == "webhooks"]
         writing.write(run, _mapped(run, documents), origin="file")
-        if webhooks and delivered:
-            arrivals = [processing.Arrival(run.name, webhooks, document) for document in delivered]
+        if delivered:
+            arrivals = [intake.Arrival(run.name, run.platform, document) for document in delivered]
             with run.transaction() as connection:
-                digests = processing.accept(
+                digests = intake.accept(
                     connection, arrivals, run.job.settings.personal_data, run.job.runtime.clock.now()
                 )
             processing.process_pending(run)
@@ -197,10 +196,10 @@ def _mapped(run: Run, documents: Iterable[tuple[Document, datetime]]) -> list[Re
 
 def _document(run: Run, payload: Any) -> Document:
     platform = run.platform
-    kind = (platform.recognise(payload) if isinstance(payload, dict) else None) or "unknown"
+    kind = (platform.recognise(payload) if isinstance(payload, dict) else None) or UNRECOGNISED
     if platform.webhooks and platform.stream_of(kind) in ("webhooks", "files"):
-        payload = platform.webhooks.unwrap(payload)
-    for other in PLATFORMS.values() if kind == "unknown" else ():  # it is set aside, and may be of any platform
+        payload = platform.webhooks.strip_wrapper(payload)
+    for other in PLATFORMS.values() if kind == UNRECOGNISED else ():  # it is set aside, and may be of any platform
         payload = other.without_secrets(payload)
     return Document(kind, payload)
 

@@ -9,7 +9,7 @@ from kiwisync.model.records import Document
 from kiwisync.platforms.base import Catalogue, Platform, Sales
 from kiwisync.platforms.kiwify import api, checks, deliveries, exports, lists, normalized, products, sales, webhooks
 from kiwisync.platforms.kiwify.personal_fields import PERSONAL_FIELDS
-from kiwisync.platforms.webhooks import Route, Webhooks
+from kiwisync.platforms.kiwify.receiving import WEBHOOKS
 
 _PREFIXED_ID = re.compile(r"[a-z]{2,8}_\w+")
 _OF_A_DELIVERY = frozenset(
@@ -86,16 +86,7 @@ KIWIFY = Platform(
         max_pages=100,
         totals=checks.totals,
     ),
-    webhooks=Webhooks(
-        routes=(
-            Route("", "webhook_token", "webhook", deliveries.is_signed),
-            Route("/normalized", "normalized_token", "normalized", deliveries.has_token),
-        ),
-        unwrap=deliveries.unwrap,
-        envelope=lambda document: (webhooks if document.kind == "webhook" else normalized).envelope(document.payload),
-        event=lambda document: (webhooks if document.kind == "webhook" else normalized).event(document.payload),
-        with_subscription=webhooks.with_subscription,
-    ),
+    webhooks=WEBHOOKS,
     recognise=_recognise,
     mappers={
         "product": products.map_product,

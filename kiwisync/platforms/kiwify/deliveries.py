@@ -2,7 +2,7 @@
 
 import hashlib
 import hmac
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
@@ -14,6 +14,7 @@ from kiwisync.mapping.fields import Context, Notes
 from kiwisync.mapping.personal import KEPT_KEY
 from kiwisync.model.records import PARTIAL, ChildList, Document, Record, Row, Version
 from kiwisync.platforms.kiwify import sales
+from kiwisync.platforms.webhooks import Request
 
 BRASILIA = ZoneInfo("America/Sao_Paulo")
 TEST_PRODUCT = "Example product"
@@ -38,14 +39,14 @@ _AS_SENT = frozenset(
 _RISING = frozenset({"updated_at"})
 
 
-def is_signed(secret: str, body: bytes, query: Mapping[str, str], headers: Mapping[str, str]) -> bool:
-    expected = hmac.new(secret.encode(), body, hashlib.sha1).hexdigest()
-    return hmac.compare_digest(expected.encode(), query.get("signature", "").lower().encode())
+def is_signed(request: Request, secret: str) -> bool:
+    expected = hmac.new(secret.encode(), request.body, hashlib.sha1).hexdigest()
+    return hmac.compare_digest(expected.encode(), request.query.get("signature", "").lower().encode())
 
 
-def has_token(secret: str, body: bytes, query: Mapping[str, str], headers: Mapping[str, str]) -> bool:
-    scheme, _, bearer = headers.get("authorization", "").partition(" ")
-    offered = (bearer.strip() if scheme.lower() == "bearer" else "", query.get("token", ""))
+def has_token(request: Request, secret: str) -> bool:
+    scheme, _, bearer = request.headers.get("authorization", "").partition(" ")
+    offered = (bearer.strip() if scheme.lower() == "bearer" else "", request.query.get("token", ""))
     # People paste the token into the URL as it is, where a `+` is read as a space and `%41` as a letter.
     spellings = {secret, secret.replace("+", " "), unquote_plus(secret)}
     return any(hmac.compare_digest(known.encode(), token.encode()) for known in spellings for token in offered)

@@ -25,7 +25,7 @@ from kiwisync.model.events import SubscriptionEvent
 from kiwisync.model.records import Document, Record, Row
 from kiwisync.platforms.kiwify import deliveries, events, sales
 from kiwisync.platforms.kiwify.deliveries import carried
-from kiwisync.platforms.webhooks import Envelope
+from kiwisync.platforms.webhooks import Contents
 
 _KIWIFY_STATUS = {"failed": "refused", "disputed": "chargedback"}
 # The service relays what Kiwify sent it, so it only has the last word on how things stand.
@@ -110,16 +110,23 @@ def _family(payload: dict[str, Any]) -> str | None:
     return next((key for key in ("transaction", "order") if payload.get(key) is not None), None)
 
 
-def envelope(payload: dict[str, Any]) -> Envelope:
+def contents(delivery: Document) -> Contents:
     """The body names neither its event nor its store, so the event is told from its shape."""
+    payload = delivery.payload
     order = payload.get(_family(payload) or "")
     event = "checkout.abandoned" if "checkout" in payload else None
     if isinstance(order, dict):
         prefix = "subscription_transaction" if _family(payload) == "transaction" else "order"
-        event = f"{prefix}.{order.get('status')}"[:100]
+        event = f"{prefix}.{order.get('status')}"
     items = payload.get("products")
     names = [item.get("name") for item in items if isinstance(item, dict)] if isinstance(items, list) else []
-    return Envelope(event, None, id_of(order), deliveries.TEST_PRODUCT in names, id_of(payload.get("subscription")))
+    return Contents(
+        event,
+        documents=[delivery],
+        sale_id=id_of(order),
+        subscription_id=id_of(payload.get("subscription")),
+        resembles_test=deliveries.TEST_PRODUCT in names,
+    )
 
 
 def event(payload: dict[str, Any]) -> SubscriptionEvent | None:

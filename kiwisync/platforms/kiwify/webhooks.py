@@ -30,7 +30,7 @@ from kiwisync.model.events import EventKind, SubscriptionEvent
 from kiwisync.model.records import Document, Record, Row, Version
 from kiwisync.platforms.kiwify import currencies, deliveries, events, sales
 from kiwisync.platforms.kiwify.deliveries import carried
-from kiwisync.platforms.webhooks import Envelope
+from kiwisync.platforms.webhooks import Contents
 
 _DAY_FIRST = re.compile(r"^(\d\d)/(\d\d)/(\d{4})")
 _ORDER_EVENTS = ("billet_created", "pix_created", "order_approved", "order_rejected", "order_refunded", "chargeback")
@@ -159,21 +159,23 @@ def _event(payload: dict[str, Any]) -> str:
     return "abandoned_cart" if _is_cart(payload) else str(payload.get("webhook_event_type") or "")
 
 
-def envelope(payload: dict[str, Any]) -> Envelope:
+def contents(delivery: Document) -> Contents:
+    payload = delivery.payload
     product = payload if _is_cart(payload) else payload.get("Product")
-    return Envelope(
-        event=_event(payload)[:100] or None,
-        store_id=id_of(payload, "store_id"),
+    name, subscription_id = _event(payload), _subscription_id(payload)
+
+    def with_subscription(found: str) -> Document:
+        return Document(delivery.kind, {**payload, "subscription_id": found})
+
+    return Contents(
+        event=name,
+        documents=[delivery] if name in _KNOWN_EVENTS else [],
         sale_id=id_of(payload, "order_id"),
-        looks_like_test=isinstance(product, dict) and product.get("product_name") == deliveries.TEST_PRODUCT,
-        subscription_id=_subscription_id(payload),
-        lacks_subscription=_event(payload) in _STATE_EVENTS and _subscription_id(payload) is None,
-        is_known=_event(payload) in _KNOWN_EVENTS,
+        subscription_id=subscription_id,
+        account_id=id_of(payload, "store_id"),
+        resembles_test=isinstance(product, dict) and product.get("product_name") == deliveries.TEST_PRODUCT,
+        with_subscription=with_subscription if name in _STATE_EVENTS and subscription_id is None else None,
     )
-
-
-def with_subscription(document: Document, subscription_id: str) -> Document:
-    return Document(document.kind, {**document.payload, "subscription_id": subscription_id})
 
 
 def event(payload: dict[str, Any]) -> SubscriptionEvent | None:

@@ -15,6 +15,9 @@ from kiwisync.store.schema.sales import sales
 
 Delivery = sa.Row[*tuple[Any, ...]]
 
+PROCESSED = "booked"
+"""This is the stored state of a delivery that has been processed."""
+
 
 def add(connection: sa.Connection, rows: Sequence[Row]) -> None:
     # In key order, so that two receivers with the same deliveries cannot deadlock.
@@ -51,13 +54,13 @@ def accounts_with_pending(connection: sa.Connection) -> list[str]:
     return list(connection.scalars(query))
 
 
-def mark(connection: sa.Connection, states: Mapping[int, str], now: datetime) -> None:
+def save_states(connection: sa.Connection, states: Mapping[int, str], now: datetime) -> None:
     for state in set(states.values()):
         update = deliveries.update().where(deliveries.c.id.in_([key for key in states if states[key] == state]))
         bulk.later(connection, update.values(state=state, processed_at=now))
 
 
-def note_events(connection: sa.Connection, events: Mapping[int, SubscriptionEvent]) -> None:
+def save_events(connection: sa.Connection, events: Mapping[int, SubscriptionEvent]) -> None:
     rows = [
         {"id": key, "subscription_id": event.subscription_id, "subscription_event": msgspec.json.encode(event).decode()}
         for key, event in events.items()
@@ -95,4 +98,4 @@ def stored_sales(connection: sa.Connection, account: str, ids: Collection[str]) 
 def unprocessed(connection: sa.Connection, account: str, digests: Collection[str]) -> dict[str, str]:
     """The state of each of these deliveries that is not booked."""
     rows = bulk.select(connection, deliveries, account, "digest", digests)
-    return {row["digest"]: row["state"] for row in rows if row["state"] != "booked"}
+    return {row["digest"]: row["state"] for row in rows if row["state"] != PROCESSED}

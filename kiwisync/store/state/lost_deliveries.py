@@ -21,7 +21,9 @@ class Lost(NamedTuple):
     since: datetime
 
 
-def note(connection: sa.Connection, account: str, records: Iterable[Record], now: datetime) -> None:
+def record_delivered_payments(
+    connection: sa.Connection, account: str, records: Iterable[Record], now: datetime
+) -> None:
     """Of live deliveries. Only payments count, because a webhook that is just for refunds tells of few sales."""
     paid = [
         {"account": account, "product_id": it.row["product_id"], "paid_at": min(at, now) + _MINUTE}
