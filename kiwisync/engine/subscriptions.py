@@ -90,7 +90,7 @@ def rework(run: Run, connection: sa.Connection, items: Collection[Item], backlog
         return
     now, zone = run.job.runtime.clock.now(), run.context.zone
     asked = queue.ask_backlog(connection, run.name, 0) if backlog is None else lambda: backlog
-    still_open = problems.ask_open(connection, run.name)
+    still_open = problems.ask_open_about(connection, run.name, set(map(_problem_id, items)))
     found = inputs.gather(connection, run.name, items)
     everyone = [item for subscriber in found.subscribers.values() for item in subscriber]
     events = [event for item in everyone for event in item.events]
@@ -110,9 +110,7 @@ def rework(run: Run, connection: sa.Connection, items: Collection[Item], backlog
         build_timelines(subscriber, in_force, as_of)
     results.save(connection, run.name, found, zone)
     plans.learn_gaps(connection, run.name, known)
-    if still_open():
-        mended = set(map(_problem_id, items))
-        reporting.close(run, connection, lambda key, _: key.record_id in mended, still_open())
+    reporting.close(run, connection, lambda key, origin: True, still_open())
 
     # The first values of a new row are no change, and so have no history.
     first, later = Diff(now, is_remap=True), Diff(now, is_remap=run.stream == "payloads")

@@ -35,11 +35,10 @@ def store(
         rejected += [Rejected(record.id, reason, record.payload.unpacked()) for record, reason in culprits]
     if not (records or rejected or gone):
         return []
-    # These three share a round trip.
     guard = Guard(connection, run.job.settings.personal_data)
-    asked, still_open = writer.ask(connection, run.name, records, gone), problems.ask_open(connection, run.name)
-    stored, records = asked()
-    open_before, records = still_open(), guard.records(run.platform, records, run.map)
+    guard.prefetch_documents((run.platform, item.document, item.id, None) for item in rejected)
+    stored, records = writer.ask(connection, run.name, records, gone, guard.prefetch_records)()
+    records = guard.records(run.platform, records, run.map)
     now = run.job.runtime.clock.now()  # the account's lock may have been a long wait
     if run.job.dry_run:  # nothing is written, so a second read would count twice
         fresh = {(record.table, record.id): record for record in records}
@@ -65,7 +64,7 @@ def store(
         queued += queue.items_of_exported_sales(connection, run.name, news, plan.renamed)
         enqueue(run, connection, queued)
     found = [_set_aside(run, item, origin, guard) for item in rejected]
-    _settle_problems(run, connection, plan.current, found, origin, open_before, stored.pairs)
+    _settle_problems(run, connection, plan.current, found, origin, stored.open_problems(), stored.pairs)
     return queued
 
 

@@ -28,10 +28,16 @@ def lock(connection: sa.Connection) -> None:
     backend_of(connection).lock_erasures(connection, exclusive=True)
 
 
-def ask_erased(connection: sa.Connection) -> bulk.Answer[dict[str, str | None]]:
-    """For a writer: each key, with its buyer's. No key is added by others until its transaction ends."""
+def lock_shared(connection: sa.Connection) -> None:
+    """Keep erasures out until this transaction ends, so that a write cannot bring erased data back."""
     backend_of(connection).lock_erasures(connection, exclusive=False)
-    found = bulk.ask(connection, sa.select(*erasures.c["key", "buyer"]))
+
+
+def ask_erased(connection: sa.Connection, keys: Collection[str]) -> bulk.Answer[dict[str, str | None]]:
+    """Ask which of these keys are erased. The answer maps each of those to the key of its buyer."""
+    if not keys:
+        return dict
+    found = bulk.ask(connection, sa.select(*erasures.c["key", "buyer"]).where(erasures.c.key.in_(keys)))
     return lambda: {row.key: row.buyer for row in found()}
 
 
@@ -41,7 +47,10 @@ def remember(connection: sa.Connection, buyers: Mapping[str, str | None], now: d
 
 
 def buyers_of(connection: sa.Connection, keys: Collection[str]) -> dict[str, str | None]:
-    erased = ask_erased(connection)() if keys else {}
+    """Map each record's key to the key of its erased buyer, or to None."""
+    if keys:
+        lock_shared(connection)
+    erased = ask_erased(connection, keys)()
     return {key: erased.get(key) for key in keys}
 
 

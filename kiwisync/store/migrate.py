@@ -19,7 +19,7 @@ from kiwisync.store.views.install import Installed, install
 
 log = logging.getLogger(__name__)
 
-HEAD = "0009"
+HEAD = "0010"
 
 _alembic_lock = threading.Lock()  # Alembic keeps its context in module globals
 

@@ -48,6 +48,8 @@ def accept(
 ) -> set[str]:
     """Store the deliveries that are not repeats, and return the digests of all of them."""
     guard = Guard(connection, personal_data)
+    read = [(it, contents_of(webhooks_of(it.platform), it.document)) for it in arrivals]
+    guard.prefetch_documents((it.platform, it.document, said.sale_id, said.subscription_id) for it, said in read)
     rows: list[Row] = [inbox_row(arrival, guard, now) | {"is_live": is_live} for arrival in arrivals]
     guard.save(now)
     inbox.add(connection, rows)

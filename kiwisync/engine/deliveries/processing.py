@@ -70,7 +70,7 @@ def process(
     `reported` has the ids of deliveries that already have a problem. If one fails again, a dismissed problem stays so.
     """
     account_id = external_id(run.account) or accounts.known(connection)[run.name].external_id
-    still_open = problems.ask_open(connection, run.name)
+    still_open = problems.ask_open_about(connection, run.name, [f"delivery-{row.id}" for row in batch])
     sales = inbox.stored_sales(connection, run.name, {row.sale_id for row in batch if row.sale_id})
     known_sales = set(sales)
     admitted, culprits = run.suspects.admit(batch, lambda row: row.id)

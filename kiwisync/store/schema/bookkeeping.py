@@ -104,6 +104,7 @@ problems = sa.Table(
         postgresql_where=OPEN,
         sqlite_where=OPEN,
     ),
+    sa.Index("sync_problems_by_record", "record_id", "account"),
     comment="What could not be read or checked.",
 )
 payloads = sa.Table(

@@ -1,15 +1,15 @@
 """What could not be read or checked. A problem stays open until a good read closes it."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from datetime import datetime
-from typing import Any
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
 from kiwisync import jsontext
 from kiwisync.metrics.subscriptions import statuses
 from kiwisync.model.problems import Problem, ProblemKey
-from kiwisync.model.records import Document
+from kiwisync.model.records import Document, Row
 from kiwisync.store import bulk
 from kiwisync.store.schema.bookkeeping import OPEN, problems
 from kiwisync.store.schema.recurring import customer_subscriptions, exported_subscriptions
@@ -19,14 +19,34 @@ from kiwisync.summary import counted
 _ONE_OPEN = next(index for index in problems.indexes if index.name == "sync_problems_open")
 
 
-Open = dict[ProblemKey, Any]
-"""The open problems, each with its `id`, `origin` and `message`."""
+class OpenProblem(NamedTuple):
+    id: int
+    origin: str
+    message: str
+
+
+Open = dict[ProblemKey, OpenProblem]
+_COLUMNS = (*ProblemKey._fields, *OpenProblem._fields)
 
 
 def ask_open(connection: sa.Connection, account: str) -> bulk.Answer[Open]:
-    query = sa.select(*problems.c["id", "stream", "record_id", "kind", "origin", "message"])
-    found = bulk.ask(connection, query.where(problems.c.account == account, OPEN).order_by(problems.c.id))
-    return lambda: {ProblemKey(row.stream, row.record_id, row.kind): row for row in found()}
+    """Ask for all of the account's open problems, oldest first. Code that runs per batch uses `ask_open_about`."""
+    query = sa.select(*problems.c[_COLUMNS]).where(problems.c.account == account, OPEN).order_by(problems.c.id)
+    found = bulk.ask(connection, query)
+    return lambda: _by_key(row._asdict() for row in found())
+
+
+def ask_open_about(connection: sa.Connection, account: str, record_ids: Collection[str]) -> bulk.Answer[Open]:
+    """Ask for the open problems of these records only, in any stream."""
+    found = bulk.ask_rows(connection, problems, account, "record_id", record_ids, (*_COLUMNS, "resolved_at"))
+    return lambda: _by_key(row for row in found() if row["resolved_at"] is None)
+
+
+def _by_key(rows: Iterable[Row]) -> Open:
+    return {
+        ProblemKey(row["stream"], row["record_id"], row["kind"]): OpenProblem(row["id"], row["origin"], row["message"])
+        for row in rows
+    }
 
 
 def open_ones(connection: sa.Connection, account: str) -> Open:

@@ -14,6 +14,7 @@ from kiwisync.store.schema import metadata
 from kiwisync.store.schema.bookkeeping import changes
 from kiwisync.store.schema.bookkeeping import payloads as payloads_table
 from kiwisync.store.schema.sales import sale_returns, sales
+from kiwisync.store.state import problems
 from kiwisync.store.writing import latest_names, payloads, product_links, provisional
 from kiwisync.store.writing.diff import Diff, Tables, ask_tables, compare, remove
 from kiwisync.summary import Change
@@ -71,25 +72,30 @@ class Stored:
     gone_products: Tables
     product_ids: bulk.Answer[dict[str, str]]
     pairs: provisional.Pairs
+    open_problems: bulk.Answer[problems.Open]
 
 
 def ask(
-    connection: sa.Connection, account: str, records: Sequence[Record], gone_products: Collection[str]
+    connection: sa.Connection,
+    account: str,
+    records: Sequence[Record],
+    gone_products: Collection[str],
+    ask_also: Callable[[Sequence[Record]], None],
 ) -> bulk.Answer[tuple[Stored, Sequence[Record]]]:
-    """The answer has the records again, under the ids by which they are stored."""
-    paired = provisional.ask_pairs(connection, account, records)
-    # Nearly always there is no pair, and then the rows have come in the same round trip.
-    early = (
-        None if any(map(provisional.is_provisional, records)) else _ask(connection, account, records, gone_products, {})
-    )
+    """Ask what is stored about these records. The answer also has the records, with real ids for provisional ones.
 
-    def answer() -> tuple[Stored, Sequence[Record]]:
-        if not (pairs := paired()) and early:
-            return early, records
-        renamed = provisional.with_real_ids(records, pairs)
+    `ask_also` is called with the records under those ids, so that the caller's look-ups share the round trip.
+    """
+
+    def ask_about(pairs: provisional.Pairs) -> tuple[Stored, Sequence[Record]]:
+        renamed = provisional.with_real_ids(records, pairs) if pairs else records
+        ask_also(renamed)
         return _ask(connection, account, renamed, gone_products, pairs), renamed
 
-    return answer
+    paired = provisional.ask_pairs(connection, account, records)
+    # A batch without provisional sales nearly never has a pair, so its rows are asked for in the same round trip.
+    early = None if any(map(provisional.is_provisional, records)) else ask_about({})
+    return lambda: early if not (pairs := paired()) and early else ask_about(pairs)
 
 
 def _ask(
@@ -105,6 +111,7 @@ def _ask(
         ask_tables(connection, account, "products", gone),
         product_links.ask_ids(connection, account) if any(map(product_links.lacks_id, records)) else dict,
         pairs,
+        problems.ask_open_about(connection, account, set[str]().union(*ids.values())),
     )
 
 
