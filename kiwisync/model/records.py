@@ -1,34 +1,35 @@
-"""What the platforms hand to the store: the only vocabulary that the two share."""
+"""The records that a platform's mappers make of its payloads, and that the store writes."""
 
 from datetime import datetime
+from enum import StrEnum
 from typing import Any
 
 import msgspec
 from msgspec import Struct
 
 MAPPERS_REVISION = 4
-"""Raise it when a mapper adds or corrects a stored value. Accounts are then filled from their payloads."""
+"""Raise this when a mapper adds or corrects a stored value, so that an upgrade maps the stored payloads again."""
 
 Row = dict[str, Any]
-"""The columns that a source carries. A column that is left out keeps its stored value."""
+"""A row holds the columns that one payload carries. A column that is left out keeps its stored value."""
 
 WHOLE_RECORD = "whole"
-"""The slot of a payload that describes all of its record."""
+"""This is the `source` of a payload that describes all of its record, and so replaces every earlier payload."""
 
 EXPORTED = "export-"
-"""Begins the id of a record to which an export gives none."""
+"""An export has no ids, so its records get provisional ones that begin with this prefix."""
 
 COMPLETE, PARTIAL = "", None
-"""What a child list `complete_for`: every row of its table, or only those that it has."""
+"""A child list is complete if it has all of its record's rows in that table, and partial if there may be others."""
 
 
 def plain_name(name: str) -> str:
-    """An export knows a product only by its name, which may be padded."""
+    """Return a product's name without case or extra spaces, so that an export's name matches the catalogue's."""
     return " ".join(name.casefold().split())
 
 
 class Document(Struct, frozen=True):
-    """A payload, and the platform's name for its shape."""
+    """A document is a decoded payload with its `kind`, which selects the platform's mapper for it."""
 
     kind: str
     payload: Any
@@ -38,7 +39,7 @@ class Document(Struct, frozen=True):
 
 
 class PackedDocument(Struct, frozen=True):
-    """A document as it is stored: JSON, which takes little memory while a batch waits for the writer."""
+    """This is a document encoded as JSON, which takes little memory while a batch waits to be written."""
 
     kind: str
     utf8: bytes
@@ -52,41 +53,46 @@ class PackedDocument(Struct, frozen=True):
 
 
 class ChildList(Struct, frozen=True):
+    """A child list holds a record's rows in one child table, such as the offers of a product."""
+
     table: str
     rows: list[Row]
     complete_for: str | None = COMPLETE
-    """Stored rows whose id starts with this, and that the list lacks, are gone."""
+    """The list has every row whose id starts with this prefix, so any other such row is marked as deleted."""
     except_for: tuple[str, ...] = ()
-    """Id prefixes about which the list says nothing, although `complete_for` includes them."""
+    """Rows whose id starts with one of these prefixes are kept even if the list lacks them."""
 
     def is_complete_for(self, row_id: str) -> bool:
-        return (
-            self.complete_for is not None
-            and row_id.startswith(self.complete_for)
-            and not row_id.startswith(self.except_for)
-        )
+        prefix = self.complete_for
+        return prefix is not None and row_id.startswith(prefix) and not row_id.startswith(self.except_for)
+
+
+class SourceKind(StrEnum):
+    """The ways by which a payload can reach us. `model/precedence.py` says which of them wins each column."""
+
+    API = "api"
+    WEBHOOK = "webhook"
+    RELAY = "relay"
+    """A third party received the platform's webhook and passed it on in a format of its own."""
+    EXPORT = "export"
+    """The payload is a row of a file that was downloaded from the platform's dashboard."""
 
 
 class Version(Struct, frozen=True):
-    """Where a payload stands in its record's life."""
+    """A version says where a payload came from and when its record was updated. Most mappers give nothing more."""
 
+    kind: SourceKind
     at: datetime
-    rank: int
-    """How far along the status is. It settles ties."""
-    stage: int = 0
-    """A delivery never takes a record back to an earlier stage, whatever its time says."""
-    exact: bool = True
-    """True for the API. Deliveries are only compared to the minute."""
-    dated: bool = True
-    """False when the payload has no update time, so that `at` is only a lower bound."""
-    received: datetime | None = None
-    """When the payload was first stored, which is the upper bound of an undated one."""
-    edition: tuple[Any, ...] = ()
-    """Only a row of an export has one. It orders two files in which the row has the same time."""
+    has_update_time: bool = True
+    """If this is false, `at` is an earlier time, such as the creation, and the update came at some point after it."""
+    file_order: tuple[Any, ...] = ()
+    """Of two exports that give a row the same update time, the one with the greater value here was made later."""
+    stored_at: datetime | None = None
+    """The store fills in when it first saved the payload, which is the latest that the update can have happened."""
 
 
 class Record(Struct, frozen=True):
-    """One root row with its children, as one payload describes them."""
+    """A record is one row of a root table with its child rows, as one payload describes them."""
 
     table: str
     id: str
@@ -94,25 +100,23 @@ class Record(Struct, frozen=True):
     children: list[ChildList]
     payload: PackedDocument
     source: str = WHOLE_RECORD
-    """One payload is kept per record and slot: the newest."""
+    """This names where the payload came from and which fields it has, such as `api` or `api-short`. The store keeps the
+    newest payload of each source of a record, under this name in `sync_payloads.slot`."""
     version: Version | None = None
     """Without a version, the payload that was read last wins."""
-    weak: frozenset[str] = frozenset()
-    """Columns that only fill gaps, because other sources know them better."""
-    rising: frozenset[str] = frozenset()
-    """Columns that take the greatest value of any source."""
-    creates: bool = True
-    """False when the payload only adds to a record that another source must bring."""
     notes: tuple[str, ...] = ()
-    """Fields that could not be read and became null."""
-    best: frozenset[str] = frozenset()
-    """Columns that this source knows best, whatever its time. Among such sources, the latest edition wins."""
-    assumed: frozenset[str] = frozenset()
-    """Columns that it only guesses, so that even a weak value wins over them."""
+    """Each note names a field that could not be read and became null."""
+    uncertain: frozenset[str] = frozenset()
+    """The payload only implies or forecasts these columns, so they give way to a source that states them."""
+
+    @property
+    def creates(self) -> bool:
+        """Whether the record is enough for a new row. A sale without its creation time can only update a stored one."""
+        return self.table != "sales" or "created_at" in self.row
 
 
 class Rejected(Struct, frozen=True):
-    """A payload whose id, money or ordering time cannot be read."""
+    """This stands for a payload that gave no record, because its id, its money or its time cannot be read."""
 
     id: str | None
     reason: str

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 from kiwisync.http.client import Client
 from kiwisync.mapping.fields import Context, Unreadable
-from kiwisync.model.records import Record, Row, Version
+from kiwisync.model.records import Record, Row, SourceKind, Version
 from kiwisync.platforms.paging import Listing
 
 
@@ -56,4 +56,4 @@ class Collection:
 def by_update_time(row: Row) -> Version:
     if (at := row.get("updated_at") or row.get("created_at")) is None:
         raise Unreadable("created_at is missing")
-    return Version(at, 0)
+    return Version(SourceKind.API, at)

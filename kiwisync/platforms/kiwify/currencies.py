@@ -1,17 +1,20 @@
-"""Which currency a delivery's amounts are in.
+"""Work out which currency each amount of a webhook is in.
 
-The listed price, the fee and the settlement each name theirs. The charge and the net share one field, and it is not
-known which of the two that describes in a sale abroad. The listed price says nothing about either: a course listed in
-reais can be charged in dollars.
+The listed price, the fee and the settlement each name their currency. The charge and the net share one field, and in a
+sale abroad it is not known which of the two that field describes. The listed price is no guide to either, because a
+course that is listed in reais can be charged in dollars.
 """
 
 from kiwisync.model.records import Row
 
 
 def settle(sale: Row, shares_cents: int) -> Row:
-    """The columns to change. An amount whose currency stays unknown becomes null, so that no total takes it in."""
+    """Return the amounts and currencies to store, given the sum of all the stores' commissions in `shares_cents`.
+
+    An amount whose currency stays unknown becomes null, so that no total includes it.
+    """
     stated, listed = sale.get("currency"), sale.get("product_base_currency")
-    net = _only(stated, sale.get("settlement_currency"), sale.get("fee_currency"))
+    net = _agreed_currency(stated, sale.get("settlement_currency"), sale.get("fee_currency"))
     charge = stated or net
     if listed not in (None, charge) and not (net and _charge_adds_up(sale, shares_cents)):
         charge = None
@@ -25,13 +28,13 @@ def settle(sale: Row, shares_cents: int) -> Row:
     return changes
 
 
-def _only(*named: str | None) -> str | None:
+def _agreed_currency(*named: str | None) -> str | None:
     distinct = set(named) - {None}
     return distinct.pop() if len(distinct) == 1 else None
 
 
 def _charge_adds_up(sale: Row, shares_cents: int) -> bool:
-    """Whether the charge is the very amount that was settled or shared out, and so in the same currency."""
+    """Whether the charge equals the amount that was settled or shared out, which shows that both have one currency."""
     shared_out = sale.get("fee_cents", 0) + max(shares_cents, sale.get("net_amount_cents", 0))
     return sale.get("charge_amount_cents") in (sale.get("settlement_amount_cents"), shared_out)
 

@@ -1,4 +1,7 @@
-"""What native and normalised deliveries share: their secrets, their wrapping and their place in time."""
+"""Authenticate and unwrap webhook deliveries, and build records from their columns.
+
+Kiwify's own webhooks and the normalised events of a relay both use this module.
+"""
 
 import hashlib
 import hmac
@@ -12,31 +15,29 @@ from zoneinfo import ZoneInfo
 from kiwisync import jsontext
 from kiwisync.mapping.fields import Context, Notes
 from kiwisync.mapping.personal import KEPT_KEY
-from kiwisync.model.records import PARTIAL, ChildList, Document, Record, Row, Version
-from kiwisync.platforms.kiwify import sales
+from kiwisync.model.records import PARTIAL, ChildList, Document, Record, Row, SourceKind, Version
 from kiwisync.platforms.webhooks import Request
 
 BRASILIA = ZoneInfo("America/Sao_Paulo")
 TEST_PRODUCT = "Example product"
-TIMELESS = Version(datetime.fromtimestamp(0, UTC), 0, exact=False)
-"""For a payload with no time at all, which any other outdates."""
+NO_TIME = datetime.fromtimestamp(0, UTC)
+"""A payload that has no time at all gets this one, so that any other payload is newer."""
 
-_WRAPPERS = 4
-# What a buyer types, or puts into a link, must never be taken for the delivery.
-_PARTS = frozenset(
+_SOURCE_KINDS = {"webhook": SourceKind.WEBHOOK, "normalized": SourceKind.RELAY}
+_MAX_NESTING = 4
+# A buyer can type anything into these parts of a delivery, so we never look for a wrapped delivery inside them.
+_BUYER_CONTROLLED = frozenset(
     {"Customer", "customer", "TrackingParameters", "tracking", "lead_tracking", "Subscription", "metadata"}
 )
-_OWN_FIELDS = frozenset(
+_DELIVERY_FIELDS = frozenset(
     {"order_id", "order_ref", "order_status", "webhook_event_type", "store_id", "Product", "Customer", "Commissions"}
     | {"Subscription", "TrackingParameters", "checkout_link", "lead_tracking", "products", "transaction", "checkout"}
 )
-_STATE_RANK = {"active": 1, "canceled": 2}
-# The rest of what a delivery says goes into its event, and reaches the row through the timeline.
+# Only these columns of a subscription are stored as sent. The others are worked out from all of its events.
 _AS_SENT = frozenset(
     {"raw_status", "start_date", "updated_at", "canceled_at", "cancellation_reason", "charged_times"}
     | {"current_cycle", "current_cycle_start", "current_cycle_end"}
 )
-_RISING = frozenset({"updated_at"})
 
 
 def is_signed(request: Request, secret: str) -> bool:
@@ -53,7 +54,7 @@ def has_token(request: Request, secret: str) -> bool:
 
 
 def kind_of(payload: dict[str, Any]) -> str | None:
-    """Which kind of delivery this looks like."""
+    """Return `webhook` or `normalized` by the payload's fields, or None if it looks like no delivery."""
     keys = payload.keys()
     if keys & {"order_id", "webhook_event_type"} or payload.get("status") == "abandoned":
         return "webhook"
@@ -63,31 +64,32 @@ def kind_of(payload: dict[str, Any]) -> str | None:
 
 
 def unwrap(payload: Any) -> Any:
-    """The delivery without what people and relays keep around it, which may hold a secret."""
+    """Return the delivery inside a log row or a relay's wrapper, without the URL and signature, which are secret."""
     if not isinstance(payload, dict):
         return payload
-    body = max(_bodies(payload, _WRAPPERS), key=_weight, default=payload)
+    body = max(_bodies(payload, _MAX_NESTING), key=_count_known_fields, default=payload)
     kept = {KEPT_KEY: payload[KEPT_KEY]} if KEPT_KEY in payload else {}
     return {key: value for key, value in body.items() if key not in ("url", "signature")} | kept
 
 
 def _bodies(holder: dict[str, Any], depth: int) -> Iterator[dict[str, Any]]:
-    """What looks like a delivery, innermost first: a log table's row repeats some fields of the body that it holds."""
-    is_cart = holder.get("status") == "abandoned" and "checkout_link" in holder  # flat, with the buyer at its top
+    """Yield each object that looks like a delivery, innermost first, since a wrapper may repeat some of its fields."""
+    # A cart has what the buyer typed at its top level, so none of its fields is searched.
+    is_cart = holder.get("status") == "abandoned" and "checkout_link" in holder
     for key, value in holder.items() if depth else ():
-        if key not in _PARTS and not is_cart and isinstance(inner := _parsed(value), dict):
+        if key not in _BUYER_CONTROLLED and not is_cart and isinstance(inner := _parsed(value), dict):
             yield from _bodies(inner, depth - 1)
-    # An order's id alone may be a mere mention, as in a list of charges.
-    if kind_of(holder) and (_weight(holder) > 1 or "order_id" not in holder or depth == _WRAPPERS):
+    # A nested object with only an order's id may just refer to that order, as an item in a list of charges does.
+    if kind_of(holder) and (_count_known_fields(holder) > 1 or "order_id" not in holder or depth == _MAX_NESTING):
         yield holder
 
 
-def _weight(body: dict[str, Any]) -> int:
-    return sum(body.get(key) is not None for key in _OWN_FIELDS)
+def _count_known_fields(body: dict[str, Any]) -> int:
+    return sum(body.get(key) is not None for key in _DELIVERY_FIELDS)
 
 
 def _parsed(value: Any) -> Any:
-    """A column may hold JSON text, which some tools encode twice, or an array of the one body."""
+    """Decode a value that is JSON text, which some tools encode twice, and unpack an array of one item."""
     for _ in range(2):
         if isinstance(value, str) and value.lstrip()[:1] in ("{", "[", '"'):
             with suppress(ValueError):
@@ -96,16 +98,20 @@ def _parsed(value: Any) -> Any:
 
 
 def carried(row: Row) -> Row:
-    """Deliveries fill what they do not know with null or "", which must not blank what is known."""
+    """Return the columns that have a value. Deliveries send null or "" for unknowns, which must erase nothing."""
     return {column: value for column, value in row.items() if value is not None and value != ""}
 
 
-def slot(document: Document, *parts: Any) -> str:
-    """Deliveries that carry the same fields share a slot, where the newest makes the others needless."""
+def source_name(document: Document, *parts: Any) -> str:
+    """Return a `Record.source` that is the same for all payloads that carry the same fields.
+
+    Only the newest payload of a source is stored, so this ensures that no field is lost with an older one.
+    """
     return f"{document.kind}-{jsontext.digest(parts)[:12]}"
 
 
 def happened_at(sale: Row) -> datetime | None:
+    """Return the time of the latest change that a delivery shows in its sale."""
     if "updated_at" in sale:
         updated: datetime = sale["updated_at"]
         return max(updated, sale.get("refunded_at", updated))
@@ -118,9 +124,9 @@ def sale_record(
     sale: Row,
     buyer: Row,
     splits: list[ChildList],
-    weak: frozenset[str],
     notes: Notes,
     context: Context,
+    uncertain: frozenset[str] = frozenset(),
 ) -> Record:
     at = happened_at(sale)
     assert at is not None
@@ -128,14 +134,10 @@ def sale_record(
     if "created_at" in row:
         row["sale_date"] = row["created_at"].astimezone(context.zone).date()
     children = [*splits, ChildList("buyers", [buyer | {"id": sale_id}], PARTIAL)] if buyer else splits
-    dated = "updated_at" in sale or "refunded_at" in sale
-    shape = slot(document, sale.get("status"), sorted(sale), sorted(buyer), [child.complete_for for child in splits])
-    stamp = sales.version(at, sale.get("status"), exact=False, dated=dated)
-    weak |= {"confirmed"}
-    creates = "created_at" in row
-    return Record(
-        "sales", sale_id, row, children, document.packed(), shape, stamp, weak, creates=creates, notes=tuple(notes)
-    )
+    roles = [child.complete_for for child in splits]
+    source = source_name(document, sale.get("status"), sorted(sale), sorted(buyer), roles)
+    version = Version(_SOURCE_KINDS[document.kind], at, has_update_time="updated_at" in sale or "refunded_at" in sale)
+    return Record("sales", sale_id, row, children, document.packed(), source, version, tuple(notes), uncertain)
 
 
 def subscription_record(
@@ -144,7 +146,6 @@ def subscription_record(
     row: Row,
     sale: Row,
     at: datetime,
-    weak: frozenset[str],
     context: Context,
 ) -> Record:
     row = {key: row[key] for key in sorted(row.keys() & _AS_SENT)}
@@ -152,6 +153,5 @@ def subscription_record(
     if "start_date" in row:
         row["start_day"] = row["start_date"].astimezone(context.zone).date()
     row["updated_at"] = row.get("updated_at", at)
-    stamp = Version(at, _STATE_RANK.get(row.get("raw_status", ""), 0), exact=False)
-    shape = slot(document, sorted(row))
-    return Record("customer_subscriptions", subscription_id, row, [], document.packed(), shape, stamp, weak, _RISING)
+    source, version = source_name(document, sorted(row)), Version(_SOURCE_KINDS[document.kind], at)
+    return Record("customer_subscriptions", subscription_id, row, [], document.packed(), source, version)

@@ -1,4 +1,4 @@
-"""What a delivery says about its subscription. Which of it to believe is for the timeline to decide."""
+"""Turn a delivery into a subscription event. `metrics/subscriptions` later works out the state from all the events."""
 
 from contextlib import suppress
 from datetime import datetime
@@ -6,15 +6,15 @@ from typing import Any
 
 from kiwisync.mapping import billing, values
 from kiwisync.mapping.fields import id_of
+from kiwisync.model import statuses
 from kiwisync.model.events import EventKind, SubscriptionEvent
 from kiwisync.model.records import Row
-from kiwisync.platforms.kiwify import sales
 
 
 def event(kind: EventKind, order_id: str | None, sale: Row, subscription: Row, listed: Any = None) -> SubscriptionEvent:
-    """`sale` and `subscription` are a delivery's columns, and `listed` its `Subscription.charges.completed`."""
+    """Build the event from a delivery's mapped columns. `listed` is its `Subscription.charges.completed`."""
     ordered_at = (sale.get("approved_date") or sale.get("created_at")) if order_id else None
-    is_paid = order_id is not None and sale.get("status") in sales.EVER_PAID
+    is_paid = order_id is not None and sale.get("status") in statuses.EVER_PAID
     paid_orders = dict(_paid_orders(listed))
     if order_id and is_paid and ordered_at and sale.get("charge_amount_cents") != 0:
         paid_orders[order_id] = ordered_at
@@ -49,7 +49,7 @@ def _paid_orders(listed: Any) -> list[tuple[str, datetime]]:
     for item in listed if isinstance(listed, list) else ():
         if (
             (order_id := id_of(item, "order_id"))
-            and item.get("status") in sales.PAID
+            and item.get("status") in statuses.PAID
             and item.get("amount") not in (0, "0")
         ):
             with suppress(ValueError):

@@ -21,15 +21,14 @@ from kiwisync.mapping.fields import (
     upper,
     whole,
 )
+from kiwisync.model import statuses
 from kiwisync.model.events import SubscriptionEvent
-from kiwisync.model.records import Document, Record, Row
+from kiwisync.model.records import Document, Record, Row, SourceKind, Version
 from kiwisync.platforms.kiwify import deliveries, events, sales
 from kiwisync.platforms.kiwify.deliveries import carried
 from kiwisync.platforms.webhooks import Contents
 
-_KIWIFY_STATUS = {"failed": "refused", "disputed": "chargedback"}
-# The service relays what Kiwify sent it, so it only has the last word on how things stand.
-_FIRST_HAND = frozenset({"status", "raw_status", "normalized_status", "updated_at"})
+_SHARED_STATUS = {"failed": statuses.REFUSED, "disputed": statuses.CHARGEDBACK}
 
 
 def _unix(path: str, vital: bool = False) -> Field:
@@ -106,17 +105,17 @@ _SUBSCRIPTION = Shape(
 )
 
 
-def _family(payload: dict[str, Any]) -> str | None:
+def _order_key(payload: dict[str, Any]) -> str | None:
     return next((key for key in ("transaction", "order") if payload.get(key) is not None), None)
 
 
 def contents(delivery: Document) -> Contents:
-    """The body names neither its event nor its store, so the event is told from its shape."""
+    """Say what a delivery is about. Its body names no event and no store, so the event is inferred from its fields."""
     payload = delivery.payload
-    order = payload.get(_family(payload) or "")
+    order = payload.get(_order_key(payload) or "")
     event = "checkout.abandoned" if "checkout" in payload else None
     if isinstance(order, dict):
-        prefix = "subscription_transaction" if _family(payload) == "transaction" else "order"
+        prefix = "subscription_transaction" if _order_key(payload) == "transaction" else "order"
         event = f"{prefix}.{order.get('status')}"
     items = payload.get("products")
     names = [item.get("name") for item in items if isinstance(item, dict)] if isinstance(items, list) else []
@@ -131,11 +130,11 @@ def contents(delivery: Document) -> Contents:
 
 def event(payload: dict[str, Any]) -> SubscriptionEvent | None:
     notes: Notes = []
-    order = payload.get(_family(payload) or "")
+    order = payload.get(_order_key(payload) or "")
     sale = carried(_METHOD.read(payload, notes, _ORDER.read(order, notes, _PURCHASE.read(payload, notes))))
     if order is None or "subscription_id" not in sale:
         return None
-    sale["status"] = sale.get("status") or _KIWIFY_STATUS.get(sale["normalized_status"], sale["normalized_status"])
+    sale["status"] = sale.get("status") or _SHARED_STATUS.get(sale["normalized_status"], sale["normalized_status"])
     sale["product_base_currency"] = sale.get("charge_currency")
     return events.event("order", id_of(order), sale, carried(_SUBSCRIPTION.read(payload["subscription"], notes)))
 
@@ -149,25 +148,24 @@ def map_event(payload: dict[str, Any], context: Context) -> list[Record]:
     person = _person(payload, notes)
     if key := personal.key_of(payload, person.get("email")):
         purchase["customer_key"] = key
-    if (family := _family(payload)) is None:
+    if (order_key := _order_key(payload)) is None:
         return [_cart(document, purchase, person, notes)]
 
-    sale_id = require_id(payload[family], label=family)
-    sale = purchase | carried(_METHOD.read(payload, notes, _ORDER.read(payload[family], notes)))
+    sale_id = require_id(payload[order_key], label=order_key)
+    sale = purchase | carried(_METHOD.read(payload, notes, _ORDER.read(payload[order_key], notes)))
     if "status" not in sale and "normalized_status" in sale:
-        sale["status"] = _KIWIFY_STATUS.get(sale["normalized_status"], sale["normalized_status"])
+        sale["status"] = _SHARED_STATUS.get(sale["normalized_status"], sale["normalized_status"])
     if (at := deliveries.happened_at(sale)) is None or "status" not in sale:
-        raise Unreadable(f"{family}.status or {family}.created_at is missing")
+        raise Unreadable(f"{order_key}.status or {order_key}.created_at is missing")
     if "charge_currency" in sale:
         sale["currency"] = sale["product_base_currency"] = sale["charge_currency"]
     buyer = person | carried(_BUYER.read(payload, notes))
     subscription = carried(_SUBSCRIPTION.read(payload.get("subscription"), notes))
-    weak = frozenset({*sale, *subscription, "sale_date", "start_day"} - _FIRST_HAND)
-    records = [deliveries.sale_record(document, sale_id, sale, buyer, [], weak, notes, context)]
+    records = [deliveries.sale_record(document, sale_id, sale, buyer, [], notes, context)]
     if "subscription_id" in sale:
         at = max(at, subscription.get("updated_at", at), subscription.get("canceled_at", at))
         records.append(
-            deliveries.subscription_record(document, sale["subscription_id"], subscription, sale, at, weak, context)
+            deliveries.subscription_record(document, sale["subscription_id"], subscription, sale, at, context)
         )
     return records
 
@@ -186,13 +184,11 @@ def _person(payload: dict[str, Any], notes: Notes) -> Row:
 def _cart(document: Document, purchase: Row, person: Row, notes: Notes) -> Record:
     if "checkout" not in document.payload or "product_id" not in purchase:
         raise Unreadable("it has no transaction, no order and no abandoned checkout")
-    # The checkout's id may be null. Then one buyer and one product make one cart, or with no buyer each event does.
+    # A cart without an id is identified by its buyer and its product or, if it has no buyer, by the whole event.
     same = [purchase["customer_key"], purchase["product_id"]] if "customer_key" in purchase else document.payload
     cart_id = id_of(document.payload["checkout"]) or jsontext.digest(same)
     row = purchase | person | {"status": "abandoned"}
     if "mobile" in row:
         row["phone"] = row.pop("mobile")
-    stamp = deliveries.TIMELESS
-    return Record(
-        "abandoned_carts", cart_id, row, [], document.packed(), "normalized", stamp, frozenset(row), notes=tuple(notes)
-    )
+    version = Version(SourceKind.RELAY, deliveries.NO_TIME)
+    return Record("abandoned_carts", cart_id, row, [], document.packed(), "normalized", version, tuple(notes))

@@ -1,4 +1,4 @@
-"""Map a Kiwify product, as a detail or as a list item."""
+"""Map a Kiwify product, either from its full detail or from its shorter item in the product list."""
 
 from collections.abc import Callable
 from typing import Any
@@ -43,7 +43,7 @@ CHILDREN = {
         status=text("status"),
         is_sales_page=flag("is_sales_page"),
     ),
-    # The offered link belongs to another product, so it stays in the bump and never goes to `links`.
+    # The link that a bump offers belongs to another product, so it is stored with the bump and not in `links`.
     "bumps": Shape(
         "bumps",
         color=text("color"),
@@ -147,7 +147,7 @@ def map_product(payload: dict[str, Any], context: Context) -> list[Record]:
     notes: Notes = []
     product = _PRODUCT.read(payload, notes, {"platform": "kiwify"})
     children = []
-    # Older replies have no currency, which then is BRL; a part of a product says nothing about it.
+    # Older replies name no currency and mean BRL. A fragment without a price leaves the stored currency alone.
     is_detail = any(table in payload for table in CHILDREN)
     if is_detail or "price" in payload or "currency" in payload:
         product["currency"] = product.get("currency") or "BRL"
@@ -175,7 +175,7 @@ def map_product(payload: dict[str, Any], context: Context) -> list[Record]:
 
 
 def _with_partner_ids(rows: list[Row]) -> list[Row]:
-    """A partnership has no id of its own, and one partner can have several, so its start tells them apart."""
+    """Give each partnership the id that Kiwify does not. It includes the start, since a partner can have several."""
     named: dict[str, Row] = {}
     for _, row in sorted({jsontext.dumps(row): row for row in rows}.items()):
         start = f"{row['start_date']:%Y-%m-%dT%H:%M:%SZ}" if row.get("start_date") else ""

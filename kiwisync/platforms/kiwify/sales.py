@@ -1,7 +1,6 @@
-"""Map a sale from Kiwify's API. No amount is derived from another, because none of them add up."""
+"""Map a sale from Kiwify's API. Each amount is stored as given, because Kiwify's amounts need not add up."""
 
 import hashlib
-from datetime import datetime
 from typing import Any
 
 from kiwisync import jsontext
@@ -24,24 +23,8 @@ from kiwisync.mapping.fields import (
     text,
     whole,
 )
-from kiwisync.model.records import PARTIAL, ChildList, Document, Record, Row, Version
+from kiwisync.model.records import PARTIAL, ChildList, Document, Record, Row, SourceKind, Version
 
-# How far along each status is, and its stage: unpaid, paid, or money returned.
-_PROGRESS = {
-    "pending": (1, 0),
-    "waiting_payment": (2, 0),
-    "processing": (3, 0),
-    "authorized": (4, 0),
-    "refused": (5, 0),
-    "approved": (6, 1),
-    "paid": (7, 1),
-    "refund_requested": (8, 1),
-    "pending_refund": (9, 1),
-    "refunded": (10, 2),
-    "chargedback": (11, 2),
-}
-PAID = ("paid", "approved")
-EVER_PAID = tuple(status for status, (_, stage) in _PROGRESS.items() if stage)
 TRACKING = ("src", "sck", "utm_source", "utm_medium", "utm_campaign", "utm_content", "utm_term")
 ADDRESS = ("street", "number", "complement", "neighborhood", "city", "state")
 
@@ -131,9 +114,9 @@ def map_sale(payload: dict[str, Any], context: Context) -> list[Record]:
     if (created := sale.get("created_at")) is None:
         raise Unreadable("created_at is missing")
     sale["sale_date"] = created.astimezone(context.zone).date()
-    assumed = _NOTHING
+    uncertain = _NOTHING
     if "net_amount_cents" in sale and not sale.get("currency"):
-        sale["currency"], assumed = sale.get("settlement_currency") or "BRL", frozenset({"currency"})
+        sale["currency"], uncertain = sale.get("settlement_currency") or "BRL", frozenset({"currency"})
 
     children = []
     buyer = _BUYER.read(payload, notes)
@@ -149,33 +132,21 @@ def map_sale(payload: dict[str, Any], context: Context) -> list[Record]:
         affiliates = given if isinstance(given, list) else [given]
         children.append(splits("affiliate", [_AFFILIATE.read(item, notes) for item in affiliates if item], sale))
 
-    slot = "api" if "payment" in payload else "api-short"
-    stamp = version(sale.get("updated_at") or created, sale.get("status"))
-    return [
-        Record(
-            "sales",
-            sale_id,
-            sale,
-            children,
-            Document("sale", payload).packed(),
-            slot,
-            stamp,
-            assumed,
-            notes=tuple(notes),
-        )
-    ]
-
-
-def version(at: datetime, status: str | None, exact: bool = True, dated: bool = True) -> Version:
-    return Version(at, *_PROGRESS.get(status or "", (0, 0)), exact, dated)
+    source = "api" if "payment" in payload else "api-short"
+    version = Version(SourceKind.API, sale.get("updated_at") or created)
+    packed = Document("sale", payload).packed()
+    return [Record("sales", sale_id, sale, children, packed, source, version, tuple(notes), uncertain)]
 
 
 def splits(role: str, rows: list[Row], sale: Row) -> ChildList:
-    """The API and the webhooks share no id for a split, so its place by amount stands in for one."""
+    """Return the shares of a sale that went to its partners or its affiliates, as rows of `sale_splits`.
+
+    The API and the webhooks have no common id for a share, so the shares are numbered from the largest down.
+    """
     if not rows:
         return ChildList("sale_splits", rows, role)
     if len(rows) > 1:
-        # Two equal rows are one, unless they name nobody: then they may be two partners with equal shares.
+        # Equal rows are duplicates, unless they name nobody: those may be two partners with equal shares.
         named = {jsontext.dumps(row): row for row in rows if any(map(row.get, _NAMING))}
         rows = [*named.values(), *(row for row in rows if not any(map(row.get, _NAMING)))]
         rows.sort(key=lambda row: (-(row.get("amount_cents") or 0), jsontext.dumps(row)))
@@ -192,7 +163,10 @@ def splits(role: str, rows: list[Row], sale: Row) -> ChildList:
 
 
 def payee_key(role: str, split: Row) -> str | None:
-    """From what both the API and the webhooks give. A CPF is never used: its hash could be guessed."""
+    """Return a hash that identifies who received a share, made from a field that both the API and webhooks give.
+
+    The CPF is never used, because there are so few that it could be found from its hash.
+    """
     fields = ("email", "partner_account_id") if role == "affiliate" else ("partner_account_id", "email")
     known = next(filter(None, map(split.get, (*fields, "name"))), None)
     return (

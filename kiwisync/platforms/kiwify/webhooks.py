@@ -26,15 +26,16 @@ from kiwisync.mapping.fields import (
     upper,
     whole,
 )
+from kiwisync.model import statuses
 from kiwisync.model.events import EventKind, SubscriptionEvent
-from kiwisync.model.records import Document, Record, Row, Version
+from kiwisync.model.records import Document, Record, Row, SourceKind, Version
 from kiwisync.platforms.kiwify import currencies, deliveries, events, sales
 from kiwisync.platforms.kiwify.deliveries import carried
 from kiwisync.platforms.webhooks import Contents
 
 _DAY_FIRST = re.compile(r"^(\d\d)/(\d\d)/(\d{4})")
 _ORDER_EVENTS = ("billet_created", "pix_created", "order_approved", "order_rejected", "order_refunded", "chargeback")
-# These are about a subscription, and carry an order only if there is one.
+# These events are about a subscription, and may come without an order.
 _STATE_EVENTS: dict[str, EventKind] = {
     "subscription_late": "late",
     "subscription_canceled": "canceled",
@@ -44,12 +45,10 @@ _STATE_EVENTS: dict[str, EventKind] = {
 }
 _KNOWN_EVENTS = {"", "abandoned_cart", "subscription_renewed", *_ORDER_EVENTS, *_STATE_EVENTS}
 _ROLES = {"coproducer": "partner", "affiliate": "affiliate"}
-# The API's values of these are kept where there are any: its times have seconds, and it names the charge's currency.
-_WEAK = frozenset({"created_at", "sale_date", "approved_date", "refunded_at", "charge_amount_cents", "charge_currency"})
 
 
 def _local(path: str, vital: bool = False) -> Field:
-    """Brasília time, whatever the business time zone is."""
+    """Read a time that Kiwify gives in Brasília time, whatever the seller's time zone is."""
 
     def convert(value: Any) -> datetime | None:
         iso = _DAY_FIRST.sub(r"\3-\2-\1", value) if isinstance(value, str) else value
@@ -225,43 +224,44 @@ def _order(document: Document, sale: Row, buyer: Row, notes: Notes, context: Con
     commissions = document.payload.get("Commissions")
     stores = objects(commissions, "commissioned_stores") if isinstance(commissions, dict) else None
     shares = [(store.get("type"), _STORE.read(store, notes)) for store in stores or ()]
-    weak = _WEAK if "currency" in sale else _WEAK | {"currency", "net_amount_cents"}
+    uncertain = frozenset(() if "currency" in sale else ("currency", "net_amount_cents"))
     sale = sale | currencies.settle(sale, sum(row.get("amount_cents") or 0 for _, row in shares))
     unknown = {} if sale.get("currency") else {"amount_cents": None}
     splits = [
         sales.splits(role, [row | unknown for kind, row in shares if kind == given], sale)
         for given, role in (_ROLES.items() if stores is not None else ())
     ]
-    return deliveries.sale_record(document, sale_id, sale, buyer, splits, weak, notes, context)
+    return deliveries.sale_record(document, sale_id, sale, buyer, splits, notes, context, uncertain)
 
 
 def _top_up(document: Document, sale: Row, buyer: Row, notes: Notes, context: Context) -> list[Record]:
-    """The order that paid for a change of plan is revenue, but no charge of the subscription."""
+    """Map the order that paid for a change of plan. It is revenue, but not a charge of the subscription."""
     if id_of(document.payload, "order_id") is None or "status" not in sale or "created_at" not in sale:
         return []
     return [_order(document, sale | dict.fromkeys(("subscription_id", "plan_id", "plan_name")), buyer, notes, context)]
 
 
 def _latest_order(document: Document, sale: Row, buyer: Row, notes: Notes, context: Context) -> list[Record]:
-    """A late or cancelled subscription repeats its latest order, which must not become a new payment."""
+    """Map the order that an event about a late or cancelled subscription repeats.
+
+    A paid order must not count as a new payment, so it only links the stored sale to its subscription.
+    """
     if (sale_id := id_of(document.payload, "order_id")) is None:
         return []
-    if sale.get("status") not in (None, *sales.PAID) and "created_at" in sale:
+    if sale.get("status") not in (None, *statuses.PAID) and "created_at" in sale:
         return [_order(document, sale, buyer, notes, context)]
     link = {"subscription_id": sale["subscription_id"]}
-    stamp = deliveries.TIMELESS
-    return [
-        Record("sales", sale_id, link, [], document.packed(), "webhook-link", stamp, frozenset(link), creates=False)
-    ]
+    version = Version(SourceKind.WEBHOOK, deliveries.NO_TIME)
+    return [Record("sales", sale_id, link, [], document.packed(), "webhook-link", version, uncertain=frozenset(link))]
 
 
 def _subscription(document: Document, subscription_id: str, row: Row, sale: Row, context: Context) -> Record:
     at = deliveries.happened_at(sale)
-    # With no time of its own, the event came before the next payment was due, and after the last one.
+    # An event without a time is ordered by its next payment, which moves forward with each renewal.
     at = at or row.get("next_payment") or row.get("access_until") or row.get("start_date")
     if at is None:
-        raise Unreadable("it has no time by which to order it")
-    return deliveries.subscription_record(document, subscription_id, row, sale, at, frozenset(), context)
+        raise Unreadable("it has no date, so it cannot be placed among the subscription's other events")
+    return deliveries.subscription_record(document, subscription_id, row, sale, at, context)
 
 
 def _cart(document: Document, notes: Notes) -> Record:
@@ -269,5 +269,5 @@ def _cart(document: Document, notes: Notes) -> Record:
     row = carried(_CART.read(document.payload, notes))
     if key := personal.key_of(document.payload, row.get("email")):
         row["customer_key"] = key
-    stamp = Version(row["created_at"], 0, exact=False) if "created_at" in row else deliveries.TIMELESS
-    return Record("abandoned_carts", cart_id, row, [], document.packed(), "webhook", stamp, notes=tuple(notes))
+    version = Version(SourceKind.WEBHOOK, row.get("created_at", deliveries.NO_TIME))
+    return Record("abandoned_carts", cart_id, row, [], document.packed(), "webhook", version, notes=tuple(notes))

@@ -1,9 +1,10 @@
-"""Make one record of all the payloads that describe it.
+"""Merge the records that several payloads give for one id into a single record.
 
-A versioned record is a function of the *set* of its payloads, so the order and repetition of pages, webhooks
-and imports cannot matter.
+Records with versions are put in order of time, and `model/precedence.py` then says which of them wins each column. The
+result depends only on which payloads there are, so they may arrive in any order and any number of times.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 from decimal import Decimal
@@ -12,22 +13,25 @@ from typing import Any
 from msgspec.structs import replace
 
 from kiwisync import jsontext
-from kiwisync.model.records import PARTIAL, ChildList, Record, Row, Version
+from kiwisync.model.precedence import CHILDREN_ORDER, Rule, payment_stage, rule_for, status_rank
+from kiwisync.model.records import PARTIAL, ChildList, Record, Row, SourceKind, Version
 
+# The platform's clock and ours are taken to differ by less than this.
 _CLOCK_MARGIN = timedelta(days=1)
 
 
 def supersedes(new: Record, old: Record) -> bool:
-    """Within one slot. Of two API reads with the same version, the later one is right."""
-    if _version(new).edition:  # and of two files, the one imported last
-        return _delivery_key(new)[:-1] >= _delivery_key(old)[:-1]
-    if _version(new).exact:
-        return _exact_key(new)[:2] >= _exact_key(old)[:2]
-    return _delivery_key(new) >= _delivery_key(old)
+    """Whether a payload replaces an earlier one of the same source. In a tie, the later read or import does."""
+    kind = _version(new).kind
+    if kind is SourceKind.API:
+        return _api_order(new)[:2] >= _api_order(old)[:2]
+    if kind is SourceKind.EXPORT:
+        return _notice_order(new) >= _notice_order(old)
+    return _strict_notice_order(new) >= _strict_notice_order(old)
 
 
 def merge_in_order(records: Sequence[Record]) -> Record:
-    """Without versions: each payload overwrites what it carries."""
+    """Merge records that have no versions. Each one overwrites the columns that it carries, even with null."""
     if len(records) == 1:
         return records[0]
     row: Row = {}
@@ -37,63 +41,86 @@ def merge_in_order(records: Sequence[Record]) -> Record:
 
 
 def merge_versions(records: Sequence[Record]) -> Record:
-    """Each column comes from the newest payload that has a value for it."""
+    """Merge records that have versions, taking each column from the source that wins it. A null never wins."""
     if len(records) == 1:
         return records[0]
     ordered = _oldest_first(records)
-    row: Row = {}
+    offers: dict[str, list[tuple[Rule, Record]]] = defaultdict(list)
     for record in ordered:
-        _fill(row, {column: record.row[column] for column in record.assumed}, record)
-    for record in ordered:
-        weak = record.weak - record.assumed
-        _fill(row, {column: value for column, value in record.row.items() if column in weak}, record)
-    for record in ordered:
-        _fill(row, {column: value for column, value in record.row.items() if column not in record.weak}, record)
-    for record in sorted((it for it in ordered if it.best), key=lambda it: _version(it).edition):
-        _fill(row, {column: value for column, value in record.row.items() if column in record.best}, record)
-    for column in row.keys() & frozenset().union(*(record.rising for record in ordered)):
-        row[column] = max(filter(None, (record.row.get(column) for record in ordered)), default=None)
-    # Children never change with the status, and the API describes them best.
-    by_trust = sorted(ordered, key=lambda item: (_version(item).exact, not _version(item).edition))
-    creates = any(record.creates for record in ordered)
-    return replace(ordered[-1], row=row, children=_merge_children(by_trust, nulls_win=False), creates=creates)
+        kind = _version(record).kind
+        for column in record.row:
+            offers[column].append((rule_for(record, kind, column), record))
+    row = {column: _winning_value(column, offered) for column, offered in offers.items()}
+    best_last = sorted(ordered, key=lambda record: CHILDREN_ORDER[_version(record).kind])
+    return replace(ordered[-1], row=row, children=_merge_children(best_last, nulls_win=False))
+
+
+def _winning_value(column: str, offers: list[tuple[Rule, Record]]) -> Any:
+    """Choose a column's value from the records that carry it, which come oldest first, each with its rule."""
+    if len(offers) == 1:
+        return offers[0][1].row[column]
+    if offers[0][0] is Rule.GREATEST:
+        return max(filter(None, (record.row[column] for _, record in offers)), default=None)
+    value = None
+    # The sort is stable, so the newest record comes last among those that share a rule.
+    for _, record in sorted(offers, key=_strength):
+        value = _overwritten(value, record.row[column], record)
+    return value
+
+
+def _strength(offer: tuple[Rule, Record]) -> tuple[Any, ...]:
+    rule, record = offer
+    return rule, _version(record).file_order if rule is Rule.LATEST_FILE else ()
+
+
+def _overwritten(old: Any, new: Any, record: Record) -> Any:
+    """Return the record's value `new`, unless it is null or only a spreadsheet's damaged copy of `old`."""
+    is_export = _version(record).kind is SourceKind.EXPORT
+    return old if new is None or (is_export and _is_spreadsheet_damage(new, old)) else new
 
 
 def _oldest_first(records: Sequence[Record]) -> list[Record]:
-    reads = sorted((record for record in records if _version(record).exact), key=_exact_key)
-    deliveries = sorted((record for record in records if not _version(record).exact), key=_delivery_key)
+    """Order the records by time.
+
+    A notice is a payload that did not come from the API: a webhook, a relayed event or a row of an export. It goes
+    after the API's reads only if it is newer and changes the status.
+    """
+    reads = sorted((it for it in records if _version(it).kind is SourceKind.API), key=_api_order)
+    notices = sorted((it for it in records if _version(it).kind is not SourceKind.API), key=_strict_notice_order)
     if not reads:
-        return deliveries
-    newer = [record for record in deliveries if _overtakes(_version(record), _version(reads[-1]))]
+        return notices
+    newer = [notice for notice in notices if _is_newer(notice, reads[-1])]
     if newer and newer[-1].row.get("status") == reads[-1].row.get("status"):
-        newer = []  # the API has caught up, and a delivery's amounts may be another store's
-    return [record for record in deliveries if record not in newer] + reads + newer
+        # The API already shows this status, and its amounts are safer: a webhook's may be those of a co-producer.
+        newer = []
+    return [notice for notice in notices if notice not in newer] + reads + newer
 
 
-def _overtakes(delivery: Version, read: Version) -> bool:
-    if delivery.stage < read.stage:
+def _is_newer(notice: Record, read: Record) -> bool:
+    """Whether a webhook, a relayed event or an export shows a later state than a read of the API does."""
+    if payment_stage(notice) < payment_stage(read):
         return False
-    if not delivery.dated and delivery.rank > read.rank:
-        # The delivery came at an unknown time, so only a read from well after its receipt is surely newer.
-        return delivery.received is None or read.at < delivery.received + _CLOCK_MARGIN
-    return (_minute(delivery.at), delivery.rank) > (_minute(read.at), read.rank)
+    version, read_at = _version(notice), _version(read).at
+    if not version.has_update_time and status_rank(notice) > status_rank(read):
+        # The change came at an unknown time, so only an update from well after we stored it is surely later.
+        return version.stored_at is None or read_at < version.stored_at + _CLOCK_MARGIN
+    return (_minute(version.at), status_rank(notice)) > (_minute(read_at), status_rank(read))
 
 
-def _exact_key(record: Record) -> tuple[Any, ...]:
-    return _version(record).at, _version(record).rank, len(record.row), record.source
+def _api_order(record: Record) -> tuple[Any, ...]:
+    return _version(record).at, status_rank(record), len(record.row), record.source
 
 
-def _delivery_key(record: Record) -> tuple[Any, ...]:
+def _notice_order(record: Record) -> tuple[Any, ...]:
+    """Return a notice's sort key. Many notices have no seconds, so within a minute the status decides first."""
     version = _version(record)
-    # The payload itself comes last, so that even a perfect tie has one winner.
-    return (
-        version.stage,
-        _minute(version.at),
-        version.rank,
-        version.edition,
-        version.at,
-        jsontext.dumps(record.payload.unpacked().payload),
-    )
+    is_export = version.kind is SourceKind.EXPORT
+    return payment_stage(record), _minute(version.at), status_rank(record), is_export, version.file_order, version.at
+
+
+def _strict_notice_order(record: Record) -> tuple[Any, ...]:
+    """Return a sort key that ends with the payload itself, so that even a perfect tie always has the same winner."""
+    return *_notice_order(record), jsontext.dumps(record.payload.unpacked().payload)
 
 
 def _minute(moment: datetime) -> datetime:
@@ -106,7 +133,7 @@ def _version(record: Record) -> Version:
 
 
 def _is_spreadsheet_damage(new: Any, old: Any) -> bool:
-    """Whether a spreadsheet would make the one of the other: by dropping seconds, a `+` or zeros, or by rounding."""
+    """Whether a spreadsheet would turn `old` into `new`, by rounding it or dropping seconds, a `+` or zeros."""
     if isinstance(old, datetime):
         return bool(new == _minute(old))
     if not (isinstance(new, str) and isinstance(old, str) and new.isdigit()):
@@ -116,15 +143,8 @@ def _is_spreadsheet_damage(new: Any, old: Any) -> bool:
     )
 
 
-def _fill(row: Row, values: Row, source: Record) -> None:
-    if _version(source).edition:
-        values = {
-            column: value for column, value in values.items() if not _is_spreadsheet_damage(value, row.get(column))
-        }
-    row.update({column: value for column, value in values.items() if value is not None or column not in row})
-
-
 def _merge_children(records: Sequence[Record], nulls_win: bool) -> list[ChildList]:
+    """Apply each record's child lists in turn. A complete list also removes the earlier rows that it lacks."""
     lists = [(child, record) for record in records for child in record.children]
     tables: dict[str, dict[str, Row]] = {}
     for child, record in lists:
@@ -134,9 +154,10 @@ def _merge_children(records: Sequence[Record], nulls_win: bool) -> list[ChildLis
             del rows[row_id]
         for row in child.rows:
             target = rows.setdefault(row["id"], {})
-            if nulls_win or child.complete_for is not None:
+            if nulls_win or child.complete_for is not PARTIAL:
                 target.update(row)
             else:
-                _fill(target, row, record)
-    coverage = [replace(child, rows=[]) for child, _ in lists if child.complete_for is not None]
-    return coverage + [ChildList(table, list(rows.values()), PARTIAL) for table, rows in tables.items()]
+                target.update({column: _overwritten(target.get(column), new, record) for column, new in row.items()})
+    # The emptied complete lists still tell the writer which stored rows are gone.
+    complete = [replace(child, rows=[]) for child, _ in lists if child.complete_for is not PARTIAL]
+    return complete + [ChildList(table, list(rows.values()), PARTIAL) for table, rows in tables.items()]

@@ -1,4 +1,4 @@
-"""Keep the payloads that each record is made from, and merge new ones with them."""
+"""Store the newest payload of each source of a record, and merge incoming records with the stored ones."""
 
 import json
 from collections.abc import Callable, Collection, Sequence
@@ -15,25 +15,29 @@ from kiwisync.store.schema.bookkeeping import payloads
 from kiwisync.store.writing import merge, provisional
 
 Mapper = Callable[[Document], Sequence[Record | Rejected]]
-"""The platform's mapper. It is handed in, because the store knows no vendor."""
+"""The caller hands in the platform's mapper, because the store knows no platform."""
 
 _COLUMNS = ("table_name", "record_id", "slot", "kind", "payload")
 
 
 @dataclass
 class Settled:
+    """This is what comes of merging a batch of records with their stored payloads."""
+
     records: list[Record] = field(default_factory=list)
-    """One for each id, merged from all of its payloads."""
+    """Each id has one record here, which is merged from all of its payloads."""
     current: list[Record] = field(default_factory=list)
-    """The incoming records that no stored payload outdates."""
+    """These are the incoming records that no stored payload of the same source outdates."""
     sources: dict[str, list[Record]] = field(default_factory=dict)
-    """By id, all that a record was merged from or that it outdates, where there are several."""
+    """For an id with several payloads, this has the record of each, including incoming ones that were outdated."""
     keep: list[Record] = field(default_factory=list)
+    """The payloads of these records must be stored."""
     drop: list[Row] = field(default_factory=list)
+    """These stored payloads are replaced, and must be deleted."""
 
 
 def settle(rows: Sequence[Row], records: Sequence[Record], mapper: Mapper) -> Settled:
-    """`rows` are the stored payloads of these records, which are all of one table."""
+    """Merge incoming records of one table with `rows`, their stored payloads, and decide which payloads to keep."""
     incoming: dict[str, list[Record]] = {}
     for record in records:
         incoming.setdefault(record.id, []).append(record)
@@ -42,15 +46,15 @@ def settle(rows: Sequence[Row], records: Sequence[Record], mapper: Mapper) -> Se
         stored.setdefault(row["record_id"], {})[row["slot"]] = row
     settled = Settled()
     for record_id, group in incoming.items():
-        slots = stored.get(record_id)
-        if slots is None and len(group) == 1:  # nearly all of a first load
+        by_source = stored.get(record_id)
+        if by_source is None and len(group) == 1:  # Nearly every record of a first load takes this path.
             settled.records += group
             settled.current += group
             settled.keep += group
         elif group[0].version is None:
-            _last_read_wins(settled, group, slots or {})
+            _last_read_wins(settled, group, by_source or {})
         else:
-            _newest_wins(settled, group, slots or {}, mapper)
+            _newest_wins(settled, group, by_source or {}, mapper)
     return settled
 
 
@@ -62,9 +66,10 @@ def save(connection: sa.Connection, account: str, settled: Settled, now: datetim
 
 
 def _stored_at(record: Record, index: int, now: datetime) -> datetime:
-    if record.version is None:  # these are replayed by this time, so it keeps their order within a batch
+    if record.version is None:
+        # A replay orders such payloads by this time, so it must also keep their order within a batch.
         return now + timedelta(microseconds=index)
-    return record.version.received or now
+    return record.version.stored_at or now
 
 
 def _values(item: Record) -> list[Any]:
@@ -80,14 +85,14 @@ def load(connection: sa.Connection, account: str, table: str, ids: Collection[st
 
 
 def discard(connection: sa.Connection, account: str, table: str, record_id: str | None, payload: Any) -> set[str]:
-    """Drop one payload of a record. Returns the record's id if it was there."""
+    """Delete one stored payload of a record. Return the record's id in a set, which is empty if there was none."""
     rows = [row for row in load(connection, account, table, [record_id or ""]) if json.loads(row["payload"]) == payload]
     bulk.delete(connection, payloads, rows)
     return {row["record_id"] for row in rows}
 
 
 def record_of(row: Row, mapper: Mapper) -> Record | Rejected:
-    """What a stored payload says today about the record that it is kept for."""
+    """Map a stored payload again, and return the record that it is stored for."""
     try:
         document = Document(row["kind"], json.loads(row["payload"]))
     except ValueError:
@@ -96,52 +101,54 @@ def record_of(row: Row, mapper: Mapper) -> Record | Rejected:
         if isinstance(item, Rejected):
             return replace(item, id=row["record_id"])
         if item.table == row["table_name"]:
-            version = item.version and replace(item.version, received=row["stored_at"])
+            version = item.version and replace(item.version, stored_at=row["stored_at"])
             item = provisional.with_id(item, row["record_id"]) if provisional.is_provisional(item) else item
             return replace(item, id=row["record_id"], source=row["slot"], version=version)
     return Rejected(row["record_id"], "its stored payload no longer describes it", document)
 
 
 def next_batch(connection: sa.Connection, account: str, after: str | None, size: int) -> list[Row]:
-    """All payloads of the next records, in the order of their ids."""
+    """Return all stored payloads of at most `size` records, taking the ids that follow `after`."""
     ids = sa.select(payloads.c.record_id).where(payloads.c.account == account, payloads.c.record_id > (after or ""))
     found = set(connection.scalars(ids.order_by(payloads.c.record_id).limit(size)))
     return bulk.select(connection, payloads, account, "record_id", found)
 
 
-def _last_read_wins(settled: Settled, group: list[Record], slots: dict[str, Row]) -> None:
+def _last_read_wins(settled: Settled, group: list[Record], by_source: dict[str, Row]) -> None:
+    """Settle the records of one id that have no versions, such as products."""
     latest: dict[str, Record] = {}
     for record in group:
         if record.source == WHOLE_RECORD:
             latest.clear()
         latest.pop(record.source, None)
         latest[record.source] = record
-    texts = {slot: record.payload.text for slot, record in latest.items()}
-    if len(texts) > 1 or texts != {slot: row["payload"] for slot, row in slots.items()}:
-        settled.drop += [row for slot, row in slots.items() if WHOLE_RECORD in latest or slot in latest]
+    texts = {source: record.payload.text for source, record in latest.items()}
+    if len(texts) > 1 or texts != {source: row["payload"] for source, row in by_source.items()}:
+        settled.drop += [row for source, row in by_source.items() if WHOLE_RECORD in latest or source in latest]
         settled.keep += latest.values()
     settled.records.append(merge.merge_in_order(group))
     settled.current.append(group[-1])
 
 
-def _newest_wins(settled: Settled, group: list[Record], slots: dict[str, Row], mapper: Mapper) -> None:
-    best: dict[str, Record] = {}
+def _newest_wins(settled: Settled, group: list[Record], by_source: dict[str, Row], mapper: Mapper) -> None:
+    """Settle the records of one id that have versions, keeping the newest payload of each source."""
+    newest: dict[str, Record] = {}
     for record in group:
-        if record.source not in best or merge.supersedes(record, best[record.source]):
-            best[record.source] = record
-    texts = {slot: record.payload.text for slot, record in best.items()}
-    for slot, row in slots.items():
-        old = None if texts.get(slot) == row["payload"] else record_of(row, mapper)
-        if isinstance(old, Record) and (slot not in best or not merge.supersedes(best[slot], old)):
-            best[slot] = old
-            texts.pop(slot, None)
-    settled.current += [best[slot] for slot in texts]
-    for slot, record in best.items():
-        if slot in texts and texts[slot] != slots.get(slot, {}).get("payload"):
+        if record.source not in newest or merge.supersedes(record, newest[record.source]):
+            newest[record.source] = record
+    texts = {source: record.payload.text for source, record in newest.items()}
+    for source, row in by_source.items():
+        old = None if texts.get(source) == row["payload"] else record_of(row, mapper)
+        if isinstance(old, Record) and (source not in newest or not merge.supersedes(newest[source], old)):
+            newest[source] = old
+            texts.pop(source, None)
+    settled.current += [newest[source] for source in texts]
+    for source, record in newest.items():
+        if source in texts and texts[source] != by_source.get(source, {}).get("payload"):
             settled.keep.append(record)
-            settled.drop += [slots[slot]] if slot in slots else []
-        elif record.version and not record.version.dated:
-            best[slot] = replace(record, version=replace(record.version, received=slots[slot]["stored_at"]))
-    outdated = [it for it in group if it is not best[it.source] and it.version and it.version.dated]
-    settled.sources[group[0].id] = [*best.values(), *outdated]
-    settled.records.append(merge.merge_versions(list(best.values())))
+            settled.drop += [by_source[source]] if source in by_source else []
+        elif record.version and not record.version.has_update_time:
+            newest[source] = replace(record, version=replace(record.version, stored_at=by_source[source]["stored_at"]))
+    outdated = [it for it in group if it is not newest[it.source] and it.version and it.version.has_update_time]
+    settled.sources[group[0].id] = [*newest.values(), *outdated]
+    settled.records.append(merge.merge_versions(list(newest.values())))

@@ -12,7 +12,7 @@ import pytest
 
 from kiwisync.commands.forget import forget_buyer
 from kiwisync.errors import UsageError
-from kiwisync.platforms.kiwify.exports.shared import restored
+from kiwisync.platforms.kiwify.exports.shared import with_leading_zeros
 from kiwisync.simulator import exports
 from kiwisync.simulator.kiwify import Kiwify
 from tests.support.sheets import bring, sales_rows
@@ -264,7 +264,7 @@ def test_a_file_that_is_no_export_is_refused_with_the_cause(lite, content, cause
 
 @pytest.mark.parametrize("document", ["00000000191", "01234567890", "00073100000148", "00111222000100"])
 def test_a_document_gets_its_zeros_back(document):
-    assert restored(document.lstrip("0")) == document
+    assert with_leading_zeros(document.lstrip("0")) == document
 
 
 def test_a_workbook_in_which_every_day_and_month_is_swapped_is_refused(lite, rows):

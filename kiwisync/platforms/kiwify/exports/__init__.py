@@ -1,4 +1,4 @@
-"""The files that Kiwify's dashboard exports. Each module has the columns of one, and its mapper."""
+"""Read the files that Kiwify's dashboard exports. Each module has the columns and the mapper of one kind of file."""
 
 from kiwisync.platforms.kiwify.exports import carts, sales, subscriptions
 

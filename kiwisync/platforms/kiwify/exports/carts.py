@@ -1,4 +1,4 @@
-"""The export of abandoned carts."""
+"""Map the rows of Kiwify's export of abandoned carts."""
 
 import re
 from collections.abc import Mapping
@@ -7,10 +7,10 @@ from typing import Any
 from kiwisync.mapping import personal
 from kiwisync.mapping.fields import Context, Notes, Shape, Unreadable, reference, require_id, text
 from kiwisync.mapping.sheets import Column, Export
-from kiwisync.model.records import Document, Record, Version
+from kiwisync.model.records import Document, Record, SourceKind, Version
 from kiwisync.platforms.kiwify import deliveries
 from kiwisync.platforms.kiwify.deliveries import carried
-from kiwisync.platforms.kiwify.exports.shared import EMAIL, finish_customer, local, prose, wear
+from kiwisync.platforms.kiwify.exports.shared import EMAIL, finish_customer, local, possibly_damaged, prose
 
 _COLUMNS = {
     "id": Column(("Cart Id",), looks_like=r"[\w-]{12,40}"),
@@ -21,7 +21,7 @@ _COLUMNS = {
     "customer.document": Column(("Customer Document Number",)),
     "customer.phone": Column(("Customer Phone",)),
     "created_at": Column(("Creation Date",), "time"),
-    "customer.link": Column(("Checkout Link",)),  # its query repeats the buyer's details
+    "customer.link": Column(("Checkout Link",)),  # The link's query repeats the buyer's personal data.
 }
 _CART = Shape(
     created_at=local("created_at", vital=True),
@@ -45,11 +45,9 @@ def map_cart(payload: dict[str, Any], context: Context) -> list[Record]:
         raise Unreadable("its creation time is missing")
     if key := personal.key_of(payload, row.get("email")):
         row["customer_key"] = key
-    document, stamp = Document(EXPORT.kind, payload), Version(row["created_at"], 0, exact=False, edition=(True,))
-    slot = deliveries.slot(document, sorted(row), wear(row))
-    return [
-        Record("abandoned_carts", cart_id, row, [], document.packed(), slot, stamp, frozenset(row), notes=tuple(notes))
-    ]
+    document, version = Document(EXPORT.kind, payload), Version(SourceKind.EXPORT, row["created_at"])
+    source = deliveries.source_name(document, sorted(row), possibly_damaged(row))
+    return [Record("abandoned_carts", cart_id, row, [], document.packed(), source, version, tuple(notes))]
 
 
 EXPORT = Export("export-cart", "cart", _COLUMNS, required=("id", "created_at"), past=("created_at",), finish=_finish)

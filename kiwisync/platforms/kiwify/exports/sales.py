@@ -1,4 +1,7 @@
-"""The sales export, in its current, older Portuguese and 2023 versions. It has a sale's `reference`, not its id."""
+"""Map the rows of Kiwify's export of sales, in its current layout, its older Portuguese one and that of 2023.
+
+A row gives a sale's short `reference` but not its id, so the record gets a provisional id.
+"""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -22,14 +25,23 @@ from kiwisync.mapping.fields import (
     whole,
 )
 from kiwisync.mapping.sheets import MADE_AFTER, Column, Export
-from kiwisync.model.records import EXPORTED, PARTIAL, ChildList, Document, Record, Row
+from kiwisync.model.records import EXPORTED, PARTIAL, ChildList, Document, Record, Row, SourceKind, Version
 from kiwisync.platforms.kiwify import deliveries, sales
 from kiwisync.platforms.kiwify.deliveries import carried
-from kiwisync.platforms.kiwify.exports.shared import EMAIL, WORD, cents, finish_customer, local, prose, restored, wear
+from kiwisync.platforms.kiwify.exports.shared import (
+    EMAIL,
+    WORD,
+    cents,
+    finish_customer,
+    local,
+    possibly_damaged,
+    prose,
+    with_leading_zeros,
+)
 
 _REFERENCE = r"[A-Za-z0-9]{7,40}"
 _TRACKING = (*sales.TRACKING, "s1", "s2", "s3")
-_OF_2023 = ("Your Commision Amount", "Your Commission Amount")
+_NET_HEADERS_OF_2023 = ("Your Commision Amount", "Your Commission Amount")
 _COLUMNS = {
     "reference": Column(("ID da venda", "Order Id"), looks_like=_REFERENCE),
     "status": Column(("Status",), looks_like=WORD),
@@ -55,7 +67,7 @@ _COLUMNS = {
     "installments": Column(("Parcelas", "Installments"), "number"),
     "sale_type": Column(("Tipo", "Type")),
     "currency": Column(("Moeda",)),
-    "net_amount": Column(("Valor líquido", *_OF_2023), "money", has_cents=True),
+    "net_amount": Column(("Valor líquido", *_NET_HEADERS_OF_2023), "money", has_cents=True),
     "fee_currency": Column(("Moeda das taxas",)),
     "fee_amount": Column(("Taxas", "Kiwify Fee"), "money", has_cents=True),
     "price_currency": Column(("Moeda do preço do produto",)),
@@ -82,7 +94,7 @@ _COLUMNS = {
     "affiliate_commission.document": Column(("Documento do afiliado",)),
     "affiliate_commission.email": Column(("Email do afiliado",)),
     "affiliate_commission.amount": Column(("Comissão do afiliado",), "money"),
-    # These three get no column: the first amount is the charge on some rows, and the net on others.
+    # These three stay in the payload only: the first amount is the charge on some rows and the net on others.
     "account_currency": Column(("Moeda da conta",)),
     "in_account_currency.purchase": Column(("Valor da compra em moeda da conta",), "money"),
     "in_account_currency.tax": Column(("Imposto de compra em moeda da conta",), "money"),
@@ -91,7 +103,7 @@ _COLUMNS = {
     "revenue_partners.email": Column(("Emails dos coprodutores",)),
     "revenue_partners.amount": Column(("Comissões dos coprodutores",), "amounts"),
 }
-_OF_THE_NET = ("currency", "account_currency", "fee_currency")
+_NET_CURRENCY_KEYS = ("currency", "account_currency", "fee_currency")
 _AMOUNTS = {
     "net_amount_cents": "currency",
     "fee_cents": "fee_currency",
@@ -134,8 +146,7 @@ _BUYER = Shape(
     card_last_digits=text("card_last_digits"),
 )
 _SHARE = Shape(name=text("name"), document_id=text("document"), email=text("email"), amount_cents=cents("amount"))
-_ONLY_HERE = frozenset({*_INVOICE, "invoice_amount_cents", "coupon_code", "discount_percentage"})
-_RELEASE = frozenset({"funds_status", "deposit_date", "estimated_deposit_date"})
+_RELEASE_OF_FUNDS = frozenset({"funds_status", "deposit_date", "estimated_deposit_date"})
 
 
 def _finish(payload: dict[str, Any], headers: Mapping[str, str]) -> None:
@@ -145,7 +156,7 @@ def _finish(payload: dict[str, Any], headers: Mapping[str, str]) -> None:
             payload[key] = payload[key].zfill(length)
     if "status" in payload:
         payload["status"] = payload["status"].lower()
-    if "currency" not in headers and (stated := next(filter(None, map(payload.get, _OF_THE_NET)), None)):
+    if "currency" not in headers and (stated := next(filter(None, map(payload.get, _NET_CURRENCY_KEYS)), None)):
         payload["currency"] = stated
 
     affiliate, partners = (payload.pop(key, {}) for key in ("affiliate_commission", "revenue_partners"))
@@ -154,31 +165,32 @@ def _finish(payload: dict[str, Any], headers: Mapping[str, str]) -> None:
         "affiliate_commission": [affiliate] if affiliate else [],
         "revenue_partners": [dict(zip(lists, each, strict=True)) for each in zip_longest(*lists.values())],
     }
-    # Without its column of amounts, a file does not say that a sale has no such share.
+    # A file that lacks the column of amounts says nothing about such shares, so the stored ones must stay.
     payload |= {key: list(map(_tidy_share, own)) for key, own in shares.items() if f"{key}.amount" in headers}
 
 
 def _tidy_share(share: dict[str, Any]) -> dict[str, Any]:
     share = carried({key: it.strip() if isinstance(it, str) else it for key, it in share.items()})
-    return share | ({"document": restored(share["document"])} if "document" in share else {})
+    return share | ({"document": with_leading_zeros(share["document"])} if "document" in share else {})
 
 
 def _caveats(headers: Mapping[str, str]) -> Iterator[str]:
     if "net_amount" not in headers:
-        yield "has no column `Valor líquido`, so the net of a sale that only it tells of is unknown"
-    elif headers["net_amount"] not in _OF_2023 and not headers.keys() & _OF_THE_NET:
+        yield "has no column `Valor líquido`, so a sale that is known only from this file has no net amount"
+    elif headers["net_amount"] not in _NET_HEADERS_OF_2023 and not headers.keys() & _NET_CURRENCY_KEYS:
         yield "has no column `Moeda`, so its amounts are taken as BRL"
     if "customer.email" not in headers:
         yield "has no column `Email`, so `forget` finds a buyer only where another column has their address"
     if "updated_at" not in headers:
-        yield "has no column `Data de Atualização`, so a refund that only it tells of is dated today"
+        yield "has no column `Data de Atualização`, so a refund that is known only from this file is dated today"
 
 
 def _provisional_id(payload: dict[str, Any]) -> str | None:
     reference = payload.get("reference")
     if not isinstance(reference, str) or not re.fullmatch(_REFERENCE, reference):
         return None
-    return None if reference.isdigit() and len(reference) > 7 else EXPORTED + reference  # 12345e6, read as a number
+    # A spreadsheet reads a reference such as 12345e6 as a number, and saves it as a long row of digits.
+    return None if reference.isdigit() and len(reference) > 7 else EXPORTED + reference
 
 
 def map_sale(payload: dict[str, Any], context: Context) -> list[Record]:
@@ -209,31 +221,23 @@ def map_sale(payload: dict[str, Any], context: Context) -> list[Record]:
 
     # Funds are released and invoices issued without a new update time, so these tell which of two files is newer.
     is_released = sale.get("funds_status") == "paid"
-    edition = (is_released, "invoice_id" in sale, str(payload.get(MADE_AFTER, "")))
+    file_order = (is_released, "invoice_id" in sale, str(payload.get(MADE_AFTER, "")))
     at, document = sale.get("updated_at") or sale["created_at"], Document(EXPORT.kind, payload)
-    stamp = replace(sales.version(at, sale["status"], exact=False, dated="updated_at" in sale), edition=edition)
-    shape = [wear(sale, buyer), sorted(assumed), sorted(sale), [[*map(sorted, it.rows)] for it in children]]
-    return [
-        Record(
-            "sales",
-            sale_id,
-            sale,
-            children,
-            document.packed(),
-            deliveries.slot(document, shape),
-            stamp,
-            weak=frozenset(sale.keys() - {"status", "updated_at"}),
-            rising=frozenset({"exported"}),
-            notes=tuple(notes),
-            assumed=assumed,
-            best=_ONLY_HERE | _RELEASE if is_released else _ONLY_HERE,
-        )
-    ]
+    version = Version(SourceKind.EXPORT, at, has_update_time="updated_at" in sale, file_order=file_order)
+    child_columns = [[*map(sorted, it.rows)] for it in children]
+    source = deliveries.source_name(
+        document, [possibly_damaged(sale, buyer), sorted(assumed), sorted(sale), child_columns]
+    )
+    # Until the funds are released, what the file says about their release is only a forecast.
+    uncertain = assumed if is_released else assumed | _RELEASE_OF_FUNDS
+    return [Record("sales", sale_id, sale, children, document.packed(), source, version, tuple(notes), uncertain)]
 
 
 def _settle_currencies(sale: Row) -> frozenset[str]:
-    """Returns those that are assumed. A sale settled in reais has all its amounts in them, and so, unless the file says
-    otherwise, has every sale. Abroad, an amount whose currency is not named stays unknown.
+    """Give each amount of the sale a currency, and return the currency columns that had to be assumed.
+
+    A sale is taken to be settled in reais unless the file says otherwise, and then so are all its amounts. In a sale
+    that is settled in another currency, an amount whose currency is not named is dropped.
     """
     stated = set(sale)
     sale.setdefault("currency", "BRL")

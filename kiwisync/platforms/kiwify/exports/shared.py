@@ -1,4 +1,4 @@
-"""What the exports have in common: Brasília time, cents, and a buyer whose numbers may have lost their zeros."""
+"""Read the fields that all of Kiwify's exports have, and repair what a spreadsheet did to a buyer's numbers."""
 
 import re
 from datetime import datetime
@@ -20,7 +20,7 @@ def local(path: str, vital: bool = False) -> Field:
 
 
 def prose(path: str) -> Field:
-    """Read text whose accents may be misread in a stored payload, so that a replay repairs them."""
+    """Read a text, and repair accents that were decoded wrongly. A replay thus repairs stored payloads too."""
     as_text = text(path).convert
     return Field(path, lambda value: as_text(accents.repaired(value) if isinstance(value, str) else value))
 
@@ -34,12 +34,15 @@ def cents(path: str) -> Field:
     return Field(path, convert, vital=True)
 
 
-def wear(*rows: Row) -> list[str]:
-    """The columns that a spreadsheet may have worn down. Such a payload never takes the place of a whole one."""
-    return sorted(column for row in rows for column, value in row.items() if _may_be_worn(column, value))
+def possibly_damaged(*rows: Row) -> list[str]:
+    """Return the columns whose seconds, leading zeros or last digits a spreadsheet may have dropped.
+
+    They become part of the record's source name, so that a damaged payload never replaces an intact one.
+    """
+    return sorted(column for row in rows for column, value in row.items() if _may_be_damaged(column, value))
 
 
-def _may_be_worn(column: str, value: Any) -> bool:
+def _may_be_damaged(column: str, value: Any) -> bool:
     if isinstance(value, datetime):
         return column in ("created_at", "updated_at") and not value.second
     if not (isinstance(value, str) and value.isdigit()):
@@ -48,15 +51,17 @@ def _may_be_worn(column: str, value: Any) -> bool:
 
 
 def finish_customer(payload: dict[str, Any]) -> None:
+    """Complete a row's buyer in place: find a missing e-mail, and restore the document, phone and postcode."""
     customer = payload.get("customer", {})
-    if "email" not in customer:  # its column may have been renamed or removed, and `forget` goes by it
+    if "email" not in customer:
+        # The column may have been renamed or removed, but `forget` needs the address to find the buyer.
         elsewhere = [*payload.get(OTHER_COLUMNS, {}).values(), unquote(customer.get("link", ""))]
         if len(addresses := personal.addresses_in(" ".join(elsewhere))) == 1:
             customer = payload["customer"] = customer | {"email": addresses.pop()}
     dials_abroad = re.match(r"\+(?!55)", customer.get("phone", ""))
     is_brazilian = customer.get("country", "" if dials_abroad else "BR").upper() in ("BR", "BRASIL", "BRAZIL")
     if document := customer.pop("document", None):
-        document = restored(document) if is_brazilian else document
+        document = with_leading_zeros(document) if is_brazilian else document
         customer["cnpj" if len(re.sub(r"\W", "", document)) == 14 else "cpf"] = document
     if re.fullmatch(r"55\d{10,11}", customer.get("phone", "")):
         customer["phone"] = f"+{customer['phone']}"
@@ -64,15 +69,22 @@ def finish_customer(payload: dict[str, Any]) -> None:
         customer["zipcode"] = customer["zipcode"].zfill(8)
 
 
-def restored(document: str) -> str:
-    """A CPF has 11 digits and a CNPJ 14. A short one is a CPF, unless only as a CNPJ its check digits hold."""
+def with_leading_zeros(document: str) -> str:
+    """Pad a tax number to the 11 digits of a CPF or the 14 of a CNPJ.
+
+    A number that could be either is taken as a CPF, unless its check digits are valid only for a CNPJ.
+    """
     if not (document.isascii() and document.isdigit()) or document.startswith("0"):
         return document
     cpf, cnpj = document.zfill(11), document.zfill(14)
-    return cnpj if len(document) > 11 or (_holds(cnpj, 8) and not _holds(cpf, 10)) else cpf
+    return (
+        cnpj
+        if len(document) > 11 or (_has_valid_check_digits(cnpj, 8) and not _has_valid_check_digits(cpf, 10))
+        else cpf
+    )
 
 
-def _holds(digits: str, cycle: int) -> bool:
+def _has_valid_check_digits(digits: str, cycle: int) -> bool:
     def check(body: str) -> int:
         return sum(int(digit) * (place % cycle + 2) for place, digit in enumerate(reversed(body))) * 10 % 11 % 10
 

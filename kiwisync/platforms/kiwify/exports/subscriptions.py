@@ -1,4 +1,4 @@
-"""The subscriptions export. It has no id, no currency and no frequency."""
+"""Map the rows of Kiwify's export of subscriptions, which give no id, no currency and no billing frequency."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -7,7 +7,7 @@ from kiwisync import jsontext
 from kiwisync.mapping import personal
 from kiwisync.mapping.fields import Context, Notes, Shape, Unreadable, id_of, text
 from kiwisync.mapping.sheets import MADE_AFTER, Column, Export
-from kiwisync.model.records import EXPORTED, Document, Record, Version
+from kiwisync.model.records import EXPORTED, Document, Record, SourceKind, Version
 from kiwisync.platforms.kiwify import deliveries
 from kiwisync.platforms.kiwify.deliveries import carried
 from kiwisync.platforms.kiwify.exports.shared import EMAIL, WORD, cents, finish_customer, local, prose
@@ -50,7 +50,7 @@ def _finish(payload: dict[str, Any], headers: Mapping[str, str]) -> None:
     finish_customer(payload)
     if "status" in payload:
         payload["status"] = payload["status"].lower()
-    # Not the plan, which can change from one file to the next.
+    # The id is made of the buyer, the product and the start. The plan is left out, because it can change.
     parts = [personal.customer_key(payload.get("customer", {}).get("email")), payload.get("product_name")]
     if all(parts) and "started_at" in payload:
         payload["id"] = EXPORTED + jsontext.digest([*parts, payload["started_at"][:16]])[:20]
@@ -60,7 +60,7 @@ def _caveats(headers: Mapping[str, str]) -> Iterator[str]:
     if "canceled_at" not in headers:
         yield "has no column `Canceled At`, so a cancellation is dated at the end of the paid period"
     if not headers.keys() & {"last_payment_at", "current_period_start"}:
-        yield "has no column `Last Payment At`, so only a subscription whose charges are stored has an MRR"
+        yield "has no column `Last Payment At`, so a subscription counts in MRR only if its charges are already stored"
 
 
 def map_subscription(payload: dict[str, Any], context: Context) -> list[Record]:
@@ -72,14 +72,10 @@ def map_subscription(payload: dict[str, Any], context: Context) -> list[Record]:
     if buyer := personal.key_of(payload, customer.get("email") if isinstance(customer, dict) else None):
         row["customer_key"] = buyer
     at = max(row[name] for name in ("started_at", "last_payment_at", "canceled_at") if name in row)
-    stamp = Version(at, row["status"] == "canceled", exact=False, edition=(str(row.get("exported_after")),))
+    version = Version(SourceKind.EXPORT, at, file_order=(str(row.get("exported_after")),))
     document = Document(EXPORT.kind, payload)
-    slot, rising = deliveries.slot(document, sorted(row)), frozenset({"exported_after"})
-    return [
-        Record(
-            "exported_subscriptions", key, row, [], document.packed(), slot, stamp, rising=rising, notes=tuple(notes)
-        )
-    ]
+    source = deliveries.source_name(document, sorted(row))
+    return [Record("exported_subscriptions", key, row, [], document.packed(), source, version, tuple(notes))]
 
 
 EXPORT = Export(
