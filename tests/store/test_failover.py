@@ -6,7 +6,8 @@ from kiwisync.errors import DatabaseError
 from kiwisync.simulator import orders
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.store import query
-from kiwisync.store.backends.postgresql import watchdog, wire
+from kiwisync.store.backends.postgresql import connection as batching
+from kiwisync.store.backends.postgresql import watchdog
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import current_version
 from kiwisync.store.state import inbox
@@ -108,7 +109,7 @@ def test_a_connection_that_fell_silent_while_it_rested_is_replaced_unnoticed(rel
     with Database(relay.url) as database:
         assert current_version(database)
         relay.silence()
-        monkeypatch.setattr(wire, "TRUSTED_SECONDS", 0)
+        monkeypatch.setattr(batching, "TRUSTED_SECONDS", 0)
         assert current_version(database)
 
 

@@ -16,7 +16,7 @@ from kiwisync.store.backends.postgresql.locks import AccountLocks, advisory_key
 from kiwisync.store.backends.postgresql.options import for_libpq
 from kiwisync.store.backends.postgresql.pool import IdleConnections, Turns
 from kiwisync.store.backends.postgresql.watchdog import Watchdog
-from kiwisync.store.backends.postgresql.wire import Wire, wire_of
+from kiwisync.store.backends.postgresql.connection import Wire, wire_of
 from kiwisync.store.schema import OUR_SCHEMA, VERSION_TABLE, metadata
 
 # Only transaction-level settings survive PgBouncer in transaction mode.

@@ -7,7 +7,7 @@ from sqlalchemy.dialects import registry
 from sqlalchemy.dialects.postgresql.psycopg import PGDialect_psycopg
 from sqlalchemy.engine.interfaces import IsolationLevel
 
-from kiwisync.store.backends.postgresql.wire import wire_of
+from kiwisync.store.backends.postgresql.connection import wire_of
 
 NAME = "postgresql+kiwisync"
 

@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from kiwisync.errors import DatabaseError
 from kiwisync.store.backends.base import Backend, busy
-from kiwisync.store.backends.postgresql.wire import wire_of
+from kiwisync.store.backends.postgresql.connection import wire_of
 from kiwisync.store.schema import OUR_SCHEMA
 
 # No time-out may end the transaction, and keep-alives free the locks of a host that went dark.

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import sqlalchemy as sa
 
-from kiwisync.store.backends.postgresql.wire import Wire
+from kiwisync.store.backends.postgresql.connection import Wire
 
 IDLE_SECONDS = 90.0
 """This is longer than the time between two heartbeats, so a receiver keeps one connection ready."""

@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from kiwisync import jsontext
 from kiwisync.model.records import Row
 from kiwisync.store.backends.base import Answer, Found
-from kiwisync.store.backends.postgresql.wire import Waiting, Wire, wire_of
+from kiwisync.store.backends.postgresql.connection import Waiting, Wire, wire_of
 from kiwisync.store.backends.values import Convert, as_text, decoded, quoted
 
 _WORTH_A_COPY = 300

@@ -18,7 +18,7 @@ import psycopg
 from psycopg.pq import TransactionStatus
 
 from kiwisync.store.backends.postgresql.pool import IdleConnections
-from kiwisync.store.backends.postgresql.wire import Wire
+from kiwisync.store.backends.postgresql.connection import Wire
 
 log = logging.getLogger(__name__)
 
