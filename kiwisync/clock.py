@@ -1,4 +1,4 @@
-"""Time and stopping, behind small objects that tests replace."""
+"""Provide the clock and the request to stop, as small objects that tests can replace."""
 
 import time
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ class Stopped(Exception):
 
 
 class Halt:
-    """A request to stop, which also holds for every Halt made from this one."""
+    """A Halt is a request to stop. It also counts as set once its parent is set, or `after` seconds have passed."""
 
     def __init__(self, parent: "Halt | None" = None, after: float | None = None) -> None:
         self._parent = parent
@@ -20,11 +20,12 @@ class Halt:
         self.may_interrupt = False
 
     def set(self) -> None:
-        self._set = True  # a plain flag, because a signal handler must not take a lock
+        # This is a plain flag and not an Event, because a signal handler must not take a lock.
+        self._set = True
 
     @contextmanager
     def interruptible(self) -> Iterator[None]:
-        """Around work that writes nothing and never looks at the halt, which Ctrl-C may therefore end on the spot."""
+        """Let Ctrl-C raise KeyboardInterrupt inside the block. Use it only for work that writes nothing."""
         self.may_interrupt = True
         try:
             yield

@@ -1,4 +1,4 @@
-"""Spans of time and dates, as people type them."""
+"""Parse durations and dates as people type them, and format ages."""
 
 import re
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
@@ -13,6 +13,7 @@ _DAY_FIRST = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4})")
 
 
 def duration(value: Duration, name: str) -> timedelta | None:
+    """Parse a duration such as `90s` or `1h30m`. `name` is the option to mention in an error."""
     if value is None or isinstance(value, timedelta):
         return value
     text = str(value).strip().lower()
@@ -25,7 +26,11 @@ def duration(value: Duration, name: str) -> timedelta | None:
 
 
 def moment(value: str | date, zone: tzinfo, name: str, end: bool = False) -> datetime:
-    """An instant in UTC. A day stands for its start, or with `end` for the start of the next."""
+    """Parse a date or a time into an instant in UTC. `name` is the option to mention in an error.
+
+    A date means the start of that day in `zone`. With `end`, the result is an exclusive upper bound: the start of the
+    next day, or one millisecond after the given time.
+    """
     try:
         parsed = _parse(value.strip()) if isinstance(value, str) else value
         if not 1970 <= parsed.year < 3000:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 class KiwisyncError(Exception):
     exit_code = 1
     summary: "Summary | None" = None
-    """What every account did, when the error came after the runs began."""
+    """This holds what each account's runs did, if the error came after they began."""
 
 
 class UsageError(KiwisyncError):
@@ -29,7 +29,7 @@ class UsageError(KiwisyncError):
 
 class DatabaseError(KiwisyncError):
     may_pass = False
-    """Whether the server could not be reached, as against having refused."""
+    """This is true if the server was unreachable or full, so that trying again later may work."""
 
 
 class PlatformError(KiwisyncError):

@@ -1,4 +1,4 @@
-"""The command line. Commands import what they need when they run, so that `--help` is instant."""
+"""This package is the command line. Commands import what they need when they run, so that `--help` is instant."""
 
 import gc
 from importlib import import_module
@@ -39,7 +39,7 @@ def main() -> None:
 
 
 def _tune_process() -> None:
-    """Only the command line does this: a program that calls the Python API owns its process."""
+    """Change process-wide settings. The Python API does not, because there the process belongs to the caller."""
     open_files.raise_limit()
     # Imports and loads make many objects and few cycles; by default the collector would run all the time.
     gc.set_threshold(200_000, 10, 10)

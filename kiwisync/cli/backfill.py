@@ -1,4 +1,4 @@
-"""`kiwisync backfill products` and `kiwisync backfill sales`"""
+"""`kiwisync backfill` reads products or sales again from the platform."""
 
 from functools import partial
 from pathlib import Path

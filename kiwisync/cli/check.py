@@ -1,4 +1,4 @@
-"""`kiwisync check`"""
+"""`kiwisync check` tests the settings, the database and the credentials."""
 
 from kiwisync.cli import output
 from kiwisync.cli.shell import Accounts, Shell, command

@@ -1,4 +1,4 @@
-"""`kiwisync demo`"""
+"""`kiwisync demo` runs a tour of the product against the built-in simulator."""
 
 from collections.abc import Callable
 from dataclasses import asdict, replace
@@ -30,7 +30,7 @@ def main(
     port: Port = 8000,
     language: Annotated[str, typer.Option(metavar="NAME", help="The report's language: en or pt-BR.")] = "en",
 ) -> int:
-    """Try everything on a built-in simulator. No credentials."""
+    """Try everything on a simulator, without credentials."""
     from kiwisync.report.wording import Wording
 
     language = Wording(language, UTC).tag
@@ -72,10 +72,10 @@ def _run_live(shell: Shell, port: int, language: str) -> None:
     from kiwisync.commands.demo import open_live_demo
     from kiwisync.service import server
 
-    with open_live_demo(shell.database_url) as (settings, open_the_doors):
+    with open_live_demo(shell.database_url) as (settings, start_selling):
 
         def on_start(address: str) -> None:
-            open_the_doors(address)
+            start_selling(address)
             how = f"with any user name and the password {settings.report_password}"
             text = f"Open {address}/report {how}. A sale comes in every few seconds. Ctrl-C ends it."
             shell.tell(text, report=f"{address}/report", password=settings.report_password)
@@ -114,7 +114,8 @@ def _show_what_to_try(settings: "Settings") -> None:
     query = "SELECT platform, product_name, amount, currency FROM bi_catalog"
     sqlite = settings.database_url.startswith("sqlite")
     how = "" if sqlite else f", with the same --database-url and KIWISYNC_SCHEMA={settings.schema}"
-    where = f" --database-url {settings.database_url}" if sqlite else ""  # PostgreSQL's holds a password
+    # A PostgreSQL URL is not printed, because it may hold a password.
+    where = f" --database-url {settings.database_url}" if sqlite else ""
     output.print_line()
     output.print_line(f"Open {_REPORT} in a browser, then try{how}:", indent=0)
     output.print_command(f'kiwisync sql{where} "{query}"')

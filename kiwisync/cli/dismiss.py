@@ -1,4 +1,4 @@
-"""`kiwisync dismiss`"""
+"""`kiwisync dismiss` closes problems that the user has dealt with."""
 
 from typing import Annotated
 
@@ -26,5 +26,5 @@ def main(
         upgrade_existing(database)
         closed = dismiss_problems(database, ids, Clock().now())
     earlier = f"; {number:,} had been closed before" if (number := len(set(ids)) - len(closed)) else ""
-    text = f"Dismissed {counted(len(closed), 'problem')}{earlier}. A run that meets a fault again reports it again."
+    text = f"Dismissed {counted(len(closed), 'problem')}{earlier}. A problem that happens again is reported again."
     shell.tell(text, exit_code=0, dismissed=closed)

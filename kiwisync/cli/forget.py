@@ -1,4 +1,4 @@
-"""`kiwisync forget`"""
+"""`kiwisync forget` erases a buyer's personal data."""
 
 from collections import Counter
 from typing import TYPE_CHECKING, Annotated

@@ -1,4 +1,4 @@
-"""`kiwisync init`"""
+"""`kiwisync init` asks for a key and a database, tests them, and writes them to `.env`."""
 
 import os
 import secrets
@@ -118,7 +118,8 @@ def _refuse_a_second_name(shell: Shell, new: "Account") -> None:
     from kiwisync.settings.model import external_id
 
     existing: tuple[Account, ...] = ()
-    with suppress(UsageError):  # mending the settings may be what `init` is run for
+    # Invalid settings are ignored here, because the user may be running `init` to correct them.
+    with suppress(UsageError):
         existing = shell.settings("nothing").accounts
     for account in existing:
         if account.name != new.name and external_id(account) == external_id(new):

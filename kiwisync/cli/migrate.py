@@ -1,4 +1,4 @@
-"""`kiwisync migrate`"""
+"""`kiwisync migrate` creates or upgrades the database, and can copy one from SQLite to PostgreSQL."""
 
 from dataclasses import asdict
 from functools import partial

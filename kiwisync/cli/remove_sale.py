@@ -1,4 +1,4 @@
-"""`kiwisync remove-sale`"""
+"""`kiwisync remove-sale` marks sales as deleted."""
 
 from typing import Annotated
 

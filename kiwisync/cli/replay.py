@@ -1,4 +1,4 @@
-"""`kiwisync replay`"""
+"""`kiwisync replay` maps the stored payloads again, without any request."""
 
 from functools import partial
 

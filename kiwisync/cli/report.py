@@ -1,4 +1,4 @@
-"""`kiwisync report`"""
+"""`kiwisync report` writes the report to an HTML file."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +17,7 @@ def main(
         "kiwisync-report.html"
     ),
     account: Accounts = None,
-    since: Annotated[str | None, typer.Option(metavar="DATE", help="The first day. Default: 90 days in all.")] = None,
+    since: Annotated[str | None, typer.Option(metavar="DATE", help="The first day. Default: a 90-day period.")] = None,
     until: Annotated[str | None, typer.Option(metavar="DATE", help="The last day. Default: today.")] = None,
     language: Annotated[str | None, typer.Option(metavar="NAME", help="en or pt-BR.")] = None,
 ) -> None:

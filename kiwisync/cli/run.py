@@ -1,4 +1,4 @@
-"""`kiwisync run`"""
+"""`kiwisync run` keeps syncing, receives webhooks and serves the report, in one process."""
 
 import gc
 
@@ -8,7 +8,8 @@ from kiwisync.cli.shell import Accounts, Host, Port, Shell, command, until_a_sig
 @command("run")
 def main(shell: Shell, host: Host = "127.0.0.1", port: Port = 8000, account: Accounts = None) -> None:
     """Keep syncing, receive webhooks and serve the report."""
-    gc.set_threshold(700, 10, 10)  # Python's own: a process that lasts must not let its garbage pile up
+    # Python's default thresholds are restored, because a long-lived process must not let garbage pile up.
+    gc.set_threshold(700, 10, 10)
     with until_a_signal():
         from kiwisync.service import server
 

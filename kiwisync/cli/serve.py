@@ -1,4 +1,4 @@
-"""`kiwisync serve`"""
+"""`kiwisync serve` receives webhooks and does not sync."""
 
 from kiwisync.cli.shell import Accounts, Host, Port, Shell, command, until_a_signal
 

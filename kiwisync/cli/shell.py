@@ -1,4 +1,4 @@
-"""What every command shares: options, logging, signals and exit codes."""
+"""Provide what every command shares: the common options, logging, signals and exit codes."""
 
 import functools
 import inspect
@@ -48,10 +48,12 @@ Only = Annotated[str | None, typer.Option(metavar="STREAM", help="Only this stre
 
 @dataclass(frozen=True)
 class Shell:
+    """A Shell holds the options that every command takes."""
+
     database_url: Annotated[str | None, typer.Option(metavar="URL", help="Overrides KIWISYNC_DATABASE_URL.")] = None
     config: Annotated[Path | None, typer.Option(metavar="FILE", help="Read this instead of kiwisync.toml.")] = None
     json: Annotated[bool, typer.Option("--json", help="Print one JSON document.")] = False
-    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Print only what needs a look.")] = False
+    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Print only what needs attention.")] = False
     verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Log every request.")] = False
     log_format: Annotated[LogFormat, typer.Option(help="Format of the log on standard error.")] = LogFormat.text
 
@@ -61,7 +63,7 @@ class Shell:
         return load_settings(self.config, self.database_url, needs)
 
     def tell(self, text: str, **document: Any) -> None:
-        """A command's whole result: a line, or with --json a document."""
+        """Print a command's result: `text` normally, `document` with --json, and nothing with --quiet."""
         if self.json:
             output.print_json(document)
         elif not self.quiet:
@@ -109,7 +111,10 @@ def _ended_by(shell: Shell, message: str, code: int) -> int:
 
 @contextmanager
 def halt_on_signals(halt: Halt) -> Iterator[set[int]]:
-    """The first SIGTERM or Ctrl-C stops cleanly. The second kills, which is safe too. Yields those that came."""
+    """Set the halt on SIGTERM or Ctrl-C, and yield the set of signals received.
+
+    A second signal of the same kind kills the process, which loses nothing that was committed.
+    """
     received: set[int] = set()
 
     def stop(number: int, frame: object) -> None:
@@ -124,12 +129,13 @@ def halt_on_signals(halt: Halt) -> Iterator[set[int]]:
     try:
         yield received
     finally:
-        signal.signal(signal.SIGINT, before)  # from here on, nothing looks at the halt
+        # Nothing checks the halt after this, so Ctrl-C must interrupt in the usual way again.
+        signal.signal(signal.SIGINT, before)
 
 
 @contextmanager
 def until_a_signal() -> Iterator[None]:
-    """For a command that has no other end, so that SIGTERM and Ctrl-C are no failure."""
+    """Run a server until SIGTERM or Ctrl-C, and treat either as a normal end."""
 
     def give_up() -> None:
         output.log.warning("Ended without waiting longer for the database. Nothing is lost.", extra={"action": "stop"})
@@ -141,7 +147,8 @@ def until_a_signal() -> Iterator[None]:
         timer.start()
         raise KeyboardInterrupt
 
-    # uvicorn raises the signal again once it has drained. As an interrupt, it lets everything else close too.
+    # uvicorn sends itself the signal again after its last request. Raising KeyboardInterrupt then lets everything else
+    # close.
     signal.signal(signal.SIGTERM, stop)
     with suppress(KeyboardInterrupt):
         yield

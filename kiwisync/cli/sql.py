@@ -1,4 +1,4 @@
-"""`kiwisync sql`, which prints a query's rows as they come."""
+"""`kiwisync sql` runs a read-only query and prints its rows as they come."""
 
 import csv
 import io
@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from rich.cells import cell_len
 
-from kiwisync.cli.output import discard, printable, to_json
+from kiwisync.cli.output import discard, printable, terminal_width, to_json, wrap
 from kiwisync.cli.shell import Shell, command
-from kiwisync.cli.wrapping import cells, terminal_width, wrap
 from kiwisync.errors import UsageError
 from kiwisync.files.output import draft_of
 
@@ -77,9 +77,12 @@ def _save(file: Path, format_: str, columns: list[str], rows: Rows) -> None:
 
 
 def _table(columns: list[str], rows: Rows) -> None:
-    """The widths come from the first rows, so that a large result need not fit in memory."""
+    """Print the rows as a table, or as one block each if the table is too wide for the terminal.
+
+    The widths come from the first rows, so that a large result can be streamed. rich's Table needs all rows at once.
+    """
     first = list(islice(rows, _SAMPLE))
-    widths = [max(cells(_cell(row[index])) for row in [columns, *first]) for index in range(len(columns))]
+    widths = [max(cell_len(_cell(row[index])) for row in [columns, *first]) for index in range(len(columns))]
     numeric = [any(isinstance(row[index], int | float | Decimal) for row in first) for index in range(len(columns))]
     room = terminal_width(sys.stdout)
 
@@ -95,18 +98,23 @@ def _table(columns: list[str], rows: Rows) -> None:
     for number, row in enumerate(chain(first, rows), 1):
         text = "" if as_blocks else line(row)
         # A row after the first ones can be wider than their table.
-        print(_block(number, columns, row, room) if room and (as_blocks or cells(text) > room) else text)
+        print(_block(number, columns, row, room) if room and (as_blocks or cell_len(text) > room) else text)
 
 
 def _block(number: int, columns: list[str], row: Sequence[Any], room: int) -> str:
-    names = list(map(_cell, columns))
-    width = min(max(map(cells, names)), room // 2)
-    lines = (f"{_padded(name, width)} | {_cell(value)}".rstrip() for name, value in zip(names, row, strict=True))
-    return "\n".join([f"-[ row {number} ]".ljust(width + 2, "-"), *(wrap(line, room, width + 3) for line in lines)])
+    """Format one row with each column on a line of its own."""
+    from rich.console import Console
+    from rich.table import Column, Table
+
+    grid = Table.grid(Column(overflow="fold", max_width=room // 2), Column(width=3), Column(overflow="fold"))
+    for name, value in zip(columns, row, strict=True):
+        grid.add_row(_cell(name), " | ", _cell(value))
+    lines = Console(width=room, markup=False, emoji=False).render_lines(grid)
+    return "\n".join([f"-[ row {number} ]", *("".join(part.text for part in line).rstrip() for line in lines)])
 
 
 def _padded(text: str, width: int, right: bool = False) -> str:
-    space = " " * (width - cells(text))
+    space = " " * (width - cell_len(text))
     return space + text if right else text + space
 
 
@@ -124,7 +132,7 @@ def _csv(columns: list[str], rows: Rows) -> None:
 
 
 def _as_text(value: str, terminal: bool) -> str:
-    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
+    """Put an apostrophe before text that starts like a formula, which a spreadsheet would otherwise run."""
     formula = value.startswith(("\t", "\r")) or value.lstrip().startswith(("=", "+", "-", "@"))
     return "'" * formula + (printable(value) if terminal else value)
 
@@ -139,7 +147,7 @@ def _json(columns: list[str], rows: Rows) -> None:
 
 
 def _finite(value: Any) -> Any:
-    """JSON has no NaN and no infinity."""
+    """Replace NaN and infinity with None, because JSON has neither."""
     return None if isinstance(value, Decimal) and not value.is_finite() else value
 
 
@@ -147,5 +155,6 @@ def _print_rows(format_: str, columns: list[str], rows: Rows) -> None:
     try:
         {"table": _table, "csv": _csv, "json": _json}[format_](columns, rows)
         sys.stdout.flush()
-    except BrokenPipeError:  # as in `kiwisync sql … | head`, which wants no more
+    # The reader wants no more rows, as in `kiwisync sql … | head`.
+    except BrokenPipeError:
         discard(sys.stdout)

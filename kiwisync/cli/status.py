@@ -1,4 +1,4 @@
-"""`kiwisync status`, for people, for scripts and for Prometheus."""
+"""`kiwisync status` shows the state of each stream as text, JSON or Prometheus metrics."""
 
 import sys
 from typing import TYPE_CHECKING, Annotated
@@ -49,7 +49,7 @@ def _show_status(shell: Shell, status: "Status", list_problems: bool, prometheus
             if stream.stale or stream.failing or stream.lost or not shell.quiet:
                 _print_stream(stream)
         for name in status.filling:
-            advice = "Each sync goes on with it; `kiwisync migrate` finishes it."
+            advice = "Each sync does a part of that. To finish it now, run `kiwisync migrate`."
             output.print_line(f"{name}: an upgrade has yet to fill in some of the stored rows. {advice}")
         if list_problems:
             _print_problems(status.problems, shell.quiet)
@@ -102,11 +102,16 @@ def _metrics(streams: list["StreamStatus"]) -> list[str]:
         add("last_run_failed", "1 if the last run failed or was killed.", labels, stream.failing)
         add("stale", "1 if the stream is older than --max-age.", labels, stream.stale)
         add("backfill_unfinished", "1 while history or a backfill is left to read.", labels, bool(stream.backfill))
-        add("open_problems", "What status --problems lists.", labels, stream.open_problems)
+        add("open_problems", "The number of problems that status --problems lists.", labels, stream.open_problems)
         if stream.stream == "webhooks":
             add("receiver_up", "1 while a receiver has a heartbeat.", labels, stream.last_outcome == "running")
-            add("deliveries_refused", "Wrong signatures or tokens since it started.", labels, stream.refused)
+            add(
+                "deliveries_refused",
+                "Requests refused since the receiver started.",
+                labels,
+                stream.refused,
+            )
             add("deliveries_lost", "Paid sales that should have had a delivery.", labels, stream.lost)
         for table, number in stream.rows.items():
-            add("rows", "Live rows.", f'{labels},table="{table}"', number)
+            add("rows", "The number of rows that are not deleted.", f'{labels},table="{table}"', number)
     return [line for lines in gauges.values() for line in lines]

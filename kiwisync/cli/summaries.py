@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def execute(shell: Shell, work: Callable[["Runtime"], Summary]) -> tuple[Summary, int]:
-    """Returns the summary and the exit code."""
+    """Run the work with progress bars and signal handling, and return its summary and exit code."""
     from kiwisync.engine.job import Runtime
 
     halt = Halt()
@@ -81,10 +81,11 @@ def print_summary(summary: Summary) -> None:
 
 
 def _records(run: RunSummary, table: str) -> str:
-    """As in "3,000 new sales, 2 changed"."""
+    """Describe what a run did to one table, such as "3,000 new sales, 2 changed"."""
     counts, noun = run.records[table], noun_of(table)
     others = {"changed": counts["updated"], "deleted": counts["deleted"]}
-    if run.stream != "sales":  # which reads only some of the stored sales, so the number would pass for a total
+    # The sales stream reads only some of the stored sales, so its count of unchanged ones would look like a total.
+    if run.stream != "sales":
         others["unchanged"] = counts["unchanged"]
     parts = [counted(counts["inserted"], f"new {noun}")] if counts["inserted"] else []
     for word, number in others.items():
@@ -95,7 +96,7 @@ def _records(run: RunSummary, table: str) -> str:
 
 def log_messages(summary: Summary) -> None:
     levels = {"failed": logging.ERROR, "busy": logging.ERROR, "attention": logging.WARNING}
-    # Both streams of an account often fail for one reason.
+    # Several streams of an account often fail for the same reason, which is logged only once.
     lines = {
         (run.account, text): levels.get(run.outcome, logging.INFO) for run in summary.runs for text in run.messages
     }

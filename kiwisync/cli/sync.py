@@ -1,4 +1,4 @@
-"""`kiwisync sync`"""
+"""`kiwisync sync` brings every account up to date once."""
 
 from functools import partial
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""`kiwisync verify`: what differs, and the commands that repair it."""
+"""`kiwisync verify` prints how the database differs from the API, and the commands that repair it."""
 
 import shlex
 from dataclasses import asdict
@@ -46,7 +46,7 @@ def _show_differences(shell: Shell, summary: Summary, code: int, full: bool) -> 
         if repairs:
             if any(_extra(run) for run in summary.runs if run.stream == "sales"):
                 output.print_line("Look the extra sales up on the platform, and remove only those that are gone.")
-            output.print_line("Whatever has changed since the last sync shows here too. Repair what outlasts a sync.")
+            output.print_line("Changes since the last sync show here too, so sync first and repair what remains.")
             output.print_line("To repair:")
             for line in repairs:
                 output.print_command(line)

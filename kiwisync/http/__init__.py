@@ -1,1 +1,1 @@
-"""Fetch: paced, retried HTTP. It knows no vendor and no SQL."""
+"""This package sends HTTP requests within a quota and retries them. It knows nothing of any platform or of SQL."""

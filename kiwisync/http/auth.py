@@ -1,4 +1,4 @@
-"""How a request proves whose it is."""
+"""Define how requests are authenticated."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from kiwisync.http.reply import Reply
 
 
 class Caller(Protocol):
-    """What obtaining a token takes of a client."""
+    """This is the part of `Client` that an `Auth` needs to obtain a token."""
 
     clock: Clock
     round_seconds: float
@@ -23,22 +23,22 @@ class Auth(Protocol):
         """Obtain whatever `headers` needs."""
 
     def headers(self) -> Mapping[str, str] | None:
-        """None when the credential lapsed after `prepare`."""
+        """Return the headers that authenticate a request, or None if the token has expired since `prepare`."""
 
     def must_resend(self, sent: Mapping[str, str], reply: Reply) -> bool:
-        """True when a renewed credential may help. Raises CredentialsError when none can."""
+        """Return whether to send the request again with a new token. Raise CredentialsError if that cannot help."""
 
     def secrets(self) -> list[str]: ...
 
 
 @dataclass(frozen=True, repr=False)
 class KeyAuth:
-    """A key that never expires."""
+    """This authenticates with an API key that never expires, by sending the `fixed` headers."""
 
     fixed: Mapping[str, str]
     key: str
     settings: str
-    """The settings to check when the platform turns the key down."""
+    """An error names these settings when the platform refuses the key."""
 
     def prepare(self, client: Caller) -> None:
         pass

@@ -1,4 +1,4 @@
-"""One stream's requests: paced, retried and counted. httpx's errors end here."""
+"""Send one stream's requests, with pacing, retries and counts. httpx's errors are translated into ours here."""
 
 import logging
 import random
@@ -33,6 +33,8 @@ Check = Callable[[Any], bool]
 
 
 class _Transient(Exception):
+    """A request failed in a way that a retry may fix."""
+
     def __init__(
         self, what: str, wait: float | None = None, throttled: bool = False, advice: str = "Try again later."
     ) -> None:
@@ -44,15 +46,15 @@ _IS_TRANSIENT = tenacity.retry_if_exception_type(_Transient)
 
 
 class Traffic:
-    """Requests by status (`error` where no reply came), retries and latency."""
+    """Traffic counts a run's requests by status (`error` if no reply came), their retries and their latency."""
 
     def __init__(self) -> None:
         self.statuses: Counter[str] = Counter()
         self.retries = 0
         self.cut_short: str | None = None
-        """A request that had failed more than once when the run was stopped."""
+        """This describes a request that had failed more than once when the run was stopped."""
         self.answered_at: float | None = None
-        """When the last good reply came."""
+        """This is the monotonic time of the last successful reply."""
         self._latencies: deque[float] = deque(maxlen=_LATENCIES_KEPT)
         self._lock = threading.Lock()
 
@@ -90,28 +92,28 @@ class Client:
         traffic: Traffic | None = None,
         share: Pacer | None = None,
     ) -> None:
-        """`share` keeps it to a part of the quota, so that the rest is there at once for others."""
+        """If `share` is given, it limits this client to a part of the quota and leaves the rest to other clients."""
         self.session, self.halt, self._share = session, halt, share
         self.clock, self.round_seconds = session.clock, session.round_seconds
         self.max_attempts = max_attempts or session.max_attempts
         self.traffic = traffic or Traffic()
 
     def impatient(self) -> "Client":
-        """The same client with two attempts a request, to ask whether the API is up."""
+        """Return a copy that tries each request at most twice, for finding out quickly whether the API is up."""
         return Client(self.session, self.halt, min(self.max_attempts, 2), self.traffic, self._share)
 
     def get(self, path: str, params: Params | None = None, expect: Check = is_object) -> Reply:
-        """A 2xx reply whose body passes `expect`; a body that does not is retried like a truncated one."""
-        return self._retry("GET", path, lambda: self._authorised(path, params), expect)
+        """Return a 2xx reply whose body passes `expect`. A reply whose body does not pass is retried."""
+        return self._retry("GET", path, lambda: self._send_authorised(path, params), expect)
 
     def find(self, path: str) -> dict[str, Any] | None:
-        """One object, or None when the API itself says that there is none."""
+        """Fetch one object, or return None if the API says that it does not exist."""
 
         def gone(reply: Reply) -> bool:
             # Every platform's errors are JSON. Anything else is a proxy's, and says nothing about the object.
             return reply.status in (404, 410) and is_object(reply.body)
 
-        reply = self._retry("GET", path, lambda: self._authorised(path), is_object, gone)
+        reply = self._retry("GET", path, lambda: self._send_authorised(path), is_object, gone)
         return None if gone(reply) else dict(reply.body)
 
     def post_form(self, path: str, form: Mapping[str, str], expect: Check) -> Reply:
@@ -145,7 +147,7 @@ class Client:
             reraise=True,
         )
         try:
-            return retrying(lambda: reply if accept(reply := attempt()) else self._judge(what, reply, expect))
+            return retrying(lambda: reply if accept(reply := attempt()) else self._check_reply(what, reply, expect))
         except _Transient as error:
             message = f"{what} failed {len(failures) + 1} times, last with {error}. {error.advice}"
             # Being throttled is about the account, so it never counts against one record.
@@ -157,13 +159,14 @@ class Client:
         except CredentialsError as error:
             raise type(error)(self.session.redact(str(error))) from None
         finally:
-            retrying.iter_state.reset()  # it refers back to `retrying`, and would pile up until the collector runs
+            # This state refers back to `retrying`, and such cycles would pile up until garbage is collected.
+            retrying.iter_state.reset()
 
     def _attempts(self, failure: _Transient) -> int:
-        """A 429 shows that the API is up, so even an impatient client waits it out."""
+        """Return how many attempts are allowed. A 429 shows that the API is up, so it always gets the full number."""
         return self.session.max_attempts if failure.throttled else self.max_attempts
 
-    def _authorised(self, path: str, params: Params | None = None) -> Reply:
+    def _send_authorised(self, path: str, params: Params | None = None) -> Reply:
         auth = self.session.auth
         for _ in range(_MAX_RESENDS):
             headers = None
@@ -184,7 +187,7 @@ class Client:
             status = str(reply.status)
         except httpx.RequestError as error:
             self.halt.check()
-            raise self._no_reply(error) from None
+            raise self._transport_error(error) from None
         except LimitError as error:
             raise RefusedError(f"The reply to {method} {path} is refused: {error}.") from None
         finally:
@@ -195,7 +198,7 @@ class Client:
             self._log(logging.DEBUG, "request", f"{method} {path}: {self.session.redact(reply.describe())}")
         return reply
 
-    def _no_reply(self, error: httpx.RequestError) -> Exception:
+    def _transport_error(self, error: httpx.RequestError) -> Exception:
         what = self.session.redact(f"{type(error).__name__}: {error}").rstrip(".")
         if (proxy := self.session.proxy) is None:
             return _Transient(what)
@@ -206,14 +209,16 @@ class Client:
             )
         return _Transient(f"{what}, through the proxy in {proxy.variable}", advice="Check the proxy, then run again.")
 
-    def _judge(self, what: str, reply: Reply, expect: Check) -> Reply:
+    def _check_reply(self, what: str, reply: Reply, expect: Check) -> Reply:
+        """Return the reply if it is good. Otherwise raise `_Transient` to have it retried, or a final error."""
         session = self.session
         now = session.clock.now()
         reset = reply.quota_reset(now, session.pacer.in_flight)
         if reply.status < 300 and expect(reply.body):
             session.pacer.accepted()
             self.traffic.answered_at = self.clock.monotonic()
-            if reset is not None and reset <= MAX_WAIT:  # a longer one is reported by the 429 that follows
+            # A longer wait is not taken here. The next request gets a 429, which reports it.
+            if reset is not None and reset <= MAX_WAIT:
                 session.pacer.pause(reset)
             return reply
         described = session.redact(reply.describe())
@@ -252,6 +257,6 @@ def _failure(state: tenacity.RetryCallState) -> _Transient:
 
 def _wait(state: tenacity.RetryCallState) -> float:
     backoff = min(2.0 ** min(state.attempt_number - 1, 10), _MAX_BACKOFF) * random.uniform(1, 1.25)
-    # A wait of zero is taken at its word once; repeating it would burn every attempt in a moment.
+    # A requested wait of zero is obeyed only once, because repeating it would use up every attempt at once.
     asked = _failure(state).wait
     return asked if asked or (asked == 0 and state.attempt_number == 1) else backoff

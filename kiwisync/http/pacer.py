@@ -1,4 +1,4 @@
-"""Spend an account's quota: at once while there is some, and evenly once the API has refused a request."""
+"""Keep an account's requests within its quota."""
 
 import logging
 import math
@@ -18,7 +18,10 @@ _WORTH_TELLING = 5
 
 
 class Pacer:
-    """All of its times are those of the monotonic clock."""
+    """A Pacer decides when each request may be sent. Its times are those of the monotonic clock.
+
+    Requests go without delay while the quota has room. After the API has answered 429, they are spaced evenly.
+    """
 
     def __init__(self, account: str, limits: Sequence[Limit], clock: Clock) -> None:
         self._account, self._clock = account, clock
@@ -33,22 +36,22 @@ class Pacer:
         self.is_even = False
         self.in_flight = self.sent = 0
         self.last_refused: float | None = None
-        """When the latest request left that got a 429."""
+        """This is when the latest request that got a 429 was sent."""
 
     def resume(self, replies: Iterable[tuple[float, int]], is_even: bool) -> None:
-        """Go on from earlier runs: when their replies came, oldest first, and how many."""
+        """Count the requests of earlier runs, given as (time of reply, number of requests), oldest first."""
         self.is_even = is_even
         for at, count in replies:
             self._count(at, count)
 
     def spent(self) -> list[tuple[float, int]]:
-        """What `resume` takes."""
+        """Return the requests that still count against the quota, in the form that `resume` takes."""
         with self._state:
             return self.longest.replies(self._clock.monotonic())
 
     @contextmanager
     def turn(self, halt: Halt) -> Iterator[None]:
-        """Around one request. It is entered when that may leave."""
+        """Wait until a request may be sent, and count it as in flight until the block ends."""
         self._wait(halt)
         try:
             yield
@@ -64,7 +67,7 @@ class Pacer:
     def throttled(self, left_at: float) -> None:
         """Slow down after a 429: once, however many requests in flight get the same answer."""
         with self._state:
-            # The end of bursts is the first step. Only a refusal of the even pace shows that it is too quick.
+            # The first 429 only switches to the even pace. A 429 at the even pace shows that this is too fast as well.
             if self.is_even and not self._throttled:
                 self._slowdown = min(self._slowdown * _SLOWDOWN, _MAX_SLOWDOWN)
             self.is_even = self._throttled = True
@@ -91,7 +94,7 @@ class Pacer:
                 halt.check()
 
     def _take(self) -> float:
-        """Count a request as under way, or else return the time to wait."""
+        """Count a request as in flight and return 0 if it may be sent now. Otherwise return the seconds to wait."""
         with self._state:
             now = self._clock.monotonic()
             left = max(self._next, self._paused_until) - now

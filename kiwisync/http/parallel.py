@@ -19,10 +19,10 @@ _GATHER_SECONDS = 0.3
 def fetch_all(
     client: Client, fetch: Callable[[Item], Result], items: Iterable[Item], batch: int
 ) -> closing[Generator[list[tuple[Item, Result]], None, None]]:
-    """Batches of results as they finish, so that one slow item holds up no other.
+    """Call `fetch` on the items in parallel, and yield batches of (item, result) as they finish.
 
-    Items start in order, and the next batch is fetched while the caller writes this one. After an error or
-    a stop, the results in hand are still delivered, and then the error is raised.
+    Items start in order, and the next batch is fetched while the caller writes this one. After an error or a stop, the
+    finished results are still yielded, and then the error is raised.
     """
     return closing(_batches(client, fetch, iter(items), batch))
 
@@ -39,7 +39,8 @@ def _batches(
         try:
             return fetch(item)
         except BaseException:
-            client.halt.set()  # here, before this thread takes the next item
+            # The halt is set in the worker, so that it cannot start on the next item first.
+            client.halt.set()
             raise
 
     def top_up() -> None:

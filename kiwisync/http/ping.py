@@ -13,12 +13,12 @@ from kiwisync.http.session import HEADERS, open_transport
 log = logging.getLogger(__name__)
 
 _TIMEOUT = httpx.Timeout(5)
-_IGNORED = {b"OK (not found)": "it knows no such check", b"OK (rate limited)": "it is called too often"}
-"""Healthchecks answers these with 200."""
+_IGNORED = {b"OK (not found)": "the check does not exist", b"OK (rate limited)": "it is called too often"}
+"""Healthchecks.io sends these bodies with status 200 when it has ignored a ping."""
 
 
 def ping(url: str) -> None:
-    """A failure is only logged."""
+    """Call the monitor's URL. A failure is logged and never raised."""
     try:
         request = httpx.Request("GET", url, headers=HEADERS, extensions={"timeout": _TIMEOUT.as_dict()})
         if request.url.userinfo:

@@ -1,4 +1,4 @@
-"""The proxy that the environment names, and what its failures mean."""
+"""Find the proxy that the environment names, and interpret its failures."""
 
 import os
 from dataclasses import dataclass, field
@@ -10,7 +10,7 @@ import httpx
 
 from kiwisync.errors import UsageError
 
-# httpcore tells these from other failures only by their text: HTTP's, and SOCKS's two.
+# httpcore marks a refused login only by the start of its message. The first is HTTP's, and the others are SOCKS's.
 _LOGIN_REFUSALS = ("407", "Invalid username/password", "Requested ")
 
 
@@ -35,7 +35,8 @@ def proxy_for(base_url: str) -> Proxy | None:
     variable = next(names, "the system's settings")
     try:
         return Proxy(variable, httpx.Proxy(url if "://" in url else f"http://{url}"))
-    except (ValueError, httpx.InvalidURL):  # their text may quote the password
+    # These errors are not passed on, because their text may quote the password.
+    except (ValueError, httpx.InvalidURL):
         raise unusable(variable) from None
 
 
@@ -50,7 +51,11 @@ def refuses_login(error: httpx.RequestError) -> bool:
 
 
 class SocksHandshake:
-    """httpcore's has no time-out, leaves its socket open when it fails, and lets socksio's errors through."""
+    """This trace hook makes a failed SOCKS handshake an ordinary error that can be retried.
+
+    httpcore's handshake has no time-out, so a stalled proxy would hang a run for ever. It also leaves its socket open
+    when it fails, and lets socksio's own exceptions through.
+    """
 
     def __init__(self, seconds: float | None) -> None:
         self._seconds = seconds

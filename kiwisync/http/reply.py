@@ -1,4 +1,4 @@
-"""One HTTP reply: a bounded body, the platform's error, and the waits that it asks for."""
+"""Read an HTTP reply of limited size, and extract the platform's error and the wait that it asks for."""
 
 import contextlib
 import math
@@ -19,7 +19,7 @@ class Reply:
     status: int
     headers: httpx.Headers
     body: Any
-    """The parsed JSON; None when the body is anything else."""
+    """This is the parsed JSON, or None if the body is not JSON."""
 
     @property
     def date(self) -> datetime | None:
@@ -27,7 +27,7 @@ class Reply:
 
     @property
     def error(self) -> dict[str, Any]:
-        """The error's fields, whether the body is flat or nests them."""
+        """Return the fields of the platform's error, whether they are at the top of the body or under `error`."""
         if not isinstance(self.body, dict):
             return {}
         inner = self.body.get("error")
@@ -47,7 +47,7 @@ class Reply:
         return None if moment is None else max((moment - (self.date or now)).total_seconds(), 0)
 
     def quota_reset(self, now: datetime, in_flight: int) -> float | None:
-        """Seconds until the quota is back, if the requests under way use up what is left of it."""
+        """Return the seconds until the quota resets, or None if some is left after the requests in flight."""
         remaining = number(self.headers.get("x-ratelimit-remaining"))
         reset = number(self.headers.get("x-ratelimit-reset"))
         if reset is None or (self.status != 429 and (remaining is None or remaining > in_flight)):
@@ -58,7 +58,10 @@ class Reply:
 
 
 def read_reply(response: httpx.Response, seconds: float) -> Reply:
-    """Raises jsontext.LimitError past a limit, and httpx.RequestError for a body cut short or too slow."""
+    """Read and parse the body within `seconds`.
+
+    A body past a size limit raises jsontext.LimitError, and one that is cut short or too slow httpx.RequestError.
+    """
     deadline = time.monotonic() + seconds
     # httpx would inflate a whole chunk at once, and a small chunk can hold gigabytes.
     packed = response.headers.get("content-encoding", "").lower() in ("gzip", "deflate")
@@ -86,7 +89,7 @@ def read_reply(response: httpx.Response, seconds: float) -> Reply:
 
 
 def number(value: object) -> float | None:
-    """A count or a wait, from a header or a body that may hold anything."""
+    """Return a header's or a field's value as a finite number that is not negative, or None if it is not one."""
     with contextlib.suppress(ValueError):
         if math.isfinite(parsed := float(str(value))) and parsed >= 0:
             return parsed

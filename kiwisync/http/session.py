@@ -1,4 +1,4 @@
-"""What an account's streams share: connections, credentials and the quota."""
+"""A session holds what an account's streams share: the connections, the credentials and the quota."""
 
 import contextlib
 import functools
@@ -24,7 +24,8 @@ from kiwisync.version import __version__
 
 TIMEOUT = httpx.Timeout(30, connect=10)
 BODY_SECONDS = 60
-# The threads bound the connections. A request that queued for one would leave later than its turn.
+MAX_IN_FLIGHT = 12
+# The number of threads already limits the connections. A limit here would delay requests that the pacer has let go.
 _POOL = httpx.Limits(max_connections=None, max_keepalive_connections=None)
 HEADERS = {
     "User-Agent": f"kiwisync/{__version__}",
@@ -43,7 +44,7 @@ def _tls() -> ssl.SSLContext:
 
 
 def open_transport(base_url: str, proxy: Proxy | None) -> httpx.HTTPTransport:
-    """Without httpx's Client there is no redirect to follow and no cookie to keep, and a request costs less."""
+    """Return a bare transport. Unlike httpx's Client it follows no redirects, keeps no cookies, and costs less."""
     if urlsplit(base_url).scheme != "https":
         return httpx.HTTPTransport(verify=False, limits=_POOL)
     try:
@@ -76,10 +77,10 @@ class Session:
         self.max_attempts, self.wait_in_body = max_attempts, wait_in_body
         self.pacer = Pacer(account, limits, clock)
         per_minute = min(limit.requests * 60 / limit.seconds for limit in limits)
-        self.width = int(min(max(per_minute / 10, 4), 12))
-        """Requests for a stream to keep in flight, so that a minute's quota takes about ten replies' time."""
+        self.width = int(min(max(per_minute / 10, 4), MAX_IN_FLIGHT))
+        """A stream keeps this many requests in flight, which is a tenth of a minute's quota within fixed bounds."""
         self.round_seconds = 60 / per_minute * 4 * self.width
-        """Time enough for every waiting thread to have its turn."""
+        """In this many seconds, the quota lets every waiting thread send one request."""
         self.slot = threading.Semaphore(connections) if connections else contextlib.nullcontext()
         """Held for each request, from before its turn: waiting after it would let requests leave in a burst."""
         self.proxy = proxy_for(base_url)
@@ -107,7 +108,8 @@ class Session:
 
     def redact(self, text: str) -> str:
         for secret in self.auth.secrets() + (self.proxy.secrets() if self.proxy else []):
-            if len(secret) >= 4:  # a shorter one would only shred the message
+            # Masking a shorter secret would garble ordinary words in the message.
+            if len(secret) >= 4:
                 text = text.replace(secret, "***")
         return text
 

@@ -1,4 +1,4 @@
-"""A limit on requests, and the count of those that still stand against it."""
+"""Count the requests in a sliding window of time, and hold them to a limit."""
 
 import math
 from collections import deque
@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 # Replies are counted in steps of time, so that a window has few entries at any quota.
 STEP = 0.25
-# For a server whose clock runs a little slower than ours.
+# A request counts for this many seconds longer, in case the server's clock runs a little slower than ours.
 _MARGIN = 0.1
 
 
@@ -16,9 +16,9 @@ class Limit(NamedTuple):
 
 
 class Window:
-    """A request counts until one window after its reply, because the server may have seen it as late as that.
+    """A sliding window that counts each request from its reply, as the server may have seen it as late as that.
 
-    What never passes a sliding window never passes a fixed one of the same length either.
+    Requests that stay within a sliding window also stay within a fixed window of the same length.
     """
 
     def __init__(self, limit: Limit) -> None:
@@ -35,12 +35,12 @@ class Window:
         self._replies.append((at, count))
 
     def replies(self, now: float) -> list[tuple[float, int]]:
-        """When those came that still count, and how many."""
+        """Return (time of reply, number of requests) for the requests that still count."""
         self._expire(now)
         return list(self._replies)
 
     def wait(self, now: float, in_flight: int) -> float:
-        """The least time until there can be room for one more request."""
+        """Return the seconds until there can be room for one more request."""
         self._expire(now)
         excess = self._total + in_flight - self.requests
         if excess < 0:

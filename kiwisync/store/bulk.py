@@ -1,7 +1,8 @@
-"""Read and write many rows at once, and in few round trips.
+"""Read and write many rows at once, in few round trips.
 
-Statements always run in the order in which they are given. But one whose result is not needed yet may wait, and travel
-with the next one that is, or with the commit. So a write's error may be raised by any later step of its transaction.
+Statements always run in the order in which they are given. On PostgreSQL, one whose result is not needed yet is queued,
+and is sent with the next one whose result is needed, or with the commit. The error of a write may therefore be raised
+by any later step of its transaction.
 """
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
@@ -16,21 +17,26 @@ from kiwisync.store.backends.values import quoted
 __all__ = ["Answer", "Found"]
 
 PRIVATE: Mapping[str, Any] = {"private": True}
-"""Execution options for a statement with personal data. Other values are in the text that a server may log."""
+"""Pass these execution options with a statement whose values are personal data. They send the values apart from the
+statement's text, which a server may log.
+"""
 
 
 def later(connection: sa.Connection, statement: sa.Executable) -> None:
-    """For one statement whose result nobody reads."""
+    """Queue a statement whose result nobody reads."""
     connection.execute(statement, execution_options={"later": True})
 
 
 def ask(connection: sa.Connection, query: sa.Executable) -> Answer[Found]:
-    """All that is asked before an answer is needed shares one round trip."""
+    """Queue a query, and return a function that gives its rows. All queued queries share one round trip."""
     return backend_of(connection).rows.ask(connection, query, None)
 
 
 def require(connection: sa.Connection, query: sa.Executable, check: Callable[[Found], None]) -> None:
-    """`check` may raise. It sees the rows before any later answer is given, and before the commit."""
+    """Queue a query, and pass its rows to `check`, which may raise to fail the transaction.
+
+    The check runs before the result of any later query is returned, and before the commit.
+    """
     backend_of(connection).rows.ask(connection, query, check)
 
 
@@ -43,7 +49,10 @@ def ask_rows(
     names: Sequence[str] = (),
     **equal: str,
 ) -> Answer[list[Row]]:
-    """The account's rows whose column `by` has one of `values`, with these columns or all."""
+    """Queue a query for the account's rows whose column `by` has one of `values`.
+
+    `names` selects the columns, which are all by default, and `equal` adds conditions on other columns.
+    """
     if not values:
         return list
     return backend_of(connection).rows.look_up(
@@ -60,13 +69,16 @@ def select(
 def insert(
     connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: Iterable[list[Any]], **shared: Any
 ) -> None:
-    """`shared` are the columns that have one value in every row. The rows may be changed in place."""
+    """Insert rows that hold the values of the columns `names`. The lists may be changed in place.
+
+    `shared` gives further columns, which have the same value in every row.
+    """
     if whole := list(rows):
         backend_of(connection).rows.insert(connection, table, names, whole, shared, "")
 
 
 def insert_new(connection: sa.Connection, table: sa.Table, rows: Sequence[Row], *key: str) -> None:
-    """Leave out the rows whose `key` is stored. A clash on any other key is an error."""
+    """Insert the rows whose `key` is not stored yet. A conflict on any other unique key is an error."""
     _insert_or(connection, table, rows, f"({quoted(key)}) DO NOTHING")
 
 
@@ -78,13 +90,15 @@ def upsert(
     kept: Sequence[str] = (),
     rising: str | None = None,
 ) -> None:
-    """Insert, or overwrite all but `kept` of the row with the same key: the primary one, or a partial index's.
+    """Insert each row, or overwrite the stored row that has the same key.
 
-    With `rising`, a row is not overwritten by one in which that column is lower.
+    The key is the primary key, or the partial index `on`. The columns in `kept` are never overwritten. If `rising`
+    names a column, a stored row is left alone when the new row has a lower value in it.
     """
     key = (table.primary_key if on is None else on).columns.keys()
     latest = list({tuple(row[name] for name in key): row for row in rows}.values())
-    where = "" if on is None else f"WHERE {on.dialect_kwargs['sqlite_where']}"  # which is the same on both
+    # An index has the same condition on both databases, so SQLite's serves for PostgreSQL too.
+    where = "" if on is None else f"WHERE {on.dialect_kwargs['sqlite_where']}"
     changing = [name for row in rows[:1] for name in row if name not in (*key, *kept)]
     assignments = ", ".join(f'"{name}" = excluded."{name}"' for name in changing)
     unless = f"WHERE excluded.{rising} >= {table.name}.{rising}" if rising else ""
@@ -92,7 +106,7 @@ def upsert(
 
 
 def update(connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: Sequence[Row]) -> None:
-    """Set `names` in the rows with the same primary key."""
+    """Update the columns `names` of the stored rows, which are matched by primary key."""
     if rows:
         values = _values(rows, [*names, *table.primary_key.columns.keys()])
         backend_of(connection).rows.update(connection, table, names, values)

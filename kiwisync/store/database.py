@@ -1,4 +1,4 @@
-"""A database, and its transactions."""
+"""Open a SQLite or PostgreSQL database, and run transactions on it."""
 
 import os
 import threading
@@ -18,9 +18,10 @@ _sharing: list["Database"] = []
 
 
 class Database:
-    """With `max_connections`, it shares a server's connections with the others in the process that have that limit.
+    """A database that kiwisync reads and writes.
 
-    Work that has several threads passes the limit. One thread never needs more than the lowest limit allows.
+    Instances in one process that have the same PostgreSQL URL, schema and `max_connections` share one connection pool.
+    Code that runs several threads passes that limit; a single thread stays within the lowest limit anyway.
     """
 
     def __init__(
@@ -56,13 +57,13 @@ class Database:
         return self.path is None or self.path.exists()
 
     def read(self, snapshot: bool = False) -> AbstractContextManager[sa.Connection]:
-        """For queries only. With `snapshot`, all of them see the same moment."""
+        """Open a connection for queries. With `snapshot`, all of them see the database as it was at one moment."""
         return self.backend.read(snapshot)
 
     def write(self) -> AbstractContextManager[sa.Connection]:
-        """A transaction, which commits unless an error leaves the block."""
+        """Open a transaction, which commits unless the block raises."""
         return self.backend.write()
 
     def hold(self, account: str) -> AbstractContextManager[object]:
-        """Be the account's only run, or raise BusyError. The lock dies with its process."""
+        """Lock the account against other runs, or raise BusyError. The lock is released if the process dies."""
         return self.backend.hold(account)

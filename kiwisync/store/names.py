@@ -1,4 +1,4 @@
-"""The tables, views and columns that a query can name, and the nearest one to a misspelt name."""
+"""List the tables and views that a query can name, and suggest a correction for a misspelt name."""
 
 import difflib
 import re
@@ -10,20 +10,20 @@ import sqlalchemy as sa
 from kiwisync.errors import DatabaseError
 from kiwisync.store.database import Database
 
-# SQLite's wording, then PostgreSQL's.
+# Each pattern matches SQLite's error message first, and PostgreSQL's second.
 _NO_TABLE = re.compile(r'no such table: (.+)|^relation "(.+)" does not exist')
 _NO_COLUMN = re.compile(r'no such column: "?([^"]+)|^column "?(.+?)"? (?:specified in USING clause )?does not exist')
 
 
 def relations(database: Database) -> list[tuple[str, str]]:
-    """Each name with `table` or `view`. A user's own are among them."""
+    """Return (name, "view" or "table") for each relation, including those that the user made."""
     with database.read() as connection:
         tables, views = sa.inspect(connection).get_table_names(), database.backend.view_names(connection)
     return [(name, "view") for name in sorted(views)] + [(name, "table") for name in sorted(tables)]
 
 
 def advice(database: Database, sql: str, complaint: str) -> str | None:
-    """What to try, if the database's complaint about `sql` is of a name that it does not know."""
+    """Return a suggestion if `complaint`, the database's error for `sql`, is about an unknown table or column."""
     if missing := _NO_TABLE.search(complaint):
         known = [name for name, _ in relations(database)]
         return _nearest(missing[1] or missing[2], known) or "Run `kiwisync sql` alone to list the tables and views."

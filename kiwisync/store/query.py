@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 @contextmanager
 def stream(database: Database, sql: str) -> Iterator[tuple[list[str], Iterator[tuple[Any, ...]]]]:
-    """The column names and the rows."""
+    """Run the query, and yield its column names and an iterator over its rows."""
     try:
         with database.backend.user_query(sql) as cursor:
             if cursor.description is None:

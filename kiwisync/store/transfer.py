@@ -1,4 +1,4 @@
-"""Move from SQLite to PostgreSQL with everything that a new sync could not bring back."""
+"""Copy a SQLite database into PostgreSQL, including the history that a new sync could not bring back."""
 
 import re
 import tempfile
@@ -16,7 +16,7 @@ from kiwisync.store.schema import metadata
 
 
 def copy_database(url: str, target: Database) -> dict[str, int]:
-    """Copy every table in one transaction. Returns the rows of each."""
+    """Copy every table in one transaction, and return the number of rows copied for each."""
     if not re.match(r"\s*sqlite[\w+]*:///.", url, re.IGNORECASE) or target.path:
         raise UsageError("--copy-from takes a sqlite:/// URL, and copies into the PostgreSQL of KIWISYNC_DATABASE_URL.")
     with ExitStack() as stack:
@@ -24,10 +24,10 @@ def copy_database(url: str, target: Database) -> dict[str, int]:
         if (version := current_version(source)) is None:
             raise UsageError(f"There is no kiwisync database at {source.label}. Check the path in --copy-from.")
         if version != HEAD:  # the file must stay as it is, so a copy of it is upgraded
-            twin = Path(stack.enter_context(tempfile.TemporaryDirectory()), "upgraded.db")
+            upgraded = Path(stack.enter_context(tempfile.TemporaryDirectory()), "upgraded.db")
             with source.backend.translated(), source.engine.connect() as connection:
-                connection.exec_driver_sql("VACUUM INTO ?", (str(twin),))
-            source = stack.enter_context(Database(f"sqlite:///{twin}"))
+                connection.exec_driver_sql("VACUUM INTO ?", (str(upgraded),))
+            source = stack.enter_context(Database(f"sqlite:///{upgraded}"))
             migrate(source, quiet=True)
         migrate(target)
         return _copy(source, target)

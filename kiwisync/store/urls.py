@@ -1,4 +1,4 @@
-"""Database URLs, as hosting providers print them and as people paste them."""
+"""Parse database URLs in the forms that hosting providers print and that people paste."""
 
 import os
 import re
@@ -14,7 +14,7 @@ _ADVICE = "Use sqlite:///kiwisync.db or postgresql://user:password@host/database
 
 
 def parse_url(text: str) -> sa.URL:
-    """Errors never quote the URL, because it holds a password."""
+    """Parse the URL or raise UsageError. The error never quotes the URL, because it may hold a password."""
     scheme, separator, rest = text.strip().partition("://")
     family = scheme.lower().partition("+")[0]
     if not separator or not family.isalnum():
@@ -28,7 +28,7 @@ def parse_url(text: str) -> sa.URL:
         if re.search(r"[\x00-\x1f]", file):
             raise UsageError(f"{_SETTING} has a control character, as a backslash can make. Write the path with `/`.")
         try:
-            # Unlike Path's, this leaves a name alone that only looks like a home folder.
+            # `Path.expanduser` would raise for a name that starts with `~` but is no home folder.
             return sa.URL.create("sqlite", database=str(Path(os.path.expanduser(file)).resolve()))  # noqa: PTH111
         except ValueError:
             raise UsageError(
@@ -36,7 +36,8 @@ def parse_url(text: str) -> sa.URL:
             ) from None
     try:
         url = sa.make_url(f"postgresql+psycopg://{_with_hosts_as_options(_with_escaped_password(rest))}")
-        url = url.set(host=unquote(url.host)) if url.host and url.host.lower().startswith("%2f") else url  # a socket
+        # A host that starts with an escaped slash is the folder of a Unix socket.
+        url = url.set(host=unquote(url.host)) if url.host and url.host.lower().startswith("%2f") else url
         url.get_dialect()().create_connect_args(url)
     except (sa.exc.ArgumentError, ValueError):
         raise UsageError(f"{_SETTING} has a malformed host or port. {_ADVICE}") from None
@@ -44,13 +45,13 @@ def parse_url(text: str) -> sa.URL:
 
 
 def schema_in(text: str) -> str | None:
-    """What the URL's `schema` option, which is for other drivers, asks for."""
+    """Return the value of the URL's `schema` option, which other drivers use and kiwisync ignores."""
     found = re.search(r"[?&]schema=([\w-]+)(?=$|&)(?!.*@)", text.strip())
     return found[1] if found else None
 
 
 def _with_hosts_as_options(rest: str) -> str:
-    """SQLAlchemy's own form for several hosts that each have a port."""
+    """Rewrite `host1:port1,host2:port2` as `host` and `port` options, which is the form that SQLAlchemy parses."""
     address, _, query = rest.partition("?")
     authority, _, database = address.partition("/")
     user, at, hosts = authority.rpartition("@")
@@ -62,6 +63,7 @@ def _with_hosts_as_options(rest: str) -> str:
 
 
 def _with_escaped_password(rest: str) -> str:
+    """Percent-encode the user and the password, unless they are encoded already."""
     query = re.search(r"\?\w+=", rest)
     end = rest.rfind("@", 0, query.start() if query else len(rest))
     end = rest.rfind("@") if end < 0 and re.match(r"[^/?:]*:(?!\d+[/?])", rest) else end

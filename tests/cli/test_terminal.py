@@ -10,7 +10,7 @@ import termios
 import pytest
 from rich.cells import cell_len
 
-from kiwisync.cli.wrapping import wrap
+from kiwisync.cli.output import wrap
 from kiwisync.simulator.kiwify import Kiwify
 
 

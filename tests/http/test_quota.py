@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from kiwisync.clock import Halt
 from kiwisync.commands import check, sync
 from kiwisync.engine.job import Runtime
-from kiwisync.http import open_files
+from kiwisync.http import session
 from kiwisync.http.pacer import Pacer
 from kiwisync.http.window import Limit
 from kiwisync.simulator.chargefy import Chargefy
@@ -200,24 +200,26 @@ def test_sigterm_ends_the_wait_for_quota(lite):
     assert (process.wait(30), len(api.requests), json.loads(saved(lite))["running_at"]) == (0, 1, None)
 
 
-def test_a_cap_on_bursts_is_remembered_for_an_hour_and_then_for_a_week(lite, caplog, monkeypatch):
-    # One connection, or the clock would jump under requests on their way, and they would arrive together.
-    monkeypatch.setattr(open_files, "share_out", lambda accounts: (1, 1))
+def test_a_cap_on_bursts_is_remembered_for_an_hour(lite, caplog, monkeypatch):
+    # With several requests in flight, the clock would jump under them, and they would arrive together.
+    monkeypatch.setattr(session, "MAX_IN_FLIGHT", 1)
     api = shop(lite, 30, TokenBucket(100, size=5))
+    assert run(lite, api)[0] > 0
+    lite.clock.advance(minutes=50)
+    assert run(lite, api)[0] == 0
+    assert caplog.text.count("paced evenly for the next hour") == 1
+    lite.clock.advance(minutes=11)
+    assert run(lite, api)[0] > 0
 
-    def after(**span):
-        lite.clock.advance(**span)
-        caplog.clear()
-        refused, _ = run(lite, api)
-        return refused > 0, [it.message.rpartition("next ")[2] for it in caplog.records if "evenly" in it.message]
 
-    assert after() == (True, ["hour."])
-    assert after(minutes=5) == (False, [])
-    assert after(days=1) == (True, ["7 days."])
-    assert after(days=6) == (False, [])
-    api.quotas = [SlidingWindow(100)]
-    lite.clock.advance(days=2)
-    assert run(lite, api) == (0, 0)
+def test_a_stored_even_pace_of_a_week_is_obeyed_for_an_hour(lite):
+    api = shop(lite, 10)
+    run(lite, api)
+    stored = json.dumps({"spent": [], "running_at": None, "even_until": lite.clock.now().timestamp() + 7 * 86400})
+    lite.execute(f"UPDATE sync_state SET value = '{stored}' WHERE name = 'quota'")
+    assert run(lite, api)[1] > 0
+    lite.clock.advance(minutes=61)
+    assert run(lite, api)[1] == 0
 
 
 def test_a_429_after_a_dry_run_does_not_end_bursts_for_long(lite):

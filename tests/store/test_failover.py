@@ -85,7 +85,7 @@ def test_a_sync_that_meets_silence_in_a_transaction_fails_and_leaves_no_lock(hos
 
 
 def test_a_sync_ends_when_new_connections_get_no_answer_either(hosted, relay, monkeypatch):
-    monkeypatch.setattr(watchdog, "WITNESS_SECONDS", 2)
+    monkeypatch.setattr(watchdog, "PROBE_SECONDS", 2)
     hosted.url += "?connect_timeout=2"
 
     def go_dark(request):

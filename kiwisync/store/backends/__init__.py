@@ -1,4 +1,4 @@
-"""What differs between SQLite and PostgreSQL. Nothing else in kiwisync asks which of them it has."""
+"""This package holds the code that differs between SQLite and PostgreSQL, behind the interface in `base`."""
 
 import logging
 
@@ -9,7 +9,7 @@ log = logging.getLogger(__name__)
 
 
 def open_backend(text: str, schema: str | None, read_only: bool, max_connections: int) -> Backend:
-    """Only the driver that is needed is loaded."""
+    """Return the back end for a database URL. Only that back end's driver is imported."""
     url = parse_url(text)
     if url.drivername == "sqlite":
         from kiwisync.store.backends.sqlite.backend import SQLite

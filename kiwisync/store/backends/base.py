@@ -1,4 +1,4 @@
-"""The interface of a back end. The drivers' errors end here."""
+"""Define the interface of a back end, and translate the drivers' errors into DatabaseError."""
 
 import re
 from abc import ABC, abstractmethod
@@ -14,15 +14,15 @@ from kiwisync.model.records import Row
 
 T = TypeVar("T")
 Answer = Callable[[], T]
-"""What was asked of the database. Calling it waits for the reply, unless that has come with another."""
+"""An Answer is a function that returns a queued query's result. Calling it sends the queue if necessary."""
 Found = Sequence[Any]
-"""A statement's rows, as named tuples."""
+"""Found holds the rows that a statement returned, as named tuples."""
 
 WAIT_SECONDS = 120
 MORE_FILES = "Raise the limit on open files (`ulimit -n`), or sync fewer accounts at once."
 # These are the words of PostgreSQL, Supavisor and PgBouncer for a server that admits no more connections.
 _FULL = "too many (clients|connections)|connection slots|max client(s| connections) reached|no more connections allowed"
-_AWAY = re.compile(
+_TEMPORARY = re.compile(
     "refused|time(d )?out|closed the connection|unreachable|no route|resolve|database system is"
     f"|connection to database not available|{_FULL}",
     re.IGNORECASE,
@@ -52,7 +52,7 @@ _ADVICE = {
 
 
 class Rows(Protocol):
-    """Each back end has a module of these functions. `bulk` says what they do."""
+    """Each back end has a module with these functions, which implement those of `store.bulk`."""
 
     def ask(
         self, connection: sa.Connection, statement: sa.Executable, check: Callable[[Found], None] | None
@@ -75,9 +75,9 @@ class Rows(Protocol):
         names: Sequence[str],
         rows: list[list[Any]],
         shared: Row,
-        clash: str,
+        on_conflict: str,
     ) -> None:
-        """`clash` is an ON CONFLICT clause, or empty."""
+        """Insert the rows. `on_conflict` is an ON CONFLICT clause, or is empty."""
 
     def update(self, connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: list[list[Any]]) -> None:
         """Each row has the values of `names`, then those of the primary key."""
@@ -86,13 +86,15 @@ class Rows(Protocol):
 
 
 class Backend(ABC):
+    """A back end provides the connections, transactions and locks of one kind of database."""
+
     label: str
     rows: Rows
     path: Path | None = None
-    """Of the file that holds the database, if one does."""
+    """This is the database's file, or None for a server."""
     schema: str | None = None
     server_time: sa.ColumnElement[Any] = sa.null()
-    """SQL for a clock that is not this machine's, if there is one."""
+    """This SQL expression gives the server's time, or NULL for a database that has no server."""
 
     def __init__(self, url: sa.URL, **options: Any) -> None:
         self.engine = sa.create_engine(
@@ -120,27 +122,30 @@ class Backend(ABC):
 
     @abstractmethod
     def require_usable(self, has_tables: bool) -> None:
-        """Find out without writing what would make a write fail."""
+        """Raise DatabaseError if a write would fail, for example for lack of rights. Nothing is written."""
 
     @abstractmethod
     def taken_names(self, connection: sa.Connection) -> frozenset[str]:
-        """Of all that is in the place where our tables are, or will be made."""
+        """Return the names of all tables, views and indexes in the schema that kiwisync uses or will use."""
 
     @abstractmethod
     def view_names(self, connection: sa.Connection) -> list[str]: ...
 
     @abstractmethod
     def user_query(self, sql: str) -> AbstractContextManager[Any]:
-        """A cursor that streams the query's rows and cannot write. Raises QueryError."""
+        """Open a read-only cursor that streams the query's rows. A failed query raises QueryError."""
 
-    # A back end has only those of the steps below that it needs.
+    # The methods below do nothing by default. A back end overrides those that it needs.
 
     def lock_for_migration(self, connection: sa.Connection) -> None:
         """Wait for any other migration, and make the schema if it is missing."""
         return
 
     def lock_erasures(self, connection: sa.Connection, exclusive: bool) -> None:
-        """Writers share a lock that an erasure takes alone, so that no write in progress can bring data back."""
+        """Take the lock that writers share and that an erasure holds exclusively.
+
+        It keeps a write that is in progress from bringing erased data back.
+        """
         return
 
     def require_locks(self) -> None:
@@ -148,30 +153,34 @@ class Backend(ABC):
         return
 
     def is_published(self, has_tables: bool) -> bool:
-        """Whether the host's own web API lets anyone read our tables, or would once they are made."""
+        """Return whether the host's web API lets anyone read our tables, or will once they are created."""
         return False
 
     def purge(self) -> None:
-        """Rid the disk of what was erased from the tables."""
+        """Remove the copies of erased data that the database keeps outside its tables."""
         return
 
     def refresh_statistics(self, connection: sa.Connection) -> None:
         return
 
     def sequences_behind(self) -> list[str]:
-        """The tables whose next id is taken."""
+        """Return the tables whose id sequence would next give an id that is already in use."""
         return []
 
     def advance_sequences(self, connection: sa.Connection) -> list[str]:
-        """Returns the tables whose next id was taken."""
+        """Advance each id sequence past its table's highest id, and return the tables that needed it."""
         return []
 
     def misread_name(self, sql: str) -> tuple[str, str] | None:
-        """A name in a user's query that no column has and that passed for text, and the complaint about it."""
+        """Find a double-quoted name that the database read as text because no column has it.
+
+        The result is that name and the error that it would otherwise have caused.
+        """
         return None
 
     @contextmanager
     def translated(self) -> Iterator[None]:
+        """Turn a driver's error into a DatabaseError that hides the password and names the next step."""
         try:
             yield
         except (sa.exc.SQLAlchemyError, self.engine.dialect.loaded_dbapi.Error) as error:
@@ -182,12 +191,12 @@ class Backend(ABC):
             failure = DatabaseError(
                 f"{self.label}: {what}. {advice or 'Check the database and KIWISYNC_DATABASE_URL, then run again.'}"
             )
-            failure.may_pass = _AWAY.search(what) is not None
+            failure.may_pass = _TEMPORARY.search(what) is not None
             raise failure from None
 
 
 class QueryError(Exception):
-    """The database's complaint about a user's query."""
+    """The database refused a user's query, and this error holds its message."""
 
 
 def backend_of(connection: sa.Connection) -> Backend:
@@ -196,7 +205,7 @@ def backend_of(connection: sa.Connection) -> Backend:
 
 
 def first_line(error: BaseException) -> str:
-    """The rest quotes rows, which may hold personal data."""
+    """Return the first line of an error. The other lines may quote rows, and so personal data."""
     return (str(error).strip() or type(error).__name__).splitlines()[0].rstrip(".")
 
 

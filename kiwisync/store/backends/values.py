@@ -1,4 +1,4 @@
-"""What both back ends do to names and values."""
+"""Quote names and convert values in the ways that both back ends share."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -18,7 +18,7 @@ def quoted(names: Iterable[str]) -> str:
 
 
 def as_text(value: Any) -> str | None:
-    """A value as the history shows it, the same on both databases."""
+    """Return a value as the text that the change history stores, which is the same on both databases."""
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, datetime):
@@ -41,7 +41,8 @@ def decoded(
         name = names[index]
         for row in rows:
             if (value := row[name]) is not None:
-                # What someone typed into the wrong column stays as it is, differs, and so is repaired.
+                # A value of the wrong type, left by a manual edit, stays unconverted. It then differs from the
+                # platform's value, so the writer replaces it.
                 with suppress(ValueError, TypeError, KeyError):
                     row[name] = convert(value)
     return rows

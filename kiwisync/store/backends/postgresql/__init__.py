@@ -1,1 +1,1 @@
-"""PostgreSQL, which may be far away and behind a pooler."""
+"""This back end is for PostgreSQL, and assumes that the server may be far away and behind a connection pooler."""

@@ -1,4 +1,4 @@
-"""Connections and transactions."""
+"""Manage PostgreSQL's connections, transactions and locks."""
 
 import re
 import time
@@ -12,11 +12,11 @@ import sqlalchemy as sa
 from kiwisync.errors import DatabaseError
 from kiwisync.store.backends.base import WAIT_SECONDS, Backend, QueryError, first_line
 from kiwisync.store.backends.postgresql import dialect, rows, statistics
+from kiwisync.store.backends.postgresql.connection import BatchingConnection, driver_of
 from kiwisync.store.backends.postgresql.locks import AccountLocks, advisory_key
 from kiwisync.store.backends.postgresql.options import for_libpq
-from kiwisync.store.backends.postgresql.pool import IdleConnections, Turns
+from kiwisync.store.backends.postgresql.pool import ConnectionQueue, IdleConnections
 from kiwisync.store.backends.postgresql.watchdog import Watchdog
-from kiwisync.store.backends.postgresql.connection import Wire, wire_of
 from kiwisync.store.schema import OUR_SCHEMA, VERSION_TABLE, metadata
 
 # Only transaction-level settings survive PgBouncer in transaction mode.
@@ -73,10 +73,10 @@ class PostgreSQL(Backend):
         self._arguments: dict[str, Any] = {**_CONNECTION, **given, **fixed}
         self._timed_out = float("-inf")
         # One connection is kept for the watchdog, outside the pool, and one in the pool for the accounts' locks.
-        pool_size, self._turns = max_connections - 1, Turns(max_connections - 2)
+        pool_size, self._queue = max_connections - 1, ConnectionQueue(max_connections - 2)
         url = url.set(drivername=dialect.NAME)
         super().__init__(url, creator=self._connect, pool_size=pool_size, use_native_hstore=False)
-        self._locks = AccountLocks(self, lambda: self._connected("READ COMMITTED", lasts=True))
+        self._locks = AccountLocks(self, lambda: self._connected("READ COMMITTED", spans_trips=True))
         self._watchdog = Watchdog(self._arguments, IdleConnections(self.engine))
 
     def close(self) -> None:
@@ -87,13 +87,13 @@ class PostgreSQL(Backend):
     def read(self, snapshot: bool) -> Iterator[sa.Connection]:
         with self._opened(f"{'REPEATABLE READ' if snapshot else 'READ COMMITTED'}, READ ONLY", snapshot) as connection:
             yield connection
-            wire_of(connection).flush()
+            driver_of(connection).flush()
 
     @contextmanager
     def write(self) -> Iterator[sa.Connection]:
-        with self._opened("READ COMMITTED", lasts=True) as connection:
+        with self._opened("READ COMMITTED", spans_trips=True) as connection:
             yield connection
-            wire_of(connection).commit()
+            driver_of(connection).commit()
 
     def hold(self, account: str) -> AbstractContextManager[object]:
         return self._locks.hold(account)
@@ -114,7 +114,8 @@ class PostgreSQL(Backend):
             writable, encoding = connection.exec_driver_sql(query).one()
         if not writable:
             raise DatabaseError(f"{self.label} cannot be written. Check that it exists, and your rights on it.")
-        if encoding not in ("UTF8", "SQL_ASCII"):  # the second takes any bytes
+        # SQL_ASCII stores any bytes, so it can hold UTF-8 too.
+        if encoding not in ("UTF8", "SQL_ASCII"):
             raise DatabaseError(f"{self.label} is in {encoding}, which cannot hold every name. Use a UTF8 database.")
 
     def is_published(self, has_tables: bool) -> bool:
@@ -127,7 +128,8 @@ class PostgreSQL(Backend):
             f"WHERE nspname = {OUR_SCHEMA}"
         )
         schemas = {row[0]: row[1] for row in connection.exec_driver_sql(query)}
-        self._locks.schema = schemas.get(VERSION_TABLE)  # which saves it a trip
+        # The account locks need the schema's name, and this saves them a query.
+        self._locks.schema = schemas.get(VERSION_TABLE)
         return frozenset(schemas)
 
     def view_names(self, connection: sa.Connection) -> list[str]:
@@ -139,27 +141,28 @@ class PostgreSQL(Backend):
         # A server-side cursor streams, and takes only a single SELECT.
         streams = not re.match(r"\s*(explain|show)\b[^;]*;?\s*$", sql, re.IGNORECASE)
         with self.read(snapshot=False) as connection:
-            cursor = wire_of(connection).user_cursor(streams)
+            cursor = driver_of(connection).user_cursor(streams)
             try:
                 with closing(cursor):
-                    yield cursor.execute(sql if streams else wire_of(connection).tagged(sql))
+                    yield cursor.execute(sql if streams else driver_of(connection).tagged(sql))
             except psycopg.Error as error:
                 raise QueryError(first_line(error)) from None
 
     def lock_for_migration(self, connection: sa.Connection) -> None:
-        wire = wire_of(connection)
-        wire.later("SET LOCAL lock_timeout = 0")  # another process's migration may take long
-        wire.later(f"SELECT pg_advisory_xact_lock({advisory_key('migrate', self.schema)})")
+        driver = driver_of(connection)
+        driver.enqueue("SET LOCAL lock_timeout = 0")  # another process's migration may take long
+        driver.enqueue(f"SELECT pg_advisory_xact_lock({advisory_key('migrate', self.schema)})")
         known = sa.text("SELECT 1 FROM pg_namespace WHERE nspname = :name")
         # CREATE SCHEMA IF NOT EXISTS would need a right that the owner of one schema lacks.
         if self.schema and not connection.scalar(known, {"name": self.schema}):
             connection.execute(sa.schema.CreateSchema(self.schema))
 
     def lock_erasures(self, connection: sa.Connection, exclusive: bool) -> None:
-        wire, lock = wire_of(connection), "pg_advisory_xact_lock" if exclusive else "pg_advisory_xact_lock_shared"
-        wire.later(f"SELECT {lock}({advisory_key('erasure')})")
-        if exclusive:  # a row that a policy hides would stay unerased; this makes that an error
-            wire.later("SET LOCAL row_security = off")
+        driver, lock = driver_of(connection), "pg_advisory_xact_lock" if exclusive else "pg_advisory_xact_lock_shared"
+        driver.enqueue(f"SELECT {lock}({advisory_key('erasure')})")
+        # A row that row-level security hides would stay unerased. This setting makes that an error.
+        if exclusive:
+            driver.enqueue("SET LOCAL row_security = off")
 
     def purge(self) -> None:
         with self.write() as connection:
@@ -170,36 +173,39 @@ class PostgreSQL(Backend):
             return list(connection.exec_driver_sql(_BEHIND).scalars())
 
     def advance_sequences(self, connection: sa.Connection) -> list[str]:
-        wire_of(connection).later(f"SELECT pg_advisory_xact_lock({advisory_key('sequences')})")
+        driver_of(connection).enqueue(f"SELECT pg_advisory_xact_lock({advisory_key('sequences')})")
         query = f"SELECT name, setval(sequence, top) FROM ({_BEHIND}) AS late"
         return list(connection.exec_driver_sql(query).scalars())
 
     @contextmanager
-    def _opened(self, mode: str, lasts: bool) -> Iterator[sa.Connection]:
-        with self.translated(), self._turns.take(), self._connected(mode, lasts) as connection:
+    def _opened(self, mode: str, spans_trips: bool) -> Iterator[sa.Connection]:
+        with self.translated(), self._queue.take(), self._connected(mode, spans_trips) as connection:
             yield connection
 
     @contextmanager
-    def _connected(self, mode: str, lasts: bool) -> Iterator[sa.Connection]:
+    def _connected(self, mode: str, spans_trips: bool) -> Iterator[sa.Connection]:
         with self.translated(), self.engine.connect() as connection:
-            connection.begin()  # which only SQLAlchemy and Alembic take note of
-            wire = wire_of(connection)
-            wire.open(mode, self._settings, lasts)
+            # This sends nothing. It only tells SQLAlchemy and Alembic that a transaction is open.
+            connection.begin()
+            driver = driver_of(connection)
+            driver.open(mode, self._settings, spans_trips)
             try:
                 yield connection
             finally:
-                if wire.broken:  # or the error of a rollback would hide the first one
+                # Rolling back a broken connection would raise an error that hides the first one.
+                if driver.broken:
                     connection.invalidate()
 
-    def _connect(self) -> Wire:
-        # A run that is failing has several things left to write, and must not wait this long for each.
+    def _connect(self) -> BatchingConnection:
+        # After a time-out, further attempts fail at once for a moment. A failing run still tries several writes, and
+        # would otherwise wait out the time-out for each.
         if time.monotonic() - self._timed_out < _AFTER_A_TIME_OUT_SECONDS:
             raise psycopg.errors.ConnectionTimeout("connection timeout expired")
         try:
-            wire = Wire.connect(**self._arguments)
+            driver = BatchingConnection.connect(**self._arguments)
         except psycopg.errors.ConnectionTimeout:
             self._timed_out = time.monotonic()
             raise
-        wire.adapt_types()
-        self._watchdog.watch(wire)
-        return wire
+        driver.adapt_types()
+        self._watchdog.watch(driver)
+        return driver

@@ -1,8 +1,12 @@
-"""A connection that sends several statements in one round trip.
+"""Send several statements to PostgreSQL in one round trip.
 
-The driver is in autocommit and puts the values into the text, so that one simple query can hold the transaction's
-opening, the statements that have been waiting, and the one whose result is needed now. The server runs them in order,
-each with a snapshot of its own, and stops at the first error. Every pooler understands that.
+psycopg runs in autocommit mode and merges the values into each statement's text. One query can then hold the start of
+the transaction, the queued statements, and the statement whose result is needed now. The server runs them in order,
+each with its own snapshot, and stops at the first error.
+
+psycopg's pipeline mode would also save the round trips, but it has side effects. PgBouncer sometimes keeps a server
+connection assigned to an idle client after a pipeline, and an idle transaction keeps its last query's snapshot, so the
+connection that holds the account locks would hold back vacuum.
 """
 
 import secrets
@@ -25,30 +29,32 @@ from psycopg.types.string import TextLoader
 from kiwisync.store.backends.base import Found
 
 TRUSTED_SECONDS = 10.0
-"""A connection that was answered so lately is used without a ping."""
+"""A connection that was used within this many seconds is reused without a ping."""
 
 _TIME_TYPES = ("timestamptz", "timestamp", "date")
 
 
 @dataclass
-class Waiting:
-    """One statement that has not been sent."""
+class QueuedStatement:
+    """A statement that waits to be sent. If it `wants_rows`, they are put in `found` when the reply comes."""
 
     sql: str = ""
-    is_asked: bool = False
+    wants_rows: bool = False
     check: Callable[[Found], None] | None = None
     found: Found | None = None
 
 
-class Wire(psycopg.Connection[Any]):
+class BatchingConnection(psycopg.Connection[Any]):
+    """A psycopg connection that queues statements, and sends them together when a result is needed."""
+
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self.tag = f"kiwisync_{secrets.token_hex(8)}"
-        """In every query's text, by which the watchdog finds the server's process, also behind a pooler."""
+        """Every query starts with this tag, so that the watchdog can find its server process behind a pooler."""
         self.sent_at = time.monotonic()
-        self._mode, self._lasts, self._has_lost_work = "", False, False
+        self._mode, self._spans_trips, self._has_lost_work = "", False, False
         self._settings: Sequence[str] = ()
-        self._waiting: list[Waiting] = []
+        self._queue: list[QueuedStatement] = []
 
     def adapt_types(self) -> None:
         # JSON columns are text on their way in and out, as on SQLite.
@@ -57,47 +63,52 @@ class Wire(psycopg.Connection[Any]):
         for name in _TIME_TYPES:
             self.adapters.register_loader(name, _TimeLoader)
 
-    def open(self, mode: str, settings: Sequence[str], lasts: bool) -> None:
-        """Sends nothing. Unless the transaction `lasts`, each trip is one of its own, which needs no ending."""
-        self._mode, self._settings, self._lasts = mode, settings, lasts
+    def open(self, mode: str, settings: Sequence[str], spans_trips: bool) -> None:
+        """Set the isolation level and settings of the next transaction, without sending anything.
 
-    def later(self, sql: str, parameters: Any = None, waiting: Waiting | None = None) -> None:
-        waiting = waiting or Waiting()
-        waiting.sql = self._merged(sql, parameters)
-        self._waiting.append(waiting)
+        Unless it `spans_trips`, each round trip is a transaction of its own, which saves the trip for a COMMIT.
+        """
+        self._mode, self._settings, self._spans_trips = mode, settings, spans_trips
 
-    def answer(self, waiting: Waiting) -> Found:
-        if waiting.found is None:
+    def enqueue(self, sql: str, parameters: Any = None, queued: QueuedStatement | None = None) -> None:
+        queued = queued or QueuedStatement()
+        queued.sql = self._merged(sql, parameters)
+        self._queue.append(queued)
+
+    def answer(self, queued: QueuedStatement) -> Found:
+        if queued.found is None:
             self.flush()
-        assert waiting.found is not None, "its transaction has ended"
-        return waiting.found
+        assert queued.found is not None, "its transaction has ended"
+        return queued.found
 
     def flush(self) -> None:
-        if self._waiting:
-            self._trip(self.cursor())
+        if self._queue:
+            self._send(self.cursor())
 
-    def now(self, cursor: psycopg.Cursor[Any], sql: str, parameters: Any = None) -> None:
-        """The result is left in the cursor."""
-        self._trip(cursor, self._merged(sql, parameters))
+    def execute_now(self, cursor: psycopg.Cursor[Any], sql: str, parameters: Any = None) -> None:
+        """Send the queue and then this statement, whose result is left in the cursor."""
+        self._send(cursor, self._merged(sql, parameters))
 
-    def privately(self, cursor: psycopg.Cursor[Any], sql: str, parameters: Any) -> None:
-        """Send the values apart from the text, which the server shows to others and logs with an error."""
-        self.catch_up()
+    def execute_bound(self, cursor: psycopg.Cursor[Any], sql: str, parameters: Any) -> None:
+        """Send the values apart from the statement's text, which the server shows to other sessions and may log."""
+        self.begin_and_flush()
         cursor.execute(self.tagged(sql), parameters)
 
-    def catch_up(self) -> None:
-        """For what cannot share a trip: afterwards the transaction is open on the server, and nothing waits."""
-        self._lasts = True
-        if self._waiting or self._is_idle:
-            self._trip(self.cursor())
+    def begin_and_flush(self) -> None:
+        """Open the transaction on the server and send the queue, ahead of a command that must be sent alone."""
+        self._spans_trips = True
+        if self._queue or self._is_idle:
+            self._send(self.cursor())
         self.sent_at = time.monotonic()
 
     def user_cursor(self, streams: bool) -> Any:
-        self.catch_up()
+        """Return a cursor for a user's query. If it `streams`, it fetches the rows from the server in batches."""
+        self.begin_and_flush()
         cursor: Any = self.cursor(self.tag) if streams else self.cursor()
         if streams:
             cursor.itersize = 2000
-        for name in _TIME_TYPES:  # the driver's own explain a time that Python cannot hold
+        # psycopg's own loaders give a clearer error for a time that Python cannot represent.
+        for name in _TIME_TYPES:
             loader = psycopg.adapters.get_loader(psycopg.adapters.types[name].oid, psycopg.pq.Format.TEXT)
             assert loader is not None
             cursor.adapters.register_loader(name, loader)
@@ -107,19 +118,23 @@ class Wire(psycopg.Connection[Any]):
         return f"/* {self.tag} */ {sql}"
 
     def commit(self) -> None:
-        if any(waiting.check for waiting in self._waiting):
+        if any(queued.check for queued in self._queue):
             self.flush()
         if self._has_lost_work or self.pgconn.transaction_status == TransactionStatus.INERROR:
             raise psycopg.errors.InFailedSqlTransaction("a statement failed, so the transaction was not committed")
-        if self._waiting or not self._is_idle:
-            self._trip(self.cursor(), "COMMIT")
+        if self._queue or not self._is_idle:
+            self._send(self.cursor(), "COMMIT")
 
     def rollback(self) -> None:
-        self._waiting, self._has_lost_work, self.sent_at = [], False, time.monotonic()
+        self._queue, self._has_lost_work, self.sent_at = [], False, time.monotonic()
         super().rollback()
 
     def is_alive(self) -> bool:
-        """For an idle connection, to which a server speaks only to end it."""
+        """Return whether this idle connection still works.
+
+        It is pinged only if it has rested for long, or if the server has sent something, which usually means a
+        shutdown.
+        """
         try:
             with selectors.DefaultSelector() as selector:
                 selector.register(self.fileno(), selectors.EVENT_READ)
@@ -137,30 +152,33 @@ class Wire(psycopg.Connection[Any]):
     def _merged(self, sql: str, parameters: Any) -> str:
         return psycopg.ClientCursor(self).mogrify(sql, parameters)
 
-    def _trip(self, cursor: psycopg.Cursor[Any], *last: str) -> None:
-        start = f"{'BEGIN' if self._lasts else 'SET TRANSACTION'} ISOLATION LEVEL {self._mode}"
+    def _send(self, cursor: psycopg.Cursor[Any], *last: str) -> None:
+        start = f"{'BEGIN' if self._spans_trips else 'SET TRANSACTION'} ISOLATION LEVEL {self._mode}"
         opening = [start, *self._settings] if self._is_idle else []
-        carried, self._waiting, self.sent_at = self._waiting, [], time.monotonic()
+        batch, self._queue, self.sent_at = self._queue, [], time.monotonic()
         try:
-            cursor.execute(self.tagged("\n;".join([*opening, *(waiting.sql for waiting in carried), *last])))
+            cursor.execute(self.tagged("\n;".join([*opening, *(queued.sql for queued in batch), *last])))
         except BaseException:
-            # Whoever catches this error cannot know what else was in the trip.
-            self._has_lost_work |= bool(carried)
+            # A caller that catches this error does not know that queued statements failed too, so `commit` must refuse.
+            self._has_lost_work |= bool(batch)
             raise
         for _ in opening:
             cursor.nextset()
-        for waiting in carried:
-            if waiting.is_asked:
+        for queued in batch:
+            if queued.wants_rows:
                 cursor.row_factory = namedtuple_row
-                waiting.found = cursor.fetchall()
+                queued.found = cursor.fetchall()
                 cursor.row_factory = tuple_row
-                if waiting.check:
-                    waiting.check(waiting.found)
+                if queued.check:
+                    queued.check(queued.found)
             cursor.nextset()
 
 
 class _TimeLoader(Loader):
-    """The driver's own go by the session's DateStyle and zone, which are back in force when a trip has ended."""
+    """Parse times as ISO text.
+
+    psycopg's loaders follow the session's DateStyle and time zone, but our transactions override both.
+    """
 
     def load(self, data: Buffer) -> date:
         text = str(data, "ascii")
@@ -170,7 +188,7 @@ class _TimeLoader(Loader):
             raise psycopg.DataError(f"the time {text} is out of range") from None
 
 
-def wire_of(connection: sa.Connection) -> Wire:
-    wire = connection.connection.driver_connection
-    assert isinstance(wire, Wire)
-    return wire
+def driver_of(connection: sa.Connection) -> BatchingConnection:
+    driver = connection.connection.driver_connection
+    assert isinstance(driver, BatchingConnection)
+    return driver

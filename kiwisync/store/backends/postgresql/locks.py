@@ -1,4 +1,4 @@
-"""Advisory locks. They die with their connection, so a killed run blocks nobody."""
+"""Lock accounts with advisory locks. These end with their connection, so a killed run blocks nobody."""
 
 import hashlib
 import threading
@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from kiwisync.errors import DatabaseError
 from kiwisync.store.backends.base import Backend, busy
-from kiwisync.store.backends.postgresql.connection import wire_of
+from kiwisync.store.backends.postgresql.connection import driver_of
 from kiwisync.store.schema import OUR_SCHEMA
 
 # No time-out may end the transaction, and keep-alives free the locks of a host that went dark.
@@ -38,14 +38,14 @@ class AccountLocks:
         self._connection: sa.Connection | None = None
         self._held: set[str] = set()
         self.schema: str | None = None
-        """Where the tables are, which is part of each key. It is asked for unless someone has told it."""
+        """The name of the tables' schema is part of each lock's key. It is queried if the back end has not set it."""
 
     @contextmanager
     def hold(self, account: str) -> Iterator[None]:
         with self._using() as connection:
             self.schema = self.schema or str(connection.exec_driver_sql(f"SELECT {OUR_SCHEMA}").scalar())
             key = advisory_key("account", self.schema, account)
-            # A session may take its own lock twice.
+            # PostgreSQL would grant this connection a lock that it already holds, so we check our own set first.
             if account in self._held or not connection.exec_driver_sql(f"SELECT pg_try_advisory_lock({key})").scalar():
                 raise busy(account)
             self._held.add(account)
@@ -54,9 +54,9 @@ class AccountLocks:
         finally:
             with suppress(DatabaseError), self._using() as connection:  # a lost connection has released everything
                 self._held.remove(account)
-                wire = wire_of(connection)
-                wire.later(f"SELECT pg_advisory_unlock({key})")
-                wire.flush() if self._held else wire.commit()
+                driver = driver_of(connection)
+                driver.enqueue(f"SELECT pg_advisory_unlock({key})")
+                driver.flush() if self._held else driver.commit()
 
     def require(self) -> None:
         if self._held:
@@ -69,7 +69,7 @@ class AccountLocks:
             try:
                 if self._connection is None:
                     self._connection = self._stack.enter_context(self._connect())
-                    wire_of(self._connection).later(_SETTINGS)
+                    driver_of(self._connection).enqueue(_SETTINGS)
                 yield self._connection
             finally:
                 if not self._held:

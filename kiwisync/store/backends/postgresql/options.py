@@ -30,11 +30,11 @@ _SECURITY_NAME = re.compile("ssl|tls|cert|crl|verif|crypt|secur|trust|auth|bindi
 # The second half finds an option that a wrong separator has made a part of the value before it.
 _SECURITY_VALUE = re.compile(r"^(require|verify|strict)|(ssl|tls|binding)\w*=", re.I)
 # Hosts print these for everyone, and they ask for nothing that kiwisync lacks. `schema` has a warning of its own.
-_NEED_NO_REMARK = ("pgbouncer", "supa", "schema", "connection_limit", "pool_timeout", "pool_mode")
+_IGNORED_SILENTLY = ("pgbouncer", "supa", "schema", "connection_limit", "pool_timeout", "pool_mode")
 
 
 def for_libpq(url: sa.URL) -> sa.URL:
-    """Returns the URL without the options that libpq does not know, and with TLS at least as strict as they ask."""
+    """Return the URL without the options that libpq does not know, and with TLS at least as strict as they ask."""
     defaults = {option.keyword.decode(): (option.val or b"").decode() for option in pq.Conninfo.get_defaults()}
     kept: dict[str, str | tuple[str, ...]] = {}
     modes, ignored = [], set()
@@ -46,13 +46,14 @@ def for_libpq(url: sa.URL) -> sa.URL:
                 kept[name] = url.query[name] if name in ("host", "port") else value
             elif _concerns_security(name, value):
                 raise _refusal(name, list(defaults))
-            elif name not in _NEED_NO_REMARK:
+            elif name not in _IGNORED_SILENTLY:
                 ignored.add(name)
     if ignored:
         _warn_once(", ".join(sorted(ignored)))
 
     if modes and "sslmode" not in url.query and defaults["sslmode"] in _MODES:
-        modes.append(defaults["sslmode"])  # which PGSSLMODE may have raised
+        # The PGSSLMODE variable may have made the default stricter than the URL's options.
+        modes.append(defaults["sslmode"])
     roots = kept.get("sslrootcert") or defaults["sslrootcert"]
     if roots == "system" or (not roots and url.query.get("sslaccept") == "strict"):
         # Anyone can get a certificate from a public authority, so the host's name must be checked too.

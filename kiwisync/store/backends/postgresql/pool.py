@@ -7,17 +7,17 @@ from contextlib import contextmanager
 
 import sqlalchemy as sa
 
-from kiwisync.store.backends.postgresql.connection import Wire
+from kiwisync.store.backends.postgresql.connection import BatchingConnection
 
 IDLE_SECONDS = 90.0
-"""This is longer than the time between two heartbeats, so a receiver keeps one connection ready."""
+"""An idle connection is closed after this long. A receiver's heartbeats come sooner, so it keeps one open."""
 WAIT_SECONDS = 600.0
 
 
-class Turns:
-    """Lets a fixed number of threads use a connection at once, while the others wait in line.
+class ConnectionQueue:
+    """This queue lets a fixed number of threads use a connection at once, while the others wait in line.
 
-    A thread must not ask for a second turn during its first, because there may be only one.
+    A thread must not ask for a second connection while it has one, because there may be only one.
     """
 
     def __init__(self, count: int) -> None:
@@ -37,29 +37,29 @@ class Turns:
 
 
 class IdleConnections:
-    """The connections that lie in the engine's pool. One that was closed or lost is replaced when it is needed."""
+    """This class closes the pool's connections that have long been idle, and has dead ones replaced at checkout."""
 
     def __init__(self, engine: sa.Engine) -> None:
         self._lock = threading.Lock()
-        self._since: dict[Wire, float] = {}
+        self._since: dict[BatchingConnection, float] = {}
         sa.event.listen(engine, "checkin", self._on_checkin)
         sa.event.listen(engine, "checkout", self._on_checkout)
 
     def close_old(self) -> None:
         with self._lock:
-            for wire in [wire for wire, since in self._since.items() if time.monotonic() - since > IDLE_SECONDS]:
-                del self._since[wire]
-                wire.close()
+            for driver in [driver for driver, since in self._since.items() if time.monotonic() - since > IDLE_SECONDS]:
+                del self._since[driver]
+                driver.close()
 
-    def _on_checkin(self, wire: Wire | None, *rest: object) -> None:
-        if wire is not None:
+    def _on_checkin(self, driver: BatchingConnection | None, *rest: object) -> None:
+        if driver is not None:
             with self._lock:
-                self._since[wire] = time.monotonic()
+                self._since[driver] = time.monotonic()
 
-    def _on_checkout(self, wire: Wire, *rest: object) -> None:
+    def _on_checkout(self, driver: BatchingConnection, *rest: object) -> None:
         with self._lock:
-            self._since.pop(wire, None)
-        if wire.closed:
+            self._since.pop(driver, None)
+        if driver.closed:
             raise sa.exc.DisconnectionError  # the pool then replaces this connection
-        if not wire.is_alive():
+        if not driver.is_alive():
             raise sa.exc.InvalidatePoolError  # the pool then replaces all of its connections

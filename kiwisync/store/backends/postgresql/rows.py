@@ -1,4 +1,4 @@
-"""Many rows at once. A statement's parameters do not grow with the batch, so their limit cannot be reached."""
+"""Implement `store.bulk` for PostgreSQL. Rows travel as arrays, so no batch exceeds the limit on parameters."""
 
 import json
 import re
@@ -11,23 +11,23 @@ import sqlalchemy as sa
 from kiwisync import jsontext
 from kiwisync.model.records import Row
 from kiwisync.store.backends.base import Answer, Found
-from kiwisync.store.backends.postgresql.connection import Waiting, Wire, wire_of
+from kiwisync.store.backends.postgresql.connection import BatchingConnection, QueuedStatement, driver_of
 from kiwisync.store.backends.values import Convert, as_text, decoded, quoted
 
 _WORTH_A_COPY = 300
-"""COPY is quicker for each row, but takes two round trips of its own."""
+"""COPY is used from this many rows on. It is quicker for each row, but takes two round trips of its own."""
 _LINES_A_WRITE = 250
 _CSV = r"FORMAT csv, NULL 'null', ESCAPE E'\\'"
 _NOT_CSV = re.compile(rb'\\[^"]')
 _to_json = msgspec.json.Encoder(enc_hook=str).encode  # SQLAlchemy's names are a subclass of str
 _READ: dict[str, Convert] = {"json": lambda value: jsontext.canonical(json.loads(value))}
-_MAY_TELL_OF_A_BUYER = {"payload", "old_value", "customer_key"}
+_MAY_HOLD_PERSONAL_DATA = {"payload", "old_value", "customer_key"}
 
 
 def ask(connection: sa.Connection, statement: sa.Executable, check: Callable[[Found], None] | None) -> Answer[Found]:
-    wire, waiting = wire_of(connection), Waiting(is_asked=True, check=check)
-    connection.execute(statement, execution_options={"later": True, "asked": waiting})
-    return lambda: wire.answer(waiting)
+    driver, queued = driver_of(connection), QueuedStatement(wants_rows=True, check=check)
+    connection.execute(statement, execution_options={"later": True, "asked": queued})
+    return lambda: driver.answer(queued)
 
 
 def look_up(
@@ -39,24 +39,29 @@ def look_up(
     equal: Mapping[str, str],
 ) -> Answer[list[Row]]:
     where = " AND ".join(f"{name} = %s" for name in equal)
-    # One index probe a value. Left free, a planner with stale statistics scans the growing table.
+    # OFFSET 0 forces one index lookup for each value. With stale statistics, the planner would scan the whole table.
     probe = f"SELECT {quoted(names)} FROM {table.name} WHERE {where} AND {by} = wanted.value OFFSET 0"
     sql = f"SELECT found.* FROM json_array_elements_text(%s::json) AS wanted, LATERAL ({probe}) AS found"
-    wire, waiting = wire_of(connection), Waiting(is_asked=True)
-    wire.later(sql, [jsontext.dumps(list(values)), *equal.values()], waiting)
-    return lambda: decoded(table, names, wire.answer(waiting), _READ)
+    driver, queued = driver_of(connection), QueuedStatement(wants_rows=True)
+    driver.enqueue(sql, [jsontext.dumps(list(values)), *equal.values()], queued)
+    return lambda: decoded(table, names, driver.answer(queued), _READ)
 
 
 def insert(
-    connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: list[list[Any]], shared: Row, clash: str
+    connection: sa.Connection,
+    table: sa.Table,
+    names: Sequence[str],
+    rows: list[list[Any]],
+    shared: Row,
+    on_conflict: str,
 ) -> None:
     head, names = list(shared.values()), [*shared, *names]
-    if clash or len(rows) < _WORTH_A_COPY:
+    if on_conflict or len(rows) < _WORTH_A_COPY:
         values = ", ".join(_typed(connection, table, name) for name in names)
-        sql = f"INSERT INTO {table.name} ({quoted(names)}) SELECT {values} FROM {_given(names)} {clash}"
+        sql = f"INSERT INTO {table.name} ({quoted(names)}) SELECT {values} FROM {_given(names)} {on_conflict}"
         _write(connection, table, sql, [head + row for row in rows])
     else:
-        _copy(wire_of(connection), table, names, head, rows)
+        _copy(driver_of(connection), table, names, head, rows)
 
 
 def update(connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: list[list[Any]]) -> None:
@@ -68,17 +73,20 @@ def update(connection: sa.Connection, table: sa.Table, names: Sequence[str], row
 
 def delete(connection: sa.Connection, table: sa.Table, keys: list[list[Any]]) -> None:
     given = _given(table.primary_key.columns.keys())
-    wire_of(connection).later(
+    driver_of(connection).enqueue(
         f"DELETE FROM {table.name} USING {given} WHERE {_matching(connection, table)}", _arrays(keys)
     )
 
 
-def _copy(wire: Wire, table: sa.Table, names: Sequence[str], head: list[Any], rows: list[list[Any]]) -> None:
-    # Payloads would be all escapes as CSV. The driver tells these two binary types from the values.
+def _copy(
+    driver: BatchingConnection, table: sa.Table, names: Sequence[str], head: list[Any], rows: list[list[Any]]
+) -> None:
+    # JSON payloads need much escaping in CSV, so their table is copied in binary. That works only for text and
+    # timestamps, whose types psycopg can infer from the values.
     is_binary = all(table.c[name].info["kind"] in ("text", "timestamp") for name in names)
     sql = f"COPY {table.name} ({quoted(names)}) FROM STDIN ({'FORMAT binary' if is_binary else _CSV})"
-    wire.catch_up()
-    with wire.cursor() as cursor, cursor.copy(wire.tagged(sql)) as copy:
+    driver.begin_and_flush()
+    with driver.cursor() as cursor, cursor.copy(driver.tagged(sql)) as copy:
         if is_binary:
             for row in rows:
                 copy.write_row(head + row)
@@ -89,7 +97,10 @@ def _copy(wire: Wire, table: sa.Table, names: Sequence[str], head: list[Any], ro
 
 
 def _csv_line(values: list[Any]) -> bytes:
-    """A JSON array that escapes only quotes is this in brackets, and far quicker made."""
+    """Encode one row as CSV.
+
+    Encoding JSON is much faster, and a JSON array without its brackets is valid CSV if it escapes only quotes.
+    """
     line = _to_json(values)
     if b"\\" not in line or not _NOT_CSV.search(line):
         return line[1:-1]
@@ -98,11 +109,11 @@ def _csv_line(values: list[Any]) -> bytes:
 
 
 def _write(connection: sa.Connection, table: sa.Table, sql: str, rows: list[list[Any]]) -> None:
-    wire = wire_of(connection)
-    if any(column.info.get("personal") or column.name in _MAY_TELL_OF_A_BUYER for column in table.c):
-        wire.privately(wire.cursor(), sql, _arrays(rows))
+    driver = driver_of(connection)
+    if any(column.info.get("personal") or column.name in _MAY_HOLD_PERSONAL_DATA for column in table.c):
+        driver.execute_bound(driver.cursor(), sql, _arrays(rows))
     else:
-        wire.later(sql, _arrays(rows))
+        driver.enqueue(sql, _arrays(rows))
 
 
 def _arrays(rows: list[list[Any]]) -> list[list[str | None]]:
@@ -110,7 +121,7 @@ def _arrays(rows: list[list[Any]]) -> list[list[str | None]]:
 
 
 def _given(names: Sequence[str]) -> str:
-    """A table made of one array of text for each column."""
+    """Return SQL for a table named `given`, which is built from one text array parameter for each column."""
     return f"unnest({', '.join(['%b::text[]'] * len(names))}) AS given ({quoted(names)})"
 
 

@@ -27,7 +27,10 @@ def resample(connection: sa.Connection) -> None:
 
 
 def _add_blank_row_if_empty(connection: sa.Connection, table: sa.Table) -> str | None:
-    """Return the new row's address. ANALYZE keeps the old samples of an empty table, so it must be shown one row."""
+    """Insert a dummy row if the table is empty, and return its ctid.
+
+    ANALYZE keeps the old samples of an empty table, so it needs one row to replace them.
+    """
     values = {it.name: f"'{_BLANKS.get(it.info['kind'], '0')}'" for it in table.c if not it.nullable}
     values |= {key.parent.name: f"{key.column.table.name}.{key.column.name}" for key in table.foreign_keys}
     parents = ", ".join(sorted({key.column.table.name for key in table.foreign_keys}))

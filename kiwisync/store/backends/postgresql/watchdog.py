@@ -17,87 +17,90 @@ from weakref import WeakKeyDictionary
 import psycopg
 from psycopg.pq import TransactionStatus
 
+from kiwisync.store.backends.postgresql.connection import BatchingConnection
 from kiwisync.store.backends.postgresql.pool import IdleConnections
-from kiwisync.store.backends.postgresql.connection import Wire
 
 log = logging.getLogger(__name__)
 
 PATIENCE_SECONDS = 8.0
-WITNESS_SECONDS = 5
+PROBE_SECONDS = 5
 
 _ITS_PROCESS = "FROM pg_stat_activity WHERE strpos(query, %(tag)s) > 0 AND pid <> pg_backend_pid()"
 # A server that tracks no activity cannot say, and gets the benefit of the doubt.
-_AT_WORK = f"""SELECT WHERE current_setting('track_activities') = 'off' OR EXISTS (SELECT {_ITS_PROCESS}
+_IS_WORKING = f"""SELECT WHERE current_setting('track_activities') = 'off' OR EXISTS (SELECT {_ITS_PROCESS}
     AND (state = 'active' OR state_change > now() - %(seconds)s * interval '1 second'))"""
 # The server may never learn that its client has left, and would keep the transaction's locks.
 _END = f"SELECT pg_terminate_backend(pid) {_ITS_PROCESS} AND starts_with(state, 'idle in transaction')"
 
 
 class Watchdog:
+    """A background thread that cuts the connections whose server has stopped answering, and closes idle ones."""
+
     def __init__(self, login: Mapping[str, Any], idle: IdleConnections) -> None:
         self._login, self._idle = login, idle
-        self._last_well: WeakKeyDictionary[Wire, float] = WeakKeyDictionary()
+        self._last_healthy: WeakKeyDictionary[BatchingConnection, float] = WeakKeyDictionary()
         self._lock, self._closed = threading.Lock(), threading.Event()
-        threading.Thread(target=self._keep_watch, daemon=True).start()
+        threading.Thread(target=self._run, daemon=True).start()
 
-    def watch(self, wire: Wire) -> None:
+    def watch(self, driver: BatchingConnection) -> None:
         with self._lock:
-            self._last_well[wire] = time.monotonic()
+            self._last_healthy[driver] = time.monotonic()
 
     def close(self) -> None:
         self._closed.set()
 
-    def _keep_watch(self) -> None:
+    def _run(self) -> None:
         while not self._closed.wait(PATIENCE_SECONDS / 16):
             self._idle.close_old()
-            self._look()
+            self._check_connections()
 
-    def _look(self) -> None:
+    def _check_connections(self) -> None:
         with self._lock:
-            last_well, now = dict(self._last_well), time.monotonic()
-        sent, late = {wire: wire.sent_at for wire in last_well}, []
-        for wire, well in last_well.items():
-            if wire.pgconn.transaction_status != TransactionStatus.ACTIVE:
-                self.watch(wire)
-            elif now - max(well, sent[wire]) > PATIENCE_SECONDS:
-                late.append(wire)
+            last_healthy, now = dict(self._last_healthy), time.monotonic()
+        sent, late = {driver: driver.sent_at for driver in last_healthy}, []
+        for driver, healthy_at in last_healthy.items():
+            if driver.pgconn.transaction_status != TransactionStatus.ACTIVE:
+                self.watch(driver)
+            elif now - max(healthy_at, sent[driver]) > PATIENCE_SECONDS:
+                late.append(driver)
         if not late:
             return
-        silent = self._silent(late)
-        for wire in late:
-            self.watch(wire)
-        # One that has sent something else meanwhile was answered after all.
-        lost = [wire for wire in (sent if silent is None else silent) if wire.sent_at == sent[wire]]
+        silent = self._find_silent(late)
+        for driver in late:
+            self.watch(driver)
+        # A connection that has sent another statement since the check began did get its answer.
+        lost = [driver for driver in (sent if silent is None else silent) if driver.sent_at == sent[driver]]
         if lost:
-            message = f"The database has not answered for {PATIENCE_SECONDS:g} s, so its connection is given up."
+            message = f"The database has not answered for {PATIENCE_SECONDS:g} s, so its connection is being closed."
             log.warning(message, extra={"action": "database"})
-        for wire in lost:
-            _cut(wire)
+        for driver in lost:
+            _cut(driver)
 
-    def _silent(self, late: list[Wire]) -> list[Wire] | None:
-        """Those for which the server does nothing. None when there is no server to ask."""
+    def _find_silent(self, late: list[BatchingConnection]) -> list[BatchingConnection] | None:
+        """Return the connections on whose statements the server is not working, or None if it cannot be reached."""
         try:
-            witness = psycopg.connect(**{**self._login, "connect_timeout": WITNESS_SECONDS})
+            probe = psycopg.connect(**{**self._login, "connect_timeout": PROBE_SECONDS})
         except psycopg.OperationalError as error:
             return [] if "FATAL" in str(error) else None  # a server that turns a login down is alive
-        impatience = threading.Timer(WITNESS_SECONDS, _cut, [witness])  # as when a pooler has no connection free
-        impatience.start()
+        # The probe can hang too, for example when a pooler has no connection free.
+        timer = threading.Timer(PROBE_SECONDS, _cut, [probe])
+        timer.start()
         silent = []
         with suppress(psycopg.Error):
-            for wire in late:
-                values = {"tag": wire.tag, "seconds": PATIENCE_SECONDS - 1}
-                if not witness.execute(_AT_WORK, values).rowcount:
-                    silent.append(wire)
-                    witness.execute(_END, values)
-        impatience.cancel()
-        witness.close()
+            for driver in late:
+                values = {"tag": driver.tag, "seconds": PATIENCE_SECONDS - 1}
+                if not probe.execute(_IS_WORKING, values).rowcount:
+                    silent.append(driver)
+                    probe.execute(_END, values)
+        timer.cancel()
+        probe.close()
         return silent
 
 
 def _cut(connection: psycopg.Connection[Any]) -> None:
-    """Unlike closing it, this is safe from another thread, and wakes the one that waits."""
+    """Shut down the connection's socket. Unlike `close`, this is safe from another thread and wakes a waiting one."""
     with (
         suppress(OSError, psycopg.Error),
-        socket.fromfd(connection.fileno(), socket.AF_INET, socket.SOCK_STREAM) as twin,
+        socket.fromfd(connection.fileno(), socket.AF_INET, socket.SOCK_STREAM) as duplicate,
     ):
-        twin.shutdown(socket.SHUT_RDWR)
+        duplicate.shutdown(socket.SHUT_RDWR)

@@ -1,1 +1,1 @@
-"""SQLite: one file, and lock files beside it."""
+"""This back end is for SQLite, which is one file with a folder of lock files beside it."""

@@ -1,4 +1,4 @@
-"""Connections, transactions and locks."""
+"""Manage SQLite's connections, transactions and locks."""
 
 import errno
 import sqlite3
@@ -54,7 +54,7 @@ class SQLite(Backend):
 
     @contextmanager
     def write(self) -> Iterator[sa.Connection]:
-        with self._alone() as connection:
+        with self._exclusive_connection() as connection:
             with self._watch.own_change():
                 connection.exec_driver_sql("PRAGMA journal_mode = WAL").close()
             connection.exec_driver_sql("BEGIN IMMEDIATE")
@@ -96,8 +96,8 @@ class SQLite(Backend):
             return queries.misread_name(_driver(connection), sql)
 
     def purge(self) -> None:
-        """The file's free pages and its log still hold the erased bytes."""
-        with self._alone() as connection, self._watch.own_change():
+        """Rewrite the file and empty its write-ahead log, because both still hold the erased bytes."""
+        with self._exclusive_connection() as connection, self._watch.own_change():
             connection.exec_driver_sql("VACUUM")
         deadline = time.monotonic() + READERS_WAIT_SECONDS
         while not self._empty_log():
@@ -109,8 +109,8 @@ class SQLite(Backend):
             time.sleep(0.1)
 
     def _empty_log(self) -> bool:
-        """Return False at once if a reader needs the log. Waiting for it here would keep every writer out."""
-        with self._alone() as connection, self._watch.own_change():
+        """Empty the write-ahead log, or return False if a reader needs it. Waiting here would block every writer."""
+        with self._exclusive_connection() as connection, self._watch.own_change():
             connection.exec_driver_sql("PRAGMA busy_timeout = 0").close()
             try:
                 return not connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").scalar()
@@ -118,7 +118,7 @@ class SQLite(Backend):
                 connection.exec_driver_sql(f"PRAGMA busy_timeout = {WAIT_SECONDS * 1000:.0f}").close()
 
     def refresh_statistics(self, connection: sa.Connection) -> None:
-        """Without any, SQLite answers `sale_date >= …` by reading this whole index.
+        """Analyze the index on the sale's day. Without statistics, SQLite reads all of it for `sale_date >= …`.
 
         Only filters on the day can use the index, so statistics that go stale during a load cannot slow the writer.
         """
@@ -137,10 +137,10 @@ class SQLite(Backend):
         return DatabaseError(f"{self.label}: cannot lock it ({error.strerror or 'timed out'}). {advice}")
 
     @contextmanager
-    def _alone(self) -> Iterator[sa.Connection]:
-        """A connection outside any transaction, while no other kiwisync writes."""
+    def _exclusive_connection(self) -> Iterator[sa.Connection]:
+        """Open a connection outside any transaction, while no other kiwisync process or thread can write."""
         self._watch.require_same_files()
-        with self.translated(), self._turn(), self.engine.connect() as connection:
+        with self.translated(), self._writer_lock(), self.engine.connect() as connection:
             stamp = self._watch.require_intact()
             if connection.info.get("stamp") != stamp:  # its cached pages may be those of an overwritten file
                 connection.exec_driver_sql("PRAGMA shrink_memory").close()
@@ -148,11 +148,14 @@ class SQLite(Backend):
             yield connection
 
     @contextmanager
-    def _turn(self) -> Iterator[None]:
-        """SQLite has no queue, so a backfill could starve the webhook receiver. Whoever holds the gate is next.
+    def _writer_lock(self) -> Iterator[None]:
+        """Take the file lock that lets one kiwisync write at a time.
 
-        Its own lock ends before the checkpoint that follows a commit, and up to version 3.51.2 a write during
-        another connection's checkpoint can be lost. This one lasts until both are done.
+        SQLite does not queue its writers, so a backfill could starve the webhook receiver. Here a writer first takes
+        the `.gate` lock, which makes it the next to get the `.writer` lock.
+
+        SQLite's own lock also ends before the checkpoint that follows a commit, and up to version 3.51.2 a write during
+        another connection's checkpoint can be lost. Our lock lasts until the checkpoint is done.
         """
         from filelock import FileLock
 

@@ -1,4 +1,4 @@
-"""Who may open a SQLite file and its locks. The file holds buyers' documents, so a new one is private."""
+"""Set the owner and rights of a SQLite file and its lock files. A new file is private, as it holds personal data."""
 
 import os
 import sys
@@ -7,10 +7,10 @@ from pathlib import Path
 
 
 def create_private(file: Path) -> None:
-    """SQLite gives its `-wal` and `-shm` files the same rights and owner."""
+    """Create the file, if it is missing, for its owner alone. SQLite gives its `-wal` and `-shm` the same rights."""
     with suppress(FileExistsError):
         os.close(os.open(file, os.O_CREAT | os.O_EXCL, 0o600))
-        _hand_over(file, like=file.parent)
+        _copy_owner(file, like=file.parent)
 
 
 def lock_folder(database: Path) -> Path:
@@ -22,24 +22,24 @@ def lock_file(database: Path, name: str) -> Path:
     if not file.exists():
         with suppress(FileExistsError):
             file.parent.mkdir()
-            _hand_over(file.parent, like=database)
+            _copy_owner(file.parent, like=database)
         with suppress(FileExistsError):
             file.touch(exist_ok=False)
             if not file.parent.is_symlink():
-                _hand_over(file, like=database)
+                _copy_owner(file, like=database)
     return file
 
 
 def unwritable(database: Path) -> list[Path]:
-    """What a write needs and this user may not change."""
+    """Return the files and folders that a write needs and that this user may not change."""
     logs = [database.with_name(f"{database.name}-{suffix}") for suffix in ("wal", "shm")]
     own = [database, *logs, lock_folder(database), *lock_folder(database).glob("*")]
     needed = [database.parent, *(path for path in own if os.access(path, os.F_OK))]
     return [path for path in needed if not os.access(path, os.R_OK | os.W_OK)]
 
 
-def _hand_over(made: Path, like: Path) -> None:
-    """What one run under sudo makes must not lock out the user whom the job normally runs as."""
+def _copy_owner(made: Path, like: Path) -> None:
+    """When running as root, give `made` the owner of `like`, so that a run under sudo locks nobody out."""
     if sys.platform != "win32" and os.geteuid() == 0:
         with suppress(OSError):  # some file systems have no owners
             owner = like.stat()

@@ -1,4 +1,4 @@
-"""A user's own query."""
+"""Run a user's query on SQLite so that it cannot write."""
 
 import re
 import sqlite3
@@ -9,7 +9,7 @@ from kiwisync.store.backends.base import QueryError, first_line
 
 _READING = {sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ, sqlite3.SQLITE_FUNCTION, sqlite3.SQLITE_RECURSIVE}
 _DESCRIBING = {"table_info", "table_xinfo", "table_list", "index_list", "index_info", "foreign_key_list"}
-# A name in double quotes, and every other place where such a quote can stand.
+# This pattern captures double-quoted names. It also matches strings and comments, to skip the quotes inside them.
 _QUOTED = re.compile(r"""'[^']*'|--[^\n]*|/\*.*?(?:\*/|$)|\[[^]]*]|`[^`]*`|"((?:[^"]|"")*)\"""", re.DOTALL)
 
 
@@ -17,7 +17,7 @@ _QUOTED = re.compile(r"""'[^']*'|--[^\n]*|/\*.*?(?:\*/|$)|\[[^]]*]|`[^`]*`|"((?:
 def run(driver: sqlite3.Connection, sql: str) -> Iterator[sqlite3.Cursor]:
     # A read-only file could still ATTACH and VACUUM INTO other files.
     driver.set_authorizer(_authorise)
-    # Python sees Ctrl-C only while it runs. Raised in this handler, it ends the query as interrupted.
+    # Python handles Ctrl-C only while Python code runs, so this empty handler lets it interrupt a long query.
     driver.set_progress_handler(lambda: 0, 100_000)
     try:
         with closing(driver.cursor()) as cursor:
@@ -32,7 +32,11 @@ def run(driver: sqlite3.Connection, sql: str) -> Iterator[sqlite3.Cursor]:
 
 
 def misread_name(driver: sqlite3.Connection, sql: str) -> tuple[str, str] | None:
-    """SQLite reads a "name" that no column has as text, whose sum is zero. It never does that to a `name`."""
+    """Return a double-quoted name that no column has, and SQLite's error for it.
+
+    SQLite silently reads such a name as text, whose sum is zero. It never does that with backticks, so the query is
+    compiled again with those.
+    """
 
     def requoted(match: re.Match[str]) -> str:
         return match[0] if match[1] is None else "`{}`".format(match[1].replace('""', '"').replace("`", "``"))

@@ -1,4 +1,4 @@
-"""Notice that the file was replaced while it is open, as by a restore. SQLite itself would write on unawares."""
+"""Detect that the SQLite file was replaced while it is open, as by a restore. SQLite itself would keep writing."""
 
 import sqlite3
 from collections.abc import Callable, Iterator
@@ -12,7 +12,11 @@ _ADVICE = "Stop kiwisync, restore the file as docs/backup.md says, and start it 
 
 
 class FileWatch:
-    """A deleted or renamed file shows in its inode, and one that was copied over in its size and time of change."""
+    """This class watches the database's files for changes by other programs.
+
+    A deleted or renamed file is detected by its inode. One that was overwritten is detected by its stamp, which is its
+    size and modification time.
+    """
 
     def __init__(self, database: Path, connect: Callable[[], sqlite3.Connection]) -> None:
         self._database, self._connect = database, connect
@@ -37,9 +41,10 @@ class FileWatch:
                 raise DatabaseError(f"{file} was deleted or replaced while kiwisync had it open. {_ADVICE}")
 
     def require_intact(self) -> str:
-        """Check the whole file if another program has written to it, and return its stamp. Needs the writers' lock.
+        """Check the file's integrity if another program has written to it, and return its stamp.
 
-        That program may only have made a checkpoint. A copy, though, does not fit the log that is still in use.
+        The other program may only have made a harmless checkpoint, or it may have copied in a file that does not match
+        the write-ahead log in use. The caller must hold the writer lock.
         """
         self.require_same_files()
         if (stamp := _stamp(self._database)) != self._stamp:
@@ -52,7 +57,7 @@ class FileWatch:
 
     @contextmanager
     def own_change(self) -> Iterator[None]:
-        """Wrap a commit or a checkpoint, so that no kiwisync takes what it does to the file for another's work."""
+        """Wrap a commit or checkpoint and record the new stamp, so that other kiwisync processes trust the change."""
         before = self.require_intact()
         yield
         self.require_same_files()
@@ -70,7 +75,8 @@ class FileWatch:
         try:
             with closing(self._connect()) as connection:
                 return connection.execute("PRAGMA integrity_check(1)").fetchall() == [("ok",)]
-        except sqlite3.OperationalError:  # such as a lock, which says nothing about the file
+        # An error such as a busy lock does not mean that the file is damaged.
+        except sqlite3.OperationalError:
             raise
         except sqlite3.DatabaseError:
             return False
@@ -84,7 +90,7 @@ def _inode(file: Path) -> tuple[int, int] | None:
 
 
 def _stamp(file: Path) -> str:
-    """The file must not be opened for this, because closing it would drop SQLite's locks on it."""
+    """Return the file's size and modification time. The file is not opened: closing it would drop SQLite's locks."""
     with suppress(OSError):
         status = file.stat()
         return f"{status.st_size} {status.st_mtime_ns}"

@@ -1,4 +1,4 @@
-"""Many rows at once, straight through the driver. Nothing is gained by waiting, so all of it happens at once."""
+"""Implement `store.bulk` for SQLite. There are no round trips to save, so every statement runs at once."""
 
 import sqlite3
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -61,12 +61,17 @@ def scan(connection: sa.Connection, table: sa.Table, size: int) -> Iterator[list
 
 
 def insert(
-    connection: sa.Connection, table: sa.Table, names: Sequence[str], rows: list[list[Any]], shared: Row, clash: str
+    connection: sa.Connection,
+    table: sa.Table,
+    names: Sequence[str],
+    rows: list[list[Any]],
+    shared: Row,
+    on_conflict: str,
 ) -> None:
     (head,) = _encoded(table, list(shared), [list(shared.values())])
     # Any error ends the transaction. With FAIL, SQLite does not copy each page aside to undo the statement alone.
     start = f"INSERT OR FAIL INTO {table.name} ({quoted([*shared, *names])})"
-    sql = f"{start} VALUES ({', '.join('?' * (len(shared) + len(names)))}) {clash}"
+    sql = f"{start} VALUES ({', '.join('?' * (len(shared) + len(names)))}) {on_conflict}"
     with _cursor(connection) as cursor:
         cursor.executemany(sql, (head + row for row in _encoded(table, names, rows)))
 
