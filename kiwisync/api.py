@@ -1,4 +1,4 @@
-"""The Python API.
+"""These functions are kiwisync's Python API.
 
 Each function reads `Settings.load()` unless it is given settings. If an account fails, the others finish first,
 and the error that is raised carries the summary of all.
@@ -46,7 +46,7 @@ def backfill_products(
     accounts: Sequence[str] | None = None,
     dry_run: bool = False,
 ) -> Summary:
-    """Re-read these products, or with None all of them."""
+    """Re-read these products, or all of them if `ids` is None."""
     return kiwisync.commands.backfill.backfill_products(
         settings or Settings.load(), Runtime(), ids, accounts=accounts, dry_run=dry_run
     )

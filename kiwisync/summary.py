@@ -1,4 +1,4 @@
-"""What a command did, as the Python API returns it and `--json` prints it."""
+"""These types say what a command did. The Python API returns them, and `--json` prints them."""
 
 from dataclasses import dataclass, field
 from typing import Literal
@@ -9,11 +9,12 @@ _NOUNS = {"products": "product", "sales": "sale", "customer_subscriptions": "sub
 
 
 def noun_of(table: str) -> str:
-    """What people call a record of a root table."""
+    """Return what people call one record of a root table, such as "cart" for `abandoned_carts`."""
     return _NOUNS.get(table) or table.removesuffix("s").replace("_", " ")
 
 
 def reading_order(table: str) -> tuple[int, str]:
+    """Return a sort key that puts products, sales, subscriptions and carts first, and other tables after them."""
     return [*_NOUNS, table].index(table), table
 
 
@@ -23,7 +24,7 @@ def counted(number: int, noun: str) -> str:
 
 @dataclass(frozen=True, slots=True)
 class Change:
-    """One difference. An insert names the row; the other actions name one field of it."""
+    """This is one change to a row. An insert names only the row, and the other actions also name one field of it."""
 
     table: str
     record_id: str
@@ -36,7 +37,10 @@ class Change:
 
 @dataclass(frozen=True)
 class RunSummary:
-    """One account and stream. The four counts are of rows, children included."""
+    """This says what a run did for one account and stream.
+
+    The four counts are of rows, those of child tables included.
+    """
 
     account: str
     stream: str
@@ -50,13 +54,15 @@ class RunSummary:
     seconds: float = 0.0
     messages: tuple[str, ...] = ()
     changes: tuple[Change, ...] = field(default=(), repr=False)
-    """What a dry run would write; empty otherwise."""
+    """These are the changes that a dry run would have written. After a real run there are none."""
     records: dict[str, dict[str, int]] = field(default_factory=dict, hash=False)
-    """The same four counts of whole records, by root table: `records["sales"]["inserted"]`."""
+    """These are the same four counts of whole records, by root table, as in `records["sales"]["inserted"]`."""
 
 
 @dataclass(frozen=True)
 class Summary:
+    """This holds the runs of one command, and adds up their counts."""
+
     runs: tuple[RunSummary, ...]
 
     @property
@@ -77,5 +83,5 @@ class Summary:
 
     @property
     def needs_attention(self) -> bool:
-        """True where the command line would exit 3."""
+        """Return whether any run needs a person's attention, for which the command line would exit with 3."""
         return any(run.outcome == "attention" for run in self.runs)

@@ -1,4 +1,4 @@
-"""The whole product on the simulator, in a database of its own."""
+"""The demo runs kiwisync against simulated accounts, in a database of its own."""
 
 import json
 import secrets
@@ -27,6 +27,8 @@ _PREFIX = "demo-"
 
 @dataclass(frozen=True)
 class Step:
+    """This is one step of the demo: its title, the command to run, and what to show after it."""
+
     title: str
     work: Callable[[Runtime], Summary]
     finds_changes: bool = False
@@ -35,28 +37,35 @@ class Step:
 
 @contextmanager
 def open_demo(database_url: str | None) -> Iterator[tuple[Settings, Iterator[Step]]]:
+    """Start the simulator, and yield the demo's settings and its steps."""
     with _open_shop(database_url) as (settings, story, saved):
         yield settings, _steps(settings, story, saved)
 
 
 @contextmanager
 def open_live_demo(database_url: str | None) -> Iterator[tuple[Settings, Callable[[str], None]]]:
-    """Loaded with the year so far. Also yields a function that lets buyers in, given the receiver's address."""
+    """Load the simulated history, and yield the settings and a function that starts new sales.
+
+    That function takes the address of the receiver, to which the sales' webhooks are sent.
+    """
     with _open_shop(database_url) as (settings, story, saved):
         sync(settings, Runtime())
         import_files(settings, Runtime(), [saved])
         token, (shop, *others) = secrets.token_hex(16), settings.accounts
         shop = replace(shop, options={**shop.options, "webhook_token": token})
 
-        def open_the_doors(address: str) -> None:
+        def start_selling(address: str) -> None:
             story.keep_selling(f"{address}/webhooks/{shop.name}", token)
 
-        yield replace(settings, accounts=(shop, *others), report_password="demo"), open_the_doors
+        yield replace(settings, accounts=(shop, *others), report_password="demo"), start_selling
 
 
 @contextmanager
 def _open_shop(database_url: str | None) -> Iterator[tuple[Settings, Story, Path]]:
-    """It reads no setting, so that invented sales can never land among real ones."""
+    """Yield the demo's settings, its simulated seller and a file of that seller's past webhooks.
+
+    The user's settings are never read, so that invented sales cannot land among real ones.
+    """
     settings = Settings(_URL if database_url is None else database_url, _SCHEMA)
     _start_afresh(settings)
     with Simulator() as simulator, tempfile.TemporaryDirectory() as folder:
@@ -68,7 +77,7 @@ def _open_shop(database_url: str | None) -> Iterator[tuple[Settings, Story, Path
 
 
 def _steps(settings: Settings, story: Story, saved: Path) -> Iterator[Step]:
-    """Run each step before asking for the next, because the story moves on between them."""
+    """Yield the steps. Run each before asking for the next, because the simulated accounts change between them."""
     sync_all = partial(sync, settings)
     yield Step("Sync four simulated accounts over HTTP", sync_all, finds_subscribers=True)
     yield Step("Load a year of subscription webhooks", partial(import_files, settings, paths=[saved]))

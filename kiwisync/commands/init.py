@@ -1,4 +1,4 @@
-"""For `init`: try a key and a database as soon as they are typed. Nothing is written to either."""
+"""These checks let `kiwisync init` try a key and a database as soon as they are typed. They write nothing."""
 
 from contextlib import closing
 
@@ -13,7 +13,7 @@ from kiwisync.store.state import accounts
 
 
 def try_key(account: Account) -> frozenset[str]:
-    """Returns the scopes that it is known to have."""
+    """Try the account's key with a request to its platform, and return the scopes that the key is known to have."""
     runtime, platform = Runtime(), PLATFORMS[account.platform]
     with closing(open_session(account, Settings(), runtime)) as session:
         client = Client(session, runtime.halt).impatient()
@@ -22,7 +22,7 @@ def try_key(account: Account) -> frozenset[str]:
 
 
 def try_database(url: str, schema: str | None, account: Account) -> str:
-    """Returns its name, without any password."""
+    """Check that the database is usable for this account, and return a label for it that has no password."""
     with Database(url, schema, read_only=True) as database:
         version = current_version(database)
         database.backend.require_usable(has_tables=version is not None)
@@ -33,6 +33,6 @@ def try_database(url: str, schema: str | None, account: Account) -> str:
 
 
 def needs_own_schema(url: str) -> bool:
-    """Whether a first sync would put the buyers where the host publishes them."""
+    """Return whether a first sync would put buyers' data in a schema that the database's host publishes on the web."""
     with Database(url, read_only=True) as database:
         return current_version(database) is None and database.backend.is_published(has_tables=False)

@@ -1,4 +1,4 @@
-"""The repairs that only a person can decide on."""
+"""These commands make the repairs that only a person can decide on: dismissing a problem, and removing a sale."""
 
 from collections.abc import Collection, Sequence
 from contextlib import suppress
@@ -21,7 +21,7 @@ from kiwisync.summary import Summary
 
 
 def dismiss_problems(database: Database, ids: Collection[int], now: datetime) -> list[int]:
-    """Returns the ids of those that were still open."""
+    """Close these problems, and return the ids of those that were still open."""
     with database.write() as connection:
         is_open = problems.open_by_id(connection, ids)
         if unknown := [str(key) for key in ids if key not in is_open]:
@@ -35,6 +35,7 @@ def dismiss_problems(database: Database, ids: Collection[int], now: datetime) ->
 
 
 def remove_sales(settings: Settings, runtime: Runtime, ids: Sequence[str], account: str | None = None) -> Summary:
+    """Mark these sales as deleted. Nothing is removed unless each id is found in exactly one account."""
     wanted = list(dict.fromkeys(map(_sale_id, ids)))
     with open_job("remove-sale", settings, runtime, creates=False) as job:
         with job.database.read() as connection:

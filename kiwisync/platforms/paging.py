@@ -1,4 +1,4 @@
-"""Page through a list without trusting it: pages can be short, repeat, or shift under the reader."""
+"""These helpers read a paged list in full, although pages can be short, repeat, or shift while they are read."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
@@ -17,20 +17,22 @@ _MAX_REPEATS = 2
 
 @dataclass
 class Listing:
+    """This is the result of reading a list: its items by id, and whether it is sure that none was missed."""
+
     items: dict[str, dict[str, Any]] = field(default_factory=dict)
     without_id: list[Any] = field(default_factory=list)
     complete: bool = False
     strays: dict[str, set[str]] = field(default_factory=dict)
-    """Listed prices of products that are not among the items, by product id."""
+    """These are the ids of listed prices whose product is not among the items, by product id."""
 
 
 def path(collection: str, record_id: str) -> str:
-    """An id comes from outside, so it must stay one path segment."""
+    """Return a record's URL path. The id comes from outside, so it is escaped to stay one path segment."""
     return f"/{collection}/{quote(record_id, safe='').replace('.', '%2E')}"
 
 
 class Position(NamedTuple):
-    """Where the next page starts, in each of the ways that APIs ask for it."""
+    """This says where the next page starts, in each of the ways that APIs ask for it."""
 
     size: int
     number: int = 1
@@ -45,14 +47,18 @@ class Page(NamedTuple):
 
 
 def list_all(read: Callable[[Position], Page], size: int = 100, may_repeat: bool = False) -> Listing:
-    """With `may_repeat`, the total counts equal rows, which no page can tell from one row that has shifted."""
+    """Read every page of a list. If the items fall short of the API's total, read it again with other page sizes.
+
+    Set `may_repeat` if the list can hold identical rows. They count in the total but look like one row that has
+    shifted, so they are accepted only once two passes agree.
+    """
     found: dict[str, Any] = {}
     counted: set[str] = set()
     before: set[float | None] = set()
     complete = False
     for share in _PASS_SIZES:
         pages: dict[str, int] = {}
-        items, totals, rows, ended = _one_pass(partial(_noting, read, pages), int(size * share))
+        items, totals, rows, ended = _one_pass(partial(_read_and_count, read, pages), int(size * share))
         if may_repeat and totals == before and items.keys() == counted:  # two passes agree, so nothing has shifted
             rows = sum(pages.values())
         found |= items
@@ -74,15 +80,15 @@ def list_all(read: Callable[[Position], Page], size: int = 100, may_repeat: bool
     return listing
 
 
-def _noting(read: Callable[[Position], Page], pages: dict[str, int], position: Position) -> Page:
-    """Keep the number of rows of each distinct page."""
+def _read_and_count(read: Callable[[Position], Page], pages: dict[str, int], position: Position) -> Page:
+    """Read a page, and record its number of rows in `pages` under a digest of its content."""
     page = read(position)
     pages[jsontext.digest(page.items)] = len(page.items)
     return page
 
 
 def _one_pass(read: Callable[[Position], Page], size: int) -> tuple[dict[str, Any], set[float | None], int, bool]:
-    """The items, the totals that were stated, the rows that no earlier page had, and whether the end came."""
+    """Read the list once. Return its items, the totals that were stated, the count of rows, and whether it ended."""
     items: dict[str, Any] = {}
     totals: set[float | None] = set()
     position, rows, repeats, was_short = Position(size), 0, 0, False
@@ -108,7 +114,10 @@ def _one_pass(read: Callable[[Position], Page], size: int) -> tuple[dict[str, An
 
 
 def attach(products: Listing, children: Listing, key: str, parent: str) -> Listing:
-    """Put separately listed children into their products' `key`. Their fields win over a nested copy's."""
+    """Put separately listed children, such as prices, under their products' `key`.
+
+    Their fields win over a nested copy's.
+    """
     products.without_id += children.without_id + [item for item in children.items.values() if not id_of(item, parent)]
     products.complete &= children.complete
     for product_id, own in by_product(children, parent).items():
@@ -120,6 +129,7 @@ def attach(products: Listing, children: Listing, key: str, parent: str) -> Listi
 
 
 def by_product(children: Listing, parent: str) -> dict[str, set[str]]:
+    """Return the children's ids by product id, which is in their field `parent`."""
     found: dict[str, set[str]] = {}
     for child_id, child in children.items.items():
         if product_id := id_of(child, parent):
@@ -128,6 +138,7 @@ def by_product(children: Listing, parent: str) -> dict[str, set[str]]:
 
 
 def with_children(product: dict[str, Any], key: str, children: list[dict[str, Any]]) -> dict[str, Any]:
+    """Return the product with these children merged into its list under `key`."""
     nested = product.get(key) or []
     if not children or not isinstance(nested, list):
         return product
@@ -138,7 +149,7 @@ def with_children(product: dict[str, Any], key: str, children: list[dict[str, An
 
 
 def _filled(value: Any, copy: Any) -> Any:
-    """The two may be in an older and a newer shape, so the keys that only the copy has are kept."""
+    """Return `value` plus the keys that only `copy` has. The API may send the two in an older and a newer shape."""
     if not isinstance(value, dict) or not isinstance(copy, dict):
         return value
     return copy | {key: _filled(item, copy.get(key)) for key, item in value.items()}
@@ -147,7 +158,10 @@ def _filled(value: Any, copy: Any) -> Any:
 def with_vanished(
     client: Client, product: dict[str, Any], key: str, parent: str, known: Collection[str]
 ) -> dict[str, Any]:
-    """Ask by id for each known child that the product no longer shows, so that only proof deletes one."""
+    """Return the product with those known children that it no longer shows, but that the API still finds by id.
+
+    So a child is deleted only if the API confirms that it is gone.
+    """
     nested = product.get(key)
     shown = {id_of(child) for child in nested} if isinstance(nested, list) else set()
     vanished = sorted(set(known) - shown)

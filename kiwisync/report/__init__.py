@@ -1,4 +1,4 @@
-"""One self-contained HTML page: no script, no network, no personal data."""
+"""This package renders the report: one self-contained HTML page, with no script, network request or personal data."""
 
 from collections.abc import Sequence
 from datetime import date, datetime, timedelta, tzinfo
@@ -21,7 +21,7 @@ from kiwisync.store.state.accounts import business_zone
 
 
 class Form(NamedTuple):
-    """What the live page was asked for."""
+    """This holds the choices in the form of the live report, which `kiwisync run` serves."""
 
     since: str | None
     until: str | None
@@ -54,6 +54,7 @@ def render(
     until: str | None,
     form: Form | None = None,
 ) -> str:
+    """Return the page's HTML. `names` limits the accounts, and `form` is given only for the live report."""
     status = read_status(database, settings, names, timedelta(days=1), now, for_report=True)
     with database.read() as connection:
         zone = ZoneInfo(business_zone(connection, settings.timezone))

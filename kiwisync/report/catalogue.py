@@ -1,4 +1,4 @@
-"""The report's figures of the catalogue."""
+"""This module reads the report's figures of the catalogue: tickets left, and recent changes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -31,7 +31,7 @@ def tickets(connection: sa.Connection, accounts: Sequence[str]) -> list[Row]:
 def recent_changes(
     connection: sa.Connection, accounts: Sequence[str], words: Wording, with_sales: bool = False
 ) -> list[RecentChange]:
-    """Of the catalogue's tables, less the partners', which name people."""
+    """Return the latest changes to the catalogue. Those to revenue partners are left out, because they name people."""
     tables = [table.name for table in metadata.tables.values() if table.info.get("parent", table.name) == "products"]
     shown = changes.c.table_name.in_(set(tables) - {"revenue_partners"}) & (changes.c.field != "updated_at")
     if with_sales:

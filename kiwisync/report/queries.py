@@ -1,4 +1,4 @@
-"""Ask the views, and get the same types from both databases."""
+"""These helpers run the report's queries, and return the same Python types from both databases."""
 
 from datetime import date
 from decimal import Decimal
@@ -9,7 +9,9 @@ import sqlalchemy as sa
 Row = dict[str, Any]
 
 
-class Period(NamedTuple):
+class DateRange(NamedTuple):
+    """This is a range of business days, with both ends included."""
+
     first: date
     last: date
 
@@ -18,7 +20,7 @@ class Period(NamedTuple):
 
 
 def rows(connection: sa.Connection, sql: str, **values: Any) -> list[Row]:
-    """Columns named `day` or `month` come as dates, and fractions as decimals to the cent."""
+    """Run a query and return its rows. Columns named `day` or `month` become dates, and floats become decimals."""
     bound: list[sa.BindParameter[Any]] = [
         sa.bindparam(name, value, sa.Text(), expanding=True) if isinstance(value, list) else sa.bindparam(name, value)
         for name, value in values.items()
@@ -34,6 +36,6 @@ def _typed(name: str, value: Any) -> Any:
 
 
 def total(found: list[Row], name: str) -> Any:
-    """0 of no rows, and None if no row's value is known."""
+    """Return the sum of a column's known values. It is 0 if there are no rows, and None if no row's value is known."""
     known = [row[name] for row in found if row[name] is not None]
     return sum(known) if known or not found else None

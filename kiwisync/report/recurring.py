@@ -1,4 +1,4 @@
-"""The report's figures of subscriptions."""
+"""This module reads the report's figures of subscriptions."""
 
 from collections.abc import Sequence
 from datetime import date
@@ -13,7 +13,10 @@ _COUNTS = ("subscribers", "churned_subscribers", "unpriced_subscribers")
 
 
 def mrr_by_month(connection: sa.Connection, accounts: Sequence[str], until: date = date.max) -> list[list[Row]]:
-    """The months of each account and currency, oldest first. `before` is the subscribers that a month began with."""
+    """Return a list of monthly rows, oldest first, for each account and currency.
+
+    A row's `before` is the number of subscribers with which the month began.
+    """
     sums = [f"sum({name}) AS {name}" for name in (*_MONEY, "reactivation_mrr")]
     sums += [f"CAST(sum({name}) AS BIGINT) AS {name}" for name in _COUNTS]
     sql = f"""SELECT account, coalesce(currency, '') AS currency, month, {", ".join(sums)}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from kiwisync.report.queries import Period, Row, rows, total
+from kiwisync.report.queries import DateRange, Row, rows, total
 
 CHARGEBACK_LIMIT = Decimal("0.015")
 _DAY = timedelta(days=1)
@@ -41,10 +41,10 @@ _AFFILIATES = f"""SELECT currency, payee_key AS affiliates, count(*) AS number, 
 
 
 class Headline(NamedTuple):
-    period: Period
+    period: DateRange
     net: Decimal | None
     unknown: int
-    earlier: Period
+    earlier: DateRange
     earlier_net: Decimal | None
 
 
@@ -65,7 +65,7 @@ class Section:
 
     account: str
     currency: str | None
-    period: Period
+    period: DateRange
     headlines: dict[str, Headline]
     movements: list[Row]
     """Of the period, by day and kind."""
@@ -96,7 +96,9 @@ class Section:
         return [row for row in self.movements if row["movement"] in kinds or not kinds]
 
 
-def period_of(connection: sa.Connection, account: str, today: date, since: date | None, until: date | None) -> Period:
+def period_of(
+    connection: sa.Connection, account: str, today: date, since: date | None, until: date | None
+) -> DateRange:
     last = until or today
     if since is None and until is None:
         # An account that has stopped selling shows its last days, not an empty page.
@@ -104,17 +106,17 @@ def period_of(connection: sa.Connection, account: str, today: date, since: date 
             WHERE account = :account AND deleted_at IS NULL AND sale_date IS NOT NULL AND sale_date <= :today"""
         newest = rows(connection, sql, account=account, today=today)[0]["day"]
         last = newest if newest and today - newest > _USUAL else today
-    return Period(since or last - _USUAL, last)
+    return DateRange(since or last - _USUAL, last)
 
 
-def sections(connection: sa.Connection, account: str, today: date, period: Period) -> list[Section]:
+def sections(connection: sa.Connection, account: str, today: date, period: DateRange) -> list[Section]:
     """The currency with the most sales comes first."""
 
-    def ask(sql: str, days: Period = period) -> list[Row]:
+    def ask(sql: str, days: DateRange = period) -> list[Row]:
         return rows(connection, sql, account=account, first=days.first, last=days.last)
 
     compared = _compared(today)
-    recent = Period(min(earlier.first for _, earlier in compared.values()), today)
+    recent = DateRange(min(earlier.first for _, earlier in compared.values()), today)
     moved, methods, deductions = ask(_MOVEMENTS), ask(_METHODS), ask(_DEDUCTIONS)
     lately = moved if period.has(recent.first) and period.has(today) else ask(_MOVEMENTS, recent)
     ranked = dict.fromkeys(("products", "campaigns", "ads"), ask(_KEPT)) | {"affiliates": ask(_AFFILIATES)}
@@ -140,22 +142,22 @@ def _in(currency: str | None, found: list[Row]) -> list[Row]:
     return [row for row in found if row["currency"] == currency]
 
 
-def _compared(today: date) -> dict[str, tuple[Period, Period]]:
-    def last(days: int) -> tuple[Period, Period]:
+def _compared(today: date) -> dict[str, tuple[DateRange, DateRange]]:
+    def last(days: int) -> tuple[DateRange, DateRange]:
         first = today - (days - 1) * _DAY
-        return Period(first, today), Period(first - days * _DAY, first - _DAY)
+        return DateRange(first, today), DateRange(first - days * _DAY, first - _DAY)
 
     month_before = today.replace(day=1) - _DAY
-    same_days = Period(month_before.replace(day=1), month_before.replace(day=min(today.day, month_before.day)))
+    same_days = DateRange(month_before.replace(day=1), month_before.replace(day=min(today.day, month_before.day)))
     return {
         "today": last(1),
         "week": last(7),
         "30 days": last(30),
-        "month": (Period(today.replace(day=1), today), same_days),
+        "month": (DateRange(today.replace(day=1), today), same_days),
     }
 
 
-def _headline(moved: list[Row], period: Period, earlier: Period) -> Headline:
+def _headline(moved: list[Row], period: DateRange, earlier: DateRange) -> Headline:
     now, before = ([row for row in moved if each.has(row["day"])] for each in (period, earlier))
     return Headline(period, total(now, "amount"), total(now + before, "unknown"), earlier, total(before, "amount"))
 
@@ -181,7 +183,7 @@ def _sums(found: list[Row]) -> Row:
     return {name: total(found, name) for name in ("number", "amount")}
 
 
-def carts(connection: sa.Connection, account: str, period: Period) -> Row:
+def carts(connection: sa.Connection, account: str, period: DateRange) -> Row:
     sql = """SELECT count(*) AS number, count(recovered) AS known, count(CASE WHEN recovered THEN 1 END) AS recovered
         FROM bi_carts WHERE account = :account AND cart_date BETWEEN :first AND :last"""
     return rows(connection, sql, account=account, **period._asdict())[0]

@@ -1,4 +1,4 @@
-"""The report's figures of money to come: balances, payouts and instalments due."""
+"""This module reads the report's figures of money still to come: balances, payouts and instalments due."""
 
 from collections.abc import Sequence
 from datetime import date, timedelta
@@ -21,7 +21,7 @@ _QUERIES = {
 
 
 def by_account(connection: sa.Connection, accounts: Sequence[str], today: date) -> dict[str, dict[str, list[Row]]]:
-    """Of those that have any."""
+    """Return the balances, instalments and payouts of each account that has any."""
     days = {"today": today, "soon": today + timedelta(days=30), "lately": today - timedelta(days=29)}
 
     def ask(sql: str, account: str) -> list[Row]:

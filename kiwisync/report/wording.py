@@ -1,4 +1,4 @@
-"""The report's language: its sentences, and how it writes money, numbers and dates."""
+"""This module translates the report's sentences, and formats money, numbers and dates for its language."""
 
 import gettext
 import io

@@ -1,1 +1,1 @@
-"""The settings: what they are, and where they come from."""
+"""This package defines the settings, and reads them from the environment, `.env` and kiwisync.toml."""

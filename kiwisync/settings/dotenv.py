@@ -1,4 +1,4 @@
-"""The lines of a `.env` file, read and written so that a Windows path keeps its backslashes."""
+"""These functions read and write the lines of a `.env` file, so that a Windows path keeps its backslashes."""
 
 import io
 import re
@@ -10,7 +10,7 @@ _DOUBLE_QUOTED = re.compile(r'[^=]*=\s*"((?:\\.|[^"\\])*)"', re.DOTALL)
 
 
 def parse_lines(text: str) -> Iterator[Binding]:
-    """In quotes, a backslash escapes only a quote or another backslash. No setting can hold a control character."""
+    """Yield the file's entries. In quotes, a backslash escapes only a quote or another backslash."""
     for binding in parse_stream(io.StringIO(text)):
         if binding.value and (quoted := _DOUBLE_QUOTED.match(binding.original.string)):
             yield binding._replace(value=re.sub(r"""\\([\\"'])""", r"\1", quoted[1]))
@@ -19,7 +19,10 @@ def parse_lines(text: str) -> Iterator[Binding]:
 
 
 def format_line(name: str, value: str) -> str:
-    """A backslash is doubled only where it must be, because Docker and the shell would read both."""
+    """Return a `NAME=value` line.
+
+    A backslash is doubled only where needed, since Docker and the shell would keep both.
+    """
     if re.fullmatch(r"[\w./:@,+%-]+", value, re.ASCII):
         return f"{name}={value}"
     escaped = re.sub(r"\\(?=[\\']|\Z)|'", r"\\\g<0>", value)

@@ -30,7 +30,10 @@ from kiwisync.settings.names import (
 )
 
 Needs = Literal["everything", "tokens and ids", "ids", "nothing"]
-"""What a command needs of the accounts. Their other `${VARIABLE}` values may be unset."""
+"""This says which of the accounts' settings a command needs.
+
+The others may refer to a `${VARIABLE}` that is not set.
+"""
 
 DEFAULT_DATABASE_URL = "sqlite:///kiwisync.db"
 
@@ -54,7 +57,7 @@ class GivenAccount(NamedTuple):
 def read_settings(
     config: str | Path | None, database_url: str | None, needs: Needs
 ) -> tuple[dict[str, Any], list[GivenAccount]]:
-    """The general settings and the accounts, as they were written. `model` checks their values."""
+    """Return the general settings and the accounts as they were written. `settings.model` checks their values."""
     environment = {name: tidy(value) for name, value in os.environ.items()}
     dotenv = read_dotenv(DOTENV)
     path = Path(config or "kiwisync.toml")
@@ -89,7 +92,7 @@ def read_settings(
 
 
 def given_general(config: str | Path | None) -> dict[str, str]:
-    """What the TOML file sets, by the names of the variables, which would override it."""
+    """Return the general settings that apply if there is a TOML file, by the names of their environment variables."""
     path = Path(config or "kiwisync.toml")
     file = _read_toml(path) if config or path.exists() else {}
     settings = _general(file, {**read_dotenv(DOTENV), **os.environ}, path) if file else {}
@@ -153,12 +156,16 @@ def _is_set(value: Any, variables: Mapping[str, str]) -> bool:
 
 
 def _unread_dotenv(config: Path) -> Path | None:
+    """Return the `.env` beside the TOML file if it goes unread, because only the working folder's is read."""
     beside = config.parent.resolve() / DOTENV
     return beside if beside.is_file() and beside.resolve() != DOTENV.resolve() else None
 
 
 def _refuse_new_default(config: Path, unread: Path | None, dotenv: Collection[str], file: Collection[str]) -> None:
-    """Where the default file exists, a blank line is how its owner has always chosen it."""
+    """Refuse to create the default SQLite file if the user seems to have meant another database.
+
+    The signs are a blank database setting, or one in a `.env` that is not read from this folder.
+    """
     default = _DEFAULT_FILE.resolve()
     if _DATABASE in dotenv or "database_url" in file:
         where = f"{_DATABASE} in {DOTENV}" if _DATABASE in dotenv else f"`database_url` in {config}"
@@ -174,10 +181,11 @@ def _refuse_new_default(config: Path, unread: Path | None, dotenv: Collection[st
 
 
 def _refuse_second_file(url: str, config: Path) -> None:
+    """Refuse a relative SQLite path that does not exist in the working folder, but does beside the TOML file."""
     if not (found := _SQLITE_FILE.match(url)) or found[1].startswith("~"):
         return
     beside = config.parent / found[1]
-    # Unlike Path's, these take any name. The store explains one that is unusable.
+    # Unlike Path's methods, these never raise on an unusable name. Opening the database gives a clearer error for it.
     if os.path.isfile(beside) and not os.path.exists(found[1]):  # noqa: PTH110, PTH113
         raise UsageError(
             f"There is no database at {Path(found[1]).resolve()}, but there is one at {beside.resolve()}, "
@@ -209,7 +217,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
 
 
 def tidy(value: str) -> str:
-    """Without the spaces and quotes that `docker --env-file` and word processors leave in."""
+    """Return the value without the spaces and quotes that `docker --env-file` and word processors leave around it."""
     quoted = _QUOTED.fullmatch(value.strip())
     return (quoted[1] if quoted else value).strip()
 

@@ -1,4 +1,4 @@
-"""The settings, checked. Where they come from is in `loading`."""
+"""These classes hold the settings and check their values. `settings.loading` reads them."""
 
 import ipaddress
 import re
@@ -28,7 +28,10 @@ def check_account_name(name: str) -> str:
 
 @dataclass(frozen=True)
 class Account:
-    """One account. `options` holds the keys of its table in kiwisync.toml, such as `client_id`."""
+    """This is one account on a platform.
+
+    `options` holds the keys of its table in kiwisync.toml, such as `client_id`.
+    """
 
     name: str
     platform: str
@@ -58,7 +61,7 @@ class Account:
 
 
 def external_id(account: Account) -> str | None:
-    """The platform's own id of the account, where it has one."""
+    """Return the platform's own id of the account, if its settings have one."""
     return account.options.get(PLATFORMS[account.platform].identity or "")
 
 
@@ -69,14 +72,14 @@ def history_start(account: Account, zone: tzinfo) -> datetime:
 
 
 def describe(account: Account, key: str) -> str:
-    """One of an account's settings, named as the user wrote it."""
+    """Return the name of one of an account's settings, as the user would have written it."""
     if account.name == account.platform:
         return f"{account.platform}_{key}".upper()
     return f"`{key}` of [accounts.{account.name}]"
 
 
 def _is_year_first_date(text: str) -> bool:
-    """Nobody sees how a setting was read, so a day and a month must not be able to swap."""
+    """Return whether the text is a date that starts with its year, so that its day and month cannot be swapped."""
     try:
         moment(text, ZoneInfo("UTC"), "")
     except UsageError:
@@ -133,12 +136,12 @@ class Settings:
 
     @classmethod
     def load(cls, config: str | Path | None = None, *, database_url: str | None = None) -> Self:
-        """From the environment, `.env` and kiwisync.toml (or `config`), in that order of precedence."""
+        """Read the settings from the environment, `.env` and kiwisync.toml (or `config`). The first of them wins."""
         return cls(**_arguments(config, database_url, "everything"))
 
 
 def load_settings(config: str | Path | None, database_url: str | None, needs: Needs) -> Settings:
-    """For a command that can do without some of the accounts' values."""
+    """Read the settings for a command that needs only some of the accounts' values, as `needs` says."""
     return Settings(**_arguments(config, database_url, needs))
 
 
@@ -150,13 +153,13 @@ def _arguments(config: str | Path | None, database_url: str | None, needs: Needs
 def _check_distinct(accounts: Collection[Account]) -> None:
     seen: dict[tuple[str, str], str] = {}
     for account in accounts:
-        marks = {("name", account.name.lower())}
+        identities = {("name", account.name.lower())}
         if (key := PLATFORMS[account.platform].identity) and key in account.options:
-            marks.add((key, account.options[key]))
-        for mark in marks:
-            if mark in seen:
+            identities.add((key, account.options[key]))
+        for identity in identities:
+            if identity in seen:
                 raise UsageError(
-                    f"The accounts {seen[mark]} and {account.name} have the same {mark[0]}, "
+                    f"The accounts {seen[identity]} and {account.name} have the same {identity[0]}, "
                     "so their rows would count twice. Remove one."
                 )
-            seen[mark] = account.name
+            seen[identity] = account.name

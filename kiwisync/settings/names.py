@@ -1,4 +1,4 @@
-"""The names of our variables, and the names that people write in their place. No value reaches this module."""
+"""This module lists the names of the settings, and recognises misspelt ones. It never sees a setting's value."""
 
 import difflib
 import logging
@@ -13,6 +13,7 @@ log = logging.getLogger(__name__)
 
 
 def unknown(what: str, given: str, known: Iterable[str]) -> UsageError:
+    """Return the error for an unknown name, with the closest known name as a hint."""
     options = sorted(known)
     close = difflib.get_close_matches(given.lower(), options, 1) or difflib.get_close_matches(given, options, 1)
     hint = f"Did you mean `{close[0]}`?" if close else f"Use one of: {', '.join(options) or '(there is none)'}."
@@ -78,7 +79,7 @@ def refuse_wrong_names(names: Iterable[str], path: Path) -> None:
 
 
 def warn_of_mix_ups(names: Iterable[str], settled: Collection[str]) -> None:
-    """`settled` are the variables whose setting is given somewhere, so that nobody meant it by another name."""
+    """Warn of variables that look like a misnamed setting, unless `settled` says that the setting is given."""
     for name in sorted(set(names).difference(VARIABLES)):
         meant = _meant_by(name) or [ours for ours, others in _MIX_UPS.items() if name.upper() in others]
         if meant and meant[0] not in settled:
@@ -90,7 +91,10 @@ def warn(message: str) -> None:
 
 
 def _meant_by(name: str) -> list[str]:
-    """Variables are shared with other programs, so only a near miss or a wrong prefix counts as a mistake."""
+    """Return the settings that this variable was probably meant to be.
+
+    Other programs have variables too, so only a near miss or a wrong prefix counts as a mistake.
+    """
     close = difflib.get_close_matches(name.upper(), VARIABLES, 1, 0.92)
     if close and not re.fullmatch(rf"\w+_{close[0]}|{close[0]}(_\w+|\d+)", name):
         return close

@@ -1,4 +1,4 @@
-"""Put values into `.env`, and keep every other line of it."""
+"""This module writes values into `.env`, and keeps every other line of it."""
 
 import os
 import re
@@ -13,7 +13,7 @@ from kiwisync.settings.dotenv import format_line, parse_lines
 
 
 def save_dotenv(path: Path, values: Mapping[str, str]) -> None:
-    """Afterwards only its owner can read it."""
+    """Set these values in the file, which is replaced in one step. Afterwards only its owner can read it."""
     path, lines, missing = path.resolve(), [], dict(values)
     for binding in parse_lines(read_text(path) if path.is_file() else ""):
         text = binding.original.string
@@ -41,7 +41,7 @@ def save_dotenv(path: Path, values: Mapping[str, str]) -> None:
 
 
 def _comment(text: str, value: str | None) -> str:
-    """What follows the value, which may itself hold a `#`."""
+    """Return the comment at the end of the line. The value before it may itself hold a `#`."""
     for mark in re.finditer(r"[ \t]+#", text):
         if any(not it.error and it.value == value for it in parse_lines(text[: mark.start()])):
             return text[mark.start() :]

@@ -1,4 +1,4 @@
-"""Chargefy's API. A product's prices are kept in its `prices`."""
+"""This module simulates Chargefy's API. A product's prices are kept in its `prices`."""
 
 from typing import ClassVar
 
@@ -10,7 +10,7 @@ class Chargefy(Upstream):
     platform = "chargefy"
     credentials: ClassVar = {"api_key": "simulated-chargefy-key"}
     takes_all = True
-    """Whether `is_active=all` is accepted."""
+    """This says whether the API accepts `is_active=all`."""
     nests_prices = True
 
     def add_products(self, number: int) -> list[Payload]:

@@ -1,4 +1,4 @@
-"""The files that Kiwify's dashboard exports, as rows of text by their headers."""
+"""These functions build the rows of the files that Kiwify's dashboard exports, as text by column header."""
 
 import csv
 import io
@@ -105,7 +105,10 @@ def sale(it: Payload, now: datetime) -> Row:
 
 
 def subscription(charges: Sequence[Payload], period_end: datetime, canceled_at: datetime | None = None) -> Row:
-    """`charges` are its paid sales, oldest first. Its price is the net, which is the worse of two readings."""
+    """Return a subscription's row, given its paid sales, oldest first.
+
+    Kiwify does not say whether the price is gross or net. The net is used here, because it is the harder case.
+    """
     first, last, customer, minute = charges[0], charges[-1], charges[0]["customer"], "%Y-%m-%d %H:%M"
     return {
         "Status": "canceled" if canceled_at else "active",

@@ -1,4 +1,4 @@
-"""Invented names, ids and times."""
+"""These functions invent names, ids, times and products."""
 
 import random
 import string
@@ -58,7 +58,10 @@ def title(kind: str, number: int) -> str:
 
 
 def kiwify_product(rng: random.Random, number: int, store_id: str, now: datetime, offered: Payload | None) -> Payload:
-    """Every fifth is a club, an event or a kit; the rest are courses. `offered` goes into its order bump."""
+    """Invent a product.
+
+    Depending on `number` it is a club, an event, a kit or a course. `offered` is its order bump.
+    """
     kind = ("Curso", "Clube", "Imersão", "Kit", "Curso")[number % 5]
     created, price = now - timedelta(days=rng.uniform(400, 1200)), rng.choice(PRICES)
     product: Payload = {

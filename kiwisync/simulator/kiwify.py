@@ -1,4 +1,4 @@
-"""Kiwify's API."""
+"""This module simulates Kiwify's API."""
 
 from datetime import UTC, datetime, timedelta
 from typing import Any, ClassVar
@@ -41,7 +41,7 @@ class Kiwify(Upstream):
         self.token_seconds = 86400
         self.bad_token_status = 401
         self.tokens: dict[str, float] = {}
-        """When each expires. Clearing it revokes them."""
+        """This holds when each token expires. Clearing it revokes them all."""
 
     @property
     def options(self) -> dict[str, str]:
@@ -64,7 +64,7 @@ class Kiwify(Upstream):
         return self.sales.put(orders.sale(self.random, product, created or now, now, **details))
 
     def add_sales(self, number: int, days: float, ending: timedelta = timedelta(hours=3)) -> None:
-        """Spread over the `days` that end that long ago."""
+        """Add `number` sales, spread over a period of `days` that ended `ending` ago."""
         end, products = self.clock.now() - ending, list(self.products.values())
         for _ in range(number):
             created = end - timedelta(days=self.random.uniform(0, days))

@@ -1,4 +1,4 @@
-"""An account's sales, and each way in which the sales list might behave."""
+"""This module holds a simulated account's sales, and the different ways in which Kiwify's sales list might behave."""
 
 import bisect
 import random
@@ -20,7 +20,7 @@ class Entry:
     updated: datetime
     status: str | None
     body: bytes
-    """Encoded once, so that serving a page costs next to nothing."""
+    """The sale is encoded once, so that serving a page costs next to nothing."""
 
 
 class Ledger:

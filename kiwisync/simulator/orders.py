@@ -1,4 +1,4 @@
-"""Invented sales, and the webhooks that tell of them."""
+"""These functions invent sales, and the webhooks that announce them."""
 
 import hashlib
 import hmac
@@ -147,7 +147,7 @@ def subscription(subscription_id: str, plan: Payload, start: datetime, next_paym
 
 
 def webhook(sale: Payload, store_id: str, event: str | None = None, subscription: Payload | None = None) -> Payload:
-    """Kiwify's own delivery about a sale as it stands now."""
+    """Return the body of Kiwify's own webhook about the sale as it stands now."""
 
     def local(key: str) -> str | None:
         return sale[key] and f"{datetime.fromisoformat(sale[key]).astimezone(BRASILIA):%Y-%m-%d %H:%M}"
@@ -195,7 +195,7 @@ def webhook(sale: Payload, store_id: str, event: str | None = None, subscription
 
 
 def normalized(sale: Payload, subscription: Payload | None = None) -> Payload:
-    """The same news as a relaying service words it."""
+    """Return the sale as a normalised event, the format in which a third-party service relays Kiwify's webhooks."""
 
     def unix(text: str | None) -> int | None:
         return int(datetime.fromisoformat(text).timestamp()) if text else None

@@ -1,4 +1,4 @@
-"""The ways in which a server may count requests."""
+"""These classes simulate the ways in which a server may count requests against a rate limit."""
 
 import math
 from collections import deque
@@ -11,10 +11,10 @@ class Quota(Protocol):
     seconds: float
 
     def left(self, now: float) -> int:
-        """How many requests would be admitted now."""
+        """Return how many requests would be admitted now."""
 
     def reset(self, now: float) -> float:
-        """Seconds until that number grows."""
+        """Return the seconds until more requests would be admitted."""
 
     def spend(self, now: float) -> None: ...
 
@@ -42,7 +42,7 @@ class FixedWindow:
     limit: int
     seconds: float = 60
     opened: float = 0
-    """The start of any one of its windows."""
+    """One window starts at this time, and the others are counted from it."""
     _used: int = field(default=0, init=False)
 
     def left(self, now: float) -> int:
@@ -59,7 +59,7 @@ class FixedWindow:
 
 @dataclass
 class TokenBucket:
-    """It fills at the rate of the limit, and holds only `size` requests."""
+    """The bucket refills at the rate of the limit, and allows a burst of at most `size` requests."""
 
     limit: int
     seconds: float = 60

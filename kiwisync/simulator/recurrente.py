@@ -1,4 +1,4 @@
-"""Recurrente's API."""
+"""This module simulates Recurrente's API."""
 
 import math
 from typing import ClassVar

@@ -1,4 +1,4 @@
-"""Selectwin's API. A product's variants are kept in its `variants`."""
+"""This module simulates Selectwin's API. A product's variants are kept in its `variants`."""
 
 import math
 from typing import ClassVar

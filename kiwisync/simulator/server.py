@@ -1,4 +1,4 @@
-"""The HTTP side: one loopback port, with each account under a path of its own."""
+"""This is the simulator's HTTP server. It listens on one loopback port, and serves each account under its own path."""
 
 import contextlib
 import random
@@ -44,7 +44,7 @@ class Simulator(ThreadingHTTPServer):
         return upstream
 
     def handle_error(self, request: Any, client_address: Any) -> None:
-        if not isinstance(sys.exception(), OSError):  # clients do get killed here
+        if not isinstance(sys.exception(), OSError):  # tests kill clients, so a broken connection is expected
             super().handle_error(request, client_address)
 
 

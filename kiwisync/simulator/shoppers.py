@@ -1,4 +1,4 @@
-"""Buyers who keep coming, for the live demo."""
+"""This module keeps inventing new sales, and sends their webhooks, while the live demo runs."""
 
 import json
 import threading

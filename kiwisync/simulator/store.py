@@ -1,4 +1,4 @@
-"""What a Kiwify account has besides products and sales, and the endpoints that show it."""
+"""This module simulates what a Kiwify account has besides products and sales, and the endpoints that list it."""
 
 import random
 from datetime import date, datetime, timedelta
@@ -27,13 +27,13 @@ class Store:
     def __init__(self, rng: random.Random) -> None:
         self._random = rng
         self.balances: dict[str, Payload] = {}
-        """By legal entity."""
+        """The balances are keyed by legal entity."""
         self.payouts: list[Payload] = []
         self.affiliates: list[Payload] = []
         self.participants: dict[str, list[Payload]] = {}
-        """By product."""
+        """The participants of events are keyed by product id."""
         self.plans: list[Payload] = []
-        """Each as its detail."""
+        """Each instalment plan is kept as its detail endpoint shows it."""
         self.webhooks: list[Payload] = []
         self.end_day_counts = True
 
@@ -88,7 +88,7 @@ class Store:
         return ticket
 
     def add_plan(self, sale: Payload, quantity: int, now: datetime) -> Payload:
-        """Each instalment is of the sale's charge, and is paid on its day."""
+        """Add an instalment plan. Each instalment costs as much as the sale, and is paid on the day that it is due."""
         first, amount = _day(sale["created_at"]), sale["payment"]["charge_amount"]
         days = [first + timedelta(days=30 * number) for number in range(quantity)]
         charges = [{"installment_number": n, "due_date": str(day), "amount": amount} for n, day in enumerate(days, 1)]
@@ -116,7 +116,7 @@ class Store:
         return self.plans[-1]
 
     def get(self, collection: str, rest: str, query: dict[str, str]) -> Any:
-        """An object, a list that is to be paged, or None. Raises ValueError for a bad parameter."""
+        """Return an endpoint's object, its whole list, or None if there is none. A bad parameter raises ValueError."""
         if collection == "account-details":
             owner = {"company_name": "Loja Fictícia", "director_cpf": DIRECTOR_CPF, "company_cnpj": ""}
             entities = [{"id": key, "active": True, "pix_key": PIX_KEY, **owner} for key in self.balances]

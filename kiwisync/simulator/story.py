@@ -1,4 +1,4 @@
-"""The demo's seller: four accounts, a year of sales and subscribers, and one eventful afternoon."""
+"""This module invents the demo's seller, who has four accounts and a year of sales and subscribers."""
 
 import threading
 from datetime import datetime, timedelta
@@ -32,7 +32,7 @@ class Story:
         self._fill_the_store()
 
     def move_on(self) -> str:
-        """Change a few things, and say which."""
+        """Change a few records in the simulated accounts, and return a description of the changes."""
         course = self._products[0]
         course["price"] += 3000
         course["offers"].pop()
@@ -44,7 +44,7 @@ class Story:
         return "two prices rise, an offer and a product go, an old sale is refunded and three come in"
 
     def keep_selling(self, webhook_url: str, token: str) -> None:
-        """Until the simulator closes."""
+        """Keep making sales and sending their webhooks until the simulator closes."""
         threading.Thread(
             target=keep_buying, args=(self._kiwify, webhook_url, token, self._closing), daemon=True
         ).start()
@@ -68,7 +68,7 @@ class Story:
         buyer = self._random.randrange(2500)
         sale = self._kiwify.add_sale(at, product, buyer=buyer)
         if sale["status"] in ("refunded", "chargedback") and sale["updated_at"] >= invent.iso(self._now):
-            # Its money would go back in the future. Otherwise all of those would fall on today.
+            # Its refund or chargeback would lie in the future, so it stays paid. Dating those today would make a spike.
             sale = self._kiwify.sales.put(sale | {"status": "paid", "refunded_at": None})
         if sale["tracking"]["utm_medium"] == "paid_social":
             ad = self._random.choice(("video-depoimento", "video-depoimento", "carrossel", "reels-bastidores"))

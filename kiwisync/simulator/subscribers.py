@@ -1,4 +1,4 @@
-"""Invented subscribers: what each one really did, and the sales and webhooks that tell of it."""
+"""This module invents subscribers: what each one really did, and the sales and webhooks that report it."""
 
 import random
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ _NO_ORDER = dict.fromkeys(("order_id", "order_ref", "order_status", "approved_da
 
 @dataclass(frozen=True)
 class Readings:
-    """What Kiwify does not document, and so may be either way."""
+    """These switches choose between the possible behaviours of subscriptions where Kiwify documents none."""
 
     cancellation_has_own_time: bool = False
     chargeback_cancels: bool = False
@@ -29,7 +29,7 @@ class Readings:
 
 
 class Life:
-    """One buyer of one product, from `start` until now. The sales go to the account's API."""
+    """This simulates one buyer of one product, from `start` until now, and adds the sales to the simulated account."""
 
     def __init__(self, kiwify: Kiwify, product: Payload, buyer: int, start: datetime, readings: Readings) -> None:
         self._kiwify, self._product, self._buyer, self._readings = kiwify, product, buyer, readings
@@ -37,15 +37,15 @@ class Life:
         self._now = kiwify.clock.now()
         self.sale_ids: list[str] = []
         self.deliveries: list[tuple[datetime, Payload]] = []
-        """With the time when each was sent."""
+        """These are the webhooks, each with the time at which it was sent."""
         self.doubts: list[tuple[datetime, datetime]] = []
-        """The spans in which charges alone cannot tell the MRR."""
+        """In these spans of time, the true MRR cannot be told from the charges alone."""
         self.top_ups: list[str] = []
-        """The sales that paid for a change of plan."""
+        """These are the ids of the sales that paid for a change of plan."""
         self.first_payments: dict[str, datetime] = {}
-        """By subscription id."""
+        """This holds the time of each subscription's first payment, by its id."""
         self.is_late = False
-        """Whether the last that happened is a failed renewal or a chargeback."""
+        """This is true if the last thing that happened was a failed renewal or a chargeback."""
         self._worth: list[tuple[datetime, int]] = []
         plans = product["subscriptions"]
         self._open_plans = [plan for plan in plans if not plan["qty_charges"]]
@@ -54,7 +54,7 @@ class Life:
         self._live(start)
 
     def mrr_at(self, moment: datetime) -> int:
-        """The truth, in cents."""
+        """Return the subscriber's true MRR at that moment, in cents."""
         return next((cents for since, cents in reversed(self._worth) if since <= moment), 0)
 
     @property
@@ -83,7 +83,7 @@ class Life:
         return self._due
 
     def _pay_from(self, anchor: datetime) -> datetime | None:
-        """Returns when it ended, or None if it still runs."""
+        """Simulate the payments from `anchor` on. Return when the subscription ended, or None if it still runs."""
         paid_at, months, payments = anchor, 0, 0
         while paid_at < self._now:
             months, payments = months + _MONTHS[self._plan["frequency"]], payments + 1
@@ -123,7 +123,10 @@ class Life:
         return None
 
     def _renew(self) -> datetime | None:
-        """When the next charge is paid, after any attempts that fail. Paying late does not move the renewal date."""
+        """Return when the next charge is paid, after any failed attempts.
+
+        Paying late does not move the renewal date.
+        """
         if not self._happens(0.1):
             return self._due
         if self._readings.refuses_early:
@@ -205,7 +208,7 @@ class Life:
         changes: Payload | None = None,
         has_own_time: bool = True,
     ) -> None:
-        """An event carries the latest order."""
+        """Record a webhook about the subscription. Like Kiwify's, it carries the latest order."""
         state = orders.subscription(self._id, self._plan, self._started_at, self._due, status) | self._trial
         sale = self._sale | {"updated_at": invent.iso(at)} if has_own_time else self._sale
         body = orders.webhook(sale, self._kiwify.store_id, event, state) | (changes or {})
@@ -226,6 +229,6 @@ class Life:
 
 
 def _months_after(moment: datetime, months: int) -> datetime:
-    """A day that the month lacks runs over into the next."""
+    """Return the time that many months later. A day that the month lacks runs over into the next month."""
     year, month = divmod(moment.year * 12 + moment.month - 1 + months, 12)
     return moment.replace(year, month + 1, 1) + (moment.day - 1) * _DAY

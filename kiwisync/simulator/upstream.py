@@ -1,4 +1,4 @@
-"""What every simulated account has: products, a quota, latency and faults."""
+"""This module has what all simulated accounts share: products, a rate limit, latency and injected faults."""
 
 import math
 import random
@@ -19,7 +19,7 @@ class Request:
     method: str
     path: str
     query: dict[str, str]
-    """With the fields of a posted form."""
+    """This holds the query's parameters, and also the fields of a posted form."""
     headers: dict[str, str]
     status: int = 0
     at: float = 0.0
@@ -53,17 +53,17 @@ class Upstream:
         self.page_cap = 10_000
         """Pages are never larger than this, whatever is asked."""
         self.intercept: Callable[[Request], Fault | None] = lambda request: None
-        """Sees each request first. It may change the account, or return a fault."""
+        """This hook sees each request first. It may change the account, or return a fault."""
         self.pending_faults: list[tuple[str, Fault]] = []
 
     @property
     def options(self) -> dict[str, str]:
-        """Settings that reach this account, at the pace of its first quota."""
+        """Return the account settings with which kiwisync reaches this account, at the rate of its first quota."""
         per_minute = self.quotas[0].limit * 60 / self.quotas[0].seconds if self.quotas else 6_000_000
         return {**self.credentials, "base_url": self.base_url, "requests_per_minute": f"{per_minute:.0f}"}
 
     def fail(self, fault: Fault, times: int = 1, path: str = "") -> None:
-        """Spoil the next requests whose path contains `path`."""
+        """Answer the next `times` requests whose path contains `path` with this fault."""
         with self.lock:
             self.pending_faults += [(path, fault)] * times
 
@@ -117,7 +117,7 @@ class Upstream:
         return response
 
     def _admit(self, now: float) -> float | None:
-        """The wait, if the request is refused."""
+        """Count a request against the quotas. Return the seconds to wait if it is refused, and otherwise None."""
         if waits := [quota.reset(now) for quota in self.quotas if quota.left(now) <= 0]:
             return max(waits)
         for quota in self.quotas:

@@ -80,7 +80,7 @@ def test_a_job_that_is_killed_every_time_shows_as_killed(site, kiwify, cli):
         process.kill()
         process.wait()
     released.set()
-    assert re.search("last run killed.*\n  Why: It ended without a word", cli(site, "status", "--quiet").out)
+    assert re.search("last run killed.*\n  Why: It ended without recording why", cli(site, "status", "--quiet").out)
     assert 'last_run_failed{account="kiwify",stream="products"} 1' in cli(site, "status", "--prometheus").out
     wait_until(lambda: cli(site, "sync").code == 0)
     assert cli(site, "status", "--quiet").out == ""

@@ -1,4 +1,4 @@
-"""Kiwify's requests. The same key can move money, so nothing is sent but the token call and GETs."""
+"""This module makes the requests to Kiwify. The key can move money, so nothing is sent but the token call and GETs."""
 
 import re
 import threading
@@ -19,7 +19,7 @@ _ABOUT_THE_SCOPE = re.compile(r"scope|permiss", re.IGNORECASE)
 
 
 class TokenAuth:
-    """One OAuth token for all of an account's threads."""
+    """This keeps one OAuth token for all of an account's threads, and renews it when it expires or is refused."""
 
     def __init__(self, settings: Mapping[str, str], name: Callable[[str], str]) -> None:
         self._settings, self._name = settings, name
@@ -160,7 +160,7 @@ def list_whole(
     within: str | None = None,
     may_repeat: bool = False,
 ) -> Listing:
-    """`within` names the list, where `data` is an object."""
+    """Read every page of a list. If the reply's `data` is an object, `within` names the list inside it."""
 
     def read(position: Position) -> Page:
         paging = {"page_number": position.number, "page_size": position.size}
@@ -193,7 +193,7 @@ def fetch_product(
 
 
 def locate(client: Client, ids: Sequence[str]) -> Listing:
-    """Only the list is sure to have a product's currency."""
+    """Look these products up in the product list, because only the list is sure to give a product's currency."""
     listed = list_products(client).items
     return Listing({key: listed[key] for key in ids if key in listed}, strays={key: set() for key in ids})
 

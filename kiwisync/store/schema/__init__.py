@@ -1,4 +1,7 @@
-"""The declared tables. A test holds the migrations to them, and the data dictionary is made from them."""
+"""This package declares the tables.
+
+A test checks that the migrations agree, and the data dictionary is made from it.
+"""
 
 from kiwisync.store.schema import account, bookkeeping, catalogue, recurring, sales, timelines
 from kiwisync.store.schema.columns import metadata
@@ -17,6 +20,7 @@ OUR_SCHEMA = (
     "coalesce((SELECT nspname FROM pg_class JOIN pg_namespace ON pg_namespace.oid = relnamespace "
     f"WHERE pg_class.oid = to_regclass('{VERSION_TABLE}')), current_schema())"
 )
-"""SQL for where the tables are, or will be made. PostgreSQL finds them anywhere on the search path."""
+"""This SQL expression names the PostgreSQL schema that holds the tables, or else the one where they would be created.
+"""
 
 __all__ = ["AREAS", "OUR_SCHEMA", "VERSION_TABLE", "metadata"]

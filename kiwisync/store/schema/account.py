@@ -1,4 +1,7 @@
-"""The rest of a Kiwify account. Each of these is filled only if the key has its scope."""
+"""These tables hold what a Kiwify account has besides products and sales.
+
+Each is filled only if the key has its scope.
+"""
 
 from kiwisync.store.schema.columns import child, customer_key, day, decimal, flag, instant, key, root, text, whole
 

@@ -1,4 +1,4 @@
-"""What kiwisync knows about its own work."""
+"""These tables record kiwisync's own work, such as its runs, positions, raw payloads, deliveries and problems."""
 
 import sqlalchemy as sa
 

@@ -1,4 +1,4 @@
-"""What is for sale, on every platform."""
+"""These tables hold what is for sale on every platform: products, and their prices, offers and plans."""
 
 from kiwisync.store.schema.columns import (
     Column,

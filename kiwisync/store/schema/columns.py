@@ -1,4 +1,4 @@
-"""The column types, and the shapes that every data table has."""
+"""These helpers declare columns and tables, so that all data tables share their types, keys and audit columns."""
 
 from datetime import UTC, datetime
 from typing import Any
@@ -16,7 +16,7 @@ Column = sa.Column[Any]
 
 
 class Instant(sa.TypeDecorator[datetime]):
-    """UTC on both databases. SQLite stores text without an offset."""
+    """This type stores a time in UTC on both databases. SQLite keeps it as text without an offset."""
 
     impl = sa.DateTime(timezone=True)
     cache_ok = True
@@ -30,7 +30,7 @@ class Instant(sa.TypeDecorator[datetime]):
 
 def _kind(kind: str, type_: sa.types.TypeEngine[Any]) -> Any:
     def column(name: str, comment: str, *, required: bool = False, **traits: bool) -> Column:
-        """Traits: `personal` is a buyer's data; `quiet` changes too often for the history."""
+        """Declare a column. The trait `personal` marks a buyer's data, and `quiet` keeps changes out of the history."""
         return sa.Column(name, type_, comment=comment, nullable=not required, info={"kind": kind, **traits})
 
     return column
@@ -66,6 +66,7 @@ def _audit() -> list[Column]:
 
 
 def root(name: str, comment: str, *columns: Column | sa.Index) -> sa.Table:
+    """Declare a table with one row per record of the platform, such as a product or a sale."""
     return sa.Table(
         name,
         metadata,
@@ -80,6 +81,7 @@ def root(name: str, comment: str, *columns: Column | sa.Index) -> sa.Table:
 
 
 def child(parent: sa.Table, name: str, comment: str, *columns: Column, own_id: str = "The platform's id.") -> sa.Table:
+    """Declare a table whose rows each belong to one row of `parent`, such as a product's offers."""
     parent_key = f"{parent.name.removesuffix('s')}_id"
     # Checking a foreign key on every row would be a large part of a sales load, so only products have one.
     foreign = [sa.ForeignKeyConstraint(["account", parent_key], [parent.c.account, parent.c.id], ondelete="CASCADE")]

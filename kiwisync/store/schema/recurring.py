@@ -1,4 +1,4 @@
-"""What Kiwify's webhooks and exports tell, beside sales."""
+"""These tables hold what only Kiwify's webhooks and exports report, such as subscriptions and abandoned carts."""
 
 import sqlalchemy as sa
 

@@ -1,4 +1,7 @@
-"""Subscriptions as they are worked out from charges and events. The views read these; `replay` makes them anew."""
+"""These tables hold subscriptions as computed from charges and events.
+
+The views read them, and `replay` rebuilds them.
+"""
 
 import sqlalchemy as sa
 

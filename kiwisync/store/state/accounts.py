@@ -1,4 +1,4 @@
-"""Which account a name stands for, and which run may write to it."""
+"""This module keeps `sync_accounts`: each account's identity, its time zone, and which run may write to it."""
 
 import uuid
 from collections.abc import Callable
@@ -18,23 +18,24 @@ from kiwisync.store.state.positions import QUOTA, SCOPE
 
 
 class AccountState(NamedTuple):
-    """An account as the database knew it when a run began."""
+    """This is what the database knew about an account when a run began."""
 
     external_id: str | None = None
     timezone: str | None = None
-    """The time zone of its stored days. It is None only while the database has no account."""
+    """Its stored days are in this time zone. It is None only while the database has no account."""
     holder: str | None = None
-    """The run's token, if it has locked the account."""
+    """This token identifies the run that has locked the account. It is None if this run took no lock."""
     quota: str | None = None
     database_time: datetime | None = None
-    """A database server's clock. A file has none."""
+    """This is the time by the database server's clock. It is None on SQLite."""
     collections: frozenset[str] = frozenset()
-    """Those that it has been syncing."""
+    """These are the optional streams, such as payouts, that the account has been syncing."""
     may_be_kept: bool = False
-    """Whether a `run` has begun on it and has not said that it ended."""
+    """This is true if a `kiwisync run` process has started on the account, and has not recorded its end."""
 
 
 def known(connection: sa.Connection) -> dict[str, sa.Row[*tuple[Any, ...]]]:
+    """Return every stored account's row by name, with the facts that `AccountState` needs."""
     quota = sa.select(state.c.value).where(state.c.account == accounts.c.account, state.c.name == QUOTA)
     now = backend_of(connection).server_time
     scopes = sa.select(sa.func.aggregate_strings(state.c.name, " "))
@@ -48,6 +49,7 @@ def known(connection: sa.Connection) -> dict[str, sa.Row[*tuple[Any, ...]]]:
 
 
 def check(connection: sa.Connection, name: str, platform: str, external_id: str | None) -> AccountState:
+    """Return the account's stored state. Raise UsageError if its name, platform and id contradict the stored ones."""
     rows = known(connection)
     for row in rows.values():
         if row.account == name and row.platform != platform:
@@ -100,7 +102,7 @@ def business_zone(connection: sa.Connection, configured: str) -> str:
 def move_to_zone(connection: sa.Connection, timezone: str) -> list[str]:
     """Give every account this time zone, and return those that had another.
 
-    They are marked as unfilled, so that any later command finishes dating their rows if this one is stopped.
+    They are marked for a remap, so that any later command finishes dating their rows if this one is stopped.
     """
     moved = accounts.update().where(accounts.c.timezone != timezone)
     moved = moved.values(filled_to=0, fill_cursor=None, **_dated_in(timezone))
@@ -132,11 +134,15 @@ def change(connection: sa.Connection, name: str, **values: Any) -> None:
 
 
 def take(connection: sa.Connection, name: str) -> str:
-    """For the holder of the account's lock: whatever still looks as if it were running has died."""
+    """Record a new holder of the account, and return its token.
+
+    The caller must have the account's lock. So any run that needed this lock and is still logged as running has died,
+    and is marked as killed.
+    """
     holder = uuid.uuid4().hex
     change(connection, name, holder=holder)
     stale = runs.update().where(runs.c.account == name, runs.c.outcome == "running", runs.c.command != "serve")
-    stale = stale.where(runs.c.alive_at.is_(None))  # `run` does without this lock
+    stale = stale.where(runs.c.alive_at.is_(None))  # `kiwisync run` has a heartbeat, and needs no lock
     bulk.later(connection, stale.values(outcome="killed"))
     return holder
 
@@ -144,9 +150,10 @@ def take(connection: sa.Connection, name: str) -> str:
 def enter(
     connection: sa.Connection, name: str, holder: str | None, see_zone: Callable[[str], None] = lambda zone: None
 ) -> None:
-    """Be the account's only writer until this transaction ends.
+    """Lock the account's row, so that this transaction is its only writer until it ends.
 
-    A run loses its lock unawares when PostgreSQL restarts; `holder` stops it once another run has taken over.
+    A run loses its lock without noticing when PostgreSQL restarts. If another run has become the holder since, this
+    raises BusyError.
     `see_zone` is given the account's time zone before any later query of the transaction is answered.
     """
 

@@ -1,4 +1,4 @@
-"""The facts behind `status`."""
+"""These queries give `kiwisync status` its facts: how runs ended, how many rows there are, and what is waiting."""
 
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
@@ -12,24 +12,30 @@ from kiwisync.store.writing.diff import children_of
 
 HEARTBEAT_SECONDS = 60
 SILENT_MINUTES = 3
-"""Without a heartbeat, after which a process counts as killed."""
+"""A process counts as killed after this many minutes without a heartbeat."""
 CLOCK_SKEW = timedelta(minutes=5)
-"""By which two machines may differ. A time further ahead was written by a wrong clock, so it is not fresh."""
+"""Two machines' clocks may differ by this much. A time further ahead is taken to be wrong, and is ignored."""
 FAILURES = ("failed", "killed")
-KILLED = "It ended without a word. Look for a time limit, a lack of memory, a restart or a lost database connection."
+KILLED = (
+    "It ended without recording why. Look for a time limit, a lack of memory, a restart or a lost database connection."
+)
 
 
 class LastRuns(NamedTuple):
+    """This sums up the recent syncs of one stream."""
+
     outcome: str | None
     error: str | None
-    """Why the latest run failed, if it did."""
+    """This says why the latest run failed, if it did."""
     success: datetime | None
-    """When a run last reached its end."""
+    """A run last reached its end at this time."""
     stop: datetime | None
-    """When one last stopped early."""
+    """A run last stopped early at this time, such as at its time limit."""
 
 
 class Receiver(NamedTuple):
+    """This is the state of a webhook receiver. `refused` counts the requests that had a wrong signature or token."""
+
     outcome: str
     seen_at: datetime
     refused: int
@@ -42,7 +48,7 @@ def _outcome(run: Any, now: datetime) -> str:
 
 
 def receiver(connection: sa.Connection, account: str, now: datetime) -> Receiver | None:
-    """Of several, one that is running, or else the last to have been. None if there never was one."""
+    """Return the account's running webhook receiver, or else the one that was seen last, or None if none ever ran."""
     query = sa.select(*runs.c["outcome", "started_at", "finished_at", "alive_at", "process", "refused"])
     query = query.where(runs.c.account == account, runs.c.stream == "webhooks", runs.c.command == "serve")
     query = query.order_by(sa.func.coalesce(runs.c.alive_at, runs.c.started_at).desc()).limit(5)
@@ -54,7 +60,7 @@ def receiver(connection: sa.Connection, account: str, now: datetime) -> Receiver
 
 
 def live_rows(connection: sa.Connection, account: str, *roots: str) -> dict[str, int]:
-    """Of these tables, and of those of their children that have any."""
+    """Count the rows that are not deleted in these root tables, and in those of their child tables that have any."""
     counts = {}
     for table in [table for root in roots for table in (metadata.tables[root], *children_of(root))]:
         live = sa.select(sa.func.count()).where(table.c.account == account, table.c.deleted_at.is_(None))
@@ -70,7 +76,8 @@ def last_runs(connection: sa.Connection, account: str, stream: str, now: datetim
     latest = [
         (_outcome(row, now), row.message) for row in connection.execute(endings.order_by(runs.c.id.desc()).limit(2))
     ]
-    # From another machine, only the next run finds that one was killed, so a job that always is would show as running.
+    # A run that is killed on another machine shows as running until the next one starts. A job that is killed every
+    # time would thus always look healthy, so the previous run's failure is shown until a run ends well.
     if len(latest) == 2 and latest[0][0] == "running" and latest[1][0] in FAILURES:
         latest = latest[1:]
     outcome, message = latest[0] if latest else (None, None)
@@ -85,7 +92,7 @@ def last_runs(connection: sa.Connection, account: str, stream: str, now: datetim
 def deliveries_by_state(
     connection: sa.Connection, account: str, now: datetime
 ) -> tuple[dict[str, int], datetime | None]:
-    """Also returns when the last one came."""
+    """Return the number of webhook deliveries in each state, and when the last one came."""
     came_at = sa.case((deliveries.c.received_at <= now + CLOCK_SKEW, deliveries.c.received_at))
     figures = sa.select(deliveries.c.state, sa.func.count(), sa.func.max(came_at))
     rows = connection.execute(figures.where(deliveries.c.account == account).group_by(deliveries.c.state)).all()
@@ -93,6 +100,7 @@ def deliveries_by_state(
 
 
 def unknown_events(connection: sa.Connection, account: str) -> dict[str, int]:
+    """Count, by event name, the deliveries that were kept unprocessed because their event is not recognised."""
     query = sa.select(deliveries.c.event, sa.func.count()).where(deliveries.c.account == account)
     rows = connection.execute(query.where(deliveries.c.state == "unknown").group_by(deliveries.c.event))
     return {row[0]: row[1] for row in sorted(rows)}
@@ -105,7 +113,7 @@ def oldest_pending(connection: sa.Connection, account: str) -> datetime | None:
 
 
 def oldest_waiting(connection: sa.Connection, account: str, last_sync: datetime | None) -> datetime | None:
-    """Of the deliveries that nobody has booked, and the held orders that no sync has looked for since."""
+    """Return when the oldest delivery came that is pending, or is held for a sale that no sync has yet sought."""
     held = (deliveries.c.state == "held") & deliveries.c.sale_id.is_not(None)
     if last_sync:
         held &= deliveries.c.received_at > last_sync

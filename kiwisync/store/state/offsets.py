@@ -1,4 +1,4 @@
-"""The times at which a time zone's offset from UTC changes. SQLite knows no zones, so the views look them up."""
+"""This module finds when a time zone's offset from UTC changes. SQLite knows no zones, so the views look that up."""
 
 from datetime import UTC, datetime, timedelta
 from functools import cache

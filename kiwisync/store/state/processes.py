@@ -1,4 +1,4 @@
-"""Name this process in the run log, so that its own machine can tell at once when it has been killed."""
+"""These functions identify a process in the run log, so that others on its machine can tell at once if it has died."""
 
 import os
 import uuid
@@ -11,7 +11,10 @@ from kiwisync import jsontext
 
 @cache
 def _machine() -> str:
-    """Only Linux says which processes share their numbers. Elsewhere, no other process is known to be a neighbour."""
+    """Return an id that is shared by the processes that can see each other's process ids.
+
+    Only Linux can tell which those are. Elsewhere the id is random, so no other process shares it.
+    """
     with suppress(OSError):
         boot, numbering = Path("/proc/sys/kernel/random/boot_id").read_text(), Path("/proc/self/ns/pid").readlink()
         return jsontext.digest([boot, str(numbering)])[:16]
@@ -23,6 +26,7 @@ def own_name() -> str:
 
 
 def is_known_to_be_gone(name: str | None) -> bool:
+    """Return True if the named process was on this machine and has ended. Of any other, nothing is known."""
     machine, _, number = (name or "").partition(":")
     if machine != _machine() or name == own_name():
         return False

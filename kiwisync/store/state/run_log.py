@@ -1,4 +1,4 @@
-"""The run log."""
+"""This module keeps `sync_runs`, which has a row for each run of a stream, with its outcome and counts."""
 
 from collections.abc import Collection, Mapping
 from datetime import datetime
@@ -13,7 +13,9 @@ from kiwisync.store.state import processes
 
 
 def start(connection: sa.Connection, account: str, stream: str, command: str, now: datetime, is_lasting: bool) -> int:
-    if is_lasting:  # one that is still alive, as another receiver may be, says so with its next heartbeat
+    """Log the start of a run, and return its id. `is_lasting` is for a long-lived process that sends heartbeats."""
+    if is_lasting:
+        # Earlier runs are presumed dead. One that is alive, such as a second receiver, undoes this by its heartbeat.
         own = (runs.c.account == account) & (runs.c.stream == stream) & (runs.c.command == command)
         bulk.later(connection, runs.update().where(own, runs.c.outcome == "running").values(outcome="killed"))
     row = {"account": account, "stream": stream, "command": command, "outcome": "running", "started_at": now}
@@ -30,6 +32,7 @@ def record(
     traffic: Mapping[str, Any],
     **ending: Any,
 ) -> None:
+    """Save a run's counts so far. `ending` has the columns that are set when it ends, such as its outcome."""
     values: dict[str, Any] = {f"rows_{name}": counts[name] for name in ("inserted", "updated", "deleted", "unchanged")}
     statuses = {"requests_by_status": jsontext.dumps(traffic["requests_by_status"])}
     values |= {**traffic, **statuses, "outcome": "running", **ending}
@@ -37,13 +40,16 @@ def record(
 
 
 def touch(connection: sa.Connection, ids: Collection[int], now: datetime, **values: Any) -> None:
-    """The heartbeat. Unlike a transaction that changes nothing, it needs a disk that works."""
+    """Record a heartbeat of these runs. Because it writes, it also fails if the database's disk does."""
     unfinished = runs.update().where(runs.c.id.in_(ids), runs.c.finished_at.is_(None))
     bulk.later(connection, unfinished.values(outcome="running", alive_at=now, **values))
 
 
 def tidy_passes(connection: sa.Connection, account: str, stream: str) -> None:
-    """`run` passes over a stream hundreds of times a day. Of those that wrote nothing, each outcome's last is kept."""
+    """Delete the stream's syncs by `kiwisync run` that wrote nothing, except the last of each outcome.
+
+    That command syncs a stream hundreds of times a day, which would flood the log.
+    """
     own = (runs.c.account == account) & (runs.c.stream == stream) & (runs.c.command == "sync")
     last = sa.select(sa.func.max(runs.c.id)).where(own).group_by(runs.c.outcome)
     is_idle = sa.func.coalesce(runs.c.rows_inserted + runs.c.rows_updated + runs.c.rows_deleted, 0) == 0
@@ -51,12 +57,13 @@ def tidy_passes(connection: sa.Connection, account: str, stream: str) -> None:
 
 
 def has_scheduled_sync(connection: sa.Connection, account: str) -> bool:
-    """Whether one is running that is no pass of `run`."""
+    """Return whether a separate `kiwisync sync`, such as one from cron, is logged as running on the account."""
     own = (runs.c.account == account) & (runs.c.command == "sync") & runs.c.alive_at.is_(None)
     return bool(connection.scalar(sa.select(sa.exists().where(own, runs.c.outcome == "running"))))
 
 
 def last_outcome(connection: sa.Connection, account: str, stream: str, before: int) -> str | None:
+    """Return the outcome of the stream's last sync before the run with the id `before`."""
     earlier = (runs.c.account == account) & (runs.c.stream == stream) & (runs.c.id < before)
     query = sa.select(runs.c.outcome).where(earlier, runs.c.command == "sync").order_by(runs.c.id.desc()).limit(1)
     outcome: str | None = connection.scalar(query)

@@ -1,1 +1,1 @@
-"""The views: each `.sql` file here is the view of that name. Those that start with `_` hold macros."""
+"""Each `.sql` file here defines the view of that name, except that those starting with `_` hold macros."""

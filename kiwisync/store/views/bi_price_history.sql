@@ -45,7 +45,7 @@ starts AS (
     GROUP BY c.table_name, c.kind, c.field, c.account, c.product_id, c.id, c.name, c.cents, c.currency,
         c.first_seen_at, c.deleted_at, h.changed_at
 ),
--- What held during it is the old value of the next change, or else today's value.
+-- A period's price is the old value of the next change, or else today's value.
 periods AS (
     SELECT c.account, c.product_id, c.kind, c.id, c.name, c.valid_from,
         lead(c.valid_from) OVER (

@@ -52,7 +52,8 @@
 {% macro plain(text) %}CAST(nullif(trim({{ text }}), '') AS TEXT){% endmacro -%}
 {% macro once(cents) %}{{ units("CASE WHEN NOT is_duplicate THEN %s END" % cents) }}{% endmacro -%}
 
-{#- A sale without a fee came without its details, and some exports have no splits. There, having no split says nothing. -#}
+{#- This gives the cents that others in this role receive of a sale, or null if that is not known. Having no split means
+    0 only if the source lists splits: a sale without a fee came without its details, and some exports omit them. -#}
 {% macro shares(role, own_type) -%}
     (SELECT CASE WHEN count(*) = count(x.amount_cents) AND (count(*) > 0 OR (s.fee_cents IS NOT NULL
             AND (s.confirmed OR s.store_id IS NOT NULL OR coalesce(s.exported, '') <> 'partial'))) THEN

@@ -1,4 +1,4 @@
-"""Put this kiwisync's views into a database, and keep what users have built on them."""
+"""This module installs this release's views in a database, and keeps what users have built on them."""
 
 import json
 import re
@@ -16,14 +16,14 @@ from kiwisync.version import __version__
 
 @dataclass(frozen=True)
 class Installed:
-    """What the version table remembers of the views."""
+    """This is what the version table records about the installed views."""
 
     release: str = "0"
-    """The kiwisync that last installed them."""
+    """This version of kiwisync installed them last."""
     digests: list[str] = field(default_factory=list)
-    """Of each set of files that this release has installed. The last one is in place."""
+    """These are the digests of each set of view files that this release has installed. The last one is in place."""
     views: dict[str, str] = field(default_factory=dict)
-    """The views that are ours, each with a digest of its own text."""
+    """These are the views that kiwisync created, by name, each with a digest of its text."""
 
     @classmethod
     def parse(cls, text: str | None) -> "Installed":
@@ -36,14 +36,21 @@ class Installed:
 
     @property
     def are_older(self) -> bool:
-        """Two checkouts can have one version number. Then the older is the one whose views were replaced before."""
+        """Return whether the installed views are older than this code's, and so must be replaced.
+
+        Two checkouts can share a version number. A set of files that was installed before and then replaced counts as
+        the older one, so that the two do not keep replacing each other's views.
+        """
         if self.release == __version__:
             return files.digest() not in self.digests
         return not self.by_newer_release and [files.digest()] != self.digests[-1:]
 
 
 def install(connection: sa.Connection, installed: Installed, existing: Collection[str]) -> list[str]:
-    """Under the migration lock. `existing` names all that the schema holds. Returns the views that were written."""
+    """Create or replace the views that are missing or have changed, and return their names.
+
+    The caller must hold the migration lock. `existing` names everything that the schema holds.
+    """
     dialect = connection.dialect.name
     views = files.render(dialect)
     digests = {view.name: files.fingerprint(view) for view in views}
@@ -67,7 +74,10 @@ def _numbers(release: str) -> list[int]:
 
 
 def _replace_on_postgresql(connection: sa.Connection, views: list[View]) -> None:
-    """Grants and dependent views survive OR REPLACE, but options such as `security_invoker` must be given again."""
+    """Replace the views.
+
+    Grants and dependent views survive, but options such as `security_invoker` must be repeated.
+    """
     query = (
         "SELECT relname, array_to_string(reloptions, ', ') FROM pg_class "
         "WHERE relkind = 'v' AND pg_table_is_visible(oid) AND reloptions IS NOT NULL"
@@ -85,7 +95,10 @@ def _replace_on_postgresql(connection: sa.Connection, views: list[View]) -> None
 
 
 def _replace_on_sqlite(connection: sa.Connection, views: list[View]) -> None:
-    """Other views find ours by name, and are not looked at. Triggers on a view are dropped with it."""
+    """Drop and create the views, and restore the triggers on them.
+
+    Users' views refer to ours by name, and so survive.
+    """
     query = "SELECT sql FROM sqlite_master WHERE type = 'trigger' AND lower(tbl_name) = ? ORDER BY rowid"
     for view in views:
         triggers = connection.exec_driver_sql(query, (view.name,)).scalars().all()
