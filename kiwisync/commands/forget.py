@@ -25,27 +25,27 @@ from kiwisync.store.schema.bookkeeping import deliveries, problems
 from kiwisync.store.state import accounts
 from kiwisync.store.writing import payloads
 
-# Each `_` stands for any one character, and so for the punctuation of a CPF and of a CNPJ.
+# These LIKE patterns match a punctuated Brazilian tax number, a CPF or a CNPJ. Each `_` matches any one character.
 _PUNCTUATED = {11: "{}{}{}_{}{}{}_{}{}{}_{}{}", 14: "{}{}_{}{}{}_{}{}{}_{}{}{}{}_{}{}"}
 
 
 @dataclass(frozen=True)
 class Traces:
-    """What an erasure would reach."""
+    """The records and payloads that forgetting a buyer would change."""
 
     places: list[erasure.Place]
     payloads: dict[str, int]
-    """How many rows of each table keep a payload of theirs."""
+    """This counts, per table, the rows that hold one of the buyer's payloads."""
 
 
 class _Search:
-    """A buyer's records and payloads: first those with their e-mail, then those that these lead to."""
+    """This finds the records and payloads with a buyer's e-mail address, and then those that are linked to them."""
 
     def __init__(self, connection: sa.Connection, email: str) -> None:
         self._connection, self.key = connection, _key(email)
         self.accounts = accounts.known(connection)
         self.places: dict[erasure.Place, str | None] = {}
-        """Each record, with the key under which its charges have been counted."""
+        """This maps each of the buyer's records to the pseudonym under which its charges were counted."""
         self._rows: dict[tuple[Any, ...], tuple[sa.Table, Row]] = {}
         for place in erasure.records_of(connection, self.key):
             self._add_place(place, self.key)
@@ -117,7 +117,7 @@ def find_buyer(database: Database, email: str) -> Traces:
 
 
 def forget_buyer(database: Database, email: str, now: datetime) -> int:
-    """Erase the buyer from every account. Returns how many records were theirs."""
+    """Erase the buyer from every account, and return how many records were theirs."""
     with database.write() as connection:
         erasure.lock(connection)
         found = _Search(connection, email)
@@ -155,7 +155,7 @@ def _place(row: Row) -> erasure.Place:
 
 
 def _names_subscription(row: Row, quoted_id: str) -> bool:
-    """Whether the payload has this JSON string as an id. A tracking field, which anyone can fill, does not count."""
+    """Say whether the payload has this JSON string as an id. A tracking field, which anyone can fill, is not one."""
     return re.search(rf'"(subscription_)?id": ?{re.escape(quoted_id)}', row["payload"]) is not None
 
 

@@ -1,4 +1,4 @@
-"""`import`: load saved files."""
+"""The `import` command loads saved payloads and dashboard exports."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack

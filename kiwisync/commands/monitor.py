@@ -1,4 +1,4 @@
-"""Call the user's monitor while all is well. It raises the alarm when the calls stop, even if this machine is gone."""
+"""Call the user's monitor while all is well. The monitor alerts when the calls stop, even if this host is gone."""
 
 import logging
 from collections.abc import Iterable, Iterator
@@ -40,4 +40,4 @@ def _troubles(connection: sa.Connection, settings: Settings, name: str, now: dat
         if (key.stream, key.kind) == ("webhooks", "set_aside"):
             yield f"{row.message} Once you have dealt with it, run `kiwisync dismiss {row.id}`."
     if (since := health.oldest_pending(connection, name)) and abs(now - since) > _LONGEST_WAIT:
-        yield f"A delivery has waited to be booked since {since:%Y-%m-%d %H:%M} UTC. Look in the receiver's log."
+        yield f"A delivery has waited to be processed since {since:%Y-%m-%d %H:%M} UTC. Look in the receiver's log."

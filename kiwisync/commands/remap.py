@@ -1,4 +1,4 @@
-"""After an upgrade, the writing commands bring the stored rows up to date, beside their own work."""
+"""After an upgrade, every command that writes also remaps the stored payloads, to bring their rows up to date."""
 
 import logging
 import threading
@@ -33,10 +33,11 @@ def remap_accounts(settings: Settings, runtime: Runtime) -> Summary:
 
 
 def with_remap(job: Job, work: Callable[[Job], Summary], is_urgent: bool = False) -> Summary:
-    """Fill, and then work: a record that is read again before it is filled gets its new columns with history.
+    """Remap the accounts that need it, and then do the command's own work.
 
-    Urgent work waits only for a head start, and the fill goes on after it. With --max-time that is a quarter of the
-    time, so that neither starves the other. A failure of one does not stop the other.
+    The remap goes first, because a sync would otherwise record the filling of a new column as a change in history.
+    Urgent work waits only 30 seconds, and work with --max-time waits a quarter of that time. The remap then goes on
+    after the work. A failure of either does not stop the other.
     """
     if job.dry_run or not job.needs_remap:
         return work(job)
@@ -64,7 +65,7 @@ def with_remap(job: Job, work: Callable[[Job], Summary], is_urgent: bool = False
 
 @contextmanager
 def in_background(job: Job, names: Collection[str]) -> Iterator[None]:
-    """For the process that serves these accounts. It tries again after a failure: the database may have been away."""
+    """Remap in a thread while this process serves the named accounts, and try again after a failure."""
     with job.database.write() as connection:
         job = replace(job.with_own_halt(), needs_remap=(*job.needs_remap, *remaps.start_over(connection, names)))
     thread = threading.Thread(target=_keep_remapping, args=[job], daemon=True)
@@ -85,7 +86,7 @@ def _keep_remapping(job: Job) -> None:
             errors = [error]
         if not (failure := next(filter(None, errors), None)):
             return
-        log.error(f"Could not fill in the stored rows, and will try again: {failure}", extra={"action": "fill"})
+        log.error(f"Could not remap the stored payloads, and will try again: {failure}", extra={"action": "fill"})
         with suppress(Stopped):
             job.runtime.clock.sleep(_RETRY_SECONDS, halt)
 
@@ -98,7 +99,7 @@ def _remap(run: Run, halt: Halt) -> None:
 
 
 def _remap_in_small_batches(run: Run, halt: Halt) -> None:
-    """Small batches, with the database left free for twice as long as each took."""
+    """Remap in small batches, and after each leave the database free for twice as long as the batch took."""
     while True:
         halt.check()
         began = time.monotonic()
@@ -109,13 +110,13 @@ def _remap_in_small_batches(run: Run, halt: Halt) -> None:
 
 
 def _start(job: Job) -> list[Run]:
-    """The log calls these runs replays, so that `status` takes none of them for a sync or a receiver."""
+    """Start a run for each account to remap. It is logged as a replay, so `status` does not take it for a sync."""
     configured, runs = {(it.name, it.platform): it for it in job.settings.accounts}, []
     with job.database.write() as connection:
         for name, row in accounts.known(connection).items():
             if name in job.needs_remap and row.platform in PLATFORMS:
                 own = configured.get((name, row.platform))
-                # Another machine's account must not lose its buyers to this machine's settings.
+                # An account that is configured elsewhere keeps its personal data, whatever the setting is here.
                 settings = job.settings if own else replace(job.settings, personal_data=True)
                 account = own if own and not row.external_id else Account(name, row.platform)
                 account_state = accounts.AccountState(row.external_id, row.timezone)
@@ -129,6 +130,6 @@ def _start(job: Job) -> list[Run]:
                 )
                 run_status.start(runs[-1], connection)
     for run in runs:
-        message = "Filling in the stored rows after an upgrade or a change of time zone, with no request."
+        message = "The stored rows are being updated after an upgrade or a change of time zone. This needs no request."
         log.info(message, extra={"action": "fill", "account": run.name})
     return runs

@@ -1,4 +1,4 @@
-"""`replay`: map what is stored again."""
+"""The `replay` command maps the stored payloads again."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,7 +17,7 @@ def replay(settings: Settings, runtime: Runtime, *, accounts: Sequence[str] | No
     with open_job("replay", settings, runtime, creates=False) as job:
         with job.database.read() as connection:
             stored = pick(stored_accounts.known(connection), accounts)
-        # A database has one business day, so a new time zone also reaches the accounts that were not chosen.
+        # A database has one time zone, so a new one also applies to the accounts that were not chosen.
         with job.database.write() as connection:
             moved = stored_accounts.move_to_zone(connection, settings.timezone)
         job = replace(job, needs_remap=(*job.needs_remap, *moved))

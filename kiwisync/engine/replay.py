@@ -1,4 +1,7 @@
-"""Map what is stored again, with no request: on demand (`replay`), or by itself after an upgrade (`fill_batch`)."""
+"""Map the stored payloads again, with no request to the API.
+
+A replay does so when the user asks. A remap does so by itself after an upgrade, and saves its position as it goes.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,7 +19,7 @@ from kiwisync.store.writing import payloads
 BATCH = 500
 
 Stage = Callable[[Run, sa.Connection, Any, int], Any]
-"""Deals with up to so many items after an id, or after None. Returns the last id, or None if nothing was left."""
+"""A stage takes the last id it handled (None at first) and a batch size. It returns the next one, or None if done."""
 
 
 def replay(run: Run) -> None:
@@ -25,7 +28,7 @@ def replay(run: Run) -> None:
         after = None
         while True:
             if run.job.runtime.halt.is_set():
-                run.messages.flag("Stopped before the end. Run `kiwisync replay` again.")
+                run.messages.flag("The replay stopped before its end. Run `kiwisync replay` again.")
                 return
             if (after := _take_batch(run, stage, after)) is None:
                 break
@@ -42,12 +45,12 @@ def _take_batch(run: Run, stage: Stage, after: Any) -> Any:
 
 
 def remap_batch(run: Run, size: int) -> bool:
-    """Returns whether more is left.
+    """Remap the account's next batch, and return whether more is left.
 
-    The cursor and the payloads are read inside the account's write transaction. So a fill needs no lock of its own,
+    The cursor and the payloads are read inside the account's write transaction. So a remap needs no lock of its own,
     and any number of processes can take turns at it, beside a sync and a receiver.
     """
-    # Stored cursors count these, so changing the list needs a new MAPPERS_REVISION.
+    # A stored cursor holds an index into this list, so changing the list needs a new MAPPERS_REVISION.
     stages: list[Stage] = [
         reprocessing.review_stored,
         partial(_map_payloads, is_remap=True),
@@ -75,10 +78,10 @@ def remap_batch(run: Run, size: int) -> bool:
 def _map_payloads(run: Run, connection: sa.Connection, after: str | None, size: int, is_remap: bool = False) -> Any:
     rows = payloads.next_batch(connection, run.name, after, size)
     mapped = [payloads.record_of(row, run.map) for row in sorted(rows, key=lambda row: row["stored_at"])]
-    remark = run.messages.say if is_remap else run.messages.flag
+    tell = run.messages.say if is_remap else run.messages.flag
     for item in mapped:
         if isinstance(item, Rejected):
-            remark(f"The stored payload of {item.id} no longer maps: {item.reason}. Its rows stay as they are.")
+            tell(f"The stored payload of {item.id} no longer maps: {item.reason}. Its rows stay as they are.")
     records = [item for item in mapped if isinstance(item, Record)]
     writing.store(run, connection, records, "fill" if is_remap else "stored")
     return max((row["record_id"] for row in rows), default=None)
@@ -89,7 +92,7 @@ def _retry_set_aside(run: Run, connection: sa.Connection, after: int | None, siz
         problem
         for key, problem in problems.open_ones(connection, run.name).items()
         if key.kind == "set_aside" and key.stream != "webhooks" and problem.id > (after or 0)
-    ][: max(size // 10, 1)]  # each is a write of its own
+    ][: max(size // 10, 1)]  # The batch is smaller, because each record is written separately.
     for problem in batch:
         mapped = run.map(problems.document_of(connection, problem.id))
         first = mapped[0]
@@ -106,7 +109,10 @@ def _retry_set_aside(run: Run, connection: sa.Connection, after: int | None, siz
 
 
 def _may_store(run: Run, connection: sa.Connection, problem: Any, record: Record) -> bool:
-    """What was set aside under another id must not displace a stored record: it may be the twin that lost to it."""
+    """Say whether a payload that was set aside may be stored now that it maps.
+
+    If it was set aside under another id, it may be a duplicate of a stored record, which it must not replace.
+    """
     if record.id == problem.record_id:
         return True
     return problem.origin != "api" and not payloads.load(connection, run.name, record.table, [record.id])

@@ -1,4 +1,4 @@
-"""Which accounts a command is about."""
+"""Choose the accounts on which a command works."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar
@@ -14,7 +14,7 @@ Value = TypeVar("Value")
 
 
 def pick(by_name: Mapping[str, Value], names: Iterable[str] | None) -> dict[str, Value]:
-    """The named ones, or with no name all."""
+    """Return the entries with these names, or all entries if no name is given."""
     for name in (wanted := list(names or by_name)):
         if name not in by_name:
             raise unknown("account", name, by_name)
@@ -22,7 +22,7 @@ def pick(by_name: Mapping[str, Value], names: Iterable[str] | None) -> dict[str,
 
 
 def choose(settings: Settings, names: Names) -> list[Account]:
-    """The named accounts, or all that do not merely receive webhooks. Each has its credentials."""
+    """Return the named accounts, or else all that do more than receive webhooks. Missing credentials are an error."""
     by_name = {account.name: account for account in settings.accounts}
     picked = pick(by_name, [names] if isinstance(names, str) else names).values()
     chosen = [account for account in picked if names or not only_receives(account)]
@@ -45,13 +45,14 @@ def require_credentials(account: Account) -> None:
 
 
 def only_receives(account: Account) -> bool:
+    """Say whether the account has a webhook secret but no API key."""
     platform = PLATFORMS[account.platform]
     has_key = any(key in account.options for key in platform.required if key != platform.identity)
     return not has_key and any(key in account.options for key in webhook_keys(account.platform))
 
 
 def secrets_of(account: Account) -> dict[Route, list[str]]:
-    """Of the routes that have any. The others are closed, because anyone can sign with an empty key."""
+    """Return the secrets of each webhook route. A route with none is left out: anyone can sign with an empty key."""
     webhooks = PLATFORMS[account.platform].webhooks
     given = {
         route: account.options.get(route.setting, "").split(",") for route in (webhooks.routes if webhooks else ())

@@ -1,4 +1,4 @@
-"""Buyers' personal data in payloads: the pseudonym that stands for it, and how it is taken out."""
+"""Find a buyer's personal data in a payload, remove it, and make the pseudonym that stands for the buyer."""
 
 import hashlib
 import re
@@ -8,52 +8,55 @@ from typing import Any
 from urllib.parse import quote, quote_plus, unquote
 
 KEPT_KEY = "kiwisync_customer_key"
-"""Left in a payload in place of the buyer, so that repeat buyers can still be counted."""
+"""A scrubbed payload keeps the buyer's pseudonym under this key, so that repeat buyers can still be counted."""
 
 ERASED = "[erased]"
 
 _EMAIL = re.compile(r"[^\s\"'<>,;:=&?/\\@(){}\[\]]{1,64}(?:'[\w.+-]{1,64})?@[\w.-]{1,255}")
-# The buyer types their own name, which must not be able to erase what the sale is booked by.
+# Buyers type their own names. A name that equals an id, a status or an amount must not get that field masked.
 _NEVER_MASKED = re.compile(r"(^|_)(id|status|type|at|date|currency|amount|method)$", re.IGNORECASE)
 _PUNCTUATION = r"(?:[\s().+/-]|%2[0-9A-F]){0,3}"
-# A shorter text or number could be anybody's. A phone number has this many digits after its area code.
+# A detail shorter than this could be anybody's, so it is not masked. It is also a phone number's length without its
+# area code.
 _SHORTEST = 8
 
 
 @dataclass(frozen=True)
 class PersonalFields:
-    """The keys under which a platform sends personal data, in lower case."""
+    """These are the keys, in lower case, under which a platform sends personal data."""
 
     anywhere: Set[str] = frozenset()
-    """Personal at any depth, with all that they hold."""
+    """These keys are personal at any depth, and so is everything under them."""
     of_a_person: Set[str] = frozenset()
-    """Personal at the top of a payload, and beside any e-mail but a partner's."""
+    """These keys are personal at the top level, and in any object that has an e-mail address and is not a partner."""
     nested: Set[tuple[str, str]] = frozenset()
-    """Pairs of a parent's key and a key that is personal only under it."""
+    """In each pair, the second key is personal only directly under the first."""
     emails: Set[str] = frozenset()
-    """Of the personal keys, those by whose value a buyer is found."""
+    """These personal keys hold the e-mail address by which a buyer is found."""
     partners: Set[str] = frozenset()
-    """What these hold is about the seller's partners, and not about a buyer."""
+    """The objects under these keys describe the seller's partners, and not a buyer."""
     identifying: Set[str] = frozenset()
-    """Of the personal keys, those whose value is also masked wherever it was copied."""
+    """The values of these personal keys are also masked in any other field into which they were copied."""
     phones: Set[str] = frozenset()
-    """Of the identifying keys, those of phone numbers, which are also copied without their country and area."""
+    """These identifying keys hold phone numbers, which are also masked where they lack the country or area code."""
     documents: Set[str] = frozenset()
-    """Of the identifying keys, those of tax numbers, by which a payload without an e-mail is known as a buyer's."""
+    """These identifying keys hold tax numbers, which tie a payload without an e-mail address to its buyer."""
     never_masked: Set[str] = frozenset()
-    """What a sale is booked by, besides its ids, times, states and amounts."""
+    """These keys are never masked, because the mappers need them. Nor are ids, times, statuses and amounts."""
 
     def __or__(self, other: "PersonalFields") -> "PersonalFields":
         return PersonalFields(**{name: keys | getattr(other, name) for name, keys in vars(self).items()})
 
 
 def customer_key(email: Any) -> str | None:
+    """Return the pseudonym of the buyer with this e-mail address, or None if it is not an address."""
     if not isinstance(email, str) or "@" not in email:
         return None
     return hashlib.blake2b(email.strip().lower().encode(), digest_size=16, person=b"kiwisync-buyer").hexdigest()
 
 
 def key_of(payload: dict[str, Any], email: Any) -> str | None:
+    """Return the buyer's pseudonym, from their e-mail address or from what a scrubbed payload has kept."""
     kept = payload.get(KEPT_KEY)
     return customer_key(email) or (kept if isinstance(kept, str) else None)
 
@@ -63,7 +66,7 @@ def addresses_in(text: str) -> set[str]:
 
 
 def buyer_keys(payload: Any, fields: PersonalFields) -> set[str]:
-    """The keys of whoever the payload's buyer may be. Text that is not JSON is searched for addresses."""
+    """Return the pseudonyms of everyone who may be the buyer. Text that is not JSON is searched for addresses."""
     if not isinstance(payload, dict):
         emails = addresses_in(f"{payload} {unquote(str(payload))}")
         return {key for email in emails if (key := customer_key(email))}
@@ -73,7 +76,7 @@ def buyer_keys(payload: Any, fields: PersonalFields) -> set[str]:
 
 
 def documents_in(payload: Any, fields: PersonalFields) -> set[str]:
-    """The buyer's tax numbers, without punctuation. A filler such as 000.000.000-00 is nobody's."""
+    """Return the buyer's tax numbers without punctuation, leaving out fillers such as 000.000.000-00."""
     if isinstance(payload, dict):
         found = [str(value) for key, value in _personal(payload, fields) if key in fields.documents]
     else:
@@ -83,23 +86,27 @@ def documents_in(payload: Any, fields: PersonalFields) -> set[str]:
 
 
 def details_in(payloads: Iterable[tuple[Any, PersonalFields]]) -> re.Pattern[str] | None:
-    """A pattern that finds the identifying details of these payloads' buyer in any text."""
+    """Return a pattern that finds, in any text, the identifying details that these payloads give of their buyer."""
     details = {
         (str(value).strip(), key in fields.phones)
         for payload, fields in payloads
         for key, value in _personal(payload, fields)
         if key in fields.identifying
     }
-    # The first that fits is taken. A phone number fits most loosely, and must not leave half of a longer detail.
+    # A pattern takes the first alternative that matches. Long details go first and phone numbers, which match most
+    # loosely, go last, so that no detail is left half masked.
     ordered = sorted(details, key=lambda detail: (detail[1], -len(detail[0]), detail[0]))
     spellings = [_spellings(text, is_phone) for text, is_phone in ordered if _SHORTEST <= len(text) <= 300]
     return re.compile("|".join(spellings), re.IGNORECASE) if spellings else None
 
 
 def scrub(payload: Any, fields: PersonalFields, keep_key: bool, details: re.Pattern[str] | None = None) -> Any:
-    """The payload without its buyer, also where their `details`, by default its own, were copied into other fields."""
+    """Return the payload without its personal fields, and with copies of the buyer's details masked in the others.
+
+    `details` defaults to those in this payload. With `keep_key`, the buyer's pseudonym is left in their place.
+    """
     if not isinstance(payload, dict):
-        return None  # there is no telling which part of it is personal
+        return None  # Nothing shows which part of it is personal, so all of it goes.
     scrubbed = _without(payload, fields, details or details_in([(payload, fields)]))
     scrubbed.pop(KEPT_KEY, None)
     if keep_key and (keys := buyer_keys(payload, fields)):
@@ -108,14 +115,14 @@ def scrub(payload: Any, fields: PersonalFields, keep_key: bool, details: re.Patt
 
 
 def mask(key: str, text: str | None, fields: PersonalFields, details: re.Pattern[str] | None) -> str | None:
-    """The text of a field or column without these details."""
+    """Return the text of a field or column with these details masked."""
     return details.sub(ERASED, text) if text and details and _may_mask(key, fields) else text
 
 
 def _spellings(detail: str, is_phone: bool) -> str:
-    """A pattern for the detail as typed, as a URL encodes it, and for a number with any punctuation."""
+    """Return a pattern that matches the detail as typed or URL-encoded, or a number with any punctuation."""
     if re.fullmatch(r"[\d\s().+/-]+", detail) and len(digits := re.sub(r"\D", "", detail)) >= _SHORTEST:
-        head = digits[:-_SHORTEST][-7:] if is_phone else ""  # no phone number has more than 15 digits
+        head = digits[:-_SHORTEST][-7:] if is_phone else ""  # No phone number has more than 15 digits.
         tail = digits[-_SHORTEST:] if is_phone else digits
         return "".join(f"(?:{digit}{_PUNCTUATION})?" for digit in head) + _PUNCTUATION.join(tail)
     return "|".join(map(re.escape, dict.fromkeys((detail, quote(detail, safe=""), quote_plus(detail)))))

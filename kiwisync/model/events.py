@@ -6,7 +6,7 @@ from typing import Literal
 from msgspec import Struct
 
 EventKind = Literal["order", "trial", "late", "canceled", "plan_change", "notice"]
-"""`plan_change` is one that has been applied. A `notice`, such as a scheduled change, changes nothing yet."""
+"""A `plan_change` has taken effect. A `notice`, such as that of a scheduled change, changes nothing yet."""
 
 
 class SubscriptionEvent(Struct, frozen=True, omit_defaults=True):
@@ -17,20 +17,21 @@ class SubscriptionEvent(Struct, frozen=True, omit_defaults=True):
     says: str | None = None
     """This is the subscription's status as it was sent, in lower case."""
     at: datetime | None = None
-    """The time that it carries, which may only be that of its order."""
+    """This is the time in the delivery. It may be the time of the order, and not of the event."""
     ended_at: datetime | None = None
     order_id: str | None = None
     ordered_at: datetime | None = None
-    """When that order was paid, or else made."""
+    """This is when the order was paid, or when it was made if it is unpaid."""
     is_paid: bool = False
     paid_orders: tuple[tuple[str, datetime], ...] = ()
-    """Every paid order that it mentions."""
+    """These are the id and the time of every paid order that the delivery mentions."""
     price_cents: int | None = None
     currency: str | None = None
     plan_id: str | None = None
     plan_name: str | None = None
     frequency: str | None = None
     period: tuple[str, int] | None = None
+    """This is the billing interval, as a unit and a count."""
     charges: int | None = None
     next_payment: datetime | None = None
     trial_end: datetime | None = None
@@ -39,7 +40,10 @@ class SubscriptionEvent(Struct, frozen=True, omit_defaults=True):
     active_period: bool | None = None
     stored_at: datetime = datetime.fromtimestamp(0, UTC)
     is_live: bool = False
-    """Whether the receiver got it, so that `stored_at` is about when it happened. A file can be of any age."""
+    """This is true if the receiver got the delivery, so that `stored_at` is close to the time of the event.
+
+    An imported delivery can be of any age.
+    """
 
     @property
     def order_ids(self) -> list[str]:

@@ -1,4 +1,4 @@
-"""`GET /report`. It has one thread and connections of its own, so that no use of it can hold up a delivery."""
+"""Serve `GET /report` with a thread and connections of its own, so that it never holds up a delivery."""
 
 import asyncio
 import base64
@@ -41,8 +41,8 @@ _MOST_WAITING = 10
 _FRESH_SECONDS = 2.0
 
 
-class _Line:
-    """Requests that take turns. Those beyond a few are turned away, so that they cannot pile up."""
+class _Queue:
+    """This lets requests in one at a time. Callers check `is_full` first, so that requests cannot pile up."""
 
     def __init__(self) -> None:
         self._lock, self._length = asyncio.Lock(), 0
@@ -64,12 +64,12 @@ class _Line:
 
 class LiveReport:
     def __init__(self, settings: Settings, names: Sequence[str]) -> None:
-        Wording(settings.language, UTC)  # a wrong language is to stop the command, and not each request
+        Wording(settings.language, UTC)  # An unknown language fails here, at the start, and not on each request.
         self._settings, self._names = settings, names
         self._database = Database(
             settings.database_url, settings.schema, read_only=True, max_connections=settings.max_connections
         )
-        self._worker, self._logins, self._pages = ThreadPoolExecutor(1), _Line(), _Line()
+        self._worker, self._logins, self._pages = ThreadPoolExecutor(1), _Queue(), _Queue()
         self._last: tuple[Form, float, str] | None = None
         self._rest_until, self._known = 0.0, secrets.token_urlsafe()
 
@@ -81,8 +81,8 @@ class LiveReport:
         if (offered := _password(request)) is None:
             return _plain(401, "Sign in with any user name and KIWISYNC_REPORT_PASSWORD.", _CHALLENGE)
         is_right = _is_same(offered, self._settings.report_password or "")
-        # A right password waits its turn too, or the speed of the answer would tell a guesser all the same. Only a
-        # browser that has signed in before goes ahead, so that guessers cannot keep the owner out.
+        # A right password waits in the queue too, or a quick answer would reveal it to someone who is guessing. Only
+        # a browser that has signed in before skips the queue, so that guessing cannot lock the owner out.
         if not (is_right & _is_same(request.cookies.get(_COOKIE, ""), self._known)):
             if self._logins.is_full:
                 return _plain(
@@ -116,7 +116,7 @@ class LiveReport:
     def _page(self, form: Form) -> str:
         if self._last and self._last[0] == form and time.monotonic() - self._last[1] < _FRESH_SECONDS:
             return self._last[2]
-        # Python runs one thread at a time, so the others get at least as much of it as this one takes.
+        # Python runs one thread at a time. Resting as long as the last page took leaves the receiver half of the CPU.
         time.sleep(max(self._rest_until - time.monotonic(), 0))
         spent = time.thread_time()
         names = list(pick(dict.fromkeys(self._names), [form.account] if form.account else None))
@@ -135,7 +135,7 @@ def _password(request: Request) -> str | None:
 
 
 def _is_same(offered: str, secret: str) -> bool:
-    """Digests have one length, so the time taken does not show the secret's."""
+    """Compare the hashes, which have a fixed length, so that the time taken does not reveal the secret's length."""
     return hmac.compare_digest(*(hashlib.sha256(text.encode(errors="replace")).digest() for text in (offered, secret)))
 
 

@@ -1,4 +1,4 @@
-"""The receiver's two jobs: commit deliveries in groups, and book what is committed."""
+"""The receiver has two threads: one commits arriving deliveries in groups, and the other processes them."""
 
 import logging
 import queue
@@ -30,14 +30,16 @@ _GROUP = 500
 _REWORKED_A_TURN = 200
 _RETRY_SECONDS = 1.0
 _REFUSALS_SECONDS = 10.0
-"""Between two writes of their count, however many strangers knock."""
+"""The count of refused requests is saved at most this often, so that a flood of them cannot load the database."""
 _GATHER_SECONDS = 0.1
 _STUCK_SECONDS = 30.0
 
 
 class _Offer(NamedTuple):
+    """A delivery that waits for its commit."""
+
     arrival: intake.Arrival | None
-    """None only tries whether one could be committed."""
+    """This is None for a health check, which stores nothing."""
     committed: Future[None]
 
 
@@ -62,10 +64,10 @@ class Receiver:
                 account_state = accounts.register(connection, name, account.platform, given, job.settings.timezone)
                 self._runs[name] = Run(job, account, "webhooks", account_state)
                 run_status.start(self._runs[name], connection)
-            if not (given or account_state.external_id):
-                message = "No account id is set, so deliveries of other stores cannot be told apart, and are booked."
+            if PLATFORMS[account.platform].identity and not (given or account_state.external_id):
+                message = "No account id is set, so another store's deliveries would be processed as yours."
                 log.warning(message, extra={"action": "serve", "account": name})
-        self._news.set()  # a receiver that was killed may have left deliveries unbooked
+        self._news.set()  # A receiver that was killed may have left deliveries unprocessed.
         for thread in self._threads:
             thread.start()
 
@@ -87,14 +89,14 @@ class Receiver:
         self._refused[account.name] += 1
 
     def offer(self, account: Account, kind: str, request: Request) -> Future[None]:
-        """The future is done when the delivery is committed. Raises jsontext.LimitError."""
+        """Queue a delivery, and return a future that ends with its commit. This may raise jsontext.LimitError."""
         arrival = intake.parse(account.name, PLATFORMS[account.platform], kind, request.body, request.headers)
         offer = _Offer(arrival, Future())
         self._offers.put(offer)
         return offer.committed
 
     def rehearse(self) -> Future[None]:
-        """Like `offer`, with no delivery. It waits in the same queue, so it fails whenever a real one would."""
+        """Queue a trial write. It shares the deliveries' queue, so it fails whenever a delivery would."""
         offer = _Offer(None, Future())
         if all(thread.is_alive() for thread in self._threads):
             self._offers.put(offer)
@@ -105,12 +107,12 @@ class Receiver:
 
     @property
     def is_stuck(self) -> bool:
-        """Whether every attempt to book has failed for a while."""
+        """This is true once every attempt to process deliveries has failed for 30 seconds."""
         since = self._unable_to_process_since
         return since is not None and self._job.runtime.clock.monotonic() - since >= _STUCK_SECONDS
 
     def _commit_loop(self) -> None:
-        """Whatever arrives during one commit shares the next, so the disk's pace does not limit the rate."""
+        """Commit in groups: all that arrives during one commit shares the next, so a slow disk limits no rate."""
         while True:
             taken = [self._offers.get()]
             while len(taken) < _GROUP and not self._offers.empty():
@@ -123,7 +125,7 @@ class Receiver:
     def _commit(self, group: list[_Offer]) -> None:
         job, arrivals = self._job, [offer.arrival for offer in group if offer.arrival]
         try:
-            if self._failed:  # perhaps by a failover to a replica, whose sequences are behind
+            if self._failed:  # The cause may have been a failover to a replica, whose sequences are behind.
                 sequences.mend(job.database)
             with job.database.write() as connection:
                 intake.accept(connection, arrivals, job.settings.personal_data, job.runtime.clock.now(), is_live=True)
@@ -131,12 +133,12 @@ class Receiver:
                     inbox.rehearse(connection, job.runtime.clock.now())
                     self._beat(connection)
         except Exception as error:
-            if len(group) > 1 and isolation.fault_of(error):  # only the one that is at fault is refused
+            if len(group) > 1 and isolation.fault_of(error):  # One by one, only the faulty delivery is refused.
                 for offer in group:
                     self._commit([offer])
                 return
             self._failed = True
-            _log_failure("commit", error)
+            _log_failure("commit", error, action="commit")
             for offer in group:
                 offer.committed.set_exception(DatabaseError("not committed"))
         else:
@@ -147,7 +149,7 @@ class Receiver:
                 self._news.set()
 
     def _process_loop(self) -> None:
-        """While it is idle, it goes to the database only with the heartbeat, for what another process left unbooked."""
+        """Process deliveries as they are committed. When idle, look at each heartbeat for any that others left."""
         clock, behind = self._job.runtime.clock, set(self._runs.values())
         looked_at, has_failed, refusals_at = clock.monotonic(), False, float("-inf")
         while True:
@@ -167,21 +169,21 @@ class Receiver:
                 if not has_failed:
                     self._unable_to_process_since = now
                 has_failed = True
-                _log_failure("book", error)
+                _log_failure("process", error, action="book")
                 with suppress(DatabaseError):
                     sequences.mend(self._job.database)
             if last:
                 return
 
     def _process(self, behind: set[Run]) -> set[Run]:
-        """Returns the runs whose subscriptions may still be behind."""
+        """Process all pending deliveries, and return the runs whose subscriptions may still need updating."""
         with self._job.database.read() as connection:
             waiting = [self._runs[name] for name in inbox.accounts_with_pending(connection) if name in self._runs]
         behind.update(waiting)
-        while waiting:  # a batch each in turn, so that one busy account delays no other
+        while waiting:  # The accounts take turns, a batch each, so that a busy one delays no other.
             waiting = [run for run in waiting if processing.process_batch(run)]
             self._beat_if_due()
-        # A delivery moves time on for the other subscribers too. They get a little of each turn.
+        # A new delivery shows that time has passed, which can change other subscriptions. A few are updated per turn.
         behind = {run for run in behind if subscriptions.is_behind(run)}
         for run in behind:
             subscriptions.take_turn(run, _REWORKED_A_TURN)
@@ -200,6 +202,6 @@ class Receiver:
         self._beat_at = clock.monotonic()
 
 
-def _log_failure(action: str, error: Exception) -> None:
+def _log_failure(verb: str, error: Exception, action: str) -> None:
     what = str(error) if isinstance(error, KiwisyncError) else f"unexpected {type(error).__name__}"
-    log.error(f"Could not {action} deliveries: {what}", extra={"action": action})
+    log.error(f"Could not {verb} deliveries: {what}", extra={"action": action})

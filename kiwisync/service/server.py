@@ -1,4 +1,4 @@
-"""The two commands that listen: `serve` only receives, and `run` also syncs and shows the report."""
+"""Two commands listen on a port: `serve` only receives webhooks, and `run` also syncs and serves the report."""
 
 import logging
 import socket
@@ -72,7 +72,7 @@ def run(
 
 
 def _of_known_accounts(job: Job, endpoints: dict[str, webhooks.Endpoint]) -> dict[str, webhooks.Endpoint]:
-    """An account whose id the database refuses must not keep the others from starting."""
+    """Leave out the endpoints of any account whose id the database refuses, so that the others can still start."""
     usable = {}
     with job.database.read() as connection:
         for path, endpoint in endpoints.items():
@@ -87,7 +87,7 @@ def _of_known_accounts(job: Job, endpoints: dict[str, webhooks.Endpoint]) -> dic
 
 
 def _open_when_reachable(settings: Settings, stack: ExitStack) -> Job:
-    """After a power cut, the database may start later than we do. A wrong password or schema is not waited for."""
+    """Wait for the database, which may start later than we do. A wrong password or schema fails at once."""
     runtime, said = Runtime(), None
     while True:
         try:
@@ -112,7 +112,7 @@ def _receiving(job: Job, endpoints: dict[str, webhooks.Endpoint], address: str) 
 
 
 def _answer(routes: Sequence[Route], listener: socket.socket) -> None:
-    """Until a signal comes."""
+    """Answer HTTP requests until a signal stops the process."""
     config = uvicorn.Config(
         Starlette(routes=routes),
         log_config=None,

@@ -1,4 +1,4 @@
-"""The webhook routes."""
+"""The HTTP routes that receive webhooks and report the receiver's health."""
 
 import asyncio
 import logging
@@ -22,18 +22,20 @@ log = logging.getLogger(__name__)
 
 MAX_BODY = 2**20
 _BODY_SECONDS = 30
-_COMMIT_SECONDS = 4.5  # Kiwify gives up near five, and a 503 is clearer than its time-out
+_COMMIT_SECONDS = 4.5  # Some senders give up after five seconds, and a 503 says more than a timeout.
 
 
 @dataclass(frozen=True, repr=False)
 class Endpoint:
+    """One account's webhook route, with the secrets that it accepts."""
+
     account: Account
     route: Route
     secrets: list[str]
 
 
 def open_endpoints(settings: Settings, names: Sequence[str] | None = None) -> dict[str, Endpoint]:
-    """By path."""
+    """Return the endpoints that have a secret, by their path."""
     return {
         f"/webhooks/{name}{route.suffix}": Endpoint(account, route, secrets)
         for name, account in pick({account.name: account for account in settings.accounts}, names).items()
@@ -47,7 +49,7 @@ def routes(endpoints: dict[str, Endpoint], receiver: Receiver) -> list[HttpRoute
         status, detail = (
             await _answer(request, endpoints[path], receiver) if path in endpoints else (404, "no such route")
         )
-        # Only a known path is logged: the query holds the secret, and a mistyped path might.
+        # Only a known path is logged: the query may hold the secret, and so may a mistyped path.
         line = f"POST {path if path in endpoints else '(unknown route)'} {status} {detail}"
         log.log(logging.INFO if status == 200 else logging.WARNING, line, extra={"action": "delivery"})
         headers = {413: {"Connection": "close"}, 408: {"Connection": "close"}, 503: {"Retry-After": "5"}}.get(status)
@@ -57,7 +59,7 @@ def routes(endpoints: dict[str, Endpoint], receiver: Receiver) -> list[HttpRoute
         if not await _is_committed(receiver.rehearse()):
             return JSONResponse({"status": "database unavailable"}, 503)
         if receiver.is_stuck:
-            return JSONResponse({"status": "deliveries are stored but not booked"}, 503)
+            return JSONResponse({"status": "deliveries are stored but not processed"}, 503)
         return JSONResponse({"status": "ok"})
 
     return [HttpRoute("/webhooks/{rest:path}", receive, methods=["POST"]), HttpRoute("/healthz", healthz)]
@@ -92,7 +94,7 @@ def _is_authentic(route: Route, request: Request, secret: str) -> bool:
 async def _is_committed(offer: Future[None]) -> bool:
     try:
         await asyncio.wait_for(asyncio.wrap_future(offer), _COMMIT_SECONDS)
-    except DatabaseError:  # the receiver has logged why
+    except DatabaseError:  # The receiver has already logged the cause.
         return False
     except TimeoutError:
         why = f"the database took more than {_COMMIT_SECONDS} s. It is unreachable, or another session holds a lock"
@@ -102,6 +104,7 @@ async def _is_committed(offer: Future[None]) -> bool:
 
 
 async def _read_body(request: HttpRequest) -> bytes | None:
+    """Return the body, or None as soon as it proves too large."""
     if int(request.headers.get("content-length", 0)) > MAX_BODY:
         return None
     body = bytearray()

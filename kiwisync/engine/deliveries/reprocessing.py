@@ -1,4 +1,7 @@
-"""Stages of a replay or an upgrade: go over the stored deliveries with what this release knows."""
+"""These stages of a replay or a remap go over the stored deliveries again.
+
+Each handles up to `size` deliveries after the id `after`, and returns the last id, or None if none was left.
+"""
 
 import json
 
@@ -16,9 +19,9 @@ from kiwisync.store.writing import payloads
 
 
 def review_stored(run: Run, connection: sa.Connection, after: int | None, size: int) -> int | None:
-    """Note what each booked delivery says about its subscription, and take back what an earlier release misread.
+    """Save each processed delivery's subscription event again, and undo what an earlier release misread.
 
-    It took the rows of a log table for the deliveries inside them, and booked events that it did not know.
+    An earlier release stored some deliveries with a wrapper still around them, and processed unknown events.
     """
     webhooks = run.platform.webhooks
     if not webhooks or not (batch := inbox.next_batch(connection, run.name, after or 0, size)):
@@ -46,14 +49,17 @@ def review_stored(run: Run, connection: sa.Connection, after: int | None, size: 
     if misread:
         rewritten = [row for row in inbox.next_batch(connection, run.name, after or 0, size) if row.id in misread]
         process(run, connection, rewritten, reported={row.id for row in batch if row.state in FAULTY})
-        for table, ids in orphans.items():  # one that gets no payload back should never have been stored
+        for table, ids in orphans.items():  # A record left without a payload came only from a misreading.
             kept = {row["record_id"] for row in payloads.load(connection, run.name, table, ids)}
             writing.remove(run, connection, table, ids - kept)
     return int(batch[-1].id)
 
 
 def retry_unprocessed(run: Run, connection: sa.Connection, after: int | None, size: int) -> int | None:
-    """These are not queued again, because a receiver would then report their old faults as new."""
+    """Try again the deliveries that could not be processed before.
+
+    They are not set back to pending, because a receiver would then report their old faults as new ones.
+    """
     # Without the account id, another store's deliveries would pass for ours.
     held = ["held"] if external_id(run.account) or run.account_state.external_id else []
     if not (batch := inbox.next_batch(connection, run.name, after or 0, size, *FAULTY, "test", "unknown", *held)):
@@ -63,7 +69,7 @@ def retry_unprocessed(run: Run, connection: sa.Connection, after: int | None, si
 
 
 def process_released(run: Run, connection: sa.Connection, after: int | None, size: int) -> int | None:
-    """Book those that were waiting for another one. New arrivals are left to whoever received them."""
+    """Process the deliveries whose wait for another one has ended. New arrivals are left to the receiver."""
     batch = inbox.next_batch(connection, run.name, after or 0, size, "pending")
     if released := [row for row in batch if row.processed_at]:
         process(run, connection, released)

@@ -37,16 +37,18 @@ _UNREAD_FORMS = {
     "DIF": r"TABLE\s+0,1\s",
     "PDF": r"%PDF-",
 }
-"""The other forms that Excel's "Save as" offers, and how each begins."""
+"""Excel can also save in these formats, which we refuse by name. Each pattern matches the start of such a file."""
 _UNPROCESSED = {
-    "test": "came from the dashboard's test button, and were kept but not booked",
-    "unknown": "are events that kiwisync does not know, and were kept but not booked",
+    "test": "are the platform's tests, and were kept but not processed",
+    "unknown": "are events that kiwisync does not know, and were kept but not processed",
     "held": "name another store, and wait until the API confirms their sale",
 }
 
 
 @dataclass(frozen=True)
 class Source:
+    """An open file of JSON payloads."""
+
     file: IO[str]
     name: str
     saved_at: datetime
@@ -55,7 +57,7 @@ class Source:
 def open_file(
     path: str | Path, expected: str | None, stack: ExitStack, now: datetime
 ) -> list[tuple[str, Source | exports.Sheet]]:
-    """Read a file through. Returns what it holds, each with its platform."""
+    """Check a file to its end, and return its payloads or sheets, each with the name of its platform."""
     raw, name = stack.enter_context(open_bytes(path)), label(path)
     if tables.is_workbook(raw):
         sheets = exports.survey_all(tables.workbook_tables(raw, name, exports.score), stack, now)
@@ -75,7 +77,9 @@ def open_file(
             "such as `ID da venda,Status,Produto`, so keep the columns' names, and save it as XLSX or CSV."
         )
     if expected not in (None, sheets[0].platform):
-        raise UsageError(f"{name} is an export of {sheets[0].platform}, not {expected}. Choose an account of that.")
+        raise UsageError(
+            f"{name} is an export of {sheets[0].platform}, not {expected}. Choose a {sheets[0].platform} account."
+        )
     return [(sheet.platform, sheet) for sheet in sheets]
 
 
@@ -91,7 +95,7 @@ def _looks_like_a_table(text: IO[str]) -> bool:
 
 
 def _detect_platform(source: Source, expected: str | None) -> str | None:
-    """Read the file through. None for an empty list."""
+    """Read the whole file, and return the platform of its payloads, or None if it holds only an empty list."""
     votes: Counter[str | None] = Counter()
     for payload in read_payloads(source.file, source.name):
         order = sorted(PLATFORMS, key=lambda name: name != expected)
@@ -108,7 +112,7 @@ def _detect_platform(source: Source, expected: str | None) -> str | None:
             f"Webhooks are read from {', '.join(name for name in PLATFORMS if PLATFORMS[name].webhooks)} only."
         )
     if expected in found:
-        return expected  # what is not that platform's is set aside
+        return expected  # The payloads of other platforms will be set aside.
     if len(found) > 1:
         raise UsageError(f"{source.name} mixes payloads of {' and '.join(found)}. Save each platform in its own file.")
     if found and expected not in (None, found[0]):
@@ -137,7 +141,7 @@ def default_account(settings: Settings, name: str | None, platform: str) -> Acco
 
 
 def import_sources(run: Run, sources: Sequence[Source | exports.Sheet]) -> None:
-    """Payloads go first, because they have the ids that exports lack."""
+    """Import the files. Payloads go first, because they have the ids that exports lack."""
     _import_payloads(run, [source for source in sources if isinstance(source, Source)])
     for sheet in sources:
         if isinstance(sheet, exports.Sheet):
@@ -146,7 +150,7 @@ def import_sources(run: Run, sources: Sequence[Source | exports.Sheet]) -> None:
 
 def _is_stopped(run: Run) -> bool:
     if is_stopped := run.job.runtime.halt.is_set():
-        run.messages.flag("Stopped before the end of the files. Import them again; that is safe.")
+        run.messages.flag("The import stopped before the end of the files. It is safe to import them again.")
     return is_stopped
 
 
@@ -174,11 +178,11 @@ def _import_payloads(run: Run, sources: Sequence[Source]) -> None:
         if outcomes[state]:
             run.messages.say(f"{outcomes[state]} of the deliveries {what}.")
     if unreadable := outcomes["set_aside"] + outcomes["unlinked"]:
-        run.messages.flag(f"{unreadable} of the deliveries could not be booked: see sync_problems.")
+        run.messages.flag(f"{unreadable} of the deliveries could not be processed. The reasons are in sync_problems.")
 
 
 def _mapped(run: Run, documents: Iterable[tuple[Document, datetime]]) -> list[Record | Rejected]:
-    """All but the deliveries, which go through the inbox."""
+    """Map every document except the deliveries, which go through the inbox."""
     mapped: list[Record | Rejected] = []
     listed: dict[tuple[str, datetime], list[Any]] = {}
     for document, saved_at in documents:
@@ -199,7 +203,7 @@ def _document(run: Run, payload: Any) -> Document:
     kind = (platform.recognise(payload) if isinstance(payload, dict) else None) or UNRECOGNISED
     if platform.webhooks and platform.stream_of(kind) in ("webhooks", "files"):
         payload = platform.webhooks.strip_wrapper(payload)
-    for other in PLATFORMS.values() if kind == UNRECOGNISED else ():  # it is set aside, and may be of any platform
+    for other in PLATFORMS.values() if kind == UNRECOGNISED else ():  # It may hold any platform's secrets.
         payload = other.without_secrets(payload)
     return Document(kind, payload)
 

@@ -26,7 +26,7 @@ _DOCUMENTS = {"cpf", "cnpj", "document", "company_cnpj"}
 
 PERSONAL_FIELDS = PersonalFields(
     anywhere=_OF_A_BUYER | _OF_A_BOLETO_OR_PIX | _OF_A_CARD,
-    # Abandoned carts, tickets and affiliates are flat: they have these at their top.
+    # Abandoned carts, tickets and affiliates are flat: these keys are at the top level of their payloads.
     of_a_person={
         "name",
         "email",
@@ -39,7 +39,7 @@ PERSONAL_FIELDS = PersonalFields(
         "company_name",
         "company_cnpj",
     },
-    nested={("payment_method", "url")},  # a boleto's
+    nested={("payment_method", "url")},  # This is the address of a boleto.
     emails={"email"},
     partners={"affiliate_commission", "commissioned_stores", "revenue_partners"},
     identifying={"email", "name", "full_name", "instagram", "ip", *_PHONES, *_DOCUMENTS},

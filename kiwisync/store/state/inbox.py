@@ -1,4 +1,4 @@
-"""Webhook deliveries: committed first, booked afterwards."""
+"""The inbox is the table `sync_deliveries`. A delivery is committed to it first, and processed afterwards."""
 
 from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime
@@ -20,13 +20,13 @@ PROCESSED = "booked"
 
 
 def add(connection: sa.Connection, rows: Sequence[Row]) -> None:
-    # In key order, so that two receivers with the same deliveries cannot deadlock.
+    # Rows are inserted in key order, so that two receivers with the same deliveries cannot deadlock.
     ordered = sorted(rows, key=lambda row: (row["account"], row["digest"]))
     bulk.insert_new(connection, deliveries, ordered, "account", "digest")
 
 
 def rehearse(connection: sa.Connection, now: datetime) -> None:
-    """Fail as storing a delivery would, and store none."""
+    """Insert a dummy delivery and roll it back, to learn whether a real one could be stored."""
     row = {"account": "", "kind": "", "digest": "", "state": "test", "payload": "null", "received_at": now}
     with connection.begin_nested() as trial:
         add(connection, [row])
@@ -69,7 +69,7 @@ def save_events(connection: sa.Connection, events: Mapping[int, SubscriptionEven
 
 
 def release(connection: sa.Connection, account: str, state: Literal["held", "unlinked"]) -> None:
-    """Queue again the deliveries whose sale now has what they were waiting for."""
+    """Queue again the held deliveries whose sale is now confirmed, or unlinked ones whose sale has a subscription."""
     awaited = sales.c.confirmed if state == "held" else sales.c.subscription_id.is_not(None)
     arrived = sa.exists().where(sales.c.account == deliveries.c.account, sales.c.id == deliveries.c.sale_id, awaited)
     waiting = deliveries.update().where(WAITING, deliveries.c.account == account, deliveries.c.state == state)
@@ -77,7 +77,7 @@ def release(connection: sa.Connection, account: str, state: Literal["held", "unl
 
 
 def ask_processable(connection: sa.Connection, account: str) -> bulk.Answer[bool]:
-    """Whether a delivery is pending, or is held for a sale that the API has now confirmed."""
+    """Ask whether a delivery is pending, or is held for a sale that the API has now confirmed."""
     confirmed = sa.exists().where(sales.c.account == account, sales.c.id == deliveries.c.sale_id, sales.c.confirmed)
     ready = (deliveries.c.state == "pending") | ((deliveries.c.state == "held") & confirmed)
     found = bulk.ask(connection, sa.select(sa.exists().where(WAITING, deliveries.c.account == account, ready)))
@@ -96,6 +96,6 @@ def stored_sales(connection: sa.Connection, account: str, ids: Collection[str]) 
 
 
 def unprocessed(connection: sa.Connection, account: str, digests: Collection[str]) -> dict[str, str]:
-    """The state of each of these deliveries that is not booked."""
+    """Return, by digest, the state of each of these deliveries that has not been processed."""
     rows = bulk.select(connection, deliveries, account, "digest", digests)
     return {row["digest"]: row["state"] for row in rows if row["state"] != PROCESSED}

@@ -1,4 +1,7 @@
-"""How far each account's rows agree with today's mappers. The position is saved with the rows that it covers."""
+"""Track each account's remap, which brings its rows up to date with this release's mappers.
+
+The cursor is saved in the same transaction as the rows that it covers.
+"""
 
 import json
 from collections.abc import Collection
@@ -17,11 +20,11 @@ _OLDER_RECEIVER = "older_receiver"
 class Cursor(NamedTuple):
     stage: int = 0
     after: Any = None
-    """The last id that the stage has dealt with."""
+    """This is the last id that the stage has handled."""
 
 
 def load(connection: sa.Connection, account: str) -> Cursor | None:
-    """There is no cursor if the account is filled, or a newer kiwisync is filling it."""
+    """Return where the remap stands, or None if it is done or a newer kiwisync has begun one."""
     row = connection.execute(accounts.select().where(accounts.c.account == account)).one()
     stored = json.loads(row.fill_cursor or '{"revision": 0}')
     if row.filled_to >= MAPPERS_REVISION or stored["revision"] > MAPPERS_REVISION:
@@ -31,7 +34,7 @@ def load(connection: sa.Connection, account: str) -> Cursor | None:
 
 
 def save(connection: sa.Connection, account: str, cursor: Cursor | None) -> None:
-    """None ends the fill."""
+    """Save where the remap stands. None records that it is done."""
     values: dict[str, Any] = {"filled_to": MAPPERS_REVISION, "fill_cursor": None}
     if cursor is not None:
         values = {"fill_cursor": json.dumps({"revision": MAPPERS_REVISION, **cursor._asdict()})}
@@ -39,10 +42,10 @@ def save(connection: sa.Connection, account: str, cursor: Cursor | None) -> None
 
 
 def fence_off_older_processes(connection: sa.Connection) -> list[str]:
-    """With a migration. What an older release writes from now on lacks the new columns, and the fill may be past it.
+    """Keep an older release from writing rows that lack the columns of a new migration.
 
-    Its syncs lose their accounts, and so stop at their next write. Nothing can stop its receivers, so their accounts
-    are marked for `start_over`, and returned.
+    Its syncs lose their hold on their accounts, and so stop at their next write. Its receivers cannot be stopped, so
+    their accounts are flagged for `start_over`, and their names are returned.
     """
     bulk.later(connection, accounts.update().values(holder=None))
     receiving = sa.select(runs.c.account).distinct().where(runs.c.command == "serve", runs.c.outcome == "running")
@@ -53,10 +56,10 @@ def fence_off_older_processes(connection: sa.Connection) -> list[str]:
 
 
 def start_over(connection: sa.Connection, names: Collection[str]) -> list[str]:
-    """For a process that takes over from an older one. Returns those of its accounts that must be filled again."""
-    marks = state.delete().where(state.c.name == _OLDER_RECEIVER, state.c.account.in_(names))
-    marked = list(connection.scalars(marks.returning(state.c.account)))
+    """Restart the remap of those of these accounts that an older receiver was serving, and return their names."""
+    flags = state.delete().where(state.c.name == _OLDER_RECEIVER, state.c.account.in_(names))
+    flagged = list(connection.scalars(flags.returning(state.c.account)))
     bulk.later(
-        connection, accounts.update().where(accounts.c.account.in_(marked)).values(filled_to=0, fill_cursor=None)
+        connection, accounts.update().where(accounts.c.account.in_(flagged)).values(filled_to=0, fill_cursor=None)
     )
-    return marked
+    return flagged
