@@ -1,4 +1,4 @@
-"""The report's figures of sales, from the same views that BI tools read."""
+"""This module reads the report's figures of sales. They follow the same rules as the views that BI tools read."""
 
 from dataclasses import dataclass
 from datetime import date, timedelta
@@ -9,38 +9,39 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from kiwisync.report.queries import DateRange, Row, rows, total
+from kiwisync.report.shares import read_shares
 
 CHARGEBACK_LIMIT = Decimal("0.015")
 _DAY = timedelta(days=1)
-_USUAL = 89 * _DAY
+_DEFAULT_SPAN = 89 * _DAY
 _MOST_BARS = 186
 _TOP = 6
 
 _SOLD = "account = :account AND paid_date BETWEEN :first AND :last"
-_MOVEMENTS = """SELECT currency, movement_date AS day, movement, sum(amount) AS amount, count(*) AS number,
-        count(*) - count(amount) AS unknown
-    FROM bi_money_movements WHERE account = :account AND movement_date BETWEEN :first AND :last GROUP BY 1, 2, 3"""
-# Materialised, or each mention of a column would work it out again.
-_DEDUCTIONS = f"""WITH sold AS MATERIALIZED (
-        SELECT currency, charge_amount, fee, affiliate_amount, other_deductions, net_amount FROM bi_sales WHERE {_SOLD}
-    )
-    SELECT currency, count(*) AS number, sum(charge_amount) AS charged, sum(fee) AS fees,
-        sum(affiliate_amount) AS affiliates, sum(other_deductions) AS other, sum(net_amount) AS net,
-        sum(charge_amount - fee - affiliate_amount - other_deductions - net_amount) AS partners
-    FROM sold WHERE other_deductions IS NOT NULL GROUP BY 1"""
+_SUMS = "sum(amount) AS amount, count(*) AS number, count(*) - count(amount) AS unknown"
+# Payments are read from `bi_sales`, because SQLite computes every column of `bi_money_movements` for each row it gives.
+_MOVEMENTS = f"""SELECT currency, day, 'sale' AS movement, {_SUMS}
+    FROM (SELECT currency, paid_date AS day, net_amount AS amount FROM bi_sales WHERE {_SOLD}) AS sold GROUP BY 2, 1
+    UNION ALL
+    SELECT currency, movement_date, movement, {_SUMS} FROM bi_money_movements
+    WHERE account = :account AND movement_date BETWEEN :first AND :last AND movement <> 'sale' GROUP BY 1, 2, 3"""
 _METHODS = """SELECT currency, payment_method, outcome, count(*) AS number, count(paid_date) AS paid
     FROM bi_sales WHERE account = :account AND sale_date BETWEEN :first AND :last GROUP BY 1, 2, 3"""
-# One pass serves three rankings, each by the column of its name.
-_KEPT = f"""SELECT currency, product_key AS products, coalesce(max(product_name), max(product_id)) AS products_label,
-        coalesce(utm_source || ' / ' || utm_campaign, utm_source, utm_campaign) AS campaigns, utm_content AS ads,
-        count(*) AS number, sum(net_amount) AS amount
-    FROM bi_sales WHERE {_SOLD} AND outcome = 'paid'
-    GROUP BY currency, product_key, utm_source, utm_campaign, utm_content"""
-_AFFILIATES = f"""SELECT currency, payee_key AS affiliates, count(*) AS number, sum(amount) AS amount
-    FROM bi_earnings WHERE {_SOLD} AND outcome = 'paid' AND role = 'affiliate' GROUP BY 1, 2"""
+# This query serves the rankings of products, campaigns and ads. It looks up a product's name once for each group.
+_STILL_PAID = f"""SELECT ranked.*, (
+        SELECT coalesce(product_name, product_id) FROM bi_sales WHERE account = :account AND id = ranked.sale_id
+    ) AS products_label
+    FROM (
+        SELECT currency, product_key AS products, min(id) AS sale_id, count(*) AS number, sum(net_amount) AS amount,
+            coalesce(utm_source || ' / ' || utm_campaign, utm_source, utm_campaign) AS campaigns, utm_content AS ads
+        FROM bi_sales WHERE {_SOLD} AND outcome = 'paid'
+        GROUP BY currency, product_key, utm_source, utm_campaign, utm_content
+    ) AS ranked"""
 
 
 class Headline(NamedTuple):
+    """A headline compares a period's net revenue with an earlier one's. `unknown` counts the amounts that both lack."""
+
     period: DateRange
     net: Decimal | None
     unknown: int
@@ -61,16 +62,16 @@ class Ranking(NamedTuple):
 
 @dataclass(frozen=True)
 class Section:
-    """One account in one currency."""
+    """A section holds the figures of one account in one currency."""
 
     account: str
     currency: str | None
     period: DateRange
     headlines: dict[str, Headline]
     movements: list[Row]
-    """Of the period, by day and kind."""
+    """These are the period's payments, refunds, chargebacks and reversals, summed by day and kind."""
     deductions: Row | None
-    """Of the sales whose amounts are all known, and in this currency."""
+    """This breaks down the charges of the sales whose amounts are all known, and all in this currency."""
     conversions: dict[str, Conversion]
     rankings: dict[str, Ranking]
 
@@ -99,27 +100,28 @@ class Section:
 def period_of(
     connection: sa.Connection, account: str, today: date, since: date | None, until: date | None
 ) -> DateRange:
+    """Return the days that the report covers, which are the last 90 unless `since` or `until` says otherwise."""
     last = until or today
     if since is None and until is None:
         # An account that has stopped selling shows its last days, not an empty page.
         sql = """SELECT max(sale_date) AS day FROM sales
             WHERE account = :account AND deleted_at IS NULL AND sale_date IS NOT NULL AND sale_date <= :today"""
         newest = rows(connection, sql, account=account, today=today)[0]["day"]
-        last = newest if newest and today - newest > _USUAL else today
-    return DateRange(since or last - _USUAL, last)
+        last = newest if newest and today - newest > _DEFAULT_SPAN else today
+    return DateRange(since or last - _DEFAULT_SPAN, last)
 
 
 def sections(connection: sa.Connection, account: str, today: date, period: DateRange) -> list[Section]:
-    """The currency with the most sales comes first."""
+    """Return a section for each of the account's currencies. The one with the most sales comes first."""
 
     def ask(sql: str, days: DateRange = period) -> list[Row]:
         return rows(connection, sql, account=account, first=days.first, last=days.last)
 
     compared = _compared(today)
     recent = DateRange(min(earlier.first for _, earlier in compared.values()), today)
-    moved, methods, deductions = ask(_MOVEMENTS), ask(_METHODS), ask(_DEDUCTIONS)
+    moved, methods, shares = ask(_MOVEMENTS), ask(_METHODS), read_shares(connection, account, period)
     lately = moved if period.has(recent.first) and period.has(today) else ask(_MOVEMENTS, recent)
-    ranked = dict.fromkeys(("products", "campaigns", "ads"), ask(_KEPT)) | {"affiliates": ask(_AFFILIATES)}
+    ranked = dict.fromkeys(("products", "campaigns", "ads"), ask(_STILL_PAID)) | {"affiliates": shares.affiliates}
     found = []
     for currency in sorted({row["currency"] for row in (*moved, *lately, *methods)}, key=str):
         own = partial(_in, currency)
@@ -130,7 +132,7 @@ def sections(connection: sa.Connection, account: str, today: date, period: DateR
                 period,
                 {name: _headline(own(lately), *periods) for name, periods in compared.items()},
                 own(moved),
-                next(iter(own(deductions)), None),
+                next(iter(own(shares.deductions)), None),
                 {method: _conversion(own(methods), method) for method in ("credit_card", "pix", "boleto")},
                 {name: _ranking(own(each), name) for name, each in ranked.items()},
             )

@@ -52,15 +52,9 @@
 {% macro plain(text) %}CAST(nullif(trim({{ text }}), '') AS TEXT){% endmacro -%}
 {% macro once(cents) %}{{ units("CASE WHEN NOT is_duplicate THEN %s END" % cents) }}{% endmacro -%}
 
-{#- This gives the cents that others in this role receive of a sale, or null if that is not known. Having no split means
-    0 only if the source lists splits: a sale without a fee came without its details, and some exports omit them. -#}
+{% import "_splits.sql" as splits -%}
 {% macro shares(role, own_type) -%}
-    (SELECT CASE WHEN count(*) = count(x.amount_cents) AND (count(*) > 0 OR (s.fee_cents IS NOT NULL
-            AND (s.confirmed OR s.store_id IS NOT NULL OR coalesce(s.exported, '') <> 'partial'))) THEN
-            coalesce(sum(x.amount_cents), 0) - coalesce(max(CASE
-                WHEN replace(replace(s.sale_type, '-', ''), '_', '') = '{{ own_type }}'
-                    AND x.amount_cents = s.net_amount_cents THEN x.amount_cents END), 0)
-        END
+    (SELECT {{ splits.share("*", "x.amount_cents", own_type) }}
         FROM sale_splits x
         WHERE x.account = s.account AND x.sale_id = s.id AND x.role = '{{ role }}' AND x.deleted_at IS NULL)
 {%- endmacro -%}

@@ -5,8 +5,12 @@ import re
 from dataclasses import dataclass
 from graphlib import TopologicalSorter
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from kiwisync.model.records import MAPPERS_REVISION
+
+if TYPE_CHECKING:
+    import jinja2
 
 FOLDER = Path(__file__).parent
 
@@ -33,14 +37,20 @@ def fingerprint(value: object) -> str:
     return hashlib.blake2b(ascii(value).encode(), digest_size=8).hexdigest()
 
 
-def render(dialect: str) -> list[View]:
-    """Each view comes after those that it reads."""
+def jinja_environment(dialect: str) -> "jinja2.Environment":
+    """Return an environment that renders SQL for this database, and has the macros of `_macros.sql`."""
     import jinja2
 
     environment = jinja2.Environment(loader=jinja2.FileSystemLoader(FOLDER), undefined=jinja2.StrictUndefined)
     macros = environment.get_template("_macros.sql").make_module({"postgres": dialect == "postgresql"})
     environment.globals |= {name: value for name, value in vars(macros).items() if not name.startswith("_")}
     environment.globals["mappers_revision"] = MAPPERS_REVISION
+    return environment
+
+
+def render(dialect: str) -> list[View]:
+    """Return the views, each after those that it reads."""
+    environment = jinja_environment(dialect)
     views = {name: _parse(name, environment.get_template(f"{name}.sql").render()) for name in names()}
     reads = {name: sorted(_words(view.query) & views.keys() - {name}) for name, view in views.items()}
     return [views[name] for name in TopologicalSorter(reads).static_order()]
