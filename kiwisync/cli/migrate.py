@@ -17,7 +17,7 @@ def main(
         str | None, typer.Option(metavar="URL", help="Also copy everything from this SQLite database.")
     ] = None,
 ) -> int:
-    """Create or upgrade the tables and views, and fill in their rows."""
+    """Create or upgrade the tables, the views and their rows."""
     from kiwisync.commands.remap import remap_accounts
     from kiwisync.store.database import Database
     from kiwisync.store.migrate import HEAD, migrate
