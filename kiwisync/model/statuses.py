@@ -8,9 +8,9 @@ REFUSED = "refused"
 REFUNDED = "refunded"
 CHARGEDBACK = "chargedback"
 
-WAITING = ("pending", "waiting_payment", "processing", "authorized")
+WAITING = ("waiting_payment", "pending", "processing", "authorized")
 """The buyer has not paid yet, and still may."""
-PAID = ("approved", "paid")
+PAID = ("paid", "approved")
 """The buyer has paid, and the seller keeps the money."""
 CONTESTED = ("refund_requested", "pending_refund")
 """The buyer has asked for the money back, and the seller still has it."""
@@ -18,9 +18,15 @@ RETURNED = (REFUNDED, CHARGEDBACK)
 """The money has gone back to the buyer."""
 
 EVER_PAID = (*PAID, *CONTESTED, *RETURNED)
-IN_ORDER = (*WAITING, REFUSED, *EVER_PAID)
-"""This lists every status from the least to the most advanced. Adding one needs a migration, because the index
-`sales_of_unknown_status` spells them out."""
+KNOWN = (*PAID, *CONTESTED, *WAITING, REFUSED, *RETURNED)
+"""The index `sales_of_unknown_status` spells these out in this order, so any change here needs a migration."""
+
+IN_ORDER = (
+    *("pending", "waiting_payment", "processing", "authorized", REFUSED),
+    *("approved", "paid", "refund_requested", "pending_refund"),
+    *(REFUNDED, CHARGEDBACK),
+)
+"""This lists the statuses from the least to the most advanced, which decides between two payloads of the same time."""
 
 _RANKS: dict[str | None, int] = {status: place for place, status in enumerate(IN_ORDER, 1)}
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
+from kiwisync.model import statuses
 from kiwisync.model.records import Record
 from kiwisync.store import bulk
 from kiwisync.store.schema.bookkeeping import delivered, deliveries, runs
@@ -32,7 +33,7 @@ def record_delivered_payments(
     paid = [
         {"account": account, "product_id": it.row["product_id"], "paid_at": min(at, now) + _MINUTE}
         for it in records
-        if it.table == sales.name and it.row.get("status") in ("paid", "approved") and it.row.get("product_id")
+        if it.table == sales.name and it.row.get("status") in statuses.PAID and it.row.get("product_id")
         if (at := it.row.get("approved_date") or it.row.get("created_at"))
     ]
     bulk.upsert(connection, delivered, sorted(paid, key=lambda row: row["paid_at"]), rising="paid_at")

@@ -11,11 +11,12 @@ from kiwisync.metrics.subscriptions.facts import Charge, ExportedSubscription, W
 from kiwisync.metrics.subscriptions.subscribers import Subscription, group
 from kiwisync.model.events import SubscriptionEvent
 from kiwisync.model.records import EXPORTED, Row
+from kiwisync.model.statuses import EVER_PAID, REFUNDED, RETURNED
 from kiwisync.store import bulk, erasure
 from kiwisync.store.schema import timelines
 from kiwisync.store.schema.bookkeeping import deliveries
 from kiwisync.store.schema.recurring import customer_subscriptions, exported_subscriptions
-from kiwisync.store.schema.sales import EVER_PAID, PAID, RETURNED, sales
+from kiwisync.store.schema.sales import PAID, sales
 from kiwisync.store.subscriptions.queue import SALE, SUBSCRIPTION, Item
 
 _OF_A_SALE = (
@@ -137,7 +138,7 @@ def _charge(row: Row, buyers: dict[str, str | None]) -> Charge:
         plan_id=row["plan_id"] if is_live else None,
         plan_name=row["plan_name"],
         returned_at=(row["refunded_at"] or row["updated_at"] or row["created_at"]) if status in RETURNED else None,
-        is_refunded=status == "refunded",
+        is_refunded=status == REFUNDED,
         is_confirmed=bool(row["confirmed"]) or not is_live,  # so no event brings a removed sale back
         subscription_id=row["subscription_id"],
         product_id=row["product_id"],

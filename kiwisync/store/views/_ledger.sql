@@ -1,8 +1,8 @@
-{#- The sales figures that several views give, each by its own keys.
+{#- These macros give the sales figures that several views share. Each view groups them by its own keys.
 
-    A sale's charge and its fee can each be in another currency than its net. Such an amount becomes a part of its own,
-    in the row of that currency. There is one level of grouping, because SQLite would not push a filter on the date
-    through two. -#}
+    A sale's charge and its fee can each be in another currency than its net. So a sale is split into up to three parts
+    ('sale', 'charge' and 'fee'), and each part is added to the row of its own currency. The query groups only once,
+    because SQLite would not push a filter on the date through two levels of grouping. -#}
 
 {% macro descriptions() -%}
 -- currency: ISO currency of the amounts. A sale is counted in the row of its net's currency. A charge or a fee in
@@ -41,13 +41,14 @@
 {% set charge_part = "CASE WHEN charge_currency <> coalesce(currency, '') THEN 'charge' ELSE 'sale' END" %}
 {% set fee_part = "CASE WHEN fee_currency <> coalesce(currency, '') THEN 'fee' ELSE 'sale' END" %}
 {% set is_paid = "status IN " ~ paid %}
-{% set was_paid = is_paid ~ " OR status IN " ~ contested ~ " OR status IN ('refunded', 'chargedback')" %}
+{% set was_paid = is_paid ~ " OR status IN " ~ contested ~ " OR status IN " ~ returned %}
 
 {% macro number(condition) -%}
     CAST(count(CASE WHEN part = 'sale' AND ({{ condition }}) THEN 1 END) AS BIGINT)
 {%- endmacro %}
 
-{#- 0 where there is no such sale, and null where there are some but no amount is known. -#}
+{#- Sum an amount over the sales that meet a condition. The sum is 0 if there is no such sale, and null if there are
+    some but none of their amounts is known. -#}
 {% macro amount(cents, condition, part="'sale'") -%}
     {% set such = "CASE WHEN %s AND part = %s THEN" % (condition, part) -%}
     {{ units("CASE WHEN count(%s 1 END) = 0 THEN 0 ELSE CAST(sum(%s %s END) AS BIGINT) END" % (such, such, cents)) }}
@@ -71,7 +72,7 @@
     {{ ratio(number(was_paid), number(was_paid) ~ " + " ~ number("status = 'refused'")) }} AS approval_rate
 {%- endmacro %}
 
-{#- These come after a view's other columns. -#}
+{#- A view puts these figures after its other columns, so that the older columns keep their positions. -#}
 {% macro more_figures() -%}
     {% set approved = number("payment_method = 'credit_card' AND (" ~ was_paid ~ ")") -%}
     {% set refused = number("payment_method = 'credit_card' AND status = 'refused'") -%}
@@ -84,7 +85,7 @@
     {{ number("(" ~ was_paid ~ ") AND NOT " ~ is_paid ~ " AND net_amount_cents IS NULL") }} AS returned_sales_without_net
 {%- endmacro %}
 
-{#- Follows FROM, and ends in a WHERE to which a view may add. -#}
+{#- Give the parts of all sales that are not deleted. This goes after FROM, and ends in a WHERE that a view may extend. -#}
 {% macro live_sales() -%}
     sales CROSS JOIN (SELECT 'sale' AS part UNION ALL SELECT 'charge' UNION ALL SELECT 'fee') AS parts
 WHERE deleted_at IS NULL AND (part = 'sale' OR ({{ is_paid }} AND part IN ({{ charge_part }}, {{ fee_part }})))

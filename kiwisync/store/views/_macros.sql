@@ -1,29 +1,27 @@
-{#- What the two databases spell differently, and what several views share. Every view can use these. -#}
+{#- Every view can use these macros. They hide what the two databases spell differently, and hold what several views
+    share. The groups of statuses (`paid`, `waiting`, `contested` and `returned`) come from files.py. -#}
 
-{#- Types for CAST; BIGINT and TEXT are the same on both. SQLite gives a computed column a type only through a cast,
-    and would turn a date that is cast to DATE into its year. -#}
+{#- These are the types to use in a CAST; BIGINT and TEXT are the same on both databases. SQLite gives a computed column
+    a type only through a cast, and it would turn a date that is cast to DATE into its year. -#}
 {% set boolean = "BOOLEAN" if postgres else "INTEGER" %}
 {% set date = "DATE" if postgres else "TEXT" %}
 {% set decimal = "NUMERIC" if postgres else "REAL" %}
 {% set timestamp = "TIMESTAMPTZ" if postgres else "TEXT" %}
 
-{% set paid = "('paid', 'approved')" %}
-{% set contested = "('refund_requested', 'pending_refund')" %}
-{% set waiting = "('waiting_payment', 'pending', 'processing', 'authorized')" %}
-
+{#- Convert cents into units of the currency. -#}
 {% macro units(cents) -%}
     CAST(round(({{ cents }}) / 100.0, 2) AS {{ decimal }})
 {%- endmacro %}
 
-{#- Of two whole numbers, to four places, and null if the second is 0. This and the next round by integer arithmetic,
-    because the databases round fractions differently. -#}
+{#- Divide two whole numbers to four decimal places, giving null if the second is 0. This macro and the next round by
+    integer arithmetic, because the two databases round fractions differently. -#}
 {% macro ratio(part, whole) -%}
     CAST(round(
         CAST(({{ part }}) * 20000 + ({{ whole }}) AS BIGINT) / nullif(CAST(2 * ({{ whole }}) AS BIGINT), 0) / 10000.0, 4
     ) AS {{ decimal }})
 {%- endmacro %}
 
-{#- A price for each `billing_interval_count` of `billing_interval`, as whole cents a month. -#}
+{#- Convert a recurring price into whole cents a month, by the row's `billing_interval` and `billing_interval_count`. -#}
 {% macro monthly(cents) -%}
     ((CAST({{ cents }} AS BIGINT)
         * CASE billing_interval WHEN 'day' THEN 365 WHEN 'week' THEN 52 WHEN 'month' THEN 12 WHEN 'year' THEN 1 END
@@ -34,7 +32,7 @@
     {% if postgres %}now(){% else %}CAST(strftime('%Y-%m-%d %H:%M:%f000', 'now') AS TEXT){% endif %}
 {%- endmacro %}
 
-{#- The first day of a date's month. -#}
+{#- Give the first day of a date's month. -#}
 {% macro month_of(day) -%}
     {% if postgres -%}
         CAST(date_trunc('month', CAST({{ day }} AS TIMESTAMP)) AS DATE)
@@ -47,7 +45,7 @@
     {% if postgres %}extract(MONTH FROM {{ day }}) = 12{% else %}strftime('%m', {{ day }}) = '12'{% endif %}
 {%- endmacro %}
 
-{#- The date that is `days` after a date; a negative number goes back. -#}
+{#- Add a number of days, which may be negative, to a date. -#}
 {% macro add_days(day, days) -%}
     {% if postgres -%}
         (CAST({{ day }} AS DATE) + CAST({{ days }} AS INTEGER))
@@ -56,9 +54,9 @@
     {%- endif %}
 {%- endmacro %}
 
-{#- The business day of a time, for the row of `sync_accounts` with this alias. SQLite knows no time zones, so both
-    databases look up the offset that held at that time in `sync_state`. A zone without daylight saving has no entries
-    there, and uses the offset that the account's last run stored. -#}
+{#- Give the date of a time in the seller's time zone. `account` is the alias of a row of `sync_accounts`.
+    SQLite knows no time zones, so both databases look up in `sync_state` the UTC offset that held at that time. A zone
+    without daylight saving has no entries there, and uses the offset that the account's last run stored. -#}
 {% macro day_of(time, account) -%}
     {% set prefix = "('offset:' || %s.timezone || ':')" % account -%}
     {% set name = 'o.name COLLATE "C"' if postgres else "o.name" -%}
@@ -105,7 +103,7 @@
     {%- endif %}
 {%- endmacro %}
 
-{#- A time as `sync_state` keeps it. -#}
+{#- Read a time that `sync_state` keeps as a JSON string. -#}
 {% macro stored_time(json) -%}
     {% if postgres -%}
         CAST(trim({{ json }}, '"') AS TIMESTAMPTZ)
@@ -114,7 +112,8 @@
     {%- endif %}
 {%- endmacro %}
 
-{#- One name for each id, for the row with this alias: the catalogue's, else the newest seen, else the row's own. -#}
+{#- The next three macros give a product, an offer or a plan one name on all rows, even after it was renamed. They take
+    the name in the catalogue, or else the newest name that any payload gave, or else the one on the row `row`. -#}
 {% macro newest_name(row, kind) -%}
     (SELECT n.name FROM sync_names n
         WHERE n.account = {{ row }}.account AND n.kind = '{{ kind }}' AND n.id = {{ row }}.{{ kind }}_id)
@@ -137,22 +136,24 @@
     ) AS TEXT)
 {%- endmacro %}
 
-{#- An export gives no id, so a product that it alone tells of is known by its name. -#}
+{#- Give a key that identifies a product across accounts. A product known only from an export has no id, so its name
+    is used. -#}
 {% macro product_key(row) -%}
     CAST({{ row }}.account || ':' || coalesce({{ row }}.product_id, 'named:' || {{ row }}.product_name) AS TEXT)
 {%- endmacro %}
 
-{#- Of the accounts that hold one sale, it counts for the producer, or else for the one whose name sorts first. -#}
+{#- Tell whether another account's row counts for this sale. When several accounts hold the same sale, it counts for
+    the producer, or else for the account whose name sorts first. -#}
 {% macro is_duplicate(sale) -%}
     {% set rank = "CASE WHEN %s.sale_type = 'producer' THEN 0 ELSE 1 END" -%}
-    {% set outranks = "twin.account = other.account AND twin.deleted_at IS NULL AND (%s, twin.account) < (%s, %s.account)"
-        % (rank % "twin", rank % sale, sale) -%}
+    {% set outranks = "same.account = other.account AND same.deleted_at IS NULL AND (%s, same.account) < (%s, %s.account)"
+        % (rank % "same", rank % sale, sale) -%}
     ((SELECT count(*) > count(DISTINCT platform) FROM sync_accounts) AND coalesce((
         SELECT max(coalesce(
-            (SELECT 1 FROM sales twin WHERE twin.id = {{ sale }}.id AND {{ outranks }}),
-            -- One of the two may be known only from an export, and so have a stand-in for its id.
-            (SELECT max(1) FROM sales twin WHERE twin.reference = {{ sale }}.reference AND {{ outranks }}
-                AND 'export-' || twin.reference IN (twin.id, {{ sale }}.id))
+            (SELECT 1 FROM sales same WHERE same.id = {{ sale }}.id AND {{ outranks }}),
+            -- One of the two may be known only from an export, and so have a provisional id.
+            (SELECT max(1) FROM sales same WHERE same.reference = {{ sale }}.reference AND {{ outranks }}
+                AND 'export-' || same.reference IN (same.id, {{ sale }}.id))
         )) FROM sync_accounts other WHERE other.account <> {{ sale }}.account
     ), 0) = 1)
 {%- endmacro %}

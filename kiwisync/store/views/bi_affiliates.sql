@@ -27,7 +27,7 @@ WITH payees AS (
     WHERE a.deleted_at IS NULL AND p.deleted_at IS NULL GROUP BY 1, 2, 3
 ), results AS (
     SELECT p.account, p.affiliate_key, s.currency, x.amount_cents, s.net_amount_cents,
-        s.status IN {{ paid }} AS is_paid, s.status IN ('refunded', 'chargedback') AS is_returned
+        s.status IN {{ paid }} AS is_paid, s.status IN {{ returned }} AS is_returned
     FROM sale_splits x
     JOIN sales s ON s.account = x.account AND s.id = x.sale_id
     JOIN payees p ON p.account = x.account AND p.payee_key = x.payee_key AND p.product_id = s.product_id

@@ -16,7 +16,7 @@ SELECT
     CAST(count(*) AS BIGINT) AS tickets,
     CAST(count(t.checkin_at) AS BIGINT) AS checked_in,
     {{ ratio("count(t.checkin_at)", "count(*)") }} AS attendance_rate,
-    CAST(count(CASE WHEN t.sale_status IN ('refunded', 'chargedback') THEN 1 END) AS BIGINT) AS returned_tickets
+    CAST(count(CASE WHEN t.sale_status IN {{ returned }} THEN 1 END) AS BIGINT) AS returned_tickets
 FROM (
     SELECT t.account, t.batch_id, t.batch_name, t.checkin_at, s.status AS sale_status,
         coalesce(t.product_id, (

@@ -67,7 +67,7 @@ SELECT
     CAST(CASE
         WHEN status IN {{ paid }} THEN 'paid'
         WHEN status IN {{ contested }} THEN 'refund_requested'
-        WHEN status IN ('refunded', 'chargedback', 'refused') THEN status
+        WHEN status IN {{ returned }} OR status = 'refused' THEN status
         WHEN status IN {{ waiting }} THEN CASE WHEN has_expired THEN 'expired' ELSE 'waiting' END
         ELSE 'unknown'
     END AS TEXT) AS outcome,
@@ -83,7 +83,7 @@ SELECT
     {{ plain("sale_type") }} AS sale_type,
     CAST(is_duplicate AS {{ boolean }}) AS is_duplicate,
     sale_date, paid_date,
-    CAST(CASE WHEN status IN ('refunded', 'chargedback') THEN (
+    CAST(CASE WHEN status IN {{ returned }} THEN (
         SELECT max(r.movement_date) FROM sale_returns r
         WHERE r.account = s.account AND r.sale_id = s.id AND r.deleted_at IS NULL
     ) END AS {{ date }}) AS returned_date,

@@ -1,4 +1,4 @@
-"""Read the views' files. Jinja is loaded only to render them."""
+"""Turn the `.sql` templates in this folder into the definitions of the views, for PostgreSQL or for SQLite."""
 
 import hashlib
 import re
@@ -7,12 +7,27 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from kiwisync.model import statuses
 from kiwisync.model.records import MAPPERS_REVISION
 
 if TYPE_CHECKING:
-    import jinja2
+    import jinja2  # Most runs render nothing, so they are spared the time of this import.
 
 FOLDER = Path(__file__).parent
+
+
+def _sql_list(words: tuple[str, ...]) -> str:
+    return "(" + ", ".join(f"'{word}'" for word in words) + ")"
+
+
+# Every template can use these names, as in `status IN {{ paid }}`.
+_CONSTANTS = {
+    "mappers_revision": MAPPERS_REVISION,
+    "waiting": _sql_list(statuses.WAITING),
+    "paid": _sql_list(statuses.PAID),
+    "contested": _sql_list(statuses.CONTESTED),
+    "returned": _sql_list(statuses.RETURNED),
+}
 
 
 @dataclass(frozen=True)
@@ -20,7 +35,7 @@ class View:
     name: str
     description: str
     columns: dict[str, str]
-    """The description of each, in their order."""
+    """This maps each column's name to its description, in the order of the columns."""
     query: str
 
 
@@ -29,8 +44,8 @@ def names() -> list[str]:
 
 
 def digest() -> str:
-    """Of all the files, macros included."""
-    return fingerprint([MAPPERS_REVISION, *((file.name, file.read_text(encoding="utf-8")) for file in _files())])
+    """Return a hash of all that the views are made from, which shows without rendering whether they changed."""
+    return fingerprint([_CONSTANTS, *((file.name, file.read_text(encoding="utf-8")) for file in _files())])
 
 
 def fingerprint(value: object) -> str:
@@ -39,12 +54,12 @@ def fingerprint(value: object) -> str:
 
 def jinja_environment(dialect: str) -> "jinja2.Environment":
     """Return an environment that renders SQL for this database, and has the macros of `_macros.sql`."""
-    import jinja2
+    import jinja2  # Most runs render nothing, so they are spared the time of this import.
 
     environment = jinja2.Environment(loader=jinja2.FileSystemLoader(FOLDER), undefined=jinja2.StrictUndefined)
+    environment.globals |= _CONSTANTS
     macros = environment.get_template("_macros.sql").make_module({"postgres": dialect == "postgresql"})
     environment.globals |= {name: value for name, value in vars(macros).items() if not name.startswith("_")}
-    environment.globals["mappers_revision"] = MAPPERS_REVISION
     return environment
 
 
@@ -65,7 +80,10 @@ def _words(query: str) -> set[str]:
 
 
 def _parse(name: str, text: str) -> View:
-    """A file opens with a comment: the description, a line of `--`, and `-- column: description` for each column."""
+    """Split a rendered file into its descriptions and its query.
+
+    The file opens with a comment: the view's description, a line of `--`, and `-- column: description` for each column.
+    """
     parts = re.fullmatch(r"\s*((?:-- .+\n)+)--\n((?:-- \w+: .+\n(?:--  .+\n)*)+)\n((?s:.+))", text)
     if parts is None:
         raise ValueError(f"{name}.sql must open with its description and its columns, as the other views do.")
