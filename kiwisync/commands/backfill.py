@@ -13,12 +13,12 @@ from kiwisync.durations import Duration, duration, moment
 from kiwisync.engine.job import Runtime, open_job
 from kiwisync.engine.runner import Work, run_accounts
 from kiwisync.engine.selection import Names, choose
-from kiwisync.engine.streams.base import Options
+from kiwisync.engine.streams import batches
 from kiwisync.engine.streams.catalogue import backfill_ids, sync_catalogue
+from kiwisync.engine.streams.options import Options
 from kiwisync.errors import UsageError
 from kiwisync.files.ids import read_ids, tidy
 from kiwisync.platforms import PLATFORMS
-from kiwisync.platforms.kiwify.sales_stream import backfill
 from kiwisync.settings.model import Account, Settings
 from kiwisync.store.state.accounts import business_zone
 from kiwisync.summary import Summary
@@ -63,7 +63,7 @@ def backfill_sales(
         with job.database.read() as connection:
             zone = ZoneInfo(business_zone(connection, settings.timezone))
         start, end = _period(since, until, zone, runtime)
-        work = assign(chosen, {"sales": partial(backfill.backfill_sales, since=start, until=end)}, "sales")
+        work = assign(chosen, partial(batches.backfill, since=start, until=end), "sales")
         first = f"{start.astimezone(zone):%Y-%m-%d %H:%M:%S (%d %B)}" if start else "the beginning"
         last = f"{(end - timedelta(milliseconds=1)).astimezone(zone):%Y-%m-%d %H:%M:%S (%d %B)}" if end else "now"
         log.info(f"Reading sales from {first} to {last}, {zone} time.", extra={"action": "backfill"})

@@ -11,8 +11,7 @@ from kiwisync.engine.quota import Ledger
 from kiwisync.engine.run import Run
 from kiwisync.engine.runner import open_session
 from kiwisync.engine.selection import choose, only_receives
-from kiwisync.engine.streams.base import Stream
-from kiwisync.engine.streams.registry import STREAMS
+from kiwisync.engine.streams.tasks import has_synced, probe_stream
 from kiwisync.errors import DatabaseError, KiwisyncError, ScopeError, UsageError
 from kiwisync.http.client import Client
 from kiwisync.http.pacer import Pacer
@@ -97,14 +96,14 @@ def _count_earlier_runs(job: Job, account: Account, pacer: Pacer) -> None:
 
 def _account(job: Job, account: Account, client: Client) -> Iterator[Finding]:
     platform = PLATFORMS[account.platform]
-    for name in platform.streams:
+    for name in platform.stream_names:
         subject = f"{account.name} {name}"
-        if name in platform.collections and platform.collections[name].scope not in platform.scopes(client):
+        if name in platform.optional_streams and platform.stream(name).scope not in platform.scopes(client):
             continue
         try:
-            notes = list(STREAMS[name].probe(Run(job, account, name, accounts.AccountState()), client))
+            notes = list(probe_stream(Run(job, account, name, accounts.AccountState()), client))
         except ScopeError as error:
-            yield _without_scope(job.database, account, STREAMS[name], error)
+            yield _without_scope(job.database, account, name, error)
         except KiwisyncError as error:
             yield _failed(subject, error)
             return
@@ -117,13 +116,14 @@ def _account(job: Job, account: Account, client: Client) -> Iterator[Finding]:
         yield _failed(account.name, error)
 
 
-def _without_scope(database: Database, account: Account, stream: Stream, error: ScopeError) -> Finding:
-    subject = f"{account.name} {stream.name}"
-    if stream.has_synced is None:
+def _without_scope(database: Database, account: Account, name: str, error: ScopeError) -> Finding:
+    subject = f"{account.name} {name}"
+    platform = PLATFORMS[account.platform]
+    if name == "products" or name in platform.optional_streams:
         return _failed(subject, error)
     with suppress(DatabaseError):  # which has a finding of its own
         if current_version(database):
             with database.read() as connection:
-                if stream.has_synced(positions.load(connection, account.name)):
-                    return Finding(subject, "failed", f"The stored {stream.name} are going stale. {error}", exit_code=3)
+                if has_synced(platform.stream(name), positions.load(connection, account.name)):
+                    return Finding(subject, "failed", f"The stored {name} are going stale. {error}", exit_code=3)
     return Finding(subject, "note", f"Will be skipped. {error}")

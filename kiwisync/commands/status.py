@@ -9,9 +9,9 @@ import sqlalchemy as sa
 
 from kiwisync.commands import webhook_alarms
 from kiwisync.engine.selection import only_receives, pick
-from kiwisync.engine.streams.registry import STREAMS
 from kiwisync.model.problems import Problem
 from kiwisync.platforms import PLATFORMS
+from kiwisync.platforms.base import Platform
 from kiwisync.settings.model import Settings
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import require_current
@@ -82,11 +82,19 @@ def read_status(
             troubles = Counter(problem.stream for problem in found)
             platform, stored = PLATFORMS[platforms[name]], positions.load(connection, name)
             own = {}
-            for stream in platform.streams:
-                is_optional = stream in platform.collections
+            for stream in platform.stream_names:
+                is_optional = stream in platform.optional_streams
                 rows = health.live_rows(connection, name, platform.table_of(stream)) if counts_rows else {}
                 synced = _synced(
-                    connection, name, stream, stored, name in scheduled and not is_optional, troubles, max_age, now
+                    connection,
+                    name,
+                    platform,
+                    stream,
+                    stored,
+                    name in scheduled and not is_optional,
+                    troubles,
+                    max_age,
+                    now,
                 )
                 if not is_optional or synced.last_outcome or any(rows.values()):
                     own[stream] = replace(synced, rows=rows)
@@ -151,6 +159,7 @@ def _problems(connection: sa.Connection, name: str) -> list[OpenProblem]:
 def _synced(
     connection: sa.Connection,
     name: str,
+    platform: Platform,
     stream: str,
     stored: Mapping[str, str],
     scheduled: bool,
@@ -165,7 +174,7 @@ def _synced(
         success = max(success or as_of, as_of)
     expected = (scheduled or outcome is not None) and outcome != "skipped"
     stale = max_age is not None and expected and (success is None or now - success > max_age)
-    backfill = STREAMS[stream].unfinished(stored)
+    backfill = None if stream == "products" else platform.stream(stream).unfinished(stored)
     if stream == "sales" and outcome != "running" and (behind := queue.length(connection, name)):
         backfill = "; ".join(filter(None, [backfill, f"subscriptions: {behind:,} changes still to work in"]))
     age = _age(success, now)

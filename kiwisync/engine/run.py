@@ -31,7 +31,7 @@ class Run:
         """Of its row in the log. A dry run has none."""
         self.quota: Ledger | None = None
         """In a run that makes requests and holds the account."""
-        self.counts = RunCounts(self.platform.table_of(stream)) if stream in self.platform.streams else RunCounts()
+        self.counts = RunCounts(self.platform.table_of(stream)) if stream in self.platform.stream_names else RunCounts()
         self.messages, self.traffic = RunMessages(), Traffic()
         self.has_queued = False
         """Whether it has changed something that subscriptions are worked out from."""

@@ -94,7 +94,7 @@ def run_accounts(job: Job, work: Work) -> Summary:
         )
 
     def always_run(account: Account, tasks: Mapping[str, Task]) -> list[str]:
-        return [name for name in tasks if name not in PLATFORMS[account.platform].collections] or list(tasks)
+        return [name for name in tasks if name not in PLATFORMS[account.platform].optional_streams] or list(tasks)
 
     def held(account: Account, tasks: Mapping[str, Task]) -> list[_Ended]:
         with (
@@ -121,7 +121,9 @@ def wanted_collections(platform: Platform, account_state: stored_accounts.Accoun
     except (PlatformError, Stopped):  # which the other streams meet too, and report
         return []
     return [
-        name for name, it in platform.collections.items() if it.scope in granted or name in account_state.collections
+        name
+        for name, it in platform.optional_streams.items()
+        if it.scope in granted or name in account_state.collections
     ]
 
 

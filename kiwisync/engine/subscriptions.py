@@ -26,7 +26,7 @@ def catch_up(run: Run, size: int = BATCH) -> None:
 
     A run that was told to stop still does one batch, so that runs which always hit their time limit make progress.
     """
-    if run.job.dry_run or run.platform.sales is None:
+    if run.job.dry_run or "sales" not in run.platform.stream_names:
         return
     while is_behind(run):
         take_turn(run, size)

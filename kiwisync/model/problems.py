@@ -32,3 +32,7 @@ class Problem:
     kind: Kind
     message: str
     document: Document | None = None
+
+
+WHOLE_LIST = "list"
+"""This takes the place of a record's id in a problem that concerns all of a stream."""

@@ -1,9 +1,9 @@
-"""What a platform gives the pipeline."""
+"""The description of a platform: its settings, its catalogue, its streams, its webhooks and its mappers."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, field
-from datetime import datetime, timedelta
-from typing import Any, NamedTuple
+from datetime import UTC, datetime
+from typing import Any
 
 from kiwisync.http.auth import Auth
 from kiwisync.http.client import Client
@@ -13,57 +13,29 @@ from kiwisync.mapping.fields import Context, Unreadable, id_of
 from kiwisync.mapping.personal import PersonalFields
 from kiwisync.mapping.sheets import Export
 from kiwisync.model.records import Document, Record, Rejected
-from kiwisync.platforms.collections import Collection
 from kiwisync.platforms.paging import Listing
+from kiwisync.platforms.streams import Stream
 from kiwisync.platforms.webhooks import Webhooks
 
 Mapper = Callable[[Any, Context], list[Record]]
-Period = tuple[datetime, datetime]
 
 
 @dataclass(frozen=True)
 class Catalogue:
+    """These are the requests for the stream `products`, which the engine runs the same way for every platform.
+
+    It lists the products, fetches each, and deletes one only if the list lacks it and `fetch` says that it is gone.
+    """
+
     list: Callable[[Client], Listing]
     fetch: Callable[[Client, str, dict[str, Any] | None, Set[str]], Document | None]
-    """A whole product, or None if it is gone. Takes its id, its list item if any, and its stored price ids."""
+    """Given a product's id, its list item if any and its stored price ids, this returns it whole, or None if gone."""
     ping: Callable[[Client], Reply]
-    """The cheapest list request."""
+    """This makes the cheapest list request."""
     is_id: Callable[[str], bool]
+    """This says whether an id that a user typed looks like one of the platform's."""
     locate: Callable[[Client, Sequence[str]], Listing] = lambda client, ids: Listing(strays={key: set() for key in ids})
-    """What `fetch` needs for a user's ids. `strays` has every product that they stand for, with its price ids."""
-
-
-class SalesQuery(NamedTuple):
-    created: Period
-    updated: Period | None
-    status: str | None
-    page: int
-    size: int
-
-
-class SalesPage(NamedTuple):
-    items: Iterable[Any]
-    stated_total: int
-    size: int | None
-    """The page size, where the reply states it."""
-
-
-class Totals(NamedTuple):
-    """As the platform states them."""
-
-    sales: float | None
-    net_cents: float | None
-
-
-@dataclass(frozen=True)
-class Sales:
-    page: Callable[[Client, SalesQuery], SalesPage]
-    first_day: datetime
-    max_span: timedelta
-    page_size: int
-    max_pages: int
-    totals: Callable[[Client, Period], Totals | None]
-    """None if the key may not ask."""
+    """This finds the products behind ids that a user typed. It returns them in `strays`, with their price ids."""
 
 
 @dataclass(frozen=True)
@@ -72,56 +44,62 @@ class Platform:
     base_url: str
     requests_per_minute: int
     required: tuple[str, ...]
-    """The settings without which no request can be made."""
+    """These are the settings without which no request can be made. `api_key` is read from `NAME_API_KEY`."""
     optional: tuple[str, ...]
     auth: Callable[[Mapping[str, str], Callable[[str], str]], Auth]
-    """Takes the account's settings, and a function that names one of them as the user wrote it."""
+    """This takes the account's settings, and a function that names one of them as the user wrote it."""
     catalogue: Catalogue
     recognise: Callable[[dict[str, Any]], str | None]
-    """The kind of a saved payload, or None if it is not this platform's."""
+    """For `import`, this returns the kind of a saved payload, or None if it is not this platform's."""
     mappers: Mapping[str, Mapper]
-    identity: str | None = None
-    """The setting that says whose data an account holds."""
-    shorter_limits: tuple[Limit, ...] = ()
-    """Those beside the minute's. They scale with the `requests_per_minute` setting."""
-    wait_in_body: Callable[[Reply], float | None] | None = None
-    sales: Sales | None = None
+    """For each kind of document, this has the function that turns its payload into records."""
+    streams: tuple[Stream, ...] = ()
+    """These are the streams besides the catalogue."""
     webhooks: Webhooks | None = None
-    collections: Mapping[str, Collection] = field(default_factory=dict)
-    """By their stream's name."""
-    scopes: Callable[[Client], frozenset[str]] = lambda client: frozenset()
-    """Those that the key is known to have."""
-    secret_fields: frozenset[str] = frozenset()
-    """Taken out of a collection's payloads, and out of any that is not recognised."""
-    inspect: Callable[[Client, str, Mapping[str, str]], Iterable[str]] = lambda client, account, settings: ()
-    """For `check`: what else the key shows of the account."""
     exports: tuple[Export, ...] = ()
-    unmapped: Callable[[Document], set[str]] | None = None
-    """The fields of a payload that have no column."""
     personal_fields: PersonalFields = field(default_factory=PersonalFields)
+    without_secrets: Callable[[Document], Document] = lambda document: document
+    """Every document passes through this before it is mapped or stored, also one of the kind `unknown`."""
+    first_day: datetime = datetime(2020, 1, 1, tzinfo=UTC)
+    """An account's history begins here, unless its setting `sales_since` says otherwise."""
+    identity: str | None = None
+    """This names the setting that says whose data an account holds."""
+    shorter_limits: tuple[Limit, ...] = ()
+    """These are rate limits over less than a minute. They scale with the `requests_per_minute` setting."""
+    wait_in_body: Callable[[Reply], float | None] | None = None
+    """This reads how many seconds to wait from the body of a 429."""
+    scopes: Callable[[Client], frozenset[str]] = lambda client: frozenset()
+    """This returns the scopes that the key is known to have."""
+    inspect: Callable[[Client, str, Mapping[str, str]], Iterable[str]] = lambda client, account, settings: ()
+    """For `check`, this says what else the key shows of the account."""
+    unmapped: Callable[[Document], set[str]] | None = None
+    """For `check`, this returns the fields of a product that have no column."""
 
     @property
-    def streams(self) -> tuple[str, ...]:
-        return ("products", *(["sales"] if self.sales else []), *self.collections)
+    def stream_names(self) -> tuple[str, ...]:
+        return ("products", *(stream.name for stream in self.streams))
+
+    @property
+    def optional_streams(self) -> dict[str, Stream]:
+        return {stream.name: stream for stream in self.streams if stream.scope}
+
+    def stream(self, name: str) -> Stream:
+        return next(stream for stream in self.streams if stream.name == name)
 
     def table_of(self, stream: str) -> str:
-        return self.collections[stream].table if stream in self.collections else stream
-
-    def without_secrets(self, value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: self.without_secrets(item) for key, item in value.items() if key not in self.secret_fields}
-        return list(map(self.without_secrets, value)) if isinstance(value, list) else value
+        return next((it.table for it in self.streams if it.name == stream), stream)
 
     def stream_of(self, kind: str) -> str:
+        """Return the name under which the problems of a document of this kind are filed."""
         if self.webhooks and any(route.kind == kind for route in self.webhooks.routes):
             return "webhooks"
-        if listed := next((it for it in self.collections.values() if it.kind == kind), None):
-            return listed.name
-        if any(export.kind == kind for export in self.exports):
-            return "files"
-        return "sales" if kind == "sale" else "products" if kind in self.mappers else "files"
+        if stream := next((it for it in self.streams if kind in it.kinds), None):
+            return stream.name
+        return "products" if kind in self.mappers and all(export.kind != kind for export in self.exports) else "files"
 
     def map(self, document: Document, context: Context) -> list[Record] | list[Rejected]:
+        """Turn a document into records, or reject it with the reason. This never raises."""
+        document = self.without_secrets(document)
         try:
             if document.kind not in self.mappers or not isinstance(document.payload, dict):
                 raise Unreadable(f"it is not a payload that {self.name} is known to send")
@@ -131,6 +109,13 @@ class Platform:
         except Exception as error:  # one payload must never block those behind it
             reason = f"its mapper failed with {type(error).__name__}; please report that as a bug"
         return [Rejected(id_of(document.payload), reason, document)]
+
+
+def without_keys(value: Any, keys: Set[str]) -> Any:
+    """Return a copy of a JSON value without these keys, at any depth."""
+    if isinstance(value, dict):
+        return {key: without_keys(item, keys) for key, item in value.items() if key not in keys}
+    return [without_keys(item, keys) for item in value] if isinstance(value, list) else value
 
 
 def has_data(body: Any) -> bool:

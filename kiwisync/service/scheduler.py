@@ -13,21 +13,20 @@ from functools import partial
 import sqlalchemy as sa
 
 from kiwisync.clock import Halt
-from kiwisync.commands.sync import task_of
 from kiwisync.engine import run_status
 from kiwisync.engine.job import Job
 from kiwisync.engine.messages import RunMessages
 from kiwisync.engine.quota import Ledger
 from kiwisync.engine.run import Run
 from kiwisync.engine.runner import new_auth, open_session, run_stream, wanted_collections
-from kiwisync.engine.streams.base import Options
-from kiwisync.engine.streams.registry import STREAMS
+from kiwisync.engine.streams.options import Options
+from kiwisync.engine.streams.polling import Poller
+from kiwisync.engine.streams.tasks import sync_stream
 from kiwisync.errors import DatabaseError, PlatformError, ScopeError
 from kiwisync.http.client import Client
 from kiwisync.http.pacer import Pacer
 from kiwisync.http.window import Limit
 from kiwisync.platforms import PLATFORMS
-from kiwisync.platforms.kiwify.sales_stream.latest import Latest
 from kiwisync.service.periodic import PeriodicTask
 from kiwisync.settings.model import Account, external_id
 from kiwisync.store import sequences
@@ -49,7 +48,7 @@ class AccountScheduler:
         self._passes: dict[str, Run] = {}
         self._own: Run | None = None
         """Its row in the log says that the account is kept, and counts what the quick looks bring."""
-        self._latest = Latest()
+        self._pollers = [Poller(it) for it in self._platform.streams if it.new_poller or it.fetch_ids]
         self._all_read_at = 0.0
         self._failed: list[str] = []
         """Collections to try again before the others are due."""
@@ -57,13 +56,13 @@ class AccountScheduler:
         """Whether it has its lock, and whether a sync that began before it has ended."""
 
         quota = self.session.pacer.longest
-        share = max(quota.requests - _KEPT_FOR_THE_LATEST, quota.requests / 2) if self._platform.sales else None
+        share = max(quota.requests - _KEPT_FOR_THE_LATEST, quota.requests / 2) if self._pollers else None
         self._share = Pacer(self.name, [Limit(share, quota.seconds)], job.runtime.clock) if share else None
         tasks: list[tuple[object, float, Callable[[], str | None]]] = [
-            (self._platform.sales, LATEST_SECONDS, self._look),
-            (self._platform.sales, SALES_SECONDS, partial(self._pass, "sales")),
+            (self._pollers, LATEST_SECONDS, self._look),
+            *((not it.scope, SALES_SECONDS, partial(self._pass, it.name)) for it in self._platform.streams),
             (True, CATALOGUE_SECONDS, partial(self._pass, "products")),
-            (self._platform.collections, COLLECTIONS_SECONDS, self._collections),
+            (self._platform.optional_streams, COLLECTIONS_SECONDS, self._collections),
         ]
         self.tasks = [
             PeriodicTask(self.name, seconds, partial(self._do, work)) for offered, seconds, work in tasks if offered
@@ -128,15 +127,16 @@ class AccountScheduler:
         if self._share:
             self._share.is_even = self.session.pacer.is_even
         client = Client(self.session, Halt(self._job.runtime.halt), max_attempts=1, traffic=self._own.traffic)
-        with suppress(ScopeError):
-            self._latest.read(self._own, client)
+        for poller in self._pollers:
+            with suppress(ScopeError):
+                poller.poll(self._own, client)
         return None
 
     def _pass(self, stream: str) -> str | None:
         run = self._passes[stream] = self._start(stream, "sync")
         client = Client(self.session, Halt(self._job.runtime.halt), traffic=run.traffic, share=self._share)
         try:
-            summary, error = run_stream(run, partial(task_of(STREAMS[stream], Options()), run, client))
+            summary, error = run_stream(run, partial(sync_stream, run, client, Options()))
         finally:
             del self._passes[stream]
         if error:

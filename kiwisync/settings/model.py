@@ -66,9 +66,8 @@ def external_id(account: Account) -> str | None:
 
 
 def history_start(account: Account, zone: tzinfo) -> datetime:
-    sales = PLATFORMS[account.platform].sales
-    assert sales is not None
-    return moment(since, zone, "sales_since") if (since := account.options.get("sales_since")) else sales.first_day
+    since = account.options.get("sales_since")
+    return moment(since, zone, "sales_since") if since else PLATFORMS[account.platform].first_day
 
 
 def describe(account: Account, key: str) -> str:

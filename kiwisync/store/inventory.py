@@ -6,14 +6,14 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from kiwisync.model.records import EXPORTED
+from kiwisync.model.records import EXPORTED, Row
 from kiwisync.store import bulk
 from kiwisync.store.schema import metadata
 from kiwisync.store.schema.catalogue import prices, products
 from kiwisync.store.schema.columns import Instant
 from kiwisync.store.schema.sales import COUNTED, sales
 
-Period = tuple[datetime, datetime]
+TimeRange = tuple[datetime, datetime]
 
 _TICK = timedelta(milliseconds=1)
 
@@ -30,8 +30,8 @@ def live_products(connection: sa.Connection, account: str) -> dict[str, set[str]
 
 
 def ask_counts(
-    connection: sa.Connection, account: str, periods: Sequence[Period], status: str | None, without: Collection[str]
-) -> bulk.Answer[list[tuple[Period, int]]]:
+    connection: sa.Connection, account: str, periods: Sequence[TimeRange], status: str | None, without: Collection[str]
+) -> bulk.Answer[list[tuple[TimeRange, int]]]:
     """Each period is first widened until no stored sale lies in the millisecond on either side of it."""
     if not periods:
         return list
@@ -48,7 +48,7 @@ def ask_counts(
     figures = sa.select(count(at.before, at.start), count(at.start, at.stop, *wanted), count(at.stop, at.after))
     found = bulk.ask(connection, figures.select_from(asked).order_by(at.place))
 
-    def answer() -> list[tuple[Period, int]]:
+    def answer() -> list[tuple[TimeRange, int]]:
         counted = list(zip(periods, found(), strict=True))
         wider = [(start - _TICK * bool(row[0]), end + _TICK * bool(row[2])) for (start, end), row in counted]
         if wider != list(periods):
@@ -58,7 +58,9 @@ def ask_counts(
     return answer
 
 
-def ask_quantiles(connection: sa.Connection, account: str, period: Period, parts: int) -> bulk.Answer[list[datetime]]:
+def ask_quantiles(
+    connection: sa.Connection, account: str, period: TimeRange, parts: int
+) -> bulk.Answer[list[datetime]]:
     """The creation times that cut these sales into equal parts."""
     tile = sa.func.ntile(parts).over(order_by=sales.c.created_at).label("tile")
     tiled = sa.select(sales.c.created_at, tile).where(_counted(account, *period)).subquery()
@@ -66,7 +68,7 @@ def ask_quantiles(connection: sa.Connection, account: str, period: Period, parts
     return lambda: sorted(row[0] for row in found())[1:]
 
 
-def ask_sale_times(connection: sa.Connection, account: str, period: Period) -> bulk.Answer[dict[str, datetime]]:
+def ask_sale_times(connection: sa.Connection, account: str, period: TimeRange) -> bulk.Answer[dict[str, datetime]]:
     found = bulk.ask(connection, sa.select(sales.c.id, sales.c.created_at).where(_counted(account, *period)))
     return lambda: {row.id: row.created_at for row in found()}
 
@@ -105,8 +107,12 @@ def paid_totals(connection: sa.Connection, account: str, first: date, last: date
     return [(row[0], row[1], row[2]) for row in connection.execute(figures.group_by("currency").order_by("currency"))]
 
 
-def live_sales(connection: sa.Connection, account: str, ids: Collection[str]) -> set[str]:
-    return {row["id"] for row in bulk.select(connection, sales, account, "id", ids) if row["deleted_at"] is None}
+def live_rows(
+    connection: sa.Connection, account: str, root: str, ids: Collection[str], columns: Sequence[str]
+) -> dict[str, Row]:
+    names = list(dict.fromkeys(("id", "deleted_at", *columns)))
+    rows = bulk.ask_rows(connection, metadata.tables[root], account, "id", ids, names)()
+    return {row["id"]: row for row in rows if row["deleted_at"] is None}
 
 
 def stored_sales(connection: sa.Connection, account: str, ids: Collection[str]) -> set[str]:

@@ -79,10 +79,10 @@ def map_bare(platform, payload):
             assert mapper(payload, Context(ZoneInfo("Pacific/Kiritimati")))
         if platform.stream_of(kind) == "webhooks":
             platform.webhooks.read(Document(kind, platform.webhooks.strip_wrapper(payload)))
-    for collection in platform.collections.values():
+    for stream in (stream for stream in platform.streams if stream.complete):
         with contextlib.suppress(Unreadable):
-            (whole,) = collection.complete([payload], date(2026, 3, 1))
-            assert collection.map(whole, Context(ZoneInfo("Pacific/Kiritimati")))
+            (whole,) = stream.complete([payload], date(2026, 3, 1))
+            assert platform.mappers[stream.kinds[0]](whole, Context(ZoneInfo("Pacific/Kiritimati")))
     assert platform.recognise(payload) in (None, *platform.mappers)
     assert isinstance(personal.scrub(payload, platform.personal_fields, keep_key=True), dict)
 

@@ -16,7 +16,6 @@ from kiwisync.engine import writing
 from kiwisync.engine.deliveries import intake, processing
 from kiwisync.engine.imports import exports
 from kiwisync.engine.run import Run
-from kiwisync.engine.streams import collections
 from kiwisync.errors import UsageError
 from kiwisync.files import tables
 from kiwisync.files.payloads import read_payloads
@@ -185,16 +184,16 @@ def _mapped(run: Run, documents: Iterable[tuple[Document, datetime]]) -> list[Re
     """Map every document except the deliveries, which go through the inbox."""
     mapped: list[Record | Rejected] = []
     listed: dict[tuple[str, datetime], list[Any]] = {}
+    completing = {stream.name: stream for stream in run.platform.streams if stream.complete}
     for document, saved_at in documents:
-        if (stream := run.platform.stream_of(document.kind)) in run.platform.collections:
+        if (stream := run.platform.stream_of(document.kind)) in completing:
             listed.setdefault((stream, saved_at), []).append(document.payload)
         elif stream != "webhooks":
             mapped += run.map(document)
     for (stream, saved_at), payloads in listed.items():
-        collection = run.platform.collections[stream]
-        mapped += collections.mapped(run, collection, payloads, saved_at.astimezone(run.context.zone).date())
-        if collection.about_files:
-            run.messages.say(collection.about_files)
+        mapped += completing[stream].map_payloads(payloads, saved_at.astimezone(run.context.zone).date(), run.map)
+        if note := completing[stream].import_note:
+            run.messages.say(note)
     return mapped
 
 
@@ -204,7 +203,7 @@ def _document(run: Run, payload: Any) -> Document:
     if platform.webhooks and platform.stream_of(kind) in ("webhooks", "files"):
         payload = platform.webhooks.strip_wrapper(payload)
     for other in PLATFORMS.values() if kind == UNRECOGNISED else ():  # It may hold any platform's secrets.
-        payload = other.without_secrets(payload)
+        payload = other.without_secrets(Document(kind, payload)).payload
     return Document(kind, payload)
 
 

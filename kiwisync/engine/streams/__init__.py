@@ -1,1 +1,1 @@
-"""The ways in which records come in: each decides what to read next, and hands it to the pipeline."""
+"""Run the platforms' streams: store what they read, save their state, and delete only with proof."""

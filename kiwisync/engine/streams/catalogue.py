@@ -12,8 +12,7 @@ from kiwisync.clock import Stopped
 from kiwisync.engine import isolation, reporting, writing
 from kiwisync.engine.run import Mapped, Run
 from kiwisync.engine.streams import deletions
-from kiwisync.engine.streams.base import Options, Stream
-from kiwisync.engine.streams.unmapped import fields_without_a_column
+from kiwisync.engine.streams.options import Options
 from kiwisync.errors import PlatformError, RefusedError, UnavailableError
 from kiwisync.http.client import Client
 from kiwisync.http.parallel import fetch_all
@@ -22,6 +21,7 @@ from kiwisync.mapping.values import identifier
 from kiwisync.model.problems import Problem
 from kiwisync.model.records import Document, Record, Rejected
 from kiwisync.platforms.paging import Listing
+from kiwisync.platforms.unmapped import describe_unmapped
 from kiwisync.store import inventory
 from kiwisync.store.state import positions, problems
 
@@ -268,11 +268,7 @@ def _save_freshness(run: Run, listing: Listing) -> None:
             positions.save_freshness(connection, run.name, "products", oldest)
 
 
-def _verify(run: Run, client: Client, options: Options) -> None:
-    sync_catalogue(run, client, Options(allow_mass_delete=True))
-
-
-def _probe(run: Run, client: Client) -> Iterator[str]:
+def probe(run: Run, client: Client) -> Iterator[str]:
     reply = run.platform.catalogue.ping(client)
     limits = [
         f"{name}: {value[:40]}" for name, value in reply.headers.items() if re.search("ratelimit|retry-after", name)
@@ -281,7 +277,4 @@ def _probe(run: Run, client: Client) -> Iterator[str]:
     items = reply.body["data"] if isinstance(reply.body, dict) else reply.body
     if run.platform.unmapped and items and (product_id := id_of(items[0])):
         detail = run.platform.catalogue.fetch(client, product_id, items[0], set())
-        yield fields_without_a_column(run.platform.unmapped, [detail] if detail else [])
-
-
-STREAM = Stream("products", sync_catalogue, _verify, _probe)
+        yield describe_unmapped(run.platform.unmapped(detail) if detail else ())

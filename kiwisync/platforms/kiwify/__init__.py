@@ -1,16 +1,20 @@
 """Kiwify: the catalogue, sales, webhooks, exports and the rest of an account."""
 
 import re
-from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from kiwisync.mapping.values import is_uuid
 from kiwisync.model.records import Document
-from kiwisync.platforms.base import Catalogue, Platform, Sales
+from kiwisync.platforms.base import Catalogue, Platform, without_keys
 from kiwisync.platforms.kiwify import api, checks, deliveries, exports, lists, normalized, products, sales, webhooks
 from kiwisync.platforms.kiwify.personal_fields import PERSONAL_FIELDS
 from kiwisync.platforms.kiwify.receiving import WEBHOOKS
+from kiwisync.platforms.kiwify.sales_stream.stream import SALES
+from kiwisync.platforms.unmapped import paths_without_a_column
 
+_SECRETS = frozenset({"external_id", "director_cpf", "pix_key", "token", "url"})
+"""These hold a ticket's entry code, a director's documents, and a webhook's token and address."""
+_KINDS_WITH_SECRETS = {"unknown", *(collection.kind for collection in lists.COLLECTIONS)}
 _PREFIXED_ID = re.compile(r"[a-z]{2,8}_\w+")
 _OF_A_DELIVERY = frozenset(
     {"webhook_event_type", "order_ref", "order_status", "Product", "Customer", "Commissions", "Subscription"}
@@ -51,20 +55,10 @@ def _has_uuid(payload: dict[str, Any], key: str) -> bool:
     return isinstance(value := payload.get(key), str) and is_uuid(value.strip())
 
 
-def _unmapped(document: Document) -> set[str]:
-    known = {"product": products.PATHS, "sale": sales.PATHS}[document.kind]
-
-    def walk(value: Any, at: str) -> set[str]:
-        if isinstance(value, list):
-            return {found for item in value for found in walk(item, at)}
-        if at in known:
-            return set()
-        if at and not any(path.startswith(f"{at}.") for path in known):
-            return {at}
-        children = value.items() if isinstance(value, dict) else ()
-        return {found for key, item in children for found in walk(item, f"{at}.{key}".lstrip("."))}
-
-    return walk(document.payload, "")
+def _without_secrets(document: Document) -> Document:
+    if document.kind not in _KINDS_WITH_SECRETS:
+        return document
+    return Document(document.kind, without_keys(document.payload, _SECRETS))
 
 
 KIWIFY = Platform(
@@ -78,14 +72,7 @@ KIWIFY = Platform(
     catalogue=Catalogue(
         list=api.list_products, fetch=api.fetch_product, ping=api.ping, is_id=is_uuid, locate=api.locate
     ),
-    sales=Sales(
-        page=api.sales_page,
-        first_day=datetime(2020, 1, 1, tzinfo=UTC),
-        max_span=timedelta(days=90),
-        page_size=100,
-        max_pages=100,
-        totals=checks.totals,
-    ),
+    streams=(SALES, *(collection.stream for collection in lists.COLLECTIONS)),
     webhooks=WEBHOOKS,
     recognise=_recognise,
     mappers={
@@ -96,12 +83,10 @@ KIWIFY = Platform(
         **exports.MAPPERS,
         **{collection.kind: collection.map for collection in lists.COLLECTIONS},
     },
-    collections={collection.name: collection for collection in lists.COLLECTIONS},
     scopes=api.scopes,
-    # A ticket's entry code, a director's documents, and a webhook's token and address.
-    secret_fields=frozenset({"external_id", "director_cpf", "pix_key", "token", "url"}),
+    without_secrets=_without_secrets,
     inspect=checks.inspect,
     exports=exports.EXPORTS,
-    unmapped=_unmapped,
+    unmapped=lambda document: paths_without_a_column(document.payload, products.PATHS),
     personal_fields=PERSONAL_FIELDS,
 )

@@ -4,15 +4,16 @@ import re
 import threading
 from collections.abc import Callable, Collection, Mapping, Sequence
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 from kiwisync.errors import CredentialsError, PlatformError, RefusedError, ScopeError
 from kiwisync.http.auth import Caller
 from kiwisync.http.client import Check, Client, Params
 from kiwisync.http.reply import Reply, number
 from kiwisync.model.records import Document
-from kiwisync.platforms.base import SalesPage, SalesQuery, has_data
+from kiwisync.platforms.base import has_data
 from kiwisync.platforms.paging import Listing, Page, Position, list_all, path
+from kiwisync.platforms.streams import TimeRange
 
 _ABOUT_THE_TOKEN = re.compile(r"auth|token", re.IGNORECASE)
 _ABOUT_THE_SCOPE = re.compile(r"scope|permiss", re.IGNORECASE)
@@ -196,6 +197,21 @@ def locate(client: Client, ids: Sequence[str]) -> Listing:
     """Look these products up in the product list, because only the list is sure to give a product's currency."""
     listed = list_products(client).items
     return Listing({key: listed[key] for key in ids if key in listed}, strays={key: set() for key in ids})
+
+
+class SalesQuery(NamedTuple):
+    created: TimeRange
+    updated: TimeRange | None
+    status: str | None
+    page: int
+    size: int
+
+
+class SalesPage(NamedTuple):
+    items: list[Any]
+    stated_total: int
+    size: int | None
+    """This is the page size, where the reply states it."""
 
 
 def sales_page(client: Client, query: SalesQuery) -> SalesPage:

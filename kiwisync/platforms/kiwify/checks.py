@@ -8,8 +8,8 @@ from urllib.parse import urlsplit
 
 from kiwisync.http.client import Client, is_object
 from kiwisync.http.reply import number
-from kiwisync.platforms.base import Period, Totals
 from kiwisync.platforms.kiwify import api
+from kiwisync.platforms.streams import TimeRange, Totals
 
 _TRIGGERS = (
     *("boleto_gerado", "pix_gerado", "carrinho_abandonado", "compra_recusada", "compra_aprovada"),
@@ -57,7 +57,7 @@ def _host_with_path(url: Any, route: str) -> str | None:
     return None
 
 
-def totals(client: Client, period: Period) -> Totals | None:
+def totals(client: Client, period: TimeRange) -> Totals | None:
     if "stats" not in api.scopes(client):
         return None
     dates = {"start_date": api.instant(period[0]), "end_date": api.instant(period[1])}

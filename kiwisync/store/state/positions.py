@@ -10,8 +10,9 @@ from kiwisync.store import bulk
 from kiwisync.store.schema.bookkeeping import checks, state
 
 QUOTA = "quota"
+REREAD = "reread:"
 SCOPE = "scope:"
-"""Begins the position of each collection that the account has been syncing."""
+"""This begins the name of an entry for each optional stream that the account has been syncing."""
 
 
 class Check(NamedTuple):
@@ -40,8 +41,9 @@ def save(connection: sa.Connection, account: str, values: Mapping[str, str | Non
     bulk.upsert(connection, state, [row for row in rows if row["value"] is not None])
 
 
-def save_scope(connection: sa.Connection, account: str, stream: str, state: Literal["granted", "lost"] | None) -> None:
-    save(connection, account, {SCOPE + stream: state and f'"{state}"'})
+def scope_entry(stream: str, scope: Literal["granted", "lost"] | None) -> dict[str, str | None]:
+    """Return the entry that records whether the key has the scope of an optional stream."""
+    return {SCOPE + stream: scope and f'"{scope}"'}
 
 
 def scope_of(stored: Mapping[str, str], stream: str) -> str | None:
@@ -56,3 +58,16 @@ def save_freshness(connection: sa.Connection, account: str, stream: str, as_of: 
 def freshness(stored: Mapping[str, str], stream: str) -> datetime | None:
     text = stored.get(f"{stream}:as_of")
     return datetime.fromisoformat(text.strip('"')) if text else None
+
+
+def rereads(stored: Mapping[str, str], stream: str) -> dict[str, str]:
+    """Return the ids that webhooks have asked to read again, each with a value that tells the deliveries apart."""
+    prefix = f"{REREAD}{stream}:"
+    return {name.removeprefix(prefix): value for name, value in stored.items() if name.startswith(prefix)}
+
+
+def clear_rereads(connection: sa.Connection, account: str, stream: str, done: Mapping[str, str]) -> None:
+    """Delete these requests. One that a newer delivery has replaced meanwhile stays."""
+    for record_id, value in done.items():
+        own = state.delete().filter_by(account=account, name=f"{REREAD}{stream}:{record_id}")
+        bulk.later(connection, own.where(state.c.value == value))

@@ -9,8 +9,9 @@ from kiwisync.http.client import Client
 from kiwisync.mapping import personal
 from kiwisync.mapping.fields import Context, Notes, Shape, decimal, id_of, instant, reference, require_id, text
 from kiwisync.model.records import ChildList, Document, Record
-from kiwisync.platforms.collections import Collection, Part, Reading
+from kiwisync.platforms.collections import Collection, Part
 from kiwisync.platforms.kiwify import api, sales
+from kiwisync.platforms.streams import Reading
 
 _PAYEES = "kiwisync_payee_keys"
 _AFFILIATE = Shape(
@@ -26,7 +27,7 @@ _AFFILIATE = Shape(
 def _complete(payloads: list[dict[str, Any]], day: date) -> list[dict[str, Any]]:
     users: dict[str, list[dict[str, Any]]] = {}
     nameless = []
-    for item in sorted(payloads, key=jsontext.dumps):
+    for item in sorted(payloads, key=lambda item: jsontext.dumps(item | {"director_cpf": None})):
         if (affiliate := id_of(item, "affiliate_id")) and (product := id_of(item.get("product"))):
             users.setdefault(f"{affiliate}:{product}", []).append(item)
         else:

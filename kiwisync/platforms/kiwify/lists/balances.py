@@ -9,9 +9,10 @@ from kiwisync.http.client import Client, is_object
 from kiwisync.mapping.fields import Context, Notes, Shape, Unreadable, day, id_of, money, reference, require_id
 from kiwisync.model.records import Document, Record
 from kiwisync.platforms.base import has_data
-from kiwisync.platforms.collections import Collection, Part, Reading
+from kiwisync.platforms.collections import Collection, Part
 from kiwisync.platforms.kiwify import api
 from kiwisync.platforms.paging import path
+from kiwisync.platforms.streams import Reading
 
 _ENTITY = "legal_entity_id"
 _BALANCE = Shape(
@@ -72,5 +73,5 @@ COLLECTION = Collection(
     read=_read,
     map=_map,
     complete=_complete,
-    about_files="A saved balance has no date, so it is stored under the day on which its file was last changed.",
+    import_note="A saved balance has no date, so it is stored under the day on which its file was last changed.",
 )

@@ -24,10 +24,11 @@ from kiwisync.mapping.fields import (
     whole,
 )
 from kiwisync.model.records import WHOLE_RECORD, Document, Record
-from kiwisync.platforms.collections import Collection, Part, Reading
+from kiwisync.platforms.collections import Collection, Part
 from kiwisync.platforms.kiwify import api
 from kiwisync.platforms.kiwify.deliveries import BRASILIA
 from kiwisync.platforms.paging import path
+from kiwisync.platforms.streams import Reading
 
 _SCOPE, _PATH = "scheduled_installments", "scheduled-installments"
 # Whether the last day counts is not known, so each window begins on the last day of the one before.
@@ -70,7 +71,7 @@ def _read(client: Client, reading: Reading) -> Iterator[Part]:
         listed |= listing.items
         yield Part(listing.without_id, Part.of(listing).trouble, covers=None)
 
-    stored, today = reading.stored() if listed else {}, reading.today.isoformat()
+    stored, today = reading.stored.payloads() if listed and not reading.full else {}, reading.today.isoformat()
     due = {key for key, item in listed.items() if not _is_current(stored.get(key, {}), item, today)}
     yield Part([stored[key] | item for key, item in listed.items() if key not in due], covers=None)
     # Those that have waited longest go first, so that runs which always stop early still reach every plan.

@@ -10,9 +10,10 @@ from kiwisync.http.client import Client
 from kiwisync.mapping import personal
 from kiwisync.mapping.fields import Context, Notes, Shape, instant, reference, require_id, text
 from kiwisync.model.records import Document, Record
-from kiwisync.platforms.collections import Collection, Part, Reading, by_update_time
+from kiwisync.platforms.collections import Collection, Part, by_update_time
 from kiwisync.platforms.kiwify import api
 from kiwisync.platforms.paging import path
+from kiwisync.platforms.streams import Reading
 
 _PARTICIPANT = Shape(
     product_id=reference("kiwisync_product_id"),

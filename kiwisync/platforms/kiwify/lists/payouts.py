@@ -6,8 +6,9 @@ from typing import Any
 from kiwisync.http.client import Client
 from kiwisync.mapping.fields import Context, Notes, Shape, instant, money, reference, require_id, text
 from kiwisync.model.records import Document, Record
-from kiwisync.platforms.collections import Collection, Part, Reading, by_update_time
+from kiwisync.platforms.collections import Collection, Part, by_update_time
 from kiwisync.platforms.kiwify import api
+from kiwisync.platforms.streams import Reading
 
 _PAYOUT = Shape(
     amount_cents=money("amount"),

@@ -1,17 +1,13 @@
-"""Answer the questions of several plans side by side, and write the sales that they read in batches."""
+"""Answer the questions of several plans side by side, and gather the sales that they read into batches."""
 
 import time
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Generator, Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
-import sqlalchemy as sa
-
 from kiwisync.clock import Stopped
-from kiwisync.engine import isolation, writing
-from kiwisync.engine.run import Run
 from kiwisync.model.records import Record, Rejected
 from kiwisync.platforms.kiwify.sales_stream.plan.questions import (
     NEVER,
@@ -28,7 +24,7 @@ from kiwisync.platforms.kiwify.sales_stream.plan.questions import (
     Stored,
 )
 from kiwisync.platforms.kiwify.sales_stream.source import Source, ms, updated_at, when
-from kiwisync.store import bulk, inventory
+from kiwisync.platforms.streams import CountQuery, Reading, TimeRange
 
 _BATCH = 2000
 _BATCH_SECONDS = 10.0
@@ -45,17 +41,12 @@ class _Asker:
     question: Question | None = None
     """None once the plan has ended."""
     sent: dict[Query, _Fetched] = field(default_factory=dict)
-    has_failed: bool = False
-    """Whether the plan itself has raised, for which no record is to blame."""
 
     def tell(self, answer: Any) -> None:
         try:
             self.question = self.plan.send(answer)
         except StopIteration:
             self.question = None
-        except Exception:
-            self.has_failed = True
-            raise
         if self.sent:
             wanted = set(self.question.queries if isinstance(self.question, Fetch) else ())
             for query in self.sent.keys() - wanted:
@@ -64,10 +55,8 @@ class _Asker:
 
 @dataclass
 class Driver:
-    run: Run
+    reading: Reading
     source: Source
-    checkpoint: Callable[[sa.Connection], None] = lambda connection: None
-    """Saves where the plans stand. It commits with each batch, and covers no more than the batches so far."""
     progress: Callable[[], None] = lambda: None
     habits: Habits = field(default_factory=Habits)
     troubled: Collection[str] = ()
@@ -76,13 +65,15 @@ class Driver:
     """Whether long reads go before the short ones that keep loaded windows current."""
     bulk_lead: int = field(default=0, init=False)
     """Pages read in bulk, less the others."""
-    has_rolled_back: bool = field(default=False, init=False)
-    """Whether a checkpoint may have been undone, so that the next ones must save everything."""
+    has_read: bool = field(default=False, init=False)
     _batch: list[Record | Rejected] = field(default_factory=list, init=False)
     _batch_began: float = field(default=0.0, init=False)
 
-    def drive(self, plans: Iterable[Plan[object]]) -> None:
-        """Earlier plans are served first. The pages in hand are stored before an error or a stop is raised."""
+    def drive(self, plans: Iterable[Plan[object]]) -> Generator[list[Record | Rejected], None, None]:
+        """Yield batches of sales. At each of them, the plans' state covers no more than what has been yielded.
+
+        Earlier plans are served first. The pages in hand are yielded before an error or a stop is raised.
+        """
         askers, client = [_Asker(plan) for plan in plans], self.source.client
         for asker in askers:
             asker.tell(None)
@@ -99,13 +90,17 @@ class Driver:
                     if len(self._batch) >= _BATCH or (self._batch and (is_lull or is_old)):
                         if not errors:
                             self._send(pool, askers)
-                        self._commit(askers)
+                        yield self._take_batch()
+                        self._answer(askers)
                 elif errors:
                     break
-                else:
-                    self._consult(askers)
+                else:  # every plan is waiting for the database, which must first have the sales read so far
+                    if self._batch:
+                        yield self._take_batch()
+                    self._answer(askers)
                 self.progress()
-            self._commit([])
+            if self.has_read:
+                yield self._take_batch()
         finally:
             if askers:  # nothing more is worth waiting for
                 client.halt.set()
@@ -144,7 +139,7 @@ class Driver:
                     errors.append(error)
                     continue
                 page, mapped = future.result()
-                self.run.save_identity()
+                self.has_read = True
                 if not self._batch:
                     self._batch_began = time.monotonic()
                 self._batch += mapped
@@ -153,74 +148,30 @@ class Driver:
                 asker.tell((page, self.habits))
         return errors
 
-    def _consult(self, askers: Sequence[_Asker]) -> None:
-        """Every plan is waiting for the database."""
-        if self._batch:
-            self._commit(askers)
-            return
-        with self.run.job.database.read() as connection:
-            self._answer(connection, askers)
-
-    def _commit(self, askers: Sequence[_Asker]) -> None:
+    def _take_batch(self) -> list[Record | Rejected]:
         batch, self._batch = self._batch, []
-        try:
-            self._store(batch, askers)
-        except Exception as error:
-            if not (batch and isolation.fault_of(error)) or any(asker.has_failed for asker in askers):
-                raise
-            # Answers move the plans on, so they cannot be part of the trials that find the culprit.
-            self.has_rolled_back = True
-            writing.write(self.run, batch, "api")
-            self._store([], askers)
+        return batch
 
-    def _store(self, batch: Sequence[Record | Rejected], askers: Sequence[_Asker]) -> None:
-        with self.run.transaction() as connection:
-            writing.store(self.run, connection, batch, "api")
-            self._answer(connection, askers)
-            if not self.run.job.dry_run:
-                self.checkpoint(connection)
-
-    def _answer(self, connection: sa.Connection, askers: Sequence[_Asker]) -> None:
-        """Everything is asked before any answer is taken, so that it costs one round trip."""
-        account = self.run.name
-        answers: list[tuple[_Asker, bulk.Answer[object]]] = []
-        counting: dict[tuple[str | None, tuple[str, ...]], list[tuple[_Asker, Count]]] = {}
+    def _answer(self, askers: Sequence[_Asker]) -> None:
+        """Answer the plans' questions about the stored sales. All the counts share one round trip."""
+        stored, counting = self.reading.stored, list[tuple[_Asker, Count]]()
         for asker in askers:
             match asker.question:
-                case Count(_, status, without) as count:
-                    counting.setdefault((status, tuple(without)), []).append((asker, count))
+                case Count() as count:
+                    counting.append((asker, count))
                 case Quantiles(span, parts):
-                    answers.append((asker, _ask_quantiles(connection, account, span, parts)))
+                    asker.tell(list(map(ms, stored.sale_quantiles(_time_range(span), parts))))
                 case Stored(span):
-                    answers.append((asker, _ask_sale_times(connection, account, span)))
-        counts = [
-            (alike, ask_held(connection, account, [span for _, it in alike for span in it.spans], status, without))
-            for (status, without), alike in counting.items()
-        ]
-        for asker, answer in answers:
-            asker.tell(answer())
-        for alike, held in counts:
-            found = iter(held())
-            for asker, count in alike:
-                asker.tell(list(islice(found, len(count.spans))))
+                    asker.tell({key: ms(at) for key, at in stored.sale_creation_times(_time_range(span)).items()})
+        for (asker, _), counts in zip(counting, count_stored(self.reading, [it for _, it in counting]), strict=True):
+            asker.tell(counts)
 
 
-def ask_held(
-    connection: sa.Connection, account: str, spans: Sequence[Span], status: str | None, without: Collection[str]
-) -> bulk.Answer[list[Held]]:
-    counted = inventory.ask_counts(connection, account, list(map(_period, spans)), status, without)
-    return lambda: [Held((ms(start), ms(end)), number) for (start, end), number in counted()]
+def count_stored(reading: Reading, questions: Sequence[Count]) -> list[list[Held]]:
+    queries = [CountQuery(list(map(_time_range, it.spans)), it.status, it.without) for it in questions]
+    answers = reading.stored.count_sales(queries) if queries else []
+    return [[Held((ms(start), ms(end)), number) for (start, end), number in answer] for answer in answers]
 
 
-def _ask_quantiles(connection: sa.Connection, account: str, span: Span, parts: int) -> bulk.Answer[list[int]]:
-    times = inventory.ask_quantiles(connection, account, _period(span), parts)
-    return lambda: list(map(ms, times()))
-
-
-def _ask_sale_times(connection: sa.Connection, account: str, span: Span) -> bulk.Answer[dict[str, int]]:
-    times = inventory.ask_sale_times(connection, account, _period(span))
-    return lambda: {sale_id: ms(created) for sale_id, created in times().items()}
-
-
-def _period(span: Span) -> inventory.Period:
+def _time_range(span: Span) -> TimeRange:
     return when(span[0]), when(span[1])

@@ -3,16 +3,16 @@
 from collections.abc import Iterator
 from typing import Any
 
-from kiwisync.engine.run import Run
-from kiwisync.engine.streams.unmapped import fields_without_a_column
-from kiwisync.http.client import Client
 from kiwisync.model.records import Record
+from kiwisync.platforms.kiwify import sales
 from kiwisync.platforms.kiwify.sales_stream.plan.questions import HOUR, Habits, Page, Query
 from kiwisync.platforms.kiwify.sales_stream.source import Source
+from kiwisync.platforms.streams import Reading
+from kiwisync.platforms.unmapped import describe_unmapped, paths_without_a_column
 
 
-def probe(run: Run, client: Client) -> Iterator[str]:
-    source = Source(run, client)
+def probe(reading: Reading) -> Iterator[str]:
+    source = Source(reading)
     terms = source.terms
     page, mapped = source.fetch(Query((terms.horizon - terms.max_span, terms.horizon), 1, terms.page_size))
     order = Habits().after(page).order
@@ -21,9 +21,8 @@ def probe(run: Run, client: Client) -> Iterator[str]:
     if not page.updated:
         yield "filters and count: unknown (no sale in the last 90 days)"
         return
-    if run.platform.unmapped:
-        documents = (item.payload.unpacked() for item in mapped if isinstance(item, Record))
-        yield fields_without_a_column(run.platform.unmapped, documents)
+    payloads = [item.payload.unpacked().payload for item in mapped if isinstance(item, Record)]
+    yield describe_unmapped(paths_without_a_column(payloads, sales.PATHS))
     yield f"update filter: {_update_filter(source, page)}"
     yield f"status filter: {_status_filter(source, page)}"
     yield f"count: {_count(source, page)}"
@@ -61,4 +60,4 @@ def _count(source: Source, page: Page) -> str:
         return "only the rows on the page; each list is read to its end instead"
     if page.stated == source.terms.reach:
         return f"may be capped at {page.stated:,}; such a period is cut smaller"
-    return "all matching sales, as far as these show; a round count is never believed"
+    return "all matching sales; a multiple of 100 could be a cap, so such a list is also read to its end"

@@ -1,14 +1,12 @@
-"""Pages of sales from the API, mapped."""
+"""Fetch a page of sales, map it, and sum it up for the plans."""
 
 from datetime import UTC, datetime, timedelta
 
 from kiwisync import jsontext
-from kiwisync.engine.run import Run
-from kiwisync.http.client import Client
 from kiwisync.model.records import Document, Record, Rejected
-from kiwisync.platforms.base import SalesQuery
+from kiwisync.platforms.kiwify import api
 from kiwisync.platforms.kiwify.sales_stream.plan.questions import HOUR, MINUTE, Page, Query, Terms
-from kiwisync.settings.model import history_start
+from kiwisync.platforms.streams import Reading
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
@@ -25,30 +23,29 @@ def when(milliseconds: int) -> datetime:
 
 
 class Source:
-    def __init__(self, run: Run, client: Client) -> None:
-        assert run.platform.sales is not None
-        self.client, self._run, self._api = client, run, run.platform.sales
-        client.session.auth.prepare(client)  # whose reply tells the API's time
-        now, theirs = ms(run.job.runtime.clock.now()), client.session.server_time
+    """This fetches pages of sales, and knows the limits that hold for all of a run."""
+
+    def __init__(self, reading: Reading) -> None:
+        self.client, self._reading = reading.client, reading
+        self.client.session.auth.prepare(self.client)  # the token's reply tells the API's time
+        now, theirs = ms(self.client.clock.now()), self.client.session.server_time
         self._skew = ms(theirs) - now if theirs else 0
-        self.origin = ms(self._api.first_day)
-        self.first = ms(history_start(run.account, run.context.zone))
+        self.first = ms(reading.since)
         self.terms = Terms(
-            self._api.page_size,
-            self._api.max_pages,
-            # A minute of the limit is left for widening a query's bounds.
-            max_span=self._api.max_span // _MILLISECOND - MINUTE,
+            page_size=100,
+            max_pages=100,
+            max_span=90 * 24 * HOUR - MINUTE,  # a minute of the limit is left for widening a query's bounds
             began=now + min(self._skew, 0),
             horizon=self._horizon(),
-            dry_run=run.job.dry_run,
+            dry_run=reading.dry_run,
         )
 
     def fetch(self, query: Query) -> tuple[Page, list[Record | Rejected]]:
         # Whether a sale exactly on a bound is returned is unknown, so both bounds lie just outside the span.
         created = (when(query.span[0] - 1), when(query.span[1]))
         changed = None if query.changed_since is None else (when(query.changed_since - 1), when(self._horizon()))
-        answer = self._api.page(self.client, SalesQuery(created, changed, query.status, query.page, query.size))
-        mapped = [item for payload in answer.items for item in self._run.map(Document("sale", payload))]
+        answer = api.sales_page(self.client, api.SalesQuery(created, changed, query.status, query.page, query.size))
+        mapped = [item for payload in answer.items for item in self._reading.map(Document("sale", payload))]
         sales = [item for item in mapped if isinstance(item, Record)]
         unreadable = (
             item.id or jsontext.digest(item.document.payload) for item in mapped if isinstance(item, Rejected)
@@ -65,7 +62,7 @@ class Source:
         return page, mapped
 
     def _horizon(self) -> int:
-        return ms(self._run.job.runtime.clock.now()) + max(self._skew, 0) + _HORIZON
+        return ms(self.client.clock.now()) + max(self._skew, 0) + _HORIZON
 
 
 def updated_at(sale: Record) -> int:
