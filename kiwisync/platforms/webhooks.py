@@ -15,7 +15,8 @@ The receiver asks a `Route` whether a request is authentic, and stores its body 
 
     WEBHOOKS = Webhooks(routes=(Route(is_signed),), read=read, id_header="x-delivery-id")
 
-`kiwisync import` loads a saved delivery if `Platform.recognise` returns the route's `kind` for it.
+A delivery passes through `Platform.without_secrets` before it is stored, as a document of the route's `kind`.
+`kiwisync import` loads a saved delivery if `Platform.recognise` returns that kind for it.
 """
 
 from collections.abc import Callable, Mapping, Sequence

@@ -58,7 +58,8 @@ def accept(
 
 def inbox_row(arrival: Arrival, guard: Guard, now: datetime) -> Row:
     """Return the delivery's row of `sync_deliveries`, without secrets or personal data that must not be stored."""
-    platform, document = arrival.platform, arrival.document
+    platform = arrival.platform
+    document = platform.without_secrets(arrival.document)
     contents = contents_of(webhooks_of(platform), document)
     allowed = guard.document(platform, document, contents.sale_id, contents.subscription_id)
     return {
