@@ -126,7 +126,8 @@ def _settle_problems(
         if record.notes and origin != "fill":  # which would bring back those that were dismissed
             message = f"Stored {record.id} with null where {'; '.join(dict.fromkeys(record.notes))}."
             found.append(Problem(stream(record), record.id, "unreadable_field", message))
-    good = {(stream(item), item.id): item for item in current if item.source == WHOLE_RECORD or item.version}
+    whole = [item for item in current if item.source == WHOLE_RECORD or item.version] if open_before else []
+    good = {(stream(item), item.id): item for item in whole}
 
     def is_mended(key: ProblemKey, met_in: str) -> bool:
         record = good.get((key.stream, real_ids.get(key.record_id, key.record_id)))

@@ -4,10 +4,14 @@ import re
 import unicodedata
 from datetime import date, datetime, timedelta
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from kiwisync import jsontext
 from kiwisync.mapping import accents
+
+CACHED_CELLS = 4096
+"""Statuses, names, prices and days repeat from row to row, so the results for this many recent cells are kept."""
 
 _PADDING = " \t\r\n\xa0\u200b\u202f"
 _SCIENTIFIC = re.compile(r"(\d)(?:[.,](\d+))?[Ee]\+(\d{2,3})")
@@ -31,6 +35,7 @@ class Lost(Exception):
     """A spreadsheet has rounded the value, or put an error in its place."""
 
 
+@lru_cache(CACHED_CELLS)
 def tidy(cell: str) -> str:
     """Repair its accents, and drop its padding and the `="…"` or apostrophe that keeps a number as text."""
     if not cell.isascii():
@@ -62,6 +67,7 @@ def flag(cell: Any) -> bool | str:
     return _FLAGS.get(str(cell).lower(), str(cell))
 
 
+@lru_cache(CACHED_CELLS)
 def decimal_mark(cell: Any) -> str | None:
     """The one that an amount surely has."""
     return next((mark for mark in cell[-3:-1] if mark in ".,"), None) if type(cell) is str else None
@@ -99,6 +105,7 @@ class Written(NamedTuple):
         return datetime(self.year, month, day, *self.clock)  # noqa: DTZ001
 
 
+@lru_cache(CACHED_CELLS, typed=True)
 def written(cell: Any) -> Written | None:
     """None for what is no date, or has its year first."""
     if type(cell) is str and (parts := _TIME.fullmatch(cell)):

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import lru_cache
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from kiwisync.mapping import accents, cells, fields
 
@@ -67,13 +67,12 @@ def recognise(exports: Iterable[Export], header: Sequence[Any]) -> tuple[int, Ex
     return max((it for it in scores if it[0] >= _LEAST_HEADERS), key=lambda it: it[0], default=(0, None))
 
 
-@dataclass(frozen=True)
-class Conventions:
-    """What only a whole file can tell."""
+class Conventions(NamedTuple):
+    """How a file writes dates and amounts, which can only be told from the whole file."""
 
     swapped: frozenset[str] = frozenset()
-    """The forms of date in which the month stands where the day should."""
-    marks: frozenset[str] = frozenset()
+    """In these forms of date, the month comes before the day."""
+    decimal_marks: frozenset[str] = frozenset()
 
 
 @dataclass
@@ -86,18 +85,19 @@ class Reader:
         self.header = [accents.repaired(cell) if isinstance(cell, str) else cell for cell in self.header]
         self.places = self.export.places(self.header)
         self.headers = {key: str(self.header[place]).strip() for key, place in self.places.items()}
-        self._keys = {place: key for key, place in self.places.items()}
+        known = {place: key for key, place in self.places.items()}
+        self._keys = [known.get(place) or _other_key(name, place) for place, name in enumerate(self.header)]
         columns = {key: self.export.columns[key] for key in self.places}
         self._patterns = [(key, re.compile(it.looks_like)) for key, it in columns.items() if it.looks_like]
 
     def filled(self, row: Sequence[Any]) -> dict[str, Any]:
-        """The cells that hold anything, by key."""
-        found = {}
-        for place, cell in enumerate(row):
-            if cell is not None and cell != "" and (cell := cells.tidy(cell) if type(cell) is str else cell) != "":
-                header = self.header[place] if place < len(self.header) else None
-                found[self._keys.get(place) or f"{OTHER_COLUMNS}.{header or place + 1}"] = cell
-        return found
+        """Return the row's cells that are not empty, by their keys in the payload."""
+        keys = self._keys + [_other_key(None, place) for place in range(len(self._keys), len(row))]
+        return {
+            key: tidied
+            for key, cell in zip(keys, row, strict=False)
+            if cell not in (None, "") and (tidied := cells.tidy(cell) if type(cell) is str else cell) != ""
+        }
 
     def is_data(self, filled: Mapping[str, Any]) -> bool:
         """As against a note or a total."""
@@ -117,14 +117,21 @@ class Reader:
         for key, cell in filled.items():
             column = self.export.columns.get(key)
             try:
-                value = _read(cell, column.type, conventions) if column else str(cell)
+                if column is None:
+                    value: Any = str(cell)
+                elif column.type == "text":
+                    value = cells.text(cell)
+                elif column.type == "amounts":
+                    value = [_parse(it.strip(), "money", conventions) for it in str(cell).split(";")]
+                else:
+                    value = _parse(cell, column.type, conventions)
             except cells.Lost:
                 lost.append(self.headers[key])
                 continue
             except ValueError:
                 value = f"unreadable: {cell}"
-            group, dot, name = key.partition(".")
-            if dot:
+            if "." in key:
+                group, _, name = key.partition(".")
                 payload.setdefault(group, {})[name] = value
             else:
                 payload[key] = value
@@ -132,16 +139,17 @@ class Reader:
         return payload, lost
 
 
-def _read(cell: Any, type_: str, conventions: Conventions) -> Any:
-    if type_ == "text":
-        return cells.text(cell)
+def _other_key(header: Any, place: int) -> str:
+    return f"{OTHER_COLUMNS}.{header or place + 1}"
+
+
+@lru_cache(cells.CACHED_CELLS, typed=True)
+def _parse(cell: Any, type_: str, conventions: Conventions) -> str | float:
     if type_ == "time":
         return time(cell, conventions).isoformat()
     if type_ == "flag":
         return cells.flag(cell)
-    if type_ == "amounts":
-        return [_read(it.strip(), "money", conventions) for it in str(cell).split(";")]
-    number = cells.number(cell, None if type_ == "cents" else conventions.marks) * (100 if type_ == "money" else 1)
+    number = cells.number(cell, None if type_ == "cents" else conventions.decimal_marks) * (100 if type_ == "money" else 1)
     if number == int(number):
         return int(number)
     if type_ == "number":

@@ -66,23 +66,16 @@ def compare(
     table, roots = metadata.tables[root], {row["id"]: row for row in tables[root]()}
     children = _stored_children(tables, root)
     for record in records:
-        stored, before = roots.get(record.id), _written(diff)
-        if stored is None:
-            if not record.creates:
-                continue
-            diff.insert(root, record.id, record.row)
-        elif stored["deleted_at"] and not revives(record):
-            continue
-        else:
+        if (stored := roots.get(record.id)) is None:
+            if record.creates:
+                diff.insert(root, record.id, record.row)
+                _compare_children(diff, record, children.get(record.id, {}), None)
+                diff.fates[root, record.id] = "inserted"
+        elif not stored["deleted_at"] or revives(record):
+            before = _written(diff)
             _update(diff, table, record.id, stored, record.row)
-        if record.id in children:
-            _compare_children(diff, record, children[record.id], stored and stored["deleted_at"])
-        else:
-            for child in record.children:
-                for row in child.rows:
-                    diff.insert(child.table, record.id, row)
-        changed = _written(diff) > before
-        diff.fates[root, record.id] = "inserted" if stored is None else "updated" if changed else "unchanged"
+            _compare_children(diff, record, children.get(record.id, {}), stored["deleted_at"])
+            diff.fates[root, record.id] = "updated" if _written(diff) > before else "unchanged"
 
 
 def amend(diff: Diff, root: str, stored: Row, values: Row) -> None:
@@ -118,7 +111,7 @@ def _stored_children(tables: Tables, root: str) -> _Stored:
 def _compare_children(diff: Diff, record: Record, stored: dict[str, dict[str, Row]], was_deleted: object) -> None:
     for child in record.children:
         for row in child.rows:
-            if (old := stored.get(child.table, {}).pop(row["id"], None)) is None:
+            if not stored or (old := stored.get(child.table, {}).pop(row["id"], None)) is None:
                 diff.insert(child.table, record.id, row)
             else:
                 _update(diff, metadata.tables[child.table], record.id, old, row)

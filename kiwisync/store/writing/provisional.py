@@ -30,21 +30,24 @@ def is_provisional(record: Record) -> bool:
 
 def ask_pairs(connection: sa.Connection, account: str, records: Sequence[Record]) -> bulk.Answer[Pairs]:
     """Among these records and the stored sales."""
-    given = [{**record.row, "id": record.id} for record in records if record.table == sales.name]
-    exported = [it for it in given if it["id"].startswith(EXPORTED)]
-    real = [it for it in given if not it["id"].startswith(EXPORTED) and it.get("reference")]
-    # A relaying service sends no reference, so there the buyer, the product and the time must do.
-    relayed = [it for it in given if not it.get("reference") and it.get("customer_key") and it.get("created_at")]
+    given = [record for record in records if record.table == sales.name]
+    provisional = [it.row for it in given if it.id.startswith(EXPORTED)]
+    real = [it.row for it in given if not it.id.startswith(EXPORTED)]
+    # A webhook relayed by another service has no reference, so it is matched by buyer, product and time.
+    relayed = [row for row in real if not row.get("reference") and row.get("created_at")]
+    their_provisional_ids = {EXPORTED + row["reference"] for row in real if row.get("reference")}
     stored = [
-        bulk.ask_rows(connection, sales, account, "reference", {it["reference"] for it in exported}, _LIKENESS),
-        bulk.ask_rows(connection, sales, account, "id", {EXPORTED + it["reference"] for it in real}, _LIKENESS),
+        bulk.ask_rows(connection, sales, account, "reference", {it["reference"] for it in provisional}, _LIKENESS),
+        bulk.ask_rows(connection, sales, account, "id", their_provisional_ids, _LIKENESS),
         _ask_paid_by(connection, account, relayed, sales.c.id.startswith(EXPORTED)),
-        _ask_paid_by(connection, account, exported, sales.c.reference.is_(None)),
+        _ask_paid_by(connection, account, provisional, sales.c.reference.is_(None)),
     ]
 
     def answer() -> Pairs:
         found = [row for rows in stored for row in rows()]
-        return _paired([*found, *given]) if found or exported else {}
+        if not (found or (provisional and real)):
+            return {}
+        return _paired([*found, *({**it.row, "id": it.id} for it in given)])
 
     return answer
 

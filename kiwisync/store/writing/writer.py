@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, tzinfo
+from operator import itemgetter
 from typing import NamedTuple
 
 import sqlalchemy as sa
@@ -186,7 +187,8 @@ def apply(connection: sa.Connection, planned: Plan, run_id: int) -> None:
         if new := diff.inserts.get(name):
             carried = sorted(set[str]().union(*(row for _, row in new)))
             names = [table.info.get("parent_key", "id"), *carried]
-            rows = ([record_id, *map(row.get, carried)] for record_id, row in new)
+            # Ids are random. In sorted order, a batch visits each page of the primary key's index once.
+            rows = ([record_id, *map(row.get, carried)] for record_id, row in sorted(new, key=itemgetter(0)))
             bulk.insert(connection, table, names, rows, account=account, first_seen_at=diff.now, changed_at=diff.now)
     for (name, columns), changed in diff.updates.items():
         bulk.update(connection, metadata.tables[name], columns, changed)
