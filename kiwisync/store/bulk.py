@@ -43,27 +43,28 @@ def require(connection: sa.Connection, query: sa.Executable, check: Callable[[Fo
 def ask_rows(
     connection: sa.Connection,
     table: sa.Table,
-    account: str,
+    account: str | None,
     by: str,
     values: Collection[str],
     names: Sequence[str] = (),
+    condition: str = "TRUE",
     **equal: str,
 ) -> Answer[list[Row]]:
     """Queue a query for the account's rows whose column `by` has one of `values`.
 
-    `names` selects the columns, which are all by default, and `equal` adds conditions on other columns.
+    `names` selects the columns, which are all by default, and `equal` gives values that other columns must have.
+    `condition` is constant SQL that the rows must also meet. `account` is None for a table that has no such column.
     """
     if not values:
         return list
-    return backend_of(connection).rows.look_up(
-        connection, table, names or table.c.keys(), by, values, {"account": account, **equal}
-    )
+    equal = equal if account is None else {"account": account, **equal}
+    return backend_of(connection).rows.look_up(connection, table, names or table.c.keys(), by, values, equal, condition)
 
 
 def select(
     connection: sa.Connection, table: sa.Table, account: str, by: str, values: Collection[str], **equal: str
 ) -> list[Row]:
-    return ask_rows(connection, table, account, by, values, (), **equal)()
+    return ask_rows(connection, table, account, by, values, (), "TRUE", **equal)()
 
 
 def insert(

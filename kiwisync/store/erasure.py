@@ -35,10 +35,8 @@ def lock_shared(connection: sa.Connection) -> None:
 
 def ask_erased(connection: sa.Connection, keys: Collection[str]) -> bulk.Answer[dict[str, str | None]]:
     """Ask which of these keys are erased. The answer maps each of those to the key of its buyer."""
-    if not keys:
-        return dict
-    found = bulk.ask(connection, sa.select(*erasures.c["key", "buyer"]).where(erasures.c.key.in_(keys)))
-    return lambda: {row.key: row.buyer for row in found()}
+    found = bulk.ask_rows(connection, erasures, None, "key", keys, ("key", "buyer"))
+    return lambda: {row["key"]: row["buyer"] for row in found()}
 
 
 def remember(connection: sa.Connection, buyers: Mapping[str, str | None], now: datetime) -> None:

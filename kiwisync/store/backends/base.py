@@ -66,6 +66,7 @@ class Rows(Protocol):
         by: str,
         values: Collection[str],
         equal: Mapping[str, str],
+        condition: str,
     ) -> Answer[list[Row]]: ...
 
     def insert(

@@ -38,8 +38,8 @@ def ask_open(connection: sa.Connection, account: str) -> bulk.Answer[Open]:
 
 def ask_open_about(connection: sa.Connection, account: str, record_ids: Collection[str]) -> bulk.Answer[Open]:
     """Ask for the open problems of these records only, in any stream."""
-    found = bulk.ask_rows(connection, problems, account, "record_id", record_ids, (*_COLUMNS, "resolved_at"))
-    return lambda: _by_key(row for row in found() if row["resolved_at"] is None)
+    found = bulk.ask_rows(connection, problems, account, "record_id", record_ids, _COLUMNS, OPEN.text)
+    return lambda: _by_key(found())
 
 
 def _by_key(rows: Iterable[Row]) -> Open:

@@ -6,7 +6,6 @@ that the tables never hold both.
 
 from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
-from typing import Any
 
 import sqlalchemy as sa
 from msgspec.structs import replace
@@ -22,6 +21,9 @@ Pairs = dict[str, str]
 
 _LIKENESS = ("id", "reference", "customer_key", "created_at", "product_name")
 _SAME_TIME = timedelta(minutes=1)
+# No index fits these two conditions, which leaves the planner only the index by buyer.
+_IS_PROVISIONAL = f"substr(id, 1, {len(EXPORTED)}) = '{EXPORTED}'"
+_LACKS_REFERENCE = "length(reference) IS NULL"
 
 
 def is_provisional(record: Record) -> bool:
@@ -39,8 +41,8 @@ def ask_pairs(connection: sa.Connection, account: str, records: Sequence[Record]
     stored = [
         bulk.ask_rows(connection, sales, account, "reference", {it["reference"] for it in provisional}, _LIKENESS),
         bulk.ask_rows(connection, sales, account, "id", their_provisional_ids, _LIKENESS),
-        _ask_paid_by(connection, account, relayed, sales.c.id.startswith(EXPORTED)),
-        _ask_paid_by(connection, account, provisional, sales.c.reference.is_(None)),
+        _ask_paid_by(connection, account, relayed, _IS_PROVISIONAL),
+        _ask_paid_by(connection, account, provisional, _LACKS_REFERENCE),
     ]
 
     def answer() -> Pairs:
@@ -52,12 +54,10 @@ def ask_pairs(connection: sa.Connection, account: str, records: Sequence[Record]
     return answer
 
 
-def _ask_paid_by(connection: sa.Connection, account: str, like: list[Row], only: Any) -> bulk.Answer[list[Row]]:
-    if not (keys := {it["customer_key"] for it in like if it.get("customer_key")}):
-        return list
-    query = sa.select(*sales.c[_LIKENESS]).where(sales.c.account == account, sales.c.customer_key.in_(keys), PAID, only)
-    found = bulk.ask(connection, query)
-    return lambda: [row._asdict() for row in found()]
+def _ask_paid_by(connection: sa.Connection, account: str, like: list[Row], condition: str) -> bulk.Answer[list[Row]]:
+    """Ask for the paid sales that meet the condition and have the buyer of one of these rows."""
+    keys = {row["customer_key"] for row in like if row.get("customer_key")}
+    return bulk.ask_rows(connection, sales, account, "customer_key", keys, _LIKENESS, f"{PAID.text} AND {condition}")
 
 
 def _paired(known: list[Row]) -> Pairs:

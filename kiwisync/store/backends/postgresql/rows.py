@@ -37,8 +37,9 @@ def look_up(
     by: str,
     values: Collection[str],
     equal: Mapping[str, str],
+    condition: str,
 ) -> Answer[list[Row]]:
-    where = " AND ".join(f"{name} = %s" for name in equal)
+    where = " AND ".join([condition, *(f"{name} = %s" for name in equal)])
     # OFFSET 0 forces one index lookup for each value. With stale statistics, the planner would scan the whole table.
     probe = f"SELECT {quoted(names)} FROM {table.name} WHERE {where} AND {by} = wanted.value OFFSET 0"
     sql = f"SELECT found.* FROM json_array_elements_text(%s::json) AS wanted, LATERAL ({probe}) AS found"

@@ -44,8 +44,9 @@ def look_up(
     by: str,
     values: Collection[str],
     equal: Mapping[str, str],
+    condition: str,
 ) -> Answer[list[Row]]:
-    where = f"{_matching(equal)} AND {by} IN (SELECT value FROM json_each(?))"
+    where = " AND ".join([condition, *(f"{name} = ?" for name in equal), f"{by} IN (SELECT value FROM json_each(?))"])
     with _cursor(connection) as cursor:
         parameters = [*equal.values(), jsontext.dumps(list(values))]
         cursor.execute(f"SELECT {quoted(names)} FROM {table.name} WHERE {where}", parameters)
