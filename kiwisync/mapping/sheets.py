@@ -149,7 +149,9 @@ def _parse(cell: Any, type_: str, conventions: Conventions) -> str | float:
         return time(cell, conventions).isoformat()
     if type_ == "flag":
         return cells.flag(cell)
-    number = cells.number(cell, None if type_ == "cents" else conventions.decimal_marks) * (100 if type_ == "money" else 1)
+    number = cells.number(cell, None if type_ == "cents" else conventions.decimal_marks) * (
+        100 if type_ == "money" else 1
+    )
     if number == int(number):
         return int(number)
     if type_ == "number":
