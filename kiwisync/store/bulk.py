@@ -53,7 +53,7 @@ def ask_rows(
     """Queue a query for the account's rows whose column `by` has one of `values`.
 
     `names` selects the columns, which are all by default, and `equal` gives values that other columns must have.
-    `condition` is constant SQL that the rows must also meet. `account` is None for a table that has no such column.
+    `condition` is constant SQL that the rows must also meet. An `account` of None puts no condition on it.
     """
     if not values:
         return list

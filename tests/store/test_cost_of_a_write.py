@@ -1,12 +1,14 @@
-"""A write reads only what concerns its own batch, however many problems and erasures the database holds."""
+"""A write reads only what concerns its own batch, however many sales, problems and erasures the database holds."""
 
 import pytest
 
 from kiwisync.model.problems import Problem
+from kiwisync.model.records import EXPORTED, Document, Record
 from kiwisync.simulator import orders
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.store import erasure
 from kiwisync.store.state import problems
+from kiwisync.store.writing import provisional
 from tests.support.relay import Relay
 
 OTHERS = 2000
@@ -46,3 +48,22 @@ def test_a_write_reads_no_rows_about_other_records(hosted, add_others, is_delive
 
     assert hosted.count("sales") == 3
     assert after - before < OTHERS  # Each row that was read would take at least 20 bytes.
+
+
+def steps_to_pair(site, record):
+    steps = []
+    with site.database.read() as connection:
+        connection.connection.driver_connection.set_progress_handler(lambda: steps.append(1), 1)
+        provisional.ask_pairs(connection, "kiwify", [record])()
+        connection.connection.driver_connection.set_progress_handler(None, 1)
+    return len(steps)
+
+
+def test_pairing_an_exported_sale_does_not_go_through_the_stored_sales(lite):
+    kiwify = lite.add(Kiwify)
+    row = {"reference": "AAAAAAA", "customer_key": "someone"}
+    record = Record("sales", f"{EXPORTED}AAAAAAA", row, [], Document("export-sale", {}).packed())
+    before = steps_to_pair(lite, record)
+    lite.load(*(kiwify.add_sale(status="paid") for _ in range(200)))
+
+    assert steps_to_pair(lite, record) - before < 200

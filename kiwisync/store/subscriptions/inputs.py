@@ -107,10 +107,10 @@ def _bought_by(connection: sa.Connection, account: str, buyers: Collection[str])
     """Return the ids of these buyers' paid sales and of their subscriptions. Only the buyer links an export to them."""
     if not buyers:
         return set(), set()
-    paid = sa.select(sales.c.id).where(sales.c.account == account, sales.c.customer_key.in_(buyers), PAID)
-    sold = bulk.ask(connection, paid)
+    # The account is checked here and not in SQL, where it would lead SQLite to read all of the account's paid sales.
+    sold = bulk.ask_rows(connection, sales, None, "customer_key", buyers, ["account", "id"], PAID.text)
     subscribed = bulk.ask_rows(connection, customer_subscriptions, account, "customer_key", buyers, ["id"])
-    return {row.id for row in sold()}, {row["id"] for row in subscribed()}
+    return {row["id"] for row in sold() if row["account"] == account}, {row["id"] for row in subscribed()}
 
 
 def _forgotten_buyers(connection: sa.Connection, found: dict[sa.Table, list[Row]]) -> dict[str, str | None]:

@@ -57,7 +57,10 @@ def ask_pairs(connection: sa.Connection, account: str, records: Sequence[Record]
 def _ask_paid_by(connection: sa.Connection, account: str, like: list[Row], condition: str) -> bulk.Answer[list[Row]]:
     """Ask for the paid sales that meet the condition and have the buyer of one of these rows."""
     keys = {row["customer_key"] for row in like if row.get("customer_key")}
-    return bulk.ask_rows(connection, sales, account, "customer_key", keys, _LIKENESS, f"{PAID.text} AND {condition}")
+    # The account is checked here and not in SQL, where it would lead SQLite to read all of the account's paid sales.
+    names = ("account", *_LIKENESS)
+    found = bulk.ask_rows(connection, sales, None, "customer_key", keys, names, f"{PAID.text} AND {condition}")
+    return lambda: [row for row in found() if row["account"] == account]
 
 
 def _paired(known: list[Row]) -> Pairs:
