@@ -11,13 +11,14 @@ from types import SimpleNamespace
 
 import hypothesis
 import pytest
+import typer
 
 from kiwisync.cli import app
 from kiwisync.simulator import Simulator
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import migrate
-from tests.support import postgres
+from tests.support import databases, postgres
 from tests.support.site import PREFIXES, FastClock, Site
 
 hypothesis.settings.register_profile(
@@ -37,10 +38,23 @@ def pytest_addoption(parser):
     parser.addoption("--docker", action="store_true", help="Take PostgreSQL from testcontainers.")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in filter(databases.is_repetition, items):
+        item.add_marker("slow")
+
+
 def pytest_collection_finish():
     # By default the collector would go through every imported module again and again.
     gc.freeze()
     gc.set_threshold(50_000, 10, 10)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _compile_each_statement_once():
+    with pytest.MonkeyPatch.context() as patch:
+        databases.share_compiled_statements(patch)
+        yield
 
 
 @pytest.fixture(autouse=True)
@@ -88,7 +102,7 @@ def sqlite_template(tmp_path_factory):
     return file
 
 
-@pytest.fixture(params=["sqlite", "postgresql"])
+@pytest.fixture(params=databases.ENGINES)
 def engine(request):
     return request.param
 
@@ -107,7 +121,7 @@ def new_site(request, tmp_path):
             else:
                 url = stack.enter_context(postgres.new_database(request.getfixturevalue("server"), template))
             simulator = stack.enter_context(Simulator(FastClock()))
-            yield stack.enter_context(contextlib.closing(Site(url, simulator, folder)))
+            yield stack.enter_context(contextlib.closing(Site(url, simulator, folder, forks=True)))
 
     return make
 
@@ -145,8 +159,13 @@ def kiwify(site):
     return site.add(Kiwify, 5, sales_since="2025-01-01")
 
 
+@pytest.fixture(scope="session")
+def _command():
+    return typer.main.get_command(app)
+
+
 @pytest.fixture
-def cli(monkeypatch, capsys):
+def cli(monkeypatch, capsys, _command):
     """Run the command line in this process. Pass a site first to use its settings."""
 
     def run(*arguments):
@@ -159,7 +178,7 @@ def cli(monkeypatch, capsys):
                 for name, value in site.environment().items():
                     patch.setenv(name, value)
             with pytest.raises(SystemExit) as ended:
-                app(list(map(str, arguments)), prog_name="kiwisync")
+                _command(list(map(str, arguments)), prog_name="kiwisync")
         for number, handler in handlers.items():
             signal.signal(number, handler)
         logging.root.setLevel(logging.WARNING)

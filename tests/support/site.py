@@ -20,6 +20,7 @@ from kiwisync.settings.model import Account, Settings
 from kiwisync.simulator import orders
 from kiwisync.store.database import Database
 from kiwisync.store.schema import metadata
+from tests.support import forked
 from tests.support.postgres import free_port
 
 PREFIXES = ("KIWISYNC_", *(f"{name.upper()}_" for name in PLATFORMS))
@@ -62,13 +63,13 @@ def wait_until(condition, seconds=60):
 
 
 class Site:
-    def __init__(self, url, simulator, folder):
+    def __init__(self, url, simulator, folder, forks=False):
         self.url, self.simulator, self.clock, self.folder = url, simulator, simulator.clock, Path(folder)
         self.is_sqlite = url.startswith("sqlite")
         self.upstreams, self.options, self.general = {}, {}, {}
         self.halt, self.python = Halt(), sys.executable
         self._stack = contextlib.ExitStack()
-        self._database = None
+        self._database, self._forks = None, forks and forked.IS_AVAILABLE
 
     def close(self):
         self._stack.close()
@@ -155,7 +156,7 @@ class Site:
         files = Path(self.database.path).parent.glob(f"{self.database.path.name}*") if self.is_sqlite else []
         # Read by another process: closing a SQLite file here would drop this one's locks on it.
         dump = "import sys; [sys.stdout.buffer.write(open(name, 'rb').read()) for name in sys.argv[1:]]"
-        raw = subprocess.check_output([sys.executable, "-c", dump, *filter(Path.is_file, files)])
+        raw = subprocess.check_output([sys.executable, "-S", "-c", dump, *filter(Path.is_file, files)])
         return (text + raw.decode(errors="ignore")).lower()
 
     def environment(self):
@@ -173,14 +174,19 @@ class Site:
         return variables
 
     def spawn(self, *arguments, prelude="", variables=None, **options):
-        """A real process. It is killed, at the latest, when the site closes."""
+        """Starts a real process, which is killed when the site closes.
+
+        A test with a prelude or with streams of its own may be about the start itself, so it gets a new interpreter.
+        """
         inherited = {name: value for name, value in os.environ.items() if not name.startswith(PREFIXES)}
-        process = subprocess.Popen(
-            [self.python, "-c", f"{prelude}\nfrom kiwisync.cli import main; main()", *map(str, arguments)],
-            **{"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, **options},
-            env=inherited | (self.environment() if variables is None else variables),
-            cwd=self.folder,
-        )
+        env = inherited | (self.environment() if variables is None else variables)
+        code, words = f"{prelude}\nfrom kiwisync.cli import main; main()", list(map(str, arguments))
+        is_plain = not prelude and all(name == "stdout" and hasattr(it, "fileno") for name, it in options.items())
+        if self._forks and is_plain and self.python == sys.executable:
+            process = forked.ForkedProcess(code, words, env, self.folder, **options)
+        else:
+            streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, **options}
+            process = subprocess.Popen([self.python, "-c", code, *words], **streams, env=env, cwd=self.folder)
         self._stack.enter_context(process)
         self._stack.callback(process.kill)
         return process
@@ -188,7 +194,7 @@ class Site:
     def serve(self, port=None, prelude="", command="serve"):
         port, log = port or free_port(), self._stack.enter_context((self.folder / "serve.log").open("a"))
         client = self._stack.enter_context(
-            httpx.Client(base_url=f"http://127.0.0.1:{port}", trust_env=False, timeout=20)
+            httpx.Client(base_url=f"http://127.0.0.1:{port}", trust_env=False, verify=False, timeout=20)
         )
         receiver = Receiver(self.spawn(command, "--port", port, stdout=log, prelude=prelude), client, port)
         wait_until(lambda: receiver.process.poll() is not None or receiver.health() == 200)
