@@ -81,6 +81,6 @@ def test_the_search_for_unknown_statuses_reads_only_its_index(site, kiwify):
     with site.database.read() as connection:
         sa.event.listen(connection, "before_cursor_execute", lambda *call: sent.append(call[2:4]))
         problems.unknown_statuses(connection, "kiwify")
-        ((query, parameters),) = sent
+        ((query, parameters),) = [it for it in sent if "FROM sales" in it[0]]
         plan = connection.exec_driver_sql(f"EXPLAIN {'QUERY PLAN' * site.is_sqlite} {query}", parameters).all()
     assert "sales_of_unknown_status" in str(plan)

@@ -99,7 +99,7 @@ def test_webhooks_land_while_a_run_holds_the_account(site):
     kiwify = site.add(Kiwify, 2, webhook_token=TOKEN)
     kiwify.fail("stall", path="/products")
     site.spawn("sync", "--only", "products")
-    wait_until(lambda: len(kiwify.requests) == 2)
+    wait_until(lambda: any(request.path == "/products" for request in kiwify.requests))
     assert site.serve().post(order(kiwify)) == 200
     wait_until(lambda: site.count("sales") == 1)
 

@@ -159,7 +159,7 @@ def test_the_money_of_stored_sales_is_dated_with_no_history(old, cli):
     assert set(noted) <= {old.marked.logged}  # which the release had booked wrongly
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize("old", [version for version in releases.VERSIONS if version != HEAD], indirect=True)
 def test_what_an_older_process_writes_after_the_upgrade_is_stopped_or_filled_in_later(old, cli):
     old.options["kiwify"]["webhook_token"] = TOKEN
     old.execute("UPDATE sync_accounts SET holder = 'an older sync'")

@@ -81,6 +81,8 @@ def _run(code, arguments, env, cwd, output):
     os.dup2(output, 1)
     os.dup2(output, 2)
     os.close(output)
+    # The inherited stream objects remember what kind of file they were opened on.
+    sys.stdout, sys.stderr = (os.fdopen(number, "w", buffering=1, closefd=False) for number in (1, 2))
     os.chdir(cwd)
     os.environ.clear()
     os.environ.update(env)
