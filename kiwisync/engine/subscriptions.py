@@ -29,12 +29,12 @@ def catch_up(run: Run, size: int = BATCH) -> None:
     if run.job.dry_run or "sales" not in run.platform.stream_names:
         return
     while is_behind(run):
-        take_turn(run, size)
+        recompute_batch(run, size)
         if run.job.runtime.halt.is_set() and is_behind(run):
             raise Stopped
 
 
-def take_turn(run: Run, size: int) -> None:
+def recompute_batch(run: Run, size: int) -> None:
     """Recompute one batch in a transaction of its own."""
     isolation.transact(run, lambda connection: step(run, connection, size))
 
@@ -48,7 +48,7 @@ def step(run: Run, connection: sa.Connection, size: int) -> bool:
     """Recompute one batch in the caller's transaction, and return whether there was anything to do."""
     items, backlog = _next_items(run, connection, size)
     admitted, culprits = run.suspects.admit(items, lambda item: item)
-    rework(run, connection, admitted, backlog)
+    recompute(run, connection, admitted, backlog)
     if culprits:
         _set_aside(run, connection, culprits)
     return bool(items)
@@ -84,7 +84,7 @@ def _next_items(run: Run, connection: sa.Connection, size: int) -> tuple[list[It
     return [item for at, item in due() if at < min(as_of, run.job.runtime.clock.now())], backlog
 
 
-def rework(run: Run, connection: sa.Connection, items: Collection[Item], backlog: Backlog | None = None) -> None:
+def recompute(run: Run, connection: sa.Connection, items: Collection[Item], backlog: Backlog | None = None) -> None:
     """Recompute and store the subscriptions of the subscribers whom these items concern."""
     if not items:
         return

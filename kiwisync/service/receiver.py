@@ -27,7 +27,7 @@ from kiwisync.store.state.health import HEARTBEAT_SECONDS
 log = logging.getLogger(__name__)
 
 _GROUP = 500
-_REWORKED_A_TURN = 200
+_RECOMPUTE_BATCH = 200
 _RETRY_SECONDS = 1.0
 _REFUSALS_SECONDS = 10.0
 """The count of refused requests is saved at most this often, so that a flood of them cannot load the database."""
@@ -186,7 +186,7 @@ class Receiver:
         # A new delivery shows that time has passed, which can change other subscriptions. A few are updated per turn.
         behind = {run for run in behind if subscriptions.is_behind(run)}
         for run in behind:
-            subscriptions.take_turn(run, _REWORKED_A_TURN)
+            subscriptions.recompute_batch(run, _RECOMPUTE_BATCH)
             self._news.set()
         return behind
 

@@ -16,7 +16,7 @@ NOON = datetime(2025, 3, 10, 15, 0, tzinfo=UTC)
 MONTH = timedelta(days=30)
 
 
-class Member:
+class Subscriber:
     """One subscriber, and the sales and deliveries that tell their story."""
 
     def __init__(self, kiwify):
@@ -40,8 +40,8 @@ class Member:
 
 
 @pytest.fixture
-def member(kiwify):
-    return Member(kiwify)
+def subscriber(kiwify):
+    return Subscriber(kiwify)
 
 
 def states(site):
@@ -61,24 +61,24 @@ def states(site):
         ("chargeback", "chargedback", "disputed"),
     ],
 )
-def test_each_event_gives_one_transaction_in_any_form(site, member, event, status, normalised):
-    sale = member.charge(status=status)
+def test_each_event_gives_one_transaction_in_any_form(site, subscriber, event, status, normalised):
+    sale = subscriber.charge(status=status)
     query = "SELECT id, subscription_id, status, raw_status, charge_amount FROM subscription_transactions"
     expected = [sale["id"], "sub-1", normalised, status, sale["payment"]["charge_amount"] / 100]
-    wrapped = {"url": "https://hooks.example/x?token=s3cr3t", "signature": "ab", "order": member.hook(sale, event)}
-    for payload in (wrapped, member.hook(sale, event), orders.normalized(sale, member.state()), sale):
+    wrapped = {"url": "https://hooks.example/x?token=s3cr3t", "signature": "ab", "order": subscriber.hook(sale, event)}
+    for payload in (wrapped, subscriber.hook(sale, event), orders.normalized(sale, subscriber.state()), sale):
         assert not site.load(payload).needs_attention
         assert list(map(plain, site.one(query))) == expected
     assert (site.count("buyers"), states(site), "s3cr3t" in site.everything()) == (1, ["booked"] * 2, False)
 
 
-def test_native_times_are_brasilia_time_until_the_api_gives_milliseconds(site, member):
-    sale = member.kiwify.add_sale(NOON + timedelta(seconds=31.5), status="refused")
+def test_native_times_are_brasilia_time_until_the_api_gives_milliseconds(site, subscriber):
+    sale = subscriber.kiwify.add_sale(NOON + timedelta(seconds=31.5), status="refused")
     site.general["timezone"] = "Asia/Tokyo"
-    site.load(orders.webhook(sale, member.kiwify.store_id) | {"pix_expiration": "11/03/2025 09:30"})
+    site.load(orders.webhook(sale, subscriber.kiwify.store_id) | {"pix_expiration": "11/03/2025 09:30"})
     created, expires, day = site.one("SELECT created_at, pix_expiration, sale_date FROM sales")
     assert (plain(created), plain(expires), str(day)) == (NOON, NOON + timedelta(hours=21.5), "2025-03-11")
-    site.load(sale, member.hook(member.at(sale, "paid", 600)))
+    site.load(sale, subscriber.hook(subscriber.at(sale, "paid", 600)))
     assert list(map(plain, site.one("SELECT created_at, status FROM sales"))) == [plain(sale["created_at"]), "paid"]
 
 
@@ -91,87 +91,90 @@ def test_the_api_replaces_a_webhooks_splits_without_counting_them_twice(site, ki
 
 
 @pytest.mark.parametrize("seconds", [25, 9000])
-def test_a_late_paid_never_undoes_a_refund(site, member, seconds):
-    sale = member.charge()
-    refunded = member.at(sale, "refunded", 22)
-    for payload in (member.hook(refunded), refunded):
+def test_a_late_paid_never_undoes_a_refund(site, subscriber, seconds):
+    sale = subscriber.charge()
+    refunded = subscriber.at(sale, "refunded", 22)
+    for payload in (subscriber.hook(refunded), refunded):
         site.load(payload)
-        site.load(member.hook(member.at(sale, "paid", seconds)), orders.normalized(member.at(sale, "paid", seconds)))
+        site.load(
+            subscriber.hook(subscriber.at(sale, "paid", seconds)),
+            orders.normalized(subscriber.at(sale, "paid", seconds)),
+        )
         assert site.one("SELECT status FROM sales") == "refunded"
 
 
 @pytest.mark.parametrize("dated", [True, False])
-def test_a_refund_in_the_same_minute_as_the_apis_paid_applies(site, member, dated):
-    sale = member.at(member.charge(), "paid", 50 if dated else 500)
-    refund = member.hook(member.at(sale, "refunded", 55))
+def test_a_refund_in_the_same_minute_as_the_apis_paid_applies(site, subscriber, dated):
+    sale = subscriber.at(subscriber.charge(), "paid", 50 if dated else 500)
+    refund = subscriber.hook(subscriber.at(sale, "refunded", 55))
     site.load(sale)
     site.load(refund if dated else refund | {"updated_at": None, "refunded_at": None})
     site.load(sale)
     assert site.one("SELECT status FROM sales") == "refunded"
 
 
-def test_only_the_api_can_say_that_a_dispute_was_won(site, member):
-    sale = member.charge()
-    site.load(member.hook(member.at(sale, "chargedback", 600)), member.at(sale, "paid", 9000))
+def test_only_the_api_can_say_that_a_dispute_was_won(site, subscriber):
+    sale = subscriber.charge()
+    site.load(subscriber.hook(subscriber.at(sale, "chargedback", 600)), subscriber.at(sale, "paid", 9000))
     assert site.one("SELECT status FROM sales") == "paid"
 
 
-def test_a_renewals_two_events_count_once_and_keep_the_later_next_payment(site, member):
-    first, renewal = member.charge(), member.charge(1)
-    site.load(member.hook(first), member.hook(renewal, "subscription_renewed", due=2))
-    site.load(member.hook(member.at(renewal, "paid", MONTH.total_seconds() + 90), due=1))
+def test_a_renewals_two_events_count_once_and_keep_the_later_next_payment(site, subscriber):
+    first, renewal = subscriber.charge(), subscriber.charge(1)
+    site.load(subscriber.hook(first), subscriber.hook(renewal, "subscription_renewed", due=2))
+    site.load(subscriber.hook(subscriber.at(renewal, "paid", MONTH.total_seconds() + 90), due=1))
     assert site.one("SELECT sum(paid_sales) FROM bi_daily_sales") == 2
     assert plain(site.one("SELECT next_payment FROM customer_subscriptions")) == NOON + 2 * MONTH
 
 
-def test_a_subscription_goes_from_active_to_late_to_active_to_cancelled(site, member):
-    paid, failed, again = member.charge(), member.charge(1, "refused"), member.charge(2)
+def test_a_subscription_goes_from_active_to_late_to_active_to_cancelled(site, subscriber):
+    paid, failed, again = subscriber.charge(), subscriber.charge(1, "refused"), subscriber.charge(2)
     for payload, status in (
-        (member.hook(paid), "active"),
-        (member.hook(failed, "subscription_late", status="waiting_payment"), "late"),
-        (member.hook(again, due=3), "active"),
-        (member.hook(again, "subscription_canceled", status="canceled", due=3), "canceled"),
-        (member.hook(again, "subscription_renewed", due=3), "canceled"),
+        (subscriber.hook(paid), "active"),
+        (subscriber.hook(failed, "subscription_late", status="waiting_payment"), "late"),
+        (subscriber.hook(again, due=3), "active"),
+        (subscriber.hook(again, "subscription_canceled", status="canceled", due=3), "canceled"),
+        (subscriber.hook(again, "subscription_renewed", due=3), "canceled"),
     ):
         site.load(payload)
         assert site.one("SELECT status FROM customer_subscriptions") == status
 
 
-def test_a_cancellation_without_an_update_time_still_comes_after_its_order(site, member):
-    sale = member.at(member.charge(), "paid", 200)
-    cancelled = member.hook(sale, "subscription_canceled", status="canceled") | {
+def test_a_cancellation_without_an_update_time_still_comes_after_its_order(site, subscriber):
+    sale = subscriber.at(subscriber.charge(), "paid", 200)
+    cancelled = subscriber.hook(sale, "subscription_canceled", status="canceled") | {
         "updated_at": None,
         "approved_date": None,
     }
-    site.load(member.hook(sale), cancelled)
+    site.load(subscriber.hook(sale), cancelled)
     assert site.one("SELECT status FROM customer_subscriptions") == "canceled"
 
 
-def test_waiting_for_a_first_payment_is_not_being_late(site, member):
-    first = member.charge(0, "waiting_payment")
-    site.load(member.hook(first, status="waiting_payment"))
+def test_waiting_for_a_first_payment_is_not_being_late(site, subscriber):
+    first = subscriber.charge(0, "waiting_payment")
+    site.load(subscriber.hook(first, status="waiting_payment"))
     assert site.one("SELECT status FROM customer_subscriptions") == "waiting_payment"
-    renewal = member.hook(member.charge(1, "waiting_payment"), status="waiting_payment")
-    site.load(member.hook(member.at(first, "paid", 200)), renewal)
+    renewal = subscriber.hook(subscriber.charge(1, "waiting_payment"), status="waiting_payment")
+    site.load(subscriber.hook(subscriber.at(first, "paid", 200)), renewal)
     assert site.one("SELECT status FROM customer_subscriptions") == "late"
 
 
-def test_a_file_that_holds_both_an_order_and_its_bare_cancellation_needs_no_attention(site, member):
-    sale = member.charge()
+def test_a_file_that_holds_both_an_order_and_its_bare_cancellation_needs_no_attention(site, subscriber):
+    sale = subscriber.charge()
     bare = {"order_id": sale["id"], "webhook_event_type": "subscription_canceled", "updated_at": "2025-03-20 10:00"}
-    assert (site.load(bare, member.hook(sale)).needs_attention, states(site)) == (False, ["booked"] * 2)
+    assert (site.load(bare, subscriber.hook(sale)).needs_attention, states(site)) == (False, ["booked"] * 2)
 
 
-def test_a_cancellation_is_not_a_payment(site, member):
-    sale = member.charge()
-    site.load(member.hook(sale, "subscription_canceled", status="canceled"))
+def test_a_cancellation_is_not_a_payment(site, subscriber):
+    sale = subscriber.charge()
+    site.load(subscriber.hook(sale, "subscription_canceled", status="canceled"))
     assert (site.count("sales"), site.one("SELECT status FROM customer_subscriptions")) == (0, "canceled")
     site.load(sale)
     assert site.one("SELECT subscription_id FROM sales") == "sub-1"
 
 
-def test_a_cancellation_that_names_only_its_order_waits_for_that_order(site, member):
-    sale, until = member.charge(), invent.iso(NOON + MONTH)
+def test_a_cancellation_that_names_only_its_order_waits_for_that_order(site, subscriber):
+    sale, until = subscriber.charge(), invent.iso(NOON + MONTH)
     state = {
         "status": "canceled",
         "next_payment": until,
@@ -180,18 +183,18 @@ def test_a_cancellation_that_names_only_its_order_waits_for_that_order(site, mem
     partial = {"order_id": sale["id"], "webhook_event_type": "subscription_canceled", "Subscription": state}
     assert site.load({"order": partial}).needs_attention
     assert (states(site), site.open_problems(), site.count("sales")) == (["unlinked"], ["set_aside"], 0)
-    site.load(member.hook(sale))
+    site.load(subscriber.hook(sale))
     status, access = site.one("SELECT status, access_until FROM customer_subscriptions")
     assert (status, plain(access), site.open_problems()) == ("canceled", NOON + MONTH, [])
     assert site.one("SELECT status FROM sales") == "paid"
 
 
 @pytest.mark.parametrize("knows_its_store", [True, False])
-def test_the_dashboards_test_deliveries_are_never_booked(site, member, knows_its_store):
-    sale = member.charge()
+def test_the_dashboards_test_deliveries_are_never_booked(site, subscriber, knows_its_store):
+    sale = subscriber.charge()
     sale["product"]["name"] = "Example product"
-    cart = orders.abandoned_cart(member.kiwify.random, member.club | sale["product"], "random", NOON, 1)
-    tests = [member.hook(sale) | {"store_id": "random"}, orders.normalized(sale, member.state()), cart]
+    cart = orders.abandoned_cart(subscriber.kiwify.random, subscriber.club | sale["product"], "random", NOON, 1)
+    tests = [subscriber.hook(sale) | {"store_id": "random"}, orders.normalized(sale, subscriber.state()), cart]
     if not knows_its_store:
         site.upstreams.clear()
     assert not site.load(*tests).needs_attention
@@ -199,26 +202,26 @@ def test_the_dashboards_test_deliveries_are_never_booked(site, member, knows_its
     assert (states(site), any(site.snapshot().values())) == (["test"] * 3, False)
 
 
-def test_another_stores_delivery_waits_until_the_api_confirms_the_sale(site, member):
-    ours, theirs = member.charge(), member.charge(1)
-    member.kiwify.sales.remove(theirs["id"])
-    site.load(*(member.hook(sale) | {"store_id": "co-producer"} for sale in (ours, theirs)))
+def test_another_stores_delivery_waits_until_the_api_confirms_the_sale(site, subscriber):
+    ours, theirs = subscriber.charge(), subscriber.charge(1)
+    subscriber.kiwify.sales.remove(theirs["id"])
+    site.load(*(subscriber.hook(sale) | {"store_id": "co-producer"} for sale in (ours, theirs)))
     assert (states(site), site.count("sales"), site.count("customer_subscriptions")) == (["held"] * 2, 0, 0)
     site.sync()
     assert sorted(states(site)) == ["booked", "held"]
     assert site.one("SELECT id, subscription_id FROM sales") == (ours["id"], "sub-1")
 
 
-def test_a_sale_known_only_by_webhook_does_not_upset_the_counts(site, member):
-    sale = member.charge()
-    member.kiwify.sales.remove(sale["id"])
-    site.load(member.hook(sale))
+def test_a_sale_known_only_by_webhook_does_not_upset_the_counts(site, subscriber):
+    sale = subscriber.charge()
+    subscriber.kiwify.sales.remove(sale["id"])
+    site.load(subscriber.hook(sale))
     assert (site.sync().needs_attention, bool(site.one("SELECT confirmed FROM sales"))) == (False, False)
 
 
-def test_abandoned_carts_in_both_forms(site, member):
-    native = orders.abandoned_cart(member.kiwify.random, member.club, member.kiwify.store_id, NOON, 7)
-    relayed = orders.normalized(member.charge())
+def test_abandoned_carts_in_both_forms(site, subscriber):
+    native = orders.abandoned_cart(subscriber.kiwify.random, subscriber.club, subscriber.kiwify.store_id, NOON, 7)
+    relayed = orders.normalized(subscriber.charge())
     del relayed["order"]
     for _ in range(2):
         site.load(native, relayed, relayed | {"checkout": {"id": "C-1"}})
@@ -226,8 +229,8 @@ def test_abandoned_carts_in_both_forms(site, member):
     assert (len(rows), site.count("abandoned_carts"), site.count("sales")) == (1, 3, 0)
 
 
-def test_every_field_of_a_normalised_event_that_can_carry_a_value_reaches_a_column(site, member):
-    event = orders.normalized(member.charge(), member.state())
+def test_every_field_of_a_normalised_event_that_can_carry_a_value_reaches_a_column(site, subscriber):
+    event = orders.normalized(subscriber.charge(), subscriber.state())
     words = iter(f"valor-{number}-" for number in range(99))
     parts = ("street", "number", "complement", "neighborhood", "city", "state", "country", "postal_code")
     method = (
@@ -258,9 +261,9 @@ def test_every_field_of_a_normalised_event_that_can_carry_a_value_reaches_a_colu
     assert plain(site.one("SELECT payment_expiration FROM sales")).timestamp() == 1900000000
 
 
-def test_a_normalised_event_does_not_overrule_the_currency_of_the_net(site, member):
-    sale = member.charge() | {"currency": "USD", "net_amount": 500}
-    site.load(sale, orders.normalized(member.at(sale, "refunded", 900)))
+def test_a_normalised_event_does_not_overrule_the_currency_of_the_net(site, subscriber):
+    sale = subscriber.charge() | {"currency": "USD", "net_amount": 500}
+    site.load(sale, orders.normalized(subscriber.at(sale, "refunded", 900)))
     assert site.one("SELECT status, net_amount_cents, currency, charge_currency FROM sales") == (
         "refunded",
         500,
@@ -269,16 +272,16 @@ def test_a_normalised_event_does_not_overrule_the_currency_of_the_net(site, memb
     )
 
 
-def test_a_paid_sale_whose_net_is_not_known_yet_is_counted_as_such(site, member):
-    sale, query = member.charge(), "SELECT paid_sales, paid_sales_without_net FROM bi_daily_sales"
+def test_a_paid_sale_whose_net_is_not_known_yet_is_counted_as_such(site, subscriber):
+    sale, query = subscriber.charge(), "SELECT paid_sales, paid_sales_without_net FROM bi_daily_sales"
     site.load(orders.normalized(sale))
     assert site.one(query) == (1, 1)
     site.load(sale)
     assert site.one(query) == (1, 0)
 
 
-def test_an_unmappable_delivery_is_kept_and_can_be_replayed(site, member):
-    delivery = member.hook(member.charge())
+def test_an_unmappable_delivery_is_kept_and_can_be_replayed(site, subscriber):
+    delivery = subscriber.hook(subscriber.charge())
     delivery["Commissions"]["my_commission"] = "muito"
     assert site.load(delivery).needs_attention
     assert (states(site), site.open_problems(), site.count("sales")) == (["set_aside"], ["set_aside"], 0)
@@ -287,21 +290,21 @@ def test_an_unmappable_delivery_is_kept_and_can_be_replayed(site, member):
     assert (states(site), site.open_problems(), site.one("SELECT net_amount_cents FROM sales")) == (["booked"], [], 900)
 
 
-def story(member):
-    waiting = member.charge(status="waiting_payment")
-    paid = member.at(waiting, "paid", 41)
-    asked, refunded = member.at(paid, "refund_requested", 44), member.at(paid, "refunded", 58)
-    failed, renewal = member.charge(1, "refused"), member.charge(2)
-    anonymous = member.hook(paid) | {"Customer": None, "TrackingParameters": {"src": "bio"}}
+def story(subscriber):
+    waiting = subscriber.charge(status="waiting_payment")
+    paid = subscriber.at(waiting, "paid", 41)
+    asked, refunded = subscriber.at(paid, "refund_requested", 44), subscriber.at(paid, "refunded", 58)
+    failed, renewal = subscriber.charge(1, "refused"), subscriber.charge(2)
+    anonymous = subscriber.hook(paid) | {"Customer": None, "TrackingParameters": {"src": "bio"}}
     short = {key: asked[key] for key in ("id", "status", "created_at", "updated_at", "net_amount", "currency")}
     partial = {"order_id": renewal["id"], "webhook_event_type": "subscription_canceled"}
     return [
         *(waiting, paid, short, renewal, anonymous),
-        *(member.hook(sale) for sale in (waiting, paid, refunded)),
-        *(orders.normalized(sale, member.state()) for sale in (paid, refunded, failed)),
-        member.hook(failed, "subscription_late", status="waiting_payment"),
-        member.hook(renewal, due=2) | {"store_id": "co-producer"},
-        member.hook(renewal, "subscription_renewed", due=3),
+        *(subscriber.hook(sale) for sale in (waiting, paid, refunded)),
+        *(orders.normalized(sale, subscriber.state()) for sale in (paid, refunded, failed)),
+        subscriber.hook(failed, "subscription_late", status="waiting_payment"),
+        subscriber.hook(renewal, due=2) | {"store_id": "co-producer"},
+        subscriber.hook(renewal, "subscription_renewed", due=3),
         partial | {"Subscription": {"next_payment": invent.iso(NOON + 3 * MONTH)}},
     ]
 
@@ -313,7 +316,7 @@ def test_any_order_and_repetition_gives_the_same_tables(new_site, engine, data):
     with new_site(engine) as one, new_site(engine) as other:
         kiwify = one.add(Kiwify, 2)
         other.upstreams, other.options = one.upstreams, one.options
-        payloads = story(Member(kiwify))
+        payloads = story(Subscriber(kiwify))
         left_out = data.draw(st.sets(st.integers(0, len(payloads) - 1), max_size=6))
         chosen = [payload for index, payload in enumerate(payloads) if index not in left_out]
         one.load(*chosen)
@@ -324,16 +327,16 @@ def test_any_order_and_repetition_gives_the_same_tables(new_site, engine, data):
         assert other.run("replay").updated == 0
 
 
-def test_once_the_api_shows_the_same_status_its_amounts_win_over_a_later_delivery(site, member):
-    sale = member.charge() | {"currency": "USD", "net_amount": 1650}
-    theirs = member.hook(member.at(sale, "paid", 90) | {"currency": "BRL", "net_amount": 9000})
+def test_once_the_api_shows_the_same_status_its_amounts_win_over_a_later_delivery(site, subscriber):
+    sale = subscriber.charge() | {"currency": "USD", "net_amount": 1650}
+    theirs = subscriber.hook(subscriber.at(sale, "paid", 90) | {"currency": "BRL", "net_amount": 9000})
     site.load(sale, theirs | {"store_id": "co-producer"})
     assert site.one("SELECT net_amount_cents, currency, subscription_id FROM sales") == (1650, "USD", "sub-1")
 
 
-def test_a_dispute_won_after_an_undated_chargeback_arrived_is_paid_again(site, member):
-    sale = member.charge()
-    site.load(sale, member.hook(member.at(sale, "chargedback", 600)) | {"updated_at": None})
+def test_a_dispute_won_after_an_undated_chargeback_arrived_is_paid_again(site, subscriber):
+    sale = subscriber.charge()
+    site.load(sale, subscriber.hook(subscriber.at(sale, "chargedback", 600)) | {"updated_at": None})
     site.load(sale | {"updated_at": invent.iso(site.clock.now())})
     assert site.one("SELECT status FROM sales") == "chargedback"
     site.clock.advance(days=5)
@@ -346,16 +349,16 @@ def test_a_dispute_won_after_an_undated_chargeback_arrived_is_paid_again(site, m
 
 
 @pytest.mark.parametrize(("store", "rows"), [({}, 2), ({"id": "partner"}, 1)])
-def test_equal_shares_are_two_unless_they_name_the_same_partner(site, member, store, rows):
-    delivery = member.hook(member.charge())
+def test_equal_shares_are_two_unless_they_name_the_same_partner(site, subscriber, store, rows):
+    delivery = subscriber.hook(subscriber.charge())
     delivery["Commissions"]["commissioned_stores"] = [{"type": "coproducer", "value": "800", **store}] * 2
     site.load(delivery)
     assert site.column("SELECT amount_cents FROM sale_splits") == [800] * rows
 
 
-def test_an_order_that_can_neither_create_nor_find_its_sale_is_reported_and_still_counts_later(site, member):
-    sale = member.charge()
-    refund = member.hook(member.at(sale, "refunded", 900)) | {"created_at": None}
+def test_an_order_that_can_neither_create_nor_find_its_sale_is_reported_and_still_counts_later(site, subscriber):
+    sale = subscriber.charge()
+    refund = subscriber.hook(subscriber.at(sale, "refunded", 900)) | {"created_at": None}
     assert (site.load(refund).needs_attention, site.count("sales"), states(site)) == (True, 0, ["set_aside"])
     site.load(sale)
     assert site.one("SELECT status FROM sales") == "refunded"
@@ -363,30 +366,30 @@ def test_an_order_that_can_neither_create_nor_find_its_sale_is_reported_and_stil
     assert (states(site), site.open_problems()) == (["booked"], [])
 
 
-def test_an_unreadable_field_of_a_cancellation_is_noted(site, member):
-    delivery = member.hook(member.charge(), "subscription_canceled", status="canceled")
+def test_an_unreadable_field_of_a_cancellation_is_noted(site, subscriber):
+    delivery = subscriber.hook(subscriber.charge(), "subscription_canceled", status="canceled")
     delivery["Subscription"]["customer_access"] = {"access_until": "em breve"}
     site.load(delivery)
     assert site.open_problems() == ["unreadable_field"]
 
 
-def test_relayed_carts_without_an_e_mail_stay_apart(site, member):
-    cart = orders.normalized(member.charge())
+def test_relayed_carts_without_an_e_mail_stay_apart(site, subscriber):
+    cart = orders.normalized(subscriber.charge())
     del cart["order"]
     site.load(*(cart | {"customer": {"name": name, "email": None}} for name in ("Uma", "Outra", "Uma")))
     assert site.column("SELECT name FROM abandoned_carts ORDER BY 1") == ["Outra", "Uma"]
 
 
-def test_a_relayed_event_may_come_wrapped(site, member):
-    site.load({"event": "order.paid", "data": orders.normalized(member.charge())})
+def test_a_relayed_event_may_come_wrapped(site, subscriber):
+    site.load({"event": "order.paid", "data": orders.normalized(subscriber.charge())})
     assert site.one("SELECT status FROM sales") == "paid"
 
 
-def test_a_held_order_is_stale_until_a_sync_has_looked_for_it(site, member, cli):
-    sale = member.charge()
-    member.kiwify.sales.remove(sale["id"])
+def test_a_held_order_is_stale_until_a_sync_has_looked_for_it(site, subscriber, cli):
+    sale = subscriber.charge()
+    subscriber.kiwify.sales.remove(sale["id"])
     site.clock.advance(days=-2)
-    site.load(member.hook(sale) | {"store_id": "producer"})
+    site.load(subscriber.hook(sale) | {"store_id": "producer"})
     site.clock.advance(days=2)
     for stale in (True, False):
         streams = cli(site, "status", "--max-age", "1d", "--json").json()["streams"]
@@ -394,9 +397,9 @@ def test_a_held_order_is_stale_until_a_sync_has_looked_for_it(site, member, cli)
         site.sync()
 
 
-def test_a_relayed_event_of_a_real_example_product_is_booked_once_the_api_shows_its_sale(site, member):
-    member.club["name"] = "Example product"
-    site.load(orders.normalized(member.charge(), member.state()))
+def test_a_relayed_event_of_a_real_example_product_is_booked_once_the_api_shows_its_sale(site, subscriber):
+    subscriber.club["name"] = "Example product"
+    site.load(orders.normalized(subscriber.charge(), subscriber.state()))
     site.sync()
     assert states(site) == ["test"]
     site.run("replay")

@@ -11,7 +11,7 @@ from kiwisync.errors import DatabaseError
 from kiwisync.mapping import values
 from kiwisync.simulator import orders
 from kiwisync.simulator.kiwify import Kiwify
-from tests.engine.test_deliveries import NOON, Member, states
+from tests.engine.test_deliveries import NOON, Subscriber, states
 
 TOO_WIDE = 2**70
 """For a column of either database."""
@@ -28,8 +28,8 @@ def sell(kiwify, number):
 
 
 def with_huge_price(kiwify):
-    member = Member(kiwify)
-    delivery = member.hook(member.charge())
+    subscriber = Subscriber(kiwify)
+    delivery = subscriber.hook(subscriber.charge())
     delivery["Commissions"] |= {"product_base_price": 2**63 - 1, "kiwify_fee": 2**63 // 10}
     delivery["Subscription"]["plan"]["frequency"] = "weekly"
     return delivery
@@ -80,9 +80,9 @@ def test_a_product_that_the_database_refuses_is_set_aside_until_it_is_mended(sit
 
 
 def test_a_subscription_that_cannot_be_worked_out_is_reported_until_it_can(site, kiwify, monkeypatch):
-    member, build = Member(kiwify), subscriptions.build_timelines
-    bad = member.charge()
-    kiwify.add_sale(NOON, member.club, status="paid", plan=member.plan, buyer=8)
+    subscriber, build = Subscriber(kiwify), subscriptions.build_timelines
+    bad = subscriber.charge()
+    kiwify.add_sale(NOON, subscriber.club, status="paid", plan=subscriber.plan, buyer=8)
 
     def failing(everyone, *rest):
         if any(charge.sale_id == bad["id"] for it in everyone for charge in it.charges):
@@ -115,14 +115,14 @@ def leaves(node):
 
 @pytest.mark.parametrize("seed", range(2))
 def test_no_extreme_value_blocks_another_delivery_or_a_view(site, kiwify, seed):
-    rng, member = random.Random(seed), Member(kiwify)
+    rng, subscriber = random.Random(seed), Subscriber(kiwify)
     numbers = [2**63 - 1, -(2**63), 10**12 - 1, 1 - 10**12, 2**31, 0, 1e308]
     times = ["0001-01-01 00:00", "1001-01-01T00:00:00Z", "9998-12-31T23:59:59Z", "9999-12-31 23:59"]
     texts = [rng.randbytes(9000).hex(), "\0", ""]
     odd = []
     for index in range(60):
-        sale = kiwify.add_sale(NOON, member.club, status="paid", plan=member.plan, buyer=index // 2)
-        state = orders.subscription(f"sub-{index // 2}", member.plan, NOON, NOON + timedelta(days=30), "active")
+        sale = kiwify.add_sale(NOON, subscriber.club, status="paid", plan=subscriber.plan, buyer=index // 2)
+        state = orders.subscription(f"sub-{index // 2}", subscriber.plan, NOON, NOON + timedelta(days=30), "active")
         odd.append(copy.deepcopy(orders.webhook(sale, kiwify.store_id, None, state)))
         for node, key in rng.sample(list(leaves(odd[-1])), 6):
             is_time = str(node[key]).startswith("2025-")

@@ -57,15 +57,15 @@ class Population:
         self.site.load(self._cart)  # books whatever is waiting
 
     def errors(self):
-        members = dict(self.site.rows("SELECT sale_id, member FROM sync_subscription_charges"))
+        subscribers = dict(self.site.rows("SELECT sale_id, member FROM sync_subscription_charges"))
         moved = Counter()
-        for member, month, cents in self.site.rows("SELECT member, month, mrr_cents FROM sync_mrr_movements"):
-            moved[member, plain(month)] += cents
+        for subscriber, month, cents in self.site.rows("SELECT member, month, mrr_cents FROM sync_mrr_movements"):
+            moved[subscriber, plain(month)] += cents
         found = []
         for buyer, life in enumerate(self.lives):
-            own, stored = {members.get(sale_id) for sale_id in life.sale_ids}, 0
+            own, stored = {subscribers.get(sale_id) for sale_id in life.sale_ids}, 0
             for month, end in self.month_ends.items():
-                stored += sum(moved[member, month] for member in own)
+                stored += sum(moved[subscriber, month] for subscriber in own)
                 if stored != life.mrr_at(end):
                     is_in_doubt = any(since <= end <= until for since, until in life.doubts)
                     found.append(Error(buyer, month, stored, life.mrr_at(end), is_in_doubt))

@@ -90,7 +90,7 @@ def process(
     live = [outcomes[row.id] for row in admitted if row.is_live and outcomes[row.id].state == inbox.PROCESSED]
     lost_deliveries.record_delivered_payments(connection, run.name, [it for each in live for it in each.records], now)
     if run.stream != "payloads":  # A replay updates all subscriptions at its end, when their charges are stored.
-        subscriptions.rework(run, connection, queued)
+        subscriptions.recompute(run, connection, queued)
     settled = {f"delivery-{key}" for key, outcome in outcomes.items() if outcome.state not in FAULTY}
     reporting.close(run, connection, lambda key, _: key.stream == "webhooks" and key.record_id in settled, still_open())
     inbox.save_states(connection, {key: outcome.state for key, outcome in outcomes.items()}, now)

@@ -34,7 +34,7 @@ class Poller:
             news += map_items(run, stream.fetch_ids(reading, list(requests)))
 
         def write(connection: sa.Connection) -> bulk.Answer[bool]:
-            subscriptions.rework(run, connection, writing.store(run, connection, news, "api"))
+            subscriptions.recompute(run, connection, writing.store(run, connection, news, "api"))
             positions.clear_rereads(connection, run.name, stream.name, requests)
             return inbox.ask_processable(connection, run.name)
 

@@ -63,7 +63,7 @@ def subscriber_key(product_id: str | None, buyer: str) -> str:
 
 
 def group(
-    webhook: Iterable[WebhookSubscription],
+    from_webhooks: Iterable[WebhookSubscription],
     events: Iterable[SubscriptionEvent],
     charges: Iterable[Charge],
     rows: Iterable[ExportedSubscription],
@@ -73,7 +73,7 @@ def group(
     A charge goes to the subscription that a webhook links it to. Failing that, it goes to its subscriber's latest
     subscription that had begun by then. A subscriber who has only charges gets an estimated subscription.
     """
-    known = {item.id: Subscription(item) for item in sorted(webhook, key=lambda item: item.id)}
+    known = {item.id: Subscription(item) for item in sorted(from_webhooks, key=lambda item: item.id)}
     owners: dict[str, str] = {}
     for event in sorted((it for it in events if it.subscription_id in known), key=_in_order):
         known[event.subscription_id].events.append(event)
