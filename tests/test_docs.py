@@ -73,7 +73,6 @@ def comparable(rows):
     return sorted(repr([round(float(v), 4) if isinstance(v, int | float) else v for v in row]) for row in values)
 
 
-@pytest.mark.slow
 def test_every_query_and_view_gives_the_same_rows_on_both_databases(new_site):
     queries = [
         query

@@ -25,7 +25,6 @@ def test_version(cli):
 
 
 @pytest.mark.parametrize("stream", ["stdout", "stderr"])
-@pytest.mark.slow
 def test_a_reader_that_has_left_changes_neither_the_work_nor_the_exit_code(new_site, stream):
     with new_site("sqlite", migrated=False) as site:
         site.add(Kiwify, name="good")

@@ -10,6 +10,8 @@ import pytest
 
 from kiwisync.simulator.kiwify import Kiwify
 
+pytestmark = pytest.mark.databases("either")
+
 # A test run in the background of a shell inherits an ignored SIGINT.
 FOREGROUND = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
 
@@ -48,6 +50,7 @@ def test_ctrl_c_ends_an_import_that_waits_for_its_input(lite):
         assert ending(process) == (130, 130)
 
 
+@pytest.mark.databases("both")
 def test_ctrl_c_ends_a_query_that_never_gives_a_row(site):
     endless = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT count(*) FROM n"
     soon = """

@@ -7,7 +7,6 @@ import re
 import shlex
 import termios
 
-import pytest
 from rich.cells import cell_len
 
 from kiwisync.cli.output import wrap
@@ -39,7 +38,6 @@ def pasted(text):
     return shlex.split(text[text.rindex("  kiwisync ") :].replace("\\\n", ""))[1:]
 
 
-@pytest.mark.slow
 def test_the_demo_fits_and_its_next_command_can_be_pasted(lite):
     shown = on_screen(lite, "demo")
     assert re.search(r"\ndemo-kiwify sales: ok; [\d,]+ new sales; ", shown)

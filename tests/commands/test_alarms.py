@@ -17,6 +17,8 @@ from tests.engine.test_collections import fill_store
 from tests.support.live import booked, monitor
 from tests.support.site import TOKEN, wait_until
 
+pytestmark = pytest.mark.databases("either")
+
 
 def shop(site):
     return site.add(Kiwify, 3, webhook_token=TOKEN, sales_since="2026-01-01")

@@ -7,6 +7,8 @@ from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.quotas import SlidingWindow
 from tests.support.shops import behave
 
+pytestmark = pytest.mark.databases("either")
+
 
 @pytest.mark.parametrize(
     ("reading", "descending", "inclusive"),

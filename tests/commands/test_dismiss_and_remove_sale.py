@@ -2,8 +2,12 @@
 
 import re
 
+import pytest
+
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.store.schema import metadata
+
+pytestmark = pytest.mark.databases("either")
 
 
 def test_dismiss_closes_the_problems_that_status_numbers_or_with_a_wrong_id_none(site, kiwify, cli):

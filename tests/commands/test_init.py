@@ -13,6 +13,8 @@ from kiwisync.simulator.kiwify import Kiwify
 from tests.support import postgres
 from tests.support.terminal import converse
 
+pytestmark = pytest.mark.databases("either")
+
 SECRET = Kiwify.credentials["client_secret"]
 
 

@@ -10,6 +10,8 @@ from kiwisync.simulator import orders
 from kiwisync.simulator.kiwify import Kiwify
 from tests.support.site import TOKEN, wait_until
 
+pytestmark = pytest.mark.databases("either")
+
 
 def sale(number, **more):
     created = "2025-03-02T01:00:00Z"  # 1 March in Brazil

@@ -10,6 +10,8 @@ from tests.support.live import booked, monitor
 from tests.support.relay import Relay
 from tests.support.site import TOKEN, wait_until
 
+pytestmark = pytest.mark.databases("either")
+
 
 @pytest.fixture
 def kiwify(site):
@@ -26,7 +28,6 @@ def code(site, cli):
     return cli(site, "status", "--max-age", "1d").code
 
 
-@pytest.mark.slow
 def test_paid_sales_without_a_delivery_raise_the_alarm_until_deliveries_flow_again(site, kiwify, cli):
     covered, _, uncovered = kiwify.products.values()
 
@@ -59,7 +60,6 @@ def test_paid_sales_without_a_delivery_raise_the_alarm_until_deliveries_flow_aga
         assert (code(site, cli), len(calls)) == (0, 2)
 
 
-@pytest.mark.slow
 def test_a_receiver_elsewhere_is_dead_once_its_heartbeat_stops(site, kiwify, cli):
     site.sync()
     site.serve().process.kill()
@@ -114,7 +114,6 @@ def test_only_a_healthy_sync_calls_the_monitor_whose_failure_fails_nothing_and_w
 
 
 @pytest.mark.parametrize(("hours_ago", "expected"), [(3, 3), (30, 0)])
-@pytest.mark.slow
 def test_a_product_that_seldom_sells_does_not_keep_the_alarm_up_once_others_flow(
     site, kiwify, cli, hours_ago, expected
 ):

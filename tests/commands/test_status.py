@@ -3,9 +3,13 @@
 import re
 import threading
 
+import pytest
+
 from kiwisync.simulator import orders
 from kiwisync.simulator.kiwify import Kiwify
 from tests.support.site import wait_until
+
+pytestmark = pytest.mark.databases("either")
 
 
 def test_status_needs_no_credentials_and_exits_3_when_stale(site, kiwify, cli):
@@ -71,6 +75,7 @@ def test_a_key_that_never_had_the_sales_scope_needs_no_look(site, kiwify, cli):
     assert [cli(site, *command).code for command in commands] == [0] * 4
 
 
+@pytest.mark.databases("both")
 def test_a_job_that_is_killed_every_time_shows_as_killed(site, kiwify, cli):
     released = threading.Event()
     kiwify.intercept = lambda request: released.wait(30) and None

@@ -9,6 +9,8 @@ from kiwisync.simulator import orders
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.store.schema import metadata
 
+pytestmark = pytest.mark.databases("either")
+
 
 def test_verify_names_each_difference_and_prints_a_command_that_repairs_it(site, kiwify, cli):
     kiwify.add_sales(300, days=20)

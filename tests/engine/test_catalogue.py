@@ -15,6 +15,8 @@ from tests.support.shops import first
 from tests.support.site import wait_until
 from tests.support.truth import differences, repeated_history
 
+pytestmark = pytest.mark.databases("either")
+
 LIVE = "deleted_at IS NULL"
 
 
@@ -292,7 +294,7 @@ def test_a_name_keeps_its_account_id(site, kiwify):
         sync(site)
 
 
-@pytest.mark.slow
+@pytest.mark.databases("both")
 def test_after_kill_9_the_next_run_starts_at_once_and_ends_with_the_same_data(empty_site):
     site = empty_site
     kiwify = site.add(Kiwify, 60)
@@ -308,7 +310,7 @@ def test_after_kill_9_the_next_run_starts_at_once_and_ends_with_the_same_data(em
     assert site.column("SELECT outcome FROM sync_runs WHERE stream = 'products' ORDER BY id") == ["killed", "ok"]
 
 
-@pytest.mark.slow
+@pytest.mark.databases("both")
 def test_a_second_run_is_refused_and_sigterm_ends_the_first_cleanly(site, kiwify, cli):
     kiwify.fail("stall", path=first(kiwify)["id"])
     process = site.spawn("sync", "--only", "products")
@@ -341,7 +343,6 @@ STEPS = ("add", "remove", "return", "reprice", "drop child", "add child", "refun
 
 @settings(max_examples=12)
 @given(steps=st.lists(st.tuples(st.sampled_from(STEPS), st.integers(1, 12)), min_size=6, max_size=14))
-@pytest.mark.slow
 def test_any_edits_syncs_and_interruptions_end_equal_to_the_upstream(new_site, engine, steps):
     with new_site(engine) as site:
         kiwify, removed = site.add(Kiwify, 4, sales_since=f"{site.clock.now().year - 1}-12-01"), []

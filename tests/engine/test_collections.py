@@ -12,6 +12,8 @@ from kiwisync.simulator.store import DIRECTOR_CPF, EVERY_SCOPE, PIX_KEY
 from tests.support.shops import fill_store
 from tests.support.truth import STORE_TABLES, store_differences
 
+pytestmark = pytest.mark.databases("either")
+
 # Each stream's table, where the simulator keeps its rows, a field to edit, and a field that must be readable.
 CASES = {
     "affiliates": ("affiliates", lambda store: store.affiliates, ("status", "blocked"), "affiliate_id"),

@@ -12,6 +12,8 @@ from kiwisync.simulator.kiwify import Kiwify
 from tests.support.site import DATA_TABLES
 from tests.support.truth import differences, plain
 
+pytestmark = pytest.mark.databases("either")
+
 NOON = datetime(2025, 3, 10, 15, 0, tzinfo=UTC)
 MONTH = timedelta(days=30)
 
@@ -311,7 +313,6 @@ def story(subscriber):
 
 @settings(max_examples=8)
 @given(data=st.data())
-@pytest.mark.slow
 def test_any_order_and_repetition_gives_the_same_tables(new_site, engine, data):
     with new_site(engine) as one, new_site(engine) as other:
         kiwify = one.add(Kiwify, 2)

@@ -12,6 +12,8 @@ from kiwisync.simulator.kiwify import Kiwify
 from tests.support.sheets import bring
 from tests.support.site import DATA_TABLES
 
+pytestmark = pytest.mark.databases("either")
+
 NOW, MONTH = datetime(2026, 3, 20, 15, tzinfo=UTC), timedelta(days=30)
 TIMELINES = ("sync_subscriptions", "sync_subscription_charges", "sync_mrr_movements")
 STATUSES = ("active", "active", "canceled", "waiting_payment", "paused")

@@ -8,6 +8,8 @@ from kiwisync.simulator import orders
 from kiwisync.simulator.kiwify import Kiwify
 from tests.support.site import TOKEN
 
+pytestmark = pytest.mark.databases("either")
+
 KEEPERS = {
     "a column of objects": lambda body: {"id": 7, **copied(body), "conteudo": body},
     "a column of text": lambda body: {"id": 7, **copied(body), "raw": json.dumps(body), "meta": {"order_id": "x"}},

@@ -14,6 +14,8 @@ from kiwisync.mapping.values import identifier, is_uuid
 from kiwisync.simulator.chargefy import Chargefy
 from kiwisync.simulator.kiwify import Kiwify
 
+pytestmark = pytest.mark.databases("either")
+
 A, B = "0a1b2c3d-0000-4000-8000-00000000000a", "0a1b2c3d-0000-4000-8000-00000000000b"
 PRODUCTS = [{"id": A, "name": "Pão & Café", "price": 100, "offers": []}, {"id": B, "name": "Ação", "status": "active"}]
 SAVINGS = {
@@ -125,7 +127,6 @@ def test_a_guessed_code_page_is_said_aloud(lite, cli):
         assert ("read as Windows-1252" in cli(lite, "import", "saved.json").err) == (encoding == "cp1252")
 
 
-@pytest.mark.slow
 def test_a_record_past_32_mib_is_refused(lite):
     with pytest.raises(UsageError, match="32 MiB"):
         lite.load(PRODUCTS[0] | {"name": "x" * 2**25})

@@ -7,6 +7,8 @@ import pytest
 
 from kiwisync.simulator.kiwify import Kiwify
 
+pytestmark = pytest.mark.databases("either")
+
 
 def limit(soft, hard):
     return f"import resource; resource.setrlimit(resource.RLIMIT_NOFILE, ({soft}, {hard}))"

@@ -20,6 +20,8 @@ from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.quotas import FixedWindow, SlidingWindow, TokenBucket
 from tests.support.site import FastClock, wait_until
 
+pytestmark = pytest.mark.databases("either")
+
 
 def shop(site, products, quota=None, **options):
     api = site.add(Kiwify, products, **options)
@@ -162,6 +164,7 @@ def test_a_clock_that_was_set_back_costs_one_window_at_most(lite):
     assert 0 < run(lite, api)[1] < 125
 
 
+@pytest.mark.databases("both")
 def test_a_killed_run_is_taken_to_have_spent_the_quota(site):
     api = shop(site, 70)
     api.fail("stall", path=next(iter(api.products)))

@@ -2,14 +2,11 @@
 
 import zlib
 
-import pytest
-
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.upstream import Response
 from tests.support.limits import failure, limit
 
 
-@pytest.mark.slow
 def test_a_gzip_bomb_and_deep_nesting_are_refused_under_a_memory_cap(lite):
     kiwify, packer = lite.add(Kiwify), zlib.compressobj(wbits=31)
     start, block = (packer.compress(bytes(2**20)) + packer.flush(zlib.Z_FULL_FLUSH) for _ in range(2))

@@ -196,7 +196,6 @@ def test_a_gzipped_reply_without_its_checksum_is_retried(lite, api):
     assert (sync(lite).retries, differences(lite, streams=["products"])) == (1, [])
 
 
-@pytest.mark.slow
 def test_what_follows_a_gzipped_body_counts_towards_the_limit(lite, api):
     packed = gzip.compress(json.dumps(first(api)).encode())
     api.fail(Response(200, packed + bytes(33 * 2**20), {"Content-Encoding": "gzip"}), path=first(api)["id"])

@@ -10,6 +10,8 @@ from kiwisync.simulator.subscribers import Readings
 from tests.support.lives import ZONE, Population
 from tests.support.truth import plain
 
+pytestmark = pytest.mark.databases("either")
+
 NOW = datetime(2026, 3, 17, 15, tzinfo=UTC)
 UNKNOWNS = len(fields(Readings))
 READINGS = {
@@ -20,7 +22,6 @@ READINGS = {
 
 
 @pytest.mark.parametrize("name", READINGS)
-@pytest.mark.slow
 def test_the_mrr_errs_only_where_charges_cannot_tell_and_is_exact_with_every_delivery(site, name):
     site.clock.advance(seconds=(NOW - site.clock.now()).total_seconds())
     people, rng = Population(site, 70, READINGS[name], seed=name), random.Random(name)
@@ -38,7 +39,6 @@ def test_the_mrr_errs_only_where_charges_cannot_tell_and_is_exact_with_every_del
     assert site.count("bi_subscriptions", "source = 'estimated'") == 0
 
 
-@pytest.mark.slow
 def test_deliveries_before_the_first_sync_give_the_same_months(site):
     site.clock.advance(seconds=(NOW - site.clock.now()).total_seconds())
     people = Population(site, 70, Readings(return_keeps_id=True, top_up_has_plan=True), seed="early")

@@ -10,6 +10,8 @@ from kiwisync.simulator.kiwify import Kiwify
 from tests.support.site import TOKEN, wait_until
 from tests.support.truth import plain
 
+pytestmark = pytest.mark.databases("either")
+
 NO_ORDER = dict.fromkeys(("order_id", "order_ref", "order_status", "approved_date", "Commissions"))
 
 

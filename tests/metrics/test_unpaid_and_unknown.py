@@ -6,6 +6,8 @@ from kiwisync.simulator import exports, orders
 from tests.metrics.test_stories import Club, on
 from tests.support.sheets import bring
 
+pytestmark = pytest.mark.databases("either")
+
 
 @pytest.fixture
 def club(site):

@@ -10,6 +10,8 @@ from kiwisync.simulator.recurrente import Recurrente
 from kiwisync.simulator.selectwin import Selectwin
 from tests.support.truth import differences
 
+pytestmark = pytest.mark.databases("either")
+
 # Each platform's list of priced children, the object in a child that holds its price, that field, and the key.
 CASES = {
     "kiwify": (Kiwify, "offers", None, "price", "client_secret"),

@@ -95,7 +95,6 @@ def test_mappers(platform, data):
 
 
 @pytest.mark.parametrize("platform", PLATFORMS)
-@pytest.mark.slow
 def test_mappers_on_each_field_with_each_wrong_type(platform):
     for payload in copy.deepcopy(EXAMPLES[platform]):
         for holder, key in list(places(payload)):
@@ -108,7 +107,6 @@ def test_mappers_on_each_field_with_each_wrong_type(platform):
 @pytest.mark.parametrize("platform", PLATFORMS)
 @settings(max_examples=4)
 @given(data=st.data())
-@pytest.mark.slow
 def test_whatever_is_mapped_can_be_stored_and_is_stable(new_site, engine, platform, data):
     payloads = [*EXAMPLES[platform], *data.draw(st.lists(damaged(platform), min_size=25, max_size=25))]
     with new_site(engine) as site:

@@ -13,6 +13,8 @@ from kiwisync.simulator.upstream import Response
 from tests.support.shops import first
 from tests.support.truth import differences
 
+pytestmark = pytest.mark.databases("either")
+
 BILLING = "billing_interval, billing_interval_count, trial_interval, trial_interval_count"
 
 

@@ -75,7 +75,6 @@ def amounts(page, figure):
     return [float(text.replace("R$", "").replace(",", "")) for text in re.findall(r"-?R\$[\d,.]+", part)]
 
 
-@pytest.mark.slow
 def test_its_totals_are_true_and_equal_the_views(site):
     truth, file = Truth(open_shop(site)), site.folder / "r.html"
     report.write_report(site.settings, file, None, NOW, "01/02/2026", "2026-02-28")

@@ -13,6 +13,8 @@ from kiwisync.service.live_report import LiveReport
 from kiwisync.simulator.kiwify import Kiwify
 from tests.support.site import wait_until
 
+pytestmark = pytest.mark.databases("either")
+
 PASSWORD = "senha-do-relatório"
 
 
@@ -63,7 +65,6 @@ def test_guesses_take_turns_and_a_flood_of_them_is_turned_away(ask, monkeypatch)
     assert [reply.status_code for reply in ask(*odd, {"auth": ("", PASSWORD)})] == [401, 401, 401, 200]
 
 
-@pytest.mark.slow
 def test_heavy_use_is_bounded(ask):
     requests = ({"auth": ("x", PASSWORD), "params": {"since": f"2026-01-{day:02}"}} for day in range(1, 31))
     statuses = [reply.status_code for reply in ask(*requests)]

@@ -18,6 +18,8 @@ from tests.support.shops import fill_store
 from tests.support.site import TOKEN, wait_until
 from tests.support.truth import differences, store_differences
 
+pytestmark = pytest.mark.databases("either")
+
 
 def shop(site, products=3, **options):
     return still(site).add(
@@ -119,7 +121,6 @@ def test_further_scopes_are_found_without_a_restart(lite):
         assert store_differences(lite) == []
 
 
-@pytest.mark.slow
 def test_its_threads_connections_and_run_log_stay_level_over_a_month(hosted):
     kiwify, levels = shop(hosted), []
     sessions = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database()"
@@ -133,7 +134,7 @@ def test_its_threads_connections_and_run_log_stay_level_over_a_month(hosted):
         assert (hosted.count("sales"), len(set(levels[2:])), hosted.one(sessions) <= 8) == (30, 1, True)
 
 
-@pytest.mark.slow
+@pytest.mark.databases("both")
 def test_as_a_process_it_receives_lets_other_commands_work_and_ends_cleanly(site, cli):
     kiwify = site.add(Kiwify, 3, webhook_token=TOKEN, sales_since="2026-01-01")
     sale = kiwify.add_sale(status="paid")
@@ -156,6 +157,7 @@ def test_as_a_process_it_receives_lets_other_commands_work_and_ends_cleanly(site
     assert cli(site, "sync").code == 0
 
 
+@pytest.mark.databases("both")
 def test_after_kill_9_status_says_so_and_a_sync_starts_at_once(site, cli):
     site.add(Kiwify, 1, webhook_token=TOKEN, sales_since="2026-01-01")
     process = site.serve(command="run").process

@@ -82,7 +82,6 @@ def test_serve_refuses_to_start_with_no_route_open(lite, cli, secret):
     assert (result.code, "KIWIFY_WEBHOOK_TOKEN" in result.err) == (2, True)
 
 
-@pytest.mark.slow
 def test_everything_acknowledged_survives_kill_9(site):
     kiwify = shop(site)
     receiver, deliveries = site.serve(), [order(kiwify) for _ in range(120)]

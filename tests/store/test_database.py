@@ -75,7 +75,6 @@ def test_someone_elses_table_is_never_touched(empty_site):
         assert sa.inspect(connection).get_table_names() == ["products"]
 
 
-@pytest.mark.slow
 def test_processes_that_migrate_at_once_take_turns(empty_site):
     processes = [empty_site.spawn("migrate") for _ in range(3)]
     assert [process.wait(120) for process in processes] == [0, 0, 0]
@@ -196,7 +195,6 @@ def test_a_failure_in_the_middle_of_a_write_leaves_no_part_of_it(site, kiwify):
     assert site.snapshot(before) == before
 
 
-@pytest.mark.slow
 def test_one_batch_may_hold_more_values_than_a_statement_has_parameters(site):
     product = {"id": "p", "name": "P", "offers": [{"id": str(n), "name": "a", "price": n} for n in range(23_000)]}
     assert site.load(product).inserted == 23_001

@@ -114,7 +114,6 @@ def in_order(rows):
     return sorted(rows, key=lambda row: [(isinstance(it, str), it or 0) for it in row])
 
 
-@pytest.mark.slow
 def test_each_query_gives_the_true_answer(site):
     truth = Truth(open_shop(site))
     answers = of_sales(truth) | of_buyers(truth) | of_subscribers(truth) | of_the_store(truth)

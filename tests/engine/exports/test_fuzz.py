@@ -14,6 +14,8 @@ from kiwisync.simulator import exports, orders
 from kiwisync.store.views import files
 from tests.support.sheets import bring
 
+pytestmark = pytest.mark.databases("either")
+
 TEXTS = ["", " ", "'", '=""', "0", "-0", "-1", "1.234", "1,234.5,6", "9" * 15, "9" * 40, "1E+308", "9,9E+99", "#REF!"]
 TEXTS += [
     "NaN",
@@ -110,7 +112,6 @@ DAMAGE = {
 
 
 @pytest.mark.parametrize("damage", DAMAGE)
-@pytest.mark.slow
 def test_a_damaged_export_gives_rows_or_a_named_problem(site, kiwify, damage):
     clean = clean_files(kiwify)
     for seed in range(12):

@@ -9,6 +9,8 @@ from kiwisync.simulator import exports
 from kiwisync.simulator.kiwify import Kiwify
 from tests.support.sheets import bring
 
+pytestmark = pytest.mark.databases("either")
+
 
 @pytest.fixture
 def shop(site):

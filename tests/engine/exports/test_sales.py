@@ -11,6 +11,8 @@ from kiwisync.simulator.kiwify import Kiwify
 from tests.support.sheets import bring, sales_rows
 from tests.support.truth import differences, repeated_history
 
+pytestmark = pytest.mark.databases("either")
+
 TABLES = ["sales", "buyers", "sale_splits"]
 REVENUE = "SELECT count(*), round(sum(net_amount) * 100) FROM bi_sales WHERE outcome = 'paid'"
 
@@ -29,7 +31,6 @@ def one_sale(site, kiwify, **details):
     return sale, exports.sale(sale, site.clock.now() - timedelta(days=5))
 
 
-@pytest.mark.slow
 def test_every_order_of_export_webhook_and_api_gives_the_same_rows(new_site, engine):
     with new_site(engine) as site:
         kiwify = site.add(Kiwify, 5, sales_since="2025-01-01")

@@ -9,6 +9,8 @@ from kiwisync.simulator import exports, orders
 from kiwisync.simulator.kiwify import Kiwify
 from tests.support.sheets import bring, sales_rows
 
+pytestmark = pytest.mark.databases("either")
+
 NOW = datetime(2026, 3, 20, 15, tzinfo=UTC)
 STANDING = "SELECT source, state, CAST(end_date AS TEXT), mrr * 100 FROM bi_subscriptions ORDER BY start_date"
 MONTHS = "SELECT mrr * 100 FROM bi_mrr_monthly WHERE month <= '2026-03-01' ORDER BY month"

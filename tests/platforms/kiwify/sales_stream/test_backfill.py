@@ -6,6 +6,8 @@ import pytest
 
 from tests.support.shops import shop, sync, wrong
 
+pytestmark = pytest.mark.databases("either")
+
 
 @pytest.mark.parametrize(
     ("since", "until", "days"),
@@ -15,6 +17,7 @@ from tests.support.shops import shop, sync, wrong
         ("2025-03-02T00:00:00-03:00", "2025-03-03T12:00:00Z", ["2025-03-02", "2025-03-03"]),
     ],
 )
+@pytest.mark.databases("both")
 def test_backfill_reads_whole_business_days_and_says_how_it_read_them(site, kiwify, cli, since, until, days):
     for created in ("02-28T23:59:58", "03-01T00:00:00", "03-02T23:59:59.999", "03-03T00:00:01"):
         kiwify.add_sale(datetime.fromisoformat(f"2025-{created}-03:00"))
@@ -30,7 +33,6 @@ def test_backfill_refuses_impossible_dates(lite, cli, dates):
     assert (result.code, "day first" in result.err, kiwify.requests) == (2, True, [])
 
 
-@pytest.mark.slow
 def test_backfill_repairs_resumes_and_leaves_the_incremental_position_alone(site):
     kiwify = shop(site, 3000, days=60)
     sync(site)

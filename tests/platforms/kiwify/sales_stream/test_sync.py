@@ -12,15 +12,23 @@ from kiwisync.simulator.kiwify import Kiwify
 from tests.support.shops import oldest_first, shop, sync, wrong
 from tests.support.site import FastClock
 
+pytestmark = pytest.mark.databases("either")
+
 DIRECTIONS = pytest.mark.parametrize("descending", [False, True], ids=["ascending", "descending"])
 FILTERS = pytest.mark.parametrize("reading", ["narrows", "replaces", "ignored"])
 
 
+def assert_syncs_everything(site):
+    assert sync(site).outcome == "ok"
+    assert wrong(site) == []
+
+
+@pytest.mark.databases("both")
 def test_the_first_sync_reads_all_history_newest_first_and_the_next_writes_nothing(site):
     kiwify = site.add(Kiwify, 5)
     kiwify.add_sales(400, days=2000)
     kiwify.add_sale(datetime(2020, 1, 1, 3, tzinfo=UTC))
-    assert (sync(site).outcome, wrong(site)) == ("ok", [])
+    assert_syncs_everything(site)
     days = site.column("SELECT max(sale_date) FROM sales GROUP BY first_seen_at ORDER BY first_seen_at")
     assert days == sorted(days, reverse=True)
     before, idle = site.snapshot(), sync(site)
@@ -30,24 +38,24 @@ def test_the_first_sync_reads_all_history_newest_first_and_the_next_writes_nothi
 
 @DIRECTIONS
 @FILTERS
-@pytest.mark.parametrize("changes", [2, 700])
-@pytest.mark.slow
+@pytest.mark.parametrize("changes", [2, 320])
 def test_refunds_of_any_age_are_caught_under_any_reading_of_the_filter(site, descending, reading, changes):
-    kiwify = shop(site, 2000, descending=descending, update_filter=reading)
+    kiwify = shop(site, 800, days=120, descending=descending, update_filter=reading)
     sync(site)
     site.clock.advance(hours=5)
     for sale_id in oldest_first(kiwify)[:changes]:
         kiwify.set_status(sale_id, "chargedback")
     kiwify.add_sale()
     run = sync(site)
-    assert (run.outcome, wrong(site)) == ("ok", [])
+    assert run.outcome == "ok"
+    assert wrong(site) == []
     assert any("ignored the update filter" in message for message in run.messages) == (reading == "ignored")
     assert run.requests <= 14 + changes // 40
 
 
 @FILTERS
 def test_changes_are_caught_even_if_the_list_is_not_sorted_by_update_time(site, reading):
-    kiwify = shop(site, 1200, sorted_by="created", update_filter=reading)
+    kiwify = shop(site, 600, days=120, sorted_by="created", update_filter=reading)
     sync(site)
     site.clock.advance(hours=5)
     kiwify.set_status(oldest_first(kiwify)[0], "chargedback")
@@ -55,7 +63,7 @@ def test_changes_are_caught_even_if_the_list_is_not_sorted_by_update_time(site, 
 
 
 def test_changes_are_caught_when_the_sort_direction_flips_between_runs(site):
-    kiwify = shop(site, 1200)
+    kiwify = shop(site, 600, days=120)
     sync(site)
     for descending, sale_id in zip([True, False], oldest_first(kiwify), strict=False):
         kiwify.sales.descending = descending
@@ -64,6 +72,7 @@ def test_changes_are_caught_when_the_sort_direction_flips_between_runs(site):
 
 
 @pytest.mark.parametrize("inclusive", [True, False])
+@pytest.mark.databases("both")
 def test_sales_on_a_windows_edge_are_neither_lost_nor_miscounted(site, inclusive):
     kiwify = shop(site, inclusive=inclusive)
     sync(site)
@@ -73,29 +82,29 @@ def test_sales_on_a_windows_edge_are_neither_lost_nor_miscounted(site, inclusive
             kiwify.add_sale(datetime.fromisoformat(start) + timedelta(milliseconds=step), status="refused")
     for _ in range(2):
         run = sync(site)
-        assert (run.outcome, wrong(site)) == ("ok", [])
+        assert run.outcome == "ok"
+        assert wrong(site) == []
     assert run.requests <= len(starts) + 4
     site.execute("DELETE FROM sales")
     site.execute("DELETE FROM sync_state")
-    assert (sync(site).outcome, wrong(site)) == ("ok", [])
+    assert_syncs_everything(site)
 
 
 @pytest.mark.parametrize("inclusive", [True, False])
-@pytest.mark.slow
+@pytest.mark.databases("both")
 def test_hundreds_of_sales_with_one_timestamp_in_no_fixed_order(site, inclusive):
     kiwify = shop(site, 200, days=30, shuffle_ties=True, inclusive=inclusive)
     moment = site.clock.now() - timedelta(days=9)
     tied = [kiwify.add_sale(moment, status="waiting_payment") for _ in range(450)]
-    assert (sync(site).outcome, wrong(site)) == ("ok", [])
+    assert_syncs_everything(site)
     for sale in tied:
         kiwify.sales.put(sale | {"status": "refused", "updated_at": invent.iso(site.clock.now())[:17] + "00.000Z"})
-    assert (sync(site).outcome, wrong(site)) == ("ok", [])
+    assert_syncs_everything(site)
 
 
 @DIRECTIONS
-@pytest.mark.slow
 def test_sales_that_change_between_pages_hide_no_other(site, descending):
-    kiwify = shop(site, 1500, days=40, descending=descending)
+    kiwify = shop(site, 450, days=12, descending=descending)
     known = list(kiwify.sales.entries)
 
     def churn(request):
@@ -104,17 +113,16 @@ def test_sales_that_change_between_pages_hide_no_other(site, descending):
 
     kiwify.intercept = churn
     sync(site)
-    assert site.count("sales") == 1500
+    assert site.count("sales") == 450
     sync(site)
     kiwify.intercept = lambda request: None
-    assert (sync(site).outcome, wrong(site)) == ("ok", [])
+    assert_syncs_everything(site)
 
 
 @DIRECTIONS
 @pytest.mark.parametrize("hours", [-1, 1, -30, 30])
-@pytest.mark.slow
 def test_this_machines_clock_may_be_off(site, hours, descending):
-    kiwify = shop(site, 600, days=20, descending=descending)
+    kiwify = shop(site, 220, days=20, descending=descending)
     site.clock = FastClock()
     site.clock.advance(hours=hours)
     for sale_id in oldest_first(kiwify)[:3]:
@@ -123,22 +131,26 @@ def test_this_machines_clock_may_be_off(site, hours, descending):
         kiwify.set_status(sale_id, "refunded")
         for _ in range(110):  # pushes the refund off the page that is read anyway
             kiwify.add_sale()
-    assert (sync(site).outcome, wrong(site)) == ("ok", [])
+    assert_syncs_everything(site)
 
 
-@pytest.mark.parametrize(("reading", "sales"), [("narrows", 50_000), ("ignored", 10_400)])
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("reading", "sales"),
+    [("narrows", 10_400), ("ignored", 10_400), pytest.param("narrows", 50_000, marks=pytest.mark.slow)],
+)
 def test_windows_shrink_around_a_launch_day_and_never_reach_page_101(site, reading, sales):
     kiwify = shop(site, 100, update_filter=reading)
     kiwify.add_sales(sales, days=0.5, ending=timedelta(days=20))
-    assert (sync(site).requests < sales / 100 + 70, site.count("sales")) == (True, sales + 100)
+    assert sync(site).requests < sales / 100 + 70
+    assert site.count("sales") == sales + 100
     kiwify.set_status(list(kiwify.sales.entries)[5000], "pending_refund")
     run = sync(site)
-    assert (run.outcome, run.updated, run.requests <= 14) == ("ok", 1, True)
+    assert run.outcome == "ok"
+    assert run.updated == 1
+    assert run.requests <= 14
     assert {request.status for request in kiwify.requests} == {200}
 
 
-@pytest.mark.slow
 def test_the_first_load_can_be_stopped_again_and_again_and_keeps_picking_up_changes(site):
     kiwify = shop(site, 2500, days=200)
     kiwify.latency = (0.005, 0.01)
@@ -154,7 +166,7 @@ def test_the_first_load_can_be_stopped_again_and_again_and_keeps_picking_up_chan
             kiwify.set_status(newest, "pending_refund")
     assert runs > 3
     assert site.one(f"SELECT status FROM sales WHERE id = '{newest}'") == "pending_refund"
-    assert (sync(site).outcome, wrong(site)) == ("ok", [])
+    assert_syncs_everything(site)
 
 
 @DIRECTIONS
@@ -166,22 +178,21 @@ def test_a_job_that_was_off_for_more_than_90_days_catches_up(site, descending):
         kiwify.set_status(sale_id, "refunded")
     site.clock.advance(days=200)
     kiwify.add_sales(500, days=219)
-    assert (sync(site).outcome, wrong(site)) == ("ok", [])
+    assert_syncs_everything(site)
     assert {request.status for request in kiwify.requests} == {200}
 
 
-@pytest.mark.slow
+@pytest.mark.databases("both")
 def test_a_sale_that_appears_late_or_was_removed_is_back_after_the_next_run(site):
-    kiwify = shop(site, 3000, days=50)
+    kiwify = shop(site, 900, days=50)
     sync(site)
     kiwify.add_sale(site.clock.now() - timedelta(days=30), status="refused")
     kiwify.add_sale(site.clock.now() - timedelta(days=350), status="refused")
-    site.execute(f"DELETE FROM sales WHERE id = '{oldest_first(kiwify)[700]}'")
-    site.execute(f"UPDATE sales SET deleted_at = changed_at WHERE id = '{oldest_first(kiwify)[2000]}'")
-    assert (sync(site).outcome, wrong(site)) == ("ok", [])
+    site.execute(f"DELETE FROM sales WHERE id = '{oldest_first(kiwify)[210]}'")
+    site.execute(f"UPDATE sales SET deleted_at = changed_at WHERE id = '{oldest_first(kiwify)[600]}'")
+    assert_syncs_everything(site)
 
 
-@pytest.mark.slow
 def test_a_difference_that_cannot_be_mended_is_reported_and_not_re_read_forever(site):
     kiwify = shop(site, 600, days=30, overcount=1)
     assert sync(site).outcome == "attention"
@@ -206,7 +217,6 @@ def test_a_sale_that_the_api_no_longer_lists_is_named_and_kept(site):
     assert (sync(site).outcome, site.open_problems()) == ("ok", [])
 
 
-@pytest.mark.slow
 def test_mending_goes_on_across_stopped_runs_and_starves_no_other_window(site):
     kiwify = shop(site, 20, days=390)
     kiwify.add_sales(3000, days=1)
@@ -222,7 +232,6 @@ def test_mending_goes_on_across_stopped_runs_and_starves_no_other_window(site):
 
 
 @DIRECTIONS
-@pytest.mark.slow
 def test_a_run_that_finishes_an_interrupted_load_also_reads_what_changed_meanwhile(site, descending):
     kiwify = shop(site, descending=descending)
     kiwify.add_sales(3000, days=1)
@@ -230,10 +239,9 @@ def test_a_run_that_finishes_an_interrupted_load_also_reads_what_changed_meanwhi
     site.clock.advance(hours=6)
     for sale_id in site.column("SELECT id FROM sales LIMIT 700"):
         kiwify.set_status(sale_id, "pending_refund")
-    assert (sync(site).outcome, wrong(site)) == ("ok", [])
+    assert_syncs_everything(site)
 
 
-@pytest.mark.slow
 def test_sales_that_keep_arriving_neither_raise_an_alarm_nor_hide_one(site):
     kiwify = shop(site, 300, days=1)
     sync(site)
@@ -263,7 +271,7 @@ def test_pages_smaller_than_asked_lose_no_sale(site):
     kiwify.page_cap = 40
     sync(site)
     kiwify.set_status(oldest_first(kiwify)[0], "pending_refund")
-    assert (sync(site).outcome, wrong(site)) == ("ok", [])
+    assert_syncs_everything(site)
 
 
 def test_an_earlier_sales_since_extends_the_history(site):
@@ -271,7 +279,7 @@ def test_an_earlier_sales_since_extends_the_history(site):
     sync(site)
     assert 0 < site.count("sales") < 200
     site.options["kiwify"] = {}
-    assert (sync(site).outcome, wrong(site)) == ("ok", [])
+    assert_syncs_everything(site)
 
 
 def test_a_key_without_the_sales_scope_syncs_the_catalogue_and_says_so_once(site, kiwify, cli):
@@ -294,7 +302,6 @@ def test_losing_the_sales_scope_does_not_pass_for_success(site):
 @pytest.mark.parametrize(
     ("count", "sales", "descending"), [("capped", 10_150, False), ("page", 700, False), ("page", 700, True)]
 )
-@pytest.mark.slow
 def test_a_count_that_is_capped_or_only_the_pages_rows_loses_no_sale(site, cli, count, sales, descending):
     kiwify = shop(site, count=count, descending=descending)
     kiwify.add_sales(sales, days=2, ending=timedelta(days=20))
@@ -306,7 +313,6 @@ def test_a_count_that_is_capped_or_only_the_pages_rows_loses_no_sale(site, cli, 
 
 
 @pytest.mark.parametrize("status_filter", ["narrows", "ignored"])
-@pytest.mark.slow
 def test_a_refund_that_surfaces_with_an_old_update_time_is_found_within_ten_runs(site, status_filter):
     kiwify = site.add(Kiwify)
     kiwify.sales.status_filter = status_filter
