@@ -157,6 +157,15 @@ def test_only_the_platforms_own_personal_fields_are_removed(lite):
     assert json.loads(lite.one("SELECT payload FROM sync_payloads"))["ip"] == "warehouse"
 
 
+def test_a_secret_in_a_delivery_is_not_stored(lite, monkeypatch):
+    def without_secrets(document):
+        return Document(document.kind, {key: value for key, value in document.payload.items() if key != "api_key"})
+
+    monkeypatch.setitem(PLATFORMS, "acme", replace(ACME, without_secrets=without_secrets))
+    deliver(lite, PAID | {"api_key": "made-up-key"})
+    assert json.loads(lite.one("SELECT payload FROM sync_deliveries")) == PAID
+
+
 def load(site, *payloads, **general):
     file = site.folder / "saved.jsonl"
     file.write_text("\n".join(map(json.dumps, payloads)))
