@@ -16,6 +16,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from kiwisync.summary import Summary
 
+MORE_FILES = "Raise the limit on open files (`ulimit -n`), or sync fewer accounts at once."
+
 
 class KiwisyncError(Exception):
     exit_code = 1

@@ -1,11 +1,14 @@
 """This package is the command line. Commands import what they need when they run, so that `--help` is instant."""
 
 import gc
+import sys
+from contextlib import suppress
 from importlib import import_module
 
 from kiwisync.cli.shell import app
-from kiwisync.http import open_files
 
+# Every version of macOS grants this many open files.
+_OPEN_FILES = 10240
 # Each module registers its command. This is the order of --help, which puts groups such as `backfill` last.
 _COMMANDS = (
     "demo",
@@ -40,6 +43,17 @@ def main() -> None:
 
 def _tune_process() -> None:
     """Change process-wide settings. The Python API does not, because there the process belongs to the caller."""
-    open_files.raise_limit()
+    _raise_open_file_limit()
     # Imports and loads make many objects and few cycles; by default the collector would run all the time.
     gc.set_threshold(200_000, 10, 10)
+
+
+def _raise_open_file_limit() -> None:
+    """Make room for the connections of many accounts. macOS starts a process with a limit of only 256."""
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if 0 <= soft < _OPEN_FILES:
+            with suppress(ValueError, OSError):
+                resource.setrlimit(resource.RLIMIT_NOFILE, (hard if 0 <= hard < _OPEN_FILES else _OPEN_FILES, hard))

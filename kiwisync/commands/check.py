@@ -7,7 +7,7 @@ from typing import Literal
 
 from kiwisync.clock import Halt
 from kiwisync.engine.job import Job, Runtime
-from kiwisync.engine.quota import Ledger
+from kiwisync.engine.quota import QuotaTracker
 from kiwisync.engine.run import Run
 from kiwisync.engine.runner import open_session
 from kiwisync.engine.selection import choose, only_receives
@@ -88,7 +88,7 @@ def _database(database: Database, chosen: Sequence[Account]) -> Iterator[Finding
 def _count_earlier_runs(job: Job, account: Account, pacer: Pacer) -> None:
     with suppress(KiwisyncError):  # which has a finding of its own
         if current_version(job.database) == HEAD:
-            quota = Ledger(account.name, pacer, job.runtime.clock)
+            quota = QuotaTracker(account.name, pacer, job.runtime.clock)
             with job.database.read() as connection:
                 account_state = accounts.check(connection, account.name, account.platform, None)
             quota.resume(account_state.quota, account_state.database_time)

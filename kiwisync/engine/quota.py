@@ -32,7 +32,7 @@ class _Saved(msgspec.Struct, frozen=True):
     even_until: float = 0
 
 
-class Ledger:
+class QuotaTracker:
     """This class loads an account's stored quota into its pacer, and saves it again. The account's streams share it.
 
     Create it before the transaction that reads the stored quota, and then call `resume`.
@@ -66,7 +66,7 @@ class Ledger:
         """Record that a run is about to make requests."""
         self._save(connection, running=True)
 
-    def share(self, streams: int) -> None:
+    def add_streams(self, streams: int) -> None:
         """Add this many streams to those that must call `close`. Call it before any of them has ended."""
         self._streams += streams
 
@@ -79,7 +79,7 @@ class Ledger:
             ):
                 self._save(connection, running=True)
 
-    def note(self, connection: sa.Connection) -> None:
+    def save_unmarked(self, connection: sa.Connection) -> None:
         """Save the quota without marking a run as going on.
 
         `kiwisync run` never ends, and with that mark other commands would always wait as if it had just been killed.

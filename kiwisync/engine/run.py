@@ -9,7 +9,7 @@ import sqlalchemy as sa
 from kiwisync.engine.counts import RunCounts
 from kiwisync.engine.job import Job
 from kiwisync.engine.messages import Preview, RunMessages
-from kiwisync.engine.quota import Ledger
+from kiwisync.engine.quota import QuotaTracker
 from kiwisync.engine.suspects import Suspects
 from kiwisync.errors import BusyError
 from kiwisync.http.client import Traffic
@@ -29,7 +29,7 @@ class Run:
         self.context = Context(ZoneInfo(account_state.timezone or job.settings.timezone))
         self.id = 0
         """Of its row in the log. A dry run has none."""
-        self.quota: Ledger | None = None
+        self.quota: QuotaTracker | None = None
         """In a run that makes requests and holds the account."""
         self.counts = RunCounts(self.platform.table_of(stream)) if stream in self.platform.stream_names else RunCounts()
         self.messages, self.traffic = RunMessages(), Traffic()

@@ -11,10 +11,9 @@ from functools import partial
 from kiwisync.clock import Halt, Stopped
 from kiwisync.engine import linking, run_status, subscriptions
 from kiwisync.engine.job import Job, Runtime
-from kiwisync.engine.quota import Ledger
+from kiwisync.engine.quota import QuotaTracker
 from kiwisync.engine.run import Run
 from kiwisync.errors import BusyError, KiwisyncError, PlatformError
-from kiwisync.http import open_files
 from kiwisync.http.auth import Auth
 from kiwisync.http.client import Client
 from kiwisync.http.pacer import Pacer
@@ -54,7 +53,7 @@ def scheduler_lock(database: Database, name: str) -> Iterator[None]:
         yield
 
 
-def open_session(account: Account, settings: Settings, runtime: Runtime, connections: int | None = None) -> Session:
+def open_session(account: Account, settings: Settings, runtime: Runtime) -> Session:
     platform = PLATFORMS[account.platform]
     per_minute = float(account.options.get("requests_per_minute", platform.requests_per_minute))
     shorter = [
@@ -69,7 +68,6 @@ def open_session(account: Account, settings: Settings, runtime: Runtime, connect
         max_attempts=settings.max_attempts,
         clock=runtime.clock,
         wait_in_body=platform.wait_in_body,
-        connections=connections,
     )
 
 
@@ -80,25 +78,18 @@ def run_offline(job: Job, stream: str, work: Sequence[tuple[Account, Callable[[R
         with _holding(job, account, [stream]) as (run,):
             return [run_stream(run, partial(task, run))]
 
-    return _side_by_side(job, [(account, [stream], partial(held, task=task)) for account, task in work], len(work), [])
+    return _side_by_side(job, [(account, [stream], partial(held, task=task)) for account, task in work], [])
 
 
 def run_accounts(job: Job, work: Work) -> Summary:
     sessions: list[Session] = []
-    at_once, connections = open_files.share_out(len(work))
-    if at_once < len(work):
-        log.warning(
-            f"The limit on open files lets only {at_once} of {len(work)} accounts run at once. "
-            "Raise it with `ulimit -n` or systemd's LimitNOFILE.",
-            extra={"action": "open_files"},
-        )
 
     def always_run(account: Account, tasks: Mapping[str, Task]) -> list[str]:
         return [name for name in tasks if name not in PLATFORMS[account.platform].optional_streams] or list(tasks)
 
     def held(account: Account, tasks: Mapping[str, Task]) -> list[_Ended]:
         with (
-            closing(open_session(account, job.settings, job.runtime, connections)) as session,
+            closing(open_session(account, job.settings, job.runtime)) as session,
             _holding(job, account, always_run(account, tasks), session.pacer) as runs,
             # Streams share the quota and run together, so that a long one cannot starve another of time.
             ThreadPoolExecutor(len(tasks)) as pool,
@@ -109,9 +100,7 @@ def run_accounts(job: Job, work: Work) -> Summary:
             clients = [Client(session, Halt(job.runtime.halt), traffic=run.traffic) for run in runs]
             return list(pool.map(run_stream, runs, map(partial, (tasks[run.stream] for run in runs), runs, clients)))
 
-    return _side_by_side(
-        job, [(it, always_run(it, tasks), partial(held, tasks=tasks)) for it, tasks in work], at_once, sessions
-    )
+    return _side_by_side(job, [(it, always_run(it, tasks), partial(held, tasks=tasks)) for it, tasks in work], sessions)
 
 
 def wanted_collections(platform: Platform, account_state: stored_accounts.AccountState, client: Client) -> list[str]:
@@ -138,15 +127,15 @@ def _start_collections(first: Run, client: Client) -> list[Run]:
             for run in runs:
                 run.quota = first.quota
                 run_status.start(run, connection)
-        first.quota.share(len(runs))
+        first.quota.add_streams(len(runs))
     return runs
 
 
 def _side_by_side(
-    job: Job, work: Sequence[tuple[Account, Sequence[str], _Held]], at_once: int, sessions: Sequence[Session]
+    job: Job, work: Sequence[tuple[Account, Sequence[str], _Held]], sessions: Sequence[Session]
 ) -> Summary:
     """Raises the gravest error, with the summary attached, once every account has ended."""
-    with ThreadPoolExecutor(max(at_once, 1)) as pool:
+    with ThreadPoolExecutor(max(len(work), 1)) as pool:
         futures = [pool.submit(_account, *item) for item in work]
         try:
             while wait(futures, timeout=0.1).not_done and not job.runtime.halt.is_set():
@@ -178,7 +167,7 @@ def _account(account: Account, streams: Sequence[str], held: _Held) -> list[_End
 def _holding(job: Job, account: Account, streams: Collection[str], pacer: Pacer | None = None) -> Iterator[list[Run]]:
     """Lock the account, and start a run for each stream. A dry run does neither."""
     name, identity = account.name, external_id(account)
-    quota = Ledger(name, pacer, job.runtime.clock, len(streams)) if pacer else None
+    quota = QuotaTracker(name, pacer, job.runtime.clock, len(streams)) if pacer else None
     if job.dry_run:
         with job.database.read() as connection:
             account_state = stored_accounts.check(connection, name, account.platform, identity)

@@ -14,7 +14,7 @@ import httpx
 import tenacity
 
 from kiwisync.clock import Halt, Stopped
-from kiwisync.errors import CredentialsError, PlatformError, RefusedError, UnavailableError
+from kiwisync.errors import MORE_FILES, CredentialsError, PlatformError, RefusedError, UnavailableError
 from kiwisync.http.pacer import Pacer
 from kiwisync.http.proxy import refuses_login
 from kiwisync.http.reply import Reply
@@ -118,7 +118,7 @@ class Client:
 
     def post_form(self, path: str, form: Mapping[str, str], expect: Check) -> Reply:
         def attempt() -> Reply:
-            with self.session.slot, self.session.pacer.turn(self.halt):
+            with self.session.pacer.turn(self.halt):
                 return self._send("POST", path, data=form)
 
         return self._retry("POST", path, attempt, expect)
@@ -173,7 +173,7 @@ class Client:
             while headers is None:  # a token can lapse while the request waits for its turn
                 auth.prepare(self)
                 share = self._share.turn(self.halt) if self._share else nullcontext()
-                with share, self.session.slot, self.session.pacer.turn(self.halt):
+                with share, self.session.pacer.turn(self.halt):
                     if (headers := auth.headers()) is not None:
                         reply = self._send("GET", path, params=params, headers=headers)
             if not auth.must_resend(headers, reply):
@@ -200,6 +200,8 @@ class Client:
 
     def _transport_error(self, error: httpx.RequestError) -> Exception:
         what = self.session.redact(f"{type(error).__name__}: {error}").rstrip(".")
+        if "too many open files" in what.lower():
+            return _Transient(what, advice=MORE_FILES)
         if (proxy := self.session.proxy) is None:
             return _Transient(what)
         if refuses_login(error):

@@ -71,7 +71,6 @@ class Session:
         max_attempts: int,
         clock: Clock,
         wait_in_body: Callable[[Reply], float | None] | None = None,
-        connections: int | None = None,
     ) -> None:
         self.account, self.auth, self.clock = account, auth, clock
         self.max_attempts, self.wait_in_body = max_attempts, wait_in_body
@@ -81,8 +80,6 @@ class Session:
         """A stream keeps this many requests in flight, which is a tenth of a minute's quota within fixed bounds."""
         self.round_seconds = 60 / per_minute * 4 * self.width
         """In this many seconds, the quota lets every waiting thread send one request."""
-        self.slot = threading.Semaphore(connections) if connections else contextlib.nullcontext()
-        """Held for each request, from before its turn: waiting after it would let requests leave in a burst."""
         self.proxy = proxy_for(base_url)
         self.server_time: datetime | None = None
         self._sockets: weakref.WeakSet[socket.socket] = weakref.WeakSet()

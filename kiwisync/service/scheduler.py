@@ -16,7 +16,7 @@ from kiwisync.clock import Halt
 from kiwisync.engine import run_status
 from kiwisync.engine.job import Job
 from kiwisync.engine.messages import RunMessages
-from kiwisync.engine.quota import Ledger
+from kiwisync.engine.quota import QuotaTracker
 from kiwisync.engine.run import Run
 from kiwisync.engine.runner import new_auth, open_session, run_stream, wanted_collections
 from kiwisync.engine.streams.options import Options
@@ -42,9 +42,9 @@ _KEPT_FOR_THE_LATEST = 12
 
 
 class AccountScheduler:
-    def __init__(self, job: Job, account: Account, connections: int | None) -> None:
+    def __init__(self, job: Job, account: Account) -> None:
         self._job, self._account, self._platform = job, account, PLATFORMS[account.platform]
-        self.name, self.session = account.name, open_session(account, job.settings, job.runtime, connections)
+        self.name, self.session = account.name, open_session(account, job.settings, job.runtime)
         self._passes: dict[str, Run] = {}
         self._own: Run | None = None
         """Its row in the log says that the account is kept, and counts what the quick looks bring."""
@@ -71,7 +71,7 @@ class AccountScheduler:
     def begin(self) -> None:
         """Call once its lock is taken."""
         if self._own is None:
-            quota = Ledger(self.name, self.session.pacer, self._job.runtime.clock)
+            quota = QuotaTracker(self.name, self.session.pacer, self._job.runtime.clock)
             own = self._start("latest", "run")
             quota.resume(own.account_state.quota, own.account_state.database_time)
             if self._share:
@@ -85,7 +85,7 @@ class AccountScheduler:
             run_log.touch(
                 connection, [own.id, *(it.id for it in list(self._passes.values()))], self._job.runtime.clock.now()
             )
-            self._quota.note(connection)
+            self._quota.save_unmarked(connection)
 
     def is_healthy(self) -> bool:
         """A pass may take an hour, so one that is getting answers is not overdue."""
@@ -101,7 +101,7 @@ class AccountScheduler:
         if self._own:
             with suppress(DatabaseError):
                 with self._job.database.write() as connection:
-                    self._quota.note(connection)
+                    self._quota.save_unmarked(connection)
                 run_status.finish(self._own, outcome="ok")
 
     def _do(self, work: Callable[[], str | None]) -> str | None:

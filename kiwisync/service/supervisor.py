@@ -10,7 +10,6 @@ from kiwisync.commands import monitor
 from kiwisync.engine.job import Job
 from kiwisync.engine.runner import GRACE_SECONDS, scheduler_lock
 from kiwisync.errors import BusyError, DatabaseError, KiwisyncError
-from kiwisync.http import open_files
 from kiwisync.service.periodic import PeriodicTask
 from kiwisync.service.scheduler import AccountScheduler
 from kiwisync.settings.model import Account
@@ -103,7 +102,7 @@ class _Supervisor:
 def keeping(job: Job, synced: Sequence[Account], names: Sequence[str]) -> Iterator[None]:
     """Sync these accounts in the background. `names` also has those that only receive webhooks."""
     job = job.with_own_halt()
-    schedulers = [AccountScheduler(job, account, open_files.share_out(len(synced))[1]) for account in synced]
+    schedulers = [AccountScheduler(job, account) for account in synced]
     supervisor = _Supervisor(job, schedulers, names)
     tasks = [supervisor.pinging, *(task for scheduler in schedulers for task in scheduler.tasks)]
     threads = [threading.Thread(target=supervisor.repeat_holding, daemon=True)]

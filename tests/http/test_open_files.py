@@ -14,17 +14,15 @@ def limit(soft, hard):
     return f"import resource; resource.setrlimit(resource.RLIMIT_NOFILE, ({soft}, {hard}))"
 
 
-@pytest.mark.parametrize(("files", "accounts", "take_turns"), [(256, 50, False), (64, 30, True)])
-@pytest.mark.slow
-def test_slow_accounts_all_sync_under_a_low_hard_limit(site, files, accounts, take_turns):
-    products = 1 if take_turns else 8
-    for number in range(accounts):
-        site.add(Kiwify, products, name=f"shop{number}").latency = (0.1, 0.1) if take_turns else (1, 1)
-    site.general["max_attempts"] = 1
-    process = site.spawn("sync", "--quiet", "--only", "products", prelude=limit(files, files))
+def test_running_out_of_files_fails_the_run_and_names_the_remedy(lite):
+    for number in range(6):
+        lite.add(Kiwify, 12, name=f"shop{number}").latency = (0.5, 0.5)
+    lite.general["max_attempts"] = 1
+    process = lite.spawn("sync", "--quiet", "--only", "products", prelude=limit(48, 48))
     output = process.communicate(timeout=120)[0]
-    assert (process.returncode, site.count("products")) == (0, accounts * products), output
-    assert ("ulimit -n" in output) == take_turns
+    assert process.returncode == 1, output
+    assert "ulimit -n" in output
+    assert "Traceback" not in output
 
 
 def test_the_command_line_raises_its_soft_limit():

@@ -9,7 +9,7 @@ from typing import Any, Protocol, TypeVar
 
 import sqlalchemy as sa
 
-from kiwisync.errors import BusyError, DatabaseError
+from kiwisync.errors import MORE_FILES, BusyError, DatabaseError
 from kiwisync.model.records import Row
 
 T = TypeVar("T")
@@ -19,7 +19,6 @@ Found = Sequence[Any]
 """Found holds the rows that a statement returned, as named tuples."""
 
 WAIT_SECONDS = 120
-MORE_FILES = "Raise the limit on open files (`ulimit -n`), or sync fewer accounts at once."
 # These are the words of PostgreSQL, Supavisor and PgBouncer for a server that admits no more connections.
 _FULL = "too many (clients|connections)|connection slots|max client(s| connections) reached|no more connections allowed"
 _TEMPORARY = re.compile(

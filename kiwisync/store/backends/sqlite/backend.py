@@ -11,8 +11,8 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from kiwisync.errors import DatabaseError
-from kiwisync.store.backends.base import MORE_FILES, WAIT_SECONDS, Backend, busy
+from kiwisync.errors import MORE_FILES, DatabaseError
+from kiwisync.store.backends.base import WAIT_SECONDS, Backend, busy
 from kiwisync.store.backends.sqlite import ownership, queries, rows
 from kiwisync.store.backends.sqlite.replacement import FileWatch
 
