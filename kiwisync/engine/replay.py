@@ -89,30 +89,30 @@ def _map_payloads(run: Run, connection: sa.Connection, after: str | None, size: 
 
 def _retry_set_aside(run: Run, connection: sa.Connection, after: int | None, size: int, is_remap: bool = False) -> Any:
     batch = [
-        problem
+        (key, problem)
         for key, problem in problems.open_ones(connection, run.name).items()
         if key.kind == "set_aside" and key.stream != "webhooks" and problem.id > (after or 0)
     ][: max(size // 10, 1)]  # The batch is smaller, because each record is written separately.
-    for problem in batch:
+    for key, problem in batch:
         mapped = run.map(problems.document_of(connection, problem.id))
         first = mapped[0]
         if (
             isinstance(first, Record)
             and not writing.is_unstorable(run, first)
-            and _may_store(run, connection, problem, first)
+            and _may_store(run, connection, key.record_id, problem.origin, first)
         ):
             writing.store(run, connection, mapped, "stored")
             problems.close(connection, [problem.id], run.job.runtime.clock.now())
         elif not is_remap:
             run.messages.flag(problem.message)
-    return batch[-1].id if batch else None
+    return batch[-1][1].id if batch else None
 
 
-def _may_store(run: Run, connection: sa.Connection, problem: Any, record: Record) -> bool:
+def _may_store(run: Run, connection: sa.Connection, set_aside_id: str, origin: str, record: Record) -> bool:
     """Say whether a payload that was set aside may be stored now that it maps.
 
     If it was set aside under another id, it may be a duplicate of a stored record, which it must not replace.
     """
-    if record.id == problem.record_id:
+    if record.id == set_aside_id:
         return True
-    return problem.origin != "api" and not payloads.load(connection, run.name, record.table, [record.id])
+    return origin != "api" and not payloads.load(connection, run.name, record.table, [record.id])
