@@ -53,6 +53,7 @@ def test_a_write_reads_no_rows_about_other_records(hosted, add_others, is_delive
 def steps_to_pair(site, record):
     steps = []
     with site.database.read() as connection:
+        provisional.ask_pairs(connection, "kiwify", [record])()  # The first query also loads the schema.
         connection.connection.driver_connection.set_progress_handler(lambda: steps.append(1), 1)
         provisional.ask_pairs(connection, "kiwify", [record])()
         connection.connection.driver_connection.set_progress_handler(None, 1)
