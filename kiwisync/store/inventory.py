@@ -6,6 +6,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from kiwisync.model import statuses
 from kiwisync.model.records import EXPORTED, Row
 from kiwisync.store import bulk
 from kiwisync.store.schema import metadata
@@ -102,7 +103,7 @@ def paid_totals(connection: sa.Connection, account: str, first: date, last: date
         sales.c.account == account,
         sales.c.deleted_at.is_(None),
         sales.c.sale_date.between(first, last),
-        sales.c.status.in_(("paid", "approved")),
+        sales.c.status.in_(statuses.PAID),
     )
     return [(row[0], row[1], row[2]) for row in connection.execute(figures.group_by("currency").order_by("currency"))]
 

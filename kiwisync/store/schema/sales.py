@@ -2,6 +2,7 @@
 
 import sqlalchemy as sa
 
+from kiwisync.model import statuses
 from kiwisync.store.schema.columns import (
     address,
     child,
@@ -26,17 +27,7 @@ UNLINKED = sa.text("deleted_at IS NULL AND product_id IS NULL")
 _DATED = sa.text("deleted_at IS NULL AND sale_date IS NOT NULL")
 COUNTED = sa.text("confirmed AND deleted_at IS NULL")
 """The sales that the API's counts should match."""
-KNOWN_STATUSES = (
-    *("paid", "approved"),
-    *("refund_requested", "pending_refund"),
-    *("waiting_payment", "pending", "processing", "authorized"),
-    *("refused", "refunded", "chargedback"),
-)
-"""Those that the views count. The index `sales_of_unknown_status` spells them out, so a new one needs a migration."""
-UNKNOWN_STATUS = sa.text(f"deleted_at IS NULL AND (status IS NULL OR NOT (status IN {KNOWN_STATUSES}))")
-
-RETURNED = ("refunded", "chargedback")
-EVER_PAID = ("paid", "approved", "refund_requested", "pending_refund", *RETURNED)
+UNKNOWN_STATUS = sa.text(f"deleted_at IS NULL AND (status IS NULL OR NOT (status IN {statuses.KNOWN}))")
 
 sales = root(
     "sales",
