@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import date, datetime, timedelta, tzinfo
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
@@ -74,7 +75,7 @@ def render(
             "tickets": catalogue.tickets(connection, accounts),
             "changes": catalogue.recent_changes(connection, accounts, words),
         }
-    template = _environment(words).get_template("page.html")
+    template = _environment(settings.language, zone).get_template("page.html")
     return template.render(figures, status=status, now=now, zone=zone, form=form, first=first, last=last)
 
 
@@ -94,7 +95,10 @@ def _of_sales(
     }
 
 
-def _environment(words: Wording) -> jinja2.Environment:
+@cache
+def _environment(language: str, zone: tzinfo) -> jinja2.Environment:
+    """The environment is kept, so that the live report compiles its templates only once."""
+    words = Wording(language, zone)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("kiwisync.report", "templates"),
         autoescape=True,
