@@ -1,1 +1,1 @@
-"""Whole processes against the simulator and a throwaway PostgreSQL, all on loopback."""
+"""The benchmarks time whole processes against the simulator and a throwaway PostgreSQL, all on loopback."""

@@ -1,33 +1,44 @@
 """Run the benchmarks named on the command line, or all, and print a Markdown table."""
 
+import argparse
 import os
 import platform
-import sys
+from functools import partial
 
-from benchmarks import distance, everyday, exports, live, loads, million, quota, subscriptions, webhooks
+from benchmarks import baseline, distance, everyday, exports, live, loads, million, quota, subscriptions, webhooks
 from benchmarks.harness import Bench
 from tests.support import postgres
 
 BENCHMARKS = {
     "start": loads.start_up,
-    "live": live.everything,  # early, because it reads this process's own peak of memory
+    "live": live.everything,  # This comes early, because it reads the peak memory of this very process.
     "everyday": everyday.seller,
     "products": loads.products,
     "sales": loads.sales,
+    "first-load": baseline.first_load,
+    "import": baseline.csv_import,
     "distance": distance.sales,
     "exports": exports.sales,
     "quota": quota.one_account,
     "accounts": quota.many_accounts,
     "webhooks": webhooks.burst,
     "estimate": subscriptions.estimate,
-    "million": million.seller,
+    "million": partial(million.seller, engine="PostgreSQL"),
+    "million-sqlite": partial(million.seller, engine="SQLite"),
 }
+PARTS = {"report": million.report_alone}
+"""These repeat part of another benchmark, so they run only when they are named."""
+CHOICES = BENCHMARKS | PARTS
 
-if unknown := set(sys.argv[1:]) - BENCHMARKS.keys():
-    sys.exit(f"Unknown benchmark {unknown.pop()}. Choose from: {' '.join(BENCHMARKS)}")
+parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+parser.add_argument("names", nargs="*", help=f"any of: {' '.join(CHOICES)}")
+parser.add_argument("--scale", type=float, default=1, help="scales the sales of first-load, import, million and report")
+arguments = parser.parse_args()
+if unknown := set(arguments.names) - CHOICES.keys():
+    parser.error(f"There is no benchmark {unknown.pop()}. Choose from: {' '.join(CHOICES)}")
 print(f"{os.cpu_count()} cores, {platform.system()} {platform.machine()}, Python {platform.python_version()}\n")
 print("| Work | Measured | Target | Result |\n|---|---|---|---|", flush=True)
 with postgres.Server(durable=True) as server:
-    bench = Bench(server.url)
-    for name in sys.argv[1:] or BENCHMARKS:
-        BENCHMARKS[name](bench)
+    bench = Bench(server.url, arguments.scale)
+    for name in arguments.names or BENCHMARKS:
+        CHOICES[name](bench)

@@ -1,4 +1,4 @@
-"""With the database far away: a relay on loopback delays PostgreSQL's traffic, and counts it."""
+"""Measure syncs with a distant database. A relay on loopback delays PostgreSQL's traffic and counts it."""
 
 from typing import NamedTuple
 

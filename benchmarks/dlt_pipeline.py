@@ -1,4 +1,7 @@
-"""The same job in dlt: merge, the CSV loader, incremental state and parallel reads. Runs in its own environment."""
+"""Do the same job with dlt, for comparison. This script runs in an environment of its own.
+
+It uses merging, the CSV loader, incremental state and parallel reads.
+"""
 
 import os
 import sys

@@ -1,4 +1,4 @@
-"""What a seller sees: the real quota, replies of 0.3 s and a database 120 ms away, all at once."""
+"""Measure what a seller sees, with the real quota, replies that take 0.3 s and a database 120 ms away."""
 
 import time
 
@@ -37,7 +37,7 @@ def seller(bench):
             row("Space in PostgreSQL", f"{(loaded - empty) / SALES:,.0f} bytes a sale, {loaded / 1e6:.0f} MB in all")
 
             site.url, kiwify.quotas, kiwify.latency = near, [], (0, 0)
-            for stream in STREAMS:  # dlt needs a finished load to go on from
+            for stream in STREAMS:  # dlt needs a finished load to go on from.
                 dlt(site, stream)
-            time.sleep(max(loaded_at + 61 - time.monotonic(), 0))  # until the first load no longer counts
+            time.sleep(max(loaded_at + 61 - time.monotonic(), 0))  # The first load leaves the quota.
             report("nothing new", *ours())

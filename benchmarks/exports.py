@@ -1,4 +1,4 @@
-"""Importing a large sales export."""
+"""Measure the import of a large sales export."""
 
 import xlsxwriter
 

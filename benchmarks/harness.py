@@ -40,7 +40,7 @@ def median(costs):
 
 
 def ratio(these, those):
-    """The median ratio of runs that were made side by side, and a text of it with its range."""
+    """Return the median ratio of paired runs, and a text that gives it with its range."""
     each = sorted(this.seconds / that.seconds for this, that in zip(these, those, strict=True))
     middle = statistics.median(each)
     return middle, f"{middle:.2f} ({each[0]:.2f} to {each[-1]:.2f})"
@@ -48,7 +48,7 @@ def ratio(these, those):
 
 def measure(command, variables=None, folder=None):
     environment = {name: value for name, value in os.environ.items() if not name.startswith(PREFIXES)}
-    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # or a checkout, unlike an installed dlt, is compiled each time
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # Otherwise only our code would be compiled on every run.
     output = subprocess.check_output(
         [sys.executable, "-c", STOPWATCH, *command], env=environment | (variables or {}), cwd=folder
     )
@@ -68,12 +68,15 @@ def row(work, measured, target="", met=True):
 
 
 class Bench:
-    def __init__(self, server_url):
-        self.server_url = server_url
+    def __init__(self, server_url, scale=1):
+        self.server_url, self.scale = server_url, scale
+
+    def scaled(self, size):
+        return round(size * self.scale)
 
     @contextlib.contextmanager
     def site(self, engine, simulator, **upstreams):
-        """An empty database, so a first run pays for its migrations too."""
+        """Yield a site with an empty database, so that the first run pays for its migrations too."""
         with contextlib.ExitStack() as stack:
             folder = stack.enter_context(tempfile.TemporaryDirectory())
             url = f"sqlite:///{folder}/bench.db"
@@ -81,5 +84,5 @@ class Bench:
                 url = stack.enter_context(postgres.new_database(self.server_url))
             site = stack.enter_context(contextlib.closing(Site(url, simulator, folder)))
             site.upstreams, site.options = upstreams, {name: {} for name in upstreams}
-            os.sync()  # so that no run pays for the writes of the one before
+            os.sync()  # No run should pay for the writes of the one before.
             yield site

@@ -1,4 +1,4 @@
-"""`run`: how soon a sale shows, what idling costs, and whether it stays level."""
+"""Measure `kiwisync run`: how soon a sale shows, what idling costs, and whether its use of resources grows."""
 
 import json
 import resource
@@ -19,7 +19,7 @@ from tests.support.site import TOKEN, wait_until
 
 
 def first_load(bench):
-    """In real time, with the real quota and a distant database."""
+    """This runs in real time, with the real quota and a distant database."""
     with Simulator() as simulator:
         kiwify = shop(simulator, 50, 30_000)
         kiwify.quotas, kiwify.latency, waits = [SlidingWindow(100)], (0.1, 1), []
@@ -40,7 +40,7 @@ def first_load(bench):
 
 
 def idle(bench):
-    """An hour of which every second counts, and then a month in steps of two hours, each with a sale."""
+    """Simulate one hour second by second, and then a month in steps of two hours with one sale each."""
     with Simulator() as simulator, bench.site("PostgreSQL", simulator) as site:
         still(site)
         kiwify = site.upstreams["kiwify"] = shop(simulator, 50, 2000)

@@ -1,4 +1,4 @@
-"""With no quota: first loads and idle runs."""
+"""Measure first loads and idle runs without a quota."""
 
 import gc
 
@@ -20,8 +20,8 @@ def shop(simulator, products, sales=0):
 
 
 def settle(kiwify):
-    gc.freeze()  # or the simulator's collector would walk over every sale, during a measurement
-    kiwify.sales.query((kiwify.clock.now(),) * 2, None)  # builds its index now, not during a measurement
+    gc.freeze()  # Otherwise the garbage collector would walk over every simulated sale during a measurement.
+    kiwify.sales.query((kiwify.clock.now(),) * 2, None)  # This builds the index before any measurement.
 
 
 def counting_requests(kiwify, run):

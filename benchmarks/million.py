@@ -1,20 +1,20 @@
-"""A large seller: 1,000,000 sales with about 50,000 subscriptions, beside a seller a tenth of that size."""
+"""Measure a seller with 1,000,000 sales and about 50,000 subscriptions, beside one of a tenth of that size."""
 
 import json
 import statistics
 import time
 from datetime import timedelta
 
-from benchmarks.harness import ENGINES, kiwisync, median, row
+from benchmarks.harness import kiwisync, median, row
 from benchmarks.loads import settle, shop
-from benchmarks.webhooks import send, slowest_booking
+from benchmarks.webhooks import send, slowest_processing
 from kiwisync.simulator import Simulator
 from kiwisync.simulator.subscribers import Life, Readings
 from tests.support.site import TOKEN, wait_until
 
 
 def crowd(simulator, sales):
-    """Also returns the newest delivery of some of the subscribers."""
+    """Return an account with this many sales, and the newest delivery of up to 500 of its subscribers."""
     kiwify, now, told = shop(simulator, 20), simulator.clock.now(), []
     clubs = [product for product in kiwify.products.values() if product["subscriptions"]]
     for buyer in range(sales // 20):
@@ -27,7 +27,7 @@ def crowd(simulator, sales):
 
 
 def milliseconds(site, sql, rows=1):
-    """The median of five, for a query that gives at least this many rows."""
+    """Return the median time of five runs of a query, which must give at least `rows` rows."""
     each = []
     for _ in range(5):
         start = time.perf_counter()
@@ -50,8 +50,11 @@ def questions(site, work):
         query = f"SELECT product_name, currency, sum({amount}) FROM {view} WHERE {day} > '{since}' GROUP BY 1, 2"
         took = milliseconds(site, query, rows=20)
         row(f"{work}: 30 days of `{view}` by product", f"{took:.0f} ms", "under 300 ms", took < 300)
+
+
+def report(site, work):
     seconds = median(kiwisync(site, "report") for _ in range(3)).seconds
-    row(f"{work}: the report", f"{seconds:.1f} s", "under 3 s", seconds < 3)
+    row(f"{work}: the report", f"{seconds:.1f} s", "at most 3 s", seconds <= 3)
 
 
 def deliveries(site, work, told):
@@ -59,28 +62,40 @@ def deliveries(site, work, told):
     send(site.serve().port, told, per_second=50)
     wait_until(lambda: site.count("sync_deliveries", "state = 'pending'") == 0)
     assert site.count("sync_deliveries", "state = 'booked'") == len(told)
-    lag = slowest_booking(site)
-    row(f"{work}: 50 deliveries a second", f"all booked within {lag:.2f} s", "within 2 s", lag < 2)
+    lag = slowest_processing(site)
+    row(f"{work}: 50 deliveries a second", f"all processed within {lag:.2f} s", "within 2 s", lag < 2)
 
 
-def seller(bench):
+def describe(site, engine):
+    return f"{site.count('sales'):,} sales and {site.count('bi_subscriptions'):,} subscriptions, {engine}"
+
+
+def report_alone(bench):
     with Simulator() as simulator:
-        small, (large, told) = crowd(simulator, 100_000)[0], crowd(simulator, 1_000_000)
-        for engine in ENGINES:
-            costs = []
-            # A shared machine's speed drifts, so a small load stands on each side of the large one.
-            for kiwify in (small, large, small):
-                with bench.site(engine, simulator, kiwify=kiwify) as site:
-                    costs.append(kiwisync(site, "sync"))
-                    assert site.count("sales") == len(kiwify.sales.entries)
-                    if kiwify is large:
-                        work = f"1,000,000 sales and {site.count('bi_subscriptions'):,} subscriptions, {engine}"
-                        questions(site, work)
-                        deliveries(site, work, told)
-            cost, tenth = costs.pop(1), median(costs)
-            times = cost.seconds / tenth.seconds
-            measured = f"{cost.seconds:.0f} s: {times:.1f} times the {tenth.seconds:.1f} s of 100,000"
-            row(f"{work}: first load", measured, "at most 11 times", times <= 11)
-            measured = f"{cost.megabytes:.0f} MB; {tenth.megabytes:.0f} MB at 100,000"
-            flat = cost.megabytes < min(200, tenth.megabytes * 1.05)
-            row(f"{work}: memory", measured, "under 200 MB, and no higher (within 5%)", flat)
+        kiwify = crowd(simulator, bench.scaled(1_000_000))[0]
+        with bench.site("PostgreSQL", simulator, kiwify=kiwify) as site:
+            kiwisync(site, "sync")
+            report(site, describe(site, "PostgreSQL"))
+
+
+def seller(bench, engine):
+    size, costs = bench.scaled(100_000), []
+    with Simulator() as simulator:
+        small, (large, told) = crowd(simulator, size)[0], crowd(simulator, 10 * size)
+        # A shared machine's speed drifts, so a small load stands on each side of the large one.
+        for kiwify in (small, large, small):
+            with bench.site(engine, simulator, kiwify=kiwify) as site:
+                costs.append(kiwisync(site, "sync"))
+                assert site.count("sales") == len(kiwify.sales.entries)
+                if kiwify is large:
+                    work = describe(site, engine)
+                    questions(site, work)
+                    report(site, work)
+                    deliveries(site, work, told)
+    cost, tenth = costs.pop(1), median(costs)
+    times = cost.seconds / tenth.seconds
+    measured = f"{cost.seconds:.0f} s: {times:.1f} times the {tenth.seconds:.1f} s of {size:,}"
+    row(f"{work}: first load", measured, "at most 11 times", times <= 11)
+    measured = f"{cost.megabytes:.0f} MB; {tenth.megabytes:.0f} MB at {size:,}"
+    flat = cost.megabytes < min(200, tenth.megabytes * 1.05)
+    row(f"{work}: memory", measured, "under 200 MB, and no higher (within 5%)", flat)

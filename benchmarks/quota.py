@@ -1,4 +1,4 @@
-"""With Kiwify's real quota: 100 requests in any minute."""
+"""Measure syncs under Kiwify's real quota of 100 requests in any minute."""
 
 import statistics
 import subprocess
@@ -45,7 +45,7 @@ def idle(bench):
             loaded = time.monotonic()
             for stream in ("products", "sales"):
                 dlt(site, stream)
-            time.sleep(max(loaded + 61 - time.monotonic(), 0))  # until the first load no longer counts
+            time.sleep(max(loaded + 61 - time.monotonic(), 0))  # The first load leaves the quota.
             kiwify.quotas, kiwify.latency, before = [SlidingWindow(100)], (0.3, 0.3), len(kiwify.requests)
             seconds = kiwisync(site, "sync").seconds
             requests, too_many = len(kiwify.requests) - before, refused(kiwify)
@@ -71,7 +71,7 @@ def products(bench):
 
 
 def share(bench):
-    """A request may follow the hundredth before it by 60 s. The share is 60 s over the mean time that it took."""
+    """Measure how much of the quota is used: 60 s, divided by the mean time that a hundred requests took."""
     with Simulator() as simulator:
         kiwify = shop(simulator, 200, (0.1, 2))
         kiwify.add_sales(5000, days=3 * 365)
@@ -90,7 +90,7 @@ def one_account(bench):
 
 
 def many_accounts(bench):
-    """Each has more products than a minute's quota, or none could be refused."""
+    """Each account has more products than a minute's quota, because otherwise no request could be refused."""
     seconds, peak = {}, 0
     for number in (1, 50):
         with Simulator() as simulator, postgres.connect(bench.server_url) as admin, ThreadPoolExecutor(1) as pool:

@@ -1,4 +1,4 @@
-"""How close the MRR from charges alone comes."""
+"""Measure how close the MRR comes to the truth when it is estimated from charges alone."""
 
 import statistics
 

@@ -1,4 +1,4 @@
-"""The receiver under a steady load, alone and beside a backfill."""
+"""Measure the receiver under a steady load, alone and beside a backfill."""
 
 import http.client
 import json
@@ -42,7 +42,7 @@ def deliveries(kiwify, number):
     return [json.dumps(orders.webhook(sale, kiwify.store_id)).encode() for sale in sales]
 
 
-def slowest_booking(site):
+def slowest_processing(site):
     times = site.rows("SELECT received_at, processed_at FROM sync_deliveries")
     return max((plain(processed) - plain(received)).total_seconds() for received, processed in times)
 
@@ -56,8 +56,8 @@ def burst(bench):
                 port = site.serve().port
                 waits = send(port, deliveries(kiwify, 9000), per_second=300)
                 wait_until(lambda: site.count("sync_deliveries", "state = 'pending'") == 0)
-                p99, lost, lag = waits[len(waits) * 99 // 100], 9000 - site.count("sales"), slowest_booking(site)
-                measured = f"p99 {p99 * 1000:.0f} ms, {lost} lost, all booked within {lag:.2f} s"
+                p99, lost, lag = waits[len(waits) * 99 // 100], 9000 - site.count("sales"), slowest_processing(site)
+                measured = f"p99 {p99 * 1000:.0f} ms, {lost} lost, all processed within {lag:.2f} s"
                 met = p99 < 1 and not lost and lag < 2
                 row(
                     f"300 deliveries a second for 30 s, {engine}", measured, "p99 under 1 s; none lost; within 2 s", met
@@ -70,5 +70,5 @@ def burst(bench):
                 assert backfill.poll() is None, "the backfill ended before the deliveries did"
                 assert backfill.wait() == 0
                 wait_until(lambda: site.count("sales") == 310_000)
-                measured = f"slowest reply {slowest:.2f} s, all booked within {slowest_booking(site):.2f} s"
+                measured = f"slowest reply {slowest:.2f} s, all processed within {slowest_processing(site):.2f} s"
                 row(f"100 deliveries a second beside a backfill, {engine}", measured, "none waits 5 s", slowest < 5)
