@@ -1,4 +1,4 @@
-"""The one place where JSON from outside is read: size and depth limits, and text that databases accept."""
+"""Read and write JSON. All JSON from outside is read here, to limit its depth and make its text storable."""
 
 import hashlib
 import json
@@ -24,7 +24,7 @@ class LimitError(ValueError):
 
 
 def loads(raw: bytes) -> Any:
-    """Parse JSON, with every NUL and lone surrogate turned into U+FFFD. Raises ValueError."""
+    """Parse JSON, and turn every NUL and lone surrogate into U+FFFD. Raise ValueError if it is not JSON."""
     check_depth(raw)
     if b"\\u0000" not in raw:
         try:
@@ -36,12 +36,12 @@ def loads(raw: bytes) -> Any:
 
 
 def dumps(value: Any) -> str:
-    """Compact JSON with sorted keys, so that equal values give equal text."""
+    """Return compact JSON with sorted keys, so that equal values give equal text."""
     return _encode(value).decode()
 
 
 def canonical(value: Any) -> str:
-    """Like `dumps`, and also stable across PostgreSQL's jsonb, which rewrites 1e2 as 100."""
+    """Return JSON like `dumps`, in a form that also survives PostgreSQL's jsonb, which rewrites 1e2 as 100."""
     return dumps(json.loads(dumps(value), parse_float=_plain_number))
 
 

@@ -1,4 +1,4 @@
-"""Runs for `kiwisync migrate`, which hands in its connection, and for `alembic`, which does not."""
+"""Alembic runs this script. `kiwisync migrate` hands in a connection, and the `alembic` command opens one here."""
 
 import sqlalchemy as sa
 from alembic import context
@@ -32,7 +32,8 @@ else:
         with Database(settings.database_url, settings.schema) as database, database.write() as opened:
             prepare(opened, database)
             run(opened)
-            if context.get_context().opts["fn"].__name__ == "upgrade":  # `current` and `revision` come here too
+            # The commands `current` and `revision` come here too, and must not install views.
+            if context.get_context().opts["fn"].__name__ == "upgrade":
                 install_views(opened, database, by_hand=True)
     except KiwisyncError as error:
         raise CommandError(str(error)) from None

@@ -1,4 +1,4 @@
-"""Count a run's rows, and its records once each, although pages overlap and several deliveries tell of one sale."""
+"""Count the rows and records that a run writes. A record counts once, even if several pages or deliveries have it."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ _REMEMBERED = 25_000
 
 class RunCounts:
     def __init__(self, *tables: str) -> None:
-        """`tables` have totals even if none of their records is met."""
+        """Totals are reported for `tables` even if the run meets none of their records."""
         self._totals: dict[str, Counter[str]] = defaultdict(Counter, {table: Counter() for table in tables})
         self._rows: Counter[str] = Counter()
         self._uncommitted: list[Diff] = []

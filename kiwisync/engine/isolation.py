@@ -1,8 +1,8 @@
-"""One record never holds up another, whichever step it makes fail.
+"""Keep one faulty record from blocking the rest of its batch.
 
-PostgreSQL may raise a statement's error as late as the commit, so the unit is the whole transaction. One that fails is
-tried with halves of its items, and rolled back each time, until the culprits are alone. Then it runs once more, and
-sets those aside. A transaction that succeeds pays for none of this.
+PostgreSQL may raise a statement's error as late as the commit, so only a whole transaction can be tested. When one
+fails, it is tried with halves of its items, and rolled back each time, until the faulty items are found. Then it runs
+once more and sets those aside. A transaction that succeeds pays for none of this.
 """
 
 import logging
@@ -24,15 +24,15 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 _Trial = Callable[[Iterable[Hashable]], str | None]
-"""Returns the name of the error that the transaction has with only these items, or None if it has none."""
+"""A trial runs the transaction with only these items, and returns the name of its error, or None if it has none."""
 
 
 class _Undo(Exception):
-    """Rolls back a trial that has succeeded."""
+    """This is raised to roll back a trial that has succeeded."""
 
 
 def transact(run: Run, work: Callable[[sa.Connection], T]) -> T:
-    """`work` must be safe to repeat, and pass its items through `run.suspects.admit`."""
+    """Run `work` in a transaction. It must be safe to repeat, and must pass its items through `run.suspects.admit`."""
     culprits: dict[Hashable, str] = {}
     was_fruitless = False
     try:
@@ -61,9 +61,13 @@ def fault_of(error: Exception) -> str | None:
 
 
 def _search(trial: _Trial, keys: Sequence[Hashable]) -> list[tuple[Hashable, str]]:
-    """Each half is tried with the sound items before it, so of two that only fail together, the later is found."""
+    """Find the faulty items by bisection, and return each with the name of its error.
+
+    Each half is tried together with the sound items before it. If two only fail together, the later is found.
+    """
     if trial([]):
-        return []  # it fails without any of them
+        # The transaction fails even without items, so none of them is to blame.
+        return []
     sound: list[Hashable] = []
     found: list[tuple[Hashable, str]] = []
 
@@ -87,7 +91,8 @@ def _trial(run: Run, work: Callable[[sa.Connection], object], keys: Iterable[Has
     try:
         with run.transaction() as connection:
             work(connection)
-            bulk.ask(connection, sa.select(1))()  # which sends the statements that wait
+            # Waiting for an answer sends the queued statements, and so raises their errors.
+            bulk.ask(connection, sa.select(1))()
             raise _Undo
     except _Undo:
         return None

@@ -1,4 +1,4 @@
-"""Open and close a run's problems, and let them decide its outcome."""
+"""Open and close problems, and add them to the messages that decide a run's outcome."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -16,9 +16,10 @@ def report(run: Run, connection: sa.Connection, found: Sequence[Problem], origin
     for problem in found:
         if problem.kind == "unreadable_field":
             run.messages.say(problem.message)
-        elif origin != "webhook":  # a later delivery of the same run may still mend it
+        # A delivery's problem does not fail the run yet, because a later delivery may still resolve it.
+        elif origin != "webhook":
             run.messages.flag(problem.message)
-        # A receiver has no summary to wait for.
+        # A receiver prints no summary at the end, so it logs each problem at once.
         level = logging.WARNING if run.job.command == "serve" else logging.DEBUG
         log.log(level, problem.message, extra={"action": "problem", "account": run.name})
     if not run.job.dry_run:
@@ -31,7 +32,7 @@ def close(
     matching: Callable[[ProblemKey, str], bool],
     among: problems.Open | None = None,
 ) -> None:
-    """Close the open problems whose key and origin match. `among` are all of them, if they are already at hand."""
+    """Close the open problems whose key and origin match. Without `among`, all of the account's are considered."""
     if not run.job.dry_run:
         still_open = problems.open_ones(connection, run.name) if among is None else among
         closed = [row.id for key, row in still_open.items() if matching(key, row.origin)]
@@ -39,7 +40,7 @@ def close(
 
 
 def flag_open(run: Run, of: str | None = None, origin: str = "api") -> None:
-    """A run that did not meet a standing problem again must still not report success over it."""
+    """Flag a stream's open problems, so that a run which did not meet them again still does not report success."""
     if run.job.dry_run:
         return
     with run.job.database.read() as connection:

@@ -1,4 +1,4 @@
-"""The items that a transaction has taken in, and those that it must leave out. `isolation.py` decides which."""
+"""Track the items that a transaction takes in, and leave out those that `isolation.py` has found to be faulty."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -10,14 +10,14 @@ T = TypeVar("T")
 @dataclass
 class Suspects:
     culprits: dict[Hashable, str] = field(default_factory=dict)
-    """The reason for each item that is to be set aside."""
+    """This maps the key of each item that must be set aside to the reason."""
     on_trial: frozenset[Hashable] | None = None
-    """A trial has only these, so that a delivery which arrives meanwhile cannot make a sound one look faulty."""
+    """A trial admits only these keys, so a delivery that arrives meanwhile cannot make a sound one look faulty."""
     seen: list[Iterable[Hashable]] = field(default_factory=list)
-    """The keys are worked out only after a failure."""
+    """These are lazy iterators over the keys of the items seen, because the keys are needed only after a failure."""
 
     def admit(self, items: Sequence[T], key: Callable[[T], Hashable]) -> tuple[Sequence[T], list[tuple[T, str]]]:
-        """Returns the items to go on with, and those to set aside, each with its reason."""
+        """Return the items to go on with, and those to set aside, each with its reason."""
         self.seen.append(map(key, items))
         if self.on_trial is not None:
             return [item for item in items if key(item) in self.on_trial], []

@@ -1,4 +1,4 @@
-"""Hand mapped records to the store: past the privacy guard, through the writer, and with their problems noted."""
+"""Store mapped records: remove forbidden personal data, write the rows, and open or close their problems."""
 
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
@@ -24,13 +24,15 @@ def write(run: Run, mapped: Mapped, origin: str) -> None:
 def store(
     run: Run, connection: sa.Connection, mapped: Mapped, origin: str, gone: Collection[str] = ()
 ) -> list[queue.Item]:
-    """Returns what it has queued for the subscriptions' timelines.
+    """Store a batch in this transaction, and return the items that it queued for the subscriptions to be updated.
 
-    `origin` is `api`, `file`, `webhook`, or, with no news, `stored` for a replay and `fill` after an upgrade.
+    `origin` is `api`, `file` or `webhook` for new payloads, `stored` for a replay, and `fill` for the remapping after
+    an upgrade. `gone` has the ids of products to mark as deleted.
     """
     records: Sequence[Record] = [item for item in mapped if isinstance(item, Record)]
     rejected = [item for item in mapped if isinstance(item, Rejected)]
-    if origin != "webhook":  # a delivery is admitted or set aside as a whole, when it is booked
+    # A delivery is set aside as a whole, which the code that processes it has already done.
+    if origin != "webhook":
         records, culprits = run.suspects.admit(records, _payload_key)
         rejected += [Rejected(record.id, reason, record.payload.unpacked()) for record, reason in culprits]
     if not (records or rejected or gone):
@@ -39,8 +41,10 @@ def store(
     guard.prefetch_documents((run.platform, item.document, item.id, None) for item in rejected)
     stored, records = writer.ask(connection, run.name, records, gone, guard.prefetch_records)()
     records = guard.records(run.platform, records, run.map)
-    now = run.job.runtime.clock.now()  # the account's lock may have been a long wait
-    if run.job.dry_run:  # nothing is written, so a second read would count twice
+    # The time is taken only now, because the wait for the account's lock may have been long.
+    now = run.job.runtime.clock.now()
+    # A dry run writes nothing, so a record that is read again would be counted as a change again.
+    if run.job.dry_run:
         fresh = {(record.table, record.id): record for record in records}
         records = [record for key, record in fresh.items() if key not in run.preview.compared]
     plan = writer.plan(stored, records, run.map, now, run.context.zone, partial(_revives, origin), origin == "fill")
@@ -54,7 +58,8 @@ def store(
     else:
         writer.apply(connection, plan, run.id)
         guard.save(now)
-        # An event can change a timeline and no row, and a replay is to repair the timelines too.
+        # Unchanged records are queued too if they come from a webhook, whose event can still change a subscription,
+        # or from a replay, which must also repair the subscriptions.
         news = [
             it
             for it in plan.merged
@@ -69,7 +74,7 @@ def store(
 
 
 def is_unstorable(run: Run, item: Record | Rejected) -> bool:
-    """Whether the transaction in progress sets it aside."""
+    """Tell whether the transaction in progress sets this item aside instead of storing it."""
     culprits = run.suspects.culprits
     return isinstance(item, Rejected) or (bool(culprits) and _payload_key(item) in culprits)
 
@@ -97,7 +102,7 @@ def enqueue(run: Run, connection: sa.Connection, items: Sequence[queue.Item]) ->
 
 
 def _revives(origin: str, record: Record) -> bool:
-    """Whether it shows that a deleted row is back. A saved copy of an archived product shows the opposite."""
+    """Tell whether the record restores a deleted row. Stored payloads and saved copies of archived products do not."""
     return origin == "api" or (origin not in ("stored", "fill") and record.row.get("status") != "deleted")
 
 
@@ -123,7 +128,8 @@ def _settle_problems(
         return "webhooks" if origin == "webhook" else record.table if own == "webhooks" else own
 
     for record in current:
-        if record.notes and origin != "fill":  # which would bring back those that were dismissed
+        # A remapping reports nothing, because it would reopen the problems that the user has dismissed.
+        if record.notes and origin != "fill":
             message = f"Stored {record.id} with null where {'; '.join(dict.fromkeys(record.notes))}."
             found.append(Problem(stream(record), record.id, "unreadable_field", message))
     whole = [item for item in current if item.source == WHOLE_RECORD or item.version] if open_before else []

@@ -1,1 +1,1 @@
-"""Reading the files that people bring."""
+"""This package reads the files that users import, and writes those that they ask for."""

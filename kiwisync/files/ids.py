@@ -1,4 +1,4 @@
-"""Product ids from a plain list, or from a CSV as a spreadsheet saves it."""
+"""Read product ids from a plain list, or from a CSV as a spreadsheet saves it."""
 
 import csv
 import io
@@ -9,7 +9,7 @@ from pathlib import Path
 from kiwisync.errors import UsageError
 from kiwisync.files.text import label, read_text
 
-# In order of preference: a sheet of offers has both its own `id` and the `product_id`.
+# These are in order of preference, because a sheet of offers has both its own `id` and the `product_id`.
 _HEADERS = (
     "productid",
     "iddoproduto",
@@ -27,7 +27,7 @@ _Rows = list[tuple[int, list[str]]]
 
 
 def tidy(cell: str) -> str:
-    """Without the spaces, quotes and `="…"` that spreadsheets and people put around a value."""
+    """Remove the spaces, quotes and `="…"` that spreadsheets and people put around a value."""
     return cell.strip().removeprefix("=").strip(_PADDING)
 
 
@@ -44,7 +44,7 @@ def read_ids(path: str | Path, is_id: Callable[[str], bool]) -> list[str]:
     wrong = [f"line {line}: {cell[:60]!r}" for line, cell in cells if not is_id(cell)]
     if wrong:
         more = f" and {len(wrong) - 5} more" if len(wrong) > 5 else ""
-        raise UsageError(f"{name} has values that are not product ids ({'; '.join(wrong[:5])}{more}). Mend them.")
+        raise UsageError(f"{name} has values that are not product ids ({'; '.join(wrong[:5])}{more}). Correct them.")
     if not cells:
         raise UsageError(f"{name} holds no product id. Put one id a line, or a CSV with an id column.")
     return [cell for _, cell in cells]
@@ -61,7 +61,7 @@ def _is_comment(cells: list[str]) -> bool:
 
 
 def _below_header(rows: _Rows, is_id: Callable[[str], bool], name: str) -> tuple[_Rows, int]:
-    """The data rows, and which of their cells is the id."""
+    """Return the data rows, and the position of the cell that holds the id."""
     first = next((index for index, (_, cells) in enumerate(rows) if any(map(is_id, cells))), len(rows))
     for index, (_, cells) in enumerate(rows[:first]):
         headings = [re.sub(r"[\W_]", "", cell.lower()) for cell in cells]

@@ -10,14 +10,15 @@ from kiwisync.errors import UsageError
 
 @contextmanager
 def draft_of(file: Path, database: Path | None, private: bool = False) -> Iterator[Path]:
-    """For --output. Write to the path that this yields.
+    """Yield a temporary path to write to, which replaces `file` if the block succeeds.
 
-    With `private`, a new file is its owner's alone. A file that is replaced keeps its rights.
+    With `private`, only its owner can read a new file. A file that is replaced keeps its permissions.
     """
     if (target := file.resolve()) == database:
         raise UsageError(f"{file} is the database itself. Choose another --output.")
     try:
-        if file.exists() and not file.is_file():  # such as /dev/stdout, which must not be replaced
+        # A special file such as /dev/stdout must not be replaced.
+        if file.exists() and not file.is_file():
             yield file
             return
         draft = target.parent / f".{target.name}.part"

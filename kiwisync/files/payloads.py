@@ -1,4 +1,4 @@
-"""Saved payloads: one object, an array, a list page, JSON Lines, or documents one after another."""
+"""Read saved payloads from a file: one object, an array, a page of a list, JSON Lines, or documents in a row."""
 
 import json
 import re
@@ -14,7 +14,7 @@ _GAP = re.compile(f"[{_PADDING}]*")
 
 
 def read_payloads(file: IO[str], name: str) -> Iterator[Any]:
-    """Every record in the file, from its start."""
+    """Yield every record in the file, from its start."""
     file.seek(0)
     for line, size, value in _documents(file, name):
         for item in _unpack(value):
@@ -38,7 +38,8 @@ def _documents(file: IO[str], name: str) -> Iterator[tuple[int, int, Any]]:
         yield number, len(raw), value
     if empty:
         raise UsageError(f"{name} is empty. Save or export it again.")
-    if line:  # not one document a line, so the rest is read as a whole
+    # The file does not have one document on each line, so the rest is read as a whole.
+    if line:
         yield from _spread_over_lines(line + file.read(_MAX_DOCUMENT), name, number)
 
 
@@ -53,11 +54,12 @@ def _spread_over_lines(text: str, name: str, line: int) -> Iterator[tuple[int, i
     except jsontext.LimitError as error:
         raise UsageError(f"{name} is refused: {error}. Check that it is a saved payload.") from None
     except json.JSONDecodeError as error:
-        if error.lineno > 2:  # an early fault is a bad line of JSON Lines, not a document cut short
+        # An early error is a bad line of JSON Lines. A later one may come from cutting a document at the limit.
+        if error.lineno > 2:
             _check_size(text, name)
         raise UsageError(
             f"{name}, line {line + error.lineno - 1}, column {error.colno} is not valid JSON "
-            f"({error.msg}). Mend it, or save the payload again."
+            f"({error.msg}). Correct it, or save the payload again."
         ) from None
     _check_size(text, name)
 
@@ -72,7 +74,8 @@ def _unpack(value: Any) -> Iterator[Any]:
         value = value["data"]
     elif isinstance(value, dict) and "pagination" in value and isinstance(value.get("data"), dict):
         lists = [item for item in value["data"].values() if isinstance(item, list)]
-        value = lists[0] if len(lists) == 1 else value  # a page that has counts beside its one list
+        # This is a page that has counts beside its one list.
+        value = lists[0] if len(lists) == 1 else value
     if isinstance(value, list):
         for item in value:
             yield from _unpack(item)

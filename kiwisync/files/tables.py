@@ -1,4 +1,4 @@
-"""The rows under a header, from a CSV or a workbook, however a spreadsheet has saved it."""
+"""Read the header and rows of a CSV or a workbook, however a spreadsheet has saved it."""
 
 import csv
 import io
@@ -11,9 +11,9 @@ from typing import IO, Any
 from kiwisync.files.worksheets import worksheets
 
 Line = tuple[int, Sequence[Any] | str]
-"""A row's line number and its cells, or its text if it cannot be cut into the header's columns."""
+"""A line is its number with its cells, or with its text if it cannot be cut into the header's columns."""
 Score = Callable[[Sequence[Any]], int]
-"""How well a row would do as the header. 0 if not at all."""
+"""A score says how well a row would do as the header, and is 0 if it would not do at all."""
 
 _LINES_ABOVE = 50
 _LONGEST_LINE = 2**17 - 1
@@ -28,7 +28,7 @@ class Table:
     header: Sequence[Any]
     rows: Iterator[Line]
     is_text: bool = False
-    """Then a row with fewer cells than the others has been cut short."""
+    """In a text file, a row with fewer cells than the others has been cut short."""
 
 
 def is_workbook(file: IO[bytes]) -> bool:
@@ -37,7 +37,7 @@ def is_workbook(file: IO[bytes]) -> bool:
 
 
 def csv_table(file: IO[str], name: str, score: Score) -> Table | None:
-    """None if no line near the top is a header."""
+    """Return the table in a CSV, or None if no line near the top is a header."""
     file.seek(0)
     lines = enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1)
     for _, line in islice(lines, _LINES_ABOVE):
@@ -66,7 +66,10 @@ def _cells(text: str, delimiter: str) -> list[str]:
 
 
 def _readings(text: str, delimiter: str) -> Iterator[list[str]]:
-    """As it stands, and as saved by a spreadsheet that took the whole line for one cell, or cut it at a `;`."""
+    """Yield the line's cells as they stand, and then with the quoting of a spreadsheet undone.
+
+    A spreadsheet that expects another delimiter takes the whole line for one cell, or cuts it at each `;`.
+    """
     yield _cells(text, delimiter)
     if '"' in text:
         is_one_cell = not any(_cells(text, delimiter)[1:])
@@ -79,7 +82,7 @@ def _csv_rows(lines: Iterator[tuple[int, str]], delimiter: str, width: int) -> I
     while line := ahead.popleft() if ahead else next(lines, None):
         number, text = line
         if text.count('"') % 2:
-            # A cell may hold line breaks. If no whole row comes of that, the quote is a stray and takes no row along.
+            # A quoted cell may span lines. If joining them gives no whole row, the quote is a stray.
             ahead += islice(lines, _LINES_A_ROW - len(ahead))
             more = next((place for place, (_, it) in enumerate(ahead, 1) if it.count('"') % 2), 0)
             whole = "\n".join([text, *(it for _, it in islice(ahead, more))])
@@ -96,7 +99,7 @@ def _fitting(text: str, delimiter: str, width: int) -> Sequence[str] | str:
 
 
 def workbook_tables(file: IO[bytes], name: str, score: Score) -> Iterator[Table]:
-    """Of each sheet that has a header. Read a table's rows before asking for the next."""
+    """Yield a table for each sheet that has a header. Read a table's rows before asking for the next."""
     for title, read in worksheets(file, name):
         rows = read()
         if header := next((cells for _, cells in islice(rows, _LINES_ABOVE) if score(cells)), None):

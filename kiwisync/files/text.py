@@ -43,7 +43,7 @@ def label(path: str | Path) -> str:
 
 @contextmanager
 def open_bytes(path: str | Path) -> Iterator[IO[bytes]]:
-    """The file so that it can be read twice. `-` is standard input."""
+    """Open the file so that it can be read more than once. `-` is standard input."""
     with ExitStack() as stack:
         try:
             raw: IO[bytes] = sys.stdin.buffer if str(path) == "-" else stack.enter_context(Path(path).open("rb"))
@@ -59,7 +59,10 @@ def open_bytes(path: str | Path) -> Iterator[IO[bytes]]:
 
 
 def as_text(raw: IO[bytes], name: str, repair: Callable[[str], str] | None = None) -> IO[str]:
-    """Given a way to `repair` misread words, it also tells a Mac's or MS-DOS's code page from that of Windows."""
+    """Decode the file in the encoding that its bytes suggest.
+
+    Given a function to `repair` misread words, this also tells the code pages of a Mac and MS-DOS from that of Windows.
+    """
     raw.seek(0)
     head = raw.read(512)
     raw.seek(0)
@@ -74,7 +77,7 @@ def as_text(raw: IO[bytes], name: str, repair: Callable[[str], str] | None = Non
         )
         return io.TextIOWrapper(raw, code_page)
     if encoding == "utf-8-sig" and not _is_utf8(raw):
-        # Any bytes are valid in a code page, so the guess is said aloud.
+        # Any bytes are valid in a code page, so a wrong guess would go unnoticed unless it is logged.
         log.info(f"{name} is not UTF-8, so it is read as Windows-1252.", extra={"action": "decode"})
     return io.TextIOWrapper(raw, encoding, "kiwisync-cp1252" if encoding == "utf-8-sig" else "replace")
 

@@ -1,4 +1,4 @@
-"""Rows as an Excel workbook, in which numbers are numbers, dates are dates and text stays text."""
+"""Write rows as an Excel workbook, in which numbers are numbers, dates are dates and text stays text."""
 
 import math
 import re
@@ -16,7 +16,7 @@ from kiwisync.errors import UsageError
 ROWS_A_SHEET = 1_048_575
 _LONGEST_TEXT = 32_767
 _MOST_DIGITS = 15
-# SQLite has only text for these, and other text may look like a date too.
+# SQLite returns dates as text, and other text may look like a date too, so the column's name decides.
 _HOLDS_A_DATE = re.compile(r".*_(date|day|at|until|through|from|to|purchase|payment)|month|day")
 
 
@@ -26,7 +26,8 @@ def write_workbook(file: IO[bytes], columns: list[str], rows: Iterator[tuple[Any
     may_be_dates = [_HOLDS_A_DATE.fullmatch(name) is not None for name in columns]
     with xlsxwriter.Workbook(file, options) as book:
         styles = {
-            date: book.add_format({"num_format": 14}),  # these two follow the reader's own region
+            # Excel shows the formats 14 and 22 in the way of the reader's own region.
+            date: book.add_format({"num_format": 14}),
             datetime: book.add_format({"num_format": 22}),
             str: book.add_format({"bold": True}),
         }
@@ -59,7 +60,8 @@ def _write(sheet: Any, number: int, place: int, value: object, name: str) -> Non
             f"A value of {name} has {len(text):,} characters, and a cell holds {_LONGEST_TEXT:,}. "
             "Leave that column out, or use --format json."
         )
-    elif text.startswith("<r>") and text.endswith("</r>"):  # which the library would take for its own markup
+    # XlsxWriter would take this text for its own markup, so it is written in pieces.
+    elif text.startswith("<r>") and text.endswith("</r>"):
         sheet.write_rich_string(number, place, text[:1], text[1:2], text[2:])
     else:
         sheet.write_string(number, place, text)

@@ -1,4 +1,4 @@
-"""The cells of a workbook. openpyxl streams an XLSX or XLSM, and calamine reads XLS, XLSB, ODS and Strict XLSX."""
+"""Read the cells of a workbook. openpyxl streams XLSX and XLSM, and calamine reads XLS, XLSB, ODS and Strict XLSX."""
 
 import io
 import re
@@ -13,7 +13,7 @@ from typing import IO, Any
 from kiwisync.errors import UsageError
 
 Rows = Iterator[tuple[int, Sequence[Any]]]
-"""Each row's number and its cells."""
+"""Each item is a row's number and its cells."""
 
 _MOST_ROWS, _MOST_COLUMNS = 2**20, 500
 # Sheets are streamed, and a real one is some twenty times its packed size. The other parts are held in memory.
@@ -52,7 +52,8 @@ def _is_common_xlsx(file: IO[bytes], name: str) -> bool:
 
 
 def _streamed_rows(sheet: Any) -> Iterator[Sequence[Any]]:
-    sheet.reset_dimensions()  # which the file may state wrongly
+    # The file may state its dimensions wrongly.
+    sheet.reset_dimensions()
     yield from sheet.iter_rows(values_only=True)
 
 
@@ -72,7 +73,7 @@ def _numbered(read: Callable[[], Iterator[Sequence[Any]]], name: str) -> Rows:
 
 
 def _require_sane_size(file: IO[bytes], parts: list[zipfile.ZipInfo], name: str) -> None:
-    """The sizes that an archive states are binding: its reader stops there."""
+    """Refuse an archive that would unpack to too much. Its stated sizes can be trusted, since zipfile stops there."""
     unpacked, packed = sum(part.file_size for part in parts), file.seek(0, io.SEEK_END)
     held = sum(part.file_size for part in parts if not re.search(r"worksheets/[^/]+$", part.filename))
     if unpacked > _MOST_UNPACKED or held > _MOST_HELD or unpacked > max(_ALWAYS_FINE, packed * _MOST_RATIO):
@@ -85,11 +86,13 @@ def _require_sane_size(file: IO[bytes], parts: list[zipfile.ZipInfo], name: str)
 @contextmanager
 def _refusing_damage(name: str) -> Iterator[None]:
     try:
-        with warnings.catch_warnings(action="ignore"):  # of styles and extensions, which are not read
+        # The warnings are about styles and extensions, which are not read.
+        with warnings.catch_warnings(action="ignore"):
             yield
     except (UsageError, KeyboardInterrupt, SystemExit):
         raise
-    except BaseException:  # the libraries raise whatever their parsers meet, and calamine's panics are no Exception
+    # The libraries raise whatever their parsers meet, and calamine's panics are not an Exception.
+    except BaseException:
         raise UsageError(
             f"{name} is no readable XLSX, XLS, XLSB or ODS workbook. If it is a zip archive, unpack it. If it has a "
             "password or is damaged, open it and save it as CSV UTF-8."

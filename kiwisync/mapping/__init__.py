@@ -1,1 +1,1 @@
-"""Map: the pure tools that turn a payload into rows. Each vendor's mappers, in `platforms`, are made of them."""
+"""These pure functions turn a payload into rows. Each vendor's mappers, in `platforms`, are made of them."""

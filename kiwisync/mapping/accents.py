@@ -26,9 +26,10 @@ def is_beyond_repair(text: str) -> bool:
 def _repair(text: str) -> str:
     if not _MISREAD.search(_END_OF_CAPITALS.sub("", text)):
         return text
-    if "√" in text:  # Excel on a Mac misreads as Mac Roman, which ftfy does not notice in a short text
+    if "√" in text:  # Excel on a Mac misreads as Mac Roman, which ftfy does not notice in a short text.
         with suppress(UnicodeError):
             return text.encode("mac_roman").decode()
-    import ftfy  # which takes a tenth of a second, and most files never need it
+    # This import takes a tenth of a second, and most files never need it.
+    import ftfy
 
     return ftfy.fix_encoding(text, decode_inconsistent_utf8=False, replace_lossy_sequences=False, fix_c1_controls=False)

@@ -1,4 +1,4 @@
-"""One way to say how often something is charged, whatever the platform calls it."""
+"""Translate each platform's word for a billing period into an interval and a count."""
 
 from typing import Any
 
@@ -23,7 +23,7 @@ _PERIODS = {
 
 
 def interval(prefix: str, word: Any, count: int | None = None) -> Row:
-    """`<prefix>_interval` and its count. An unknown word or a count of zero gives nulls, never a guess."""
+    """Return the columns `<prefix>_interval` and its count. An unknown word or a count of zero gives nulls."""
     unit, size = _PERIODS.get(word.strip().lower(), (None, 0)) if isinstance(word, str) else (None, 0)
     total = size * (1 if count is None else count)
     known = 0 < total < 2**31

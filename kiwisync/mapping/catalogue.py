@@ -1,4 +1,4 @@
-"""What the platforms with a list of prices have in common."""
+"""These helpers serve the mappers of platforms whose products have a list of prices."""
 
 from kiwisync.model.records import Row
 
@@ -11,6 +11,6 @@ def status_from_flag(product: Row) -> None:
 
 
 def headline_price(prices: list[Row], preferred: str | None = None) -> Row:
-    """The product's own price: the platform's default, else the active price with the lowest id."""
+    """Return the price to show for a product: the platform's default, or else the active one with the lowest id."""
     chosen = min(prices, key=lambda row: (row["id"] != preferred, row.get("active") is False, row["id"]), default={})
     return {"price_cents": chosen.get("amount_cents"), "currency": chosen.get("currency")}

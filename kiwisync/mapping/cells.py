@@ -37,7 +37,7 @@ class Lost(Exception):
 
 @lru_cache(CACHED_CELLS)
 def tidy(cell: str) -> str:
-    """Repair its accents, and drop its padding and the `="…"` or apostrophe that keeps a number as text."""
+    """Repair a cell's accents, and drop its padding and the `="…"` or apostrophe that keeps a number as text."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFC", accents.repaired(cell)).replace("\xa0", " ").replace("\u202f", " ")
     cell = cell.strip(_PADDING)
@@ -69,12 +69,16 @@ def flag(cell: Any) -> bool | str:
 
 @lru_cache(CACHED_CELLS)
 def decimal_mark(cell: Any) -> str | None:
-    """The one that an amount surely has."""
+    """Return the point or comma that is followed by one or two digits, which makes it surely the decimal mark."""
     return next((mark for mark in cell[-3:-1] if mark in ".,"), None) if type(cell) is str else None
 
 
 def number(cell: Any, marks: frozenset[str] | None) -> Decimal:
-    """`marks` are the file's decimal marks. Only they can tell whether 1.234 is over a thousand. Cents have none."""
+    """Read a cell as a number, or raise ValueError.
+
+    `marks` are the decimal marks seen in the file, which decide whether 1.234 is over a thousand. Pass None for a
+    column that has no fractions.
+    """
     if type(cell) in (int, float) and abs(cell) < 10**_EXACT_DIGITS:
         return Decimal(f"{cell:.6f}")
     if type(cell) is not str or not (
@@ -91,14 +95,14 @@ def number(cell: Any, marks: frozenset[str] | None) -> Decimal:
 
 
 class Written(NamedTuple):
-    """A date and time whose day and month may be either way round."""
+    """This is a date and time as a cell has it, before it is known whether the day or the month comes first."""
 
     first: int
     second: int
     year: int
     clock: tuple[int, int, int]
     form: str
-    """`padded` as Kiwify and Brazil write it, `loose` as the United States do, or a spreadsheet's own `typed`."""
+    """The form is `padded` as in Brazil, `loose` as in the United States, or `typed` for a spreadsheet's date cell."""
 
     def read(self, is_swapped: bool) -> datetime:
         day, month = (self.second, self.first) if is_swapped else (self.first, self.second)
@@ -107,7 +111,7 @@ class Written(NamedTuple):
 
 @lru_cache(CACHED_CELLS, typed=True)
 def written(cell: Any) -> Written | None:
-    """None for what is no date, or has its year first."""
+    """Split a date into its parts. Return None if the cell is not a date, or is text with the year first."""
     if type(cell) is str and (parts := _TIME.fullmatch(cell)):
         first, second, year, hour, minute, seconds, half = parts.groups()
         hours = int(hour) % 12 + 12 * (half.upper() == "PM") if half else int(hour or 0)
@@ -118,5 +122,6 @@ def written(cell: Any) -> Written | None:
         cell = _DAY_ZERO + timedelta(days=float(str(cell).replace(",", ".")))
     if not isinstance(cell, date) or cell.year > 9000:
         return None
-    at = datetime.fromisoformat(cell.isoformat()) + timedelta(milliseconds=500)  # a serial is a fraction of a day
+    # A spreadsheet stores a time as a fraction of a day, so it is rounded to the nearest second.
+    at = datetime.fromisoformat(cell.isoformat()) + timedelta(milliseconds=500)
     return Written(at.day, at.month, at.year, (at.hour, at.minute, at.second), "typed")

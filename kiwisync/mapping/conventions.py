@@ -11,15 +11,15 @@ from kiwisync.mapping.sheets import Conventions, Reader, time
 
 _AS_TEXT = frozenset({"padded", "loose"})
 _ORDER_TELLS_FROM = 5
-"""Days. Fewer can be in order by chance."""
+"""The order of the rows is evidence only from this many different days on, since fewer can be in order by chance."""
 
 
 class Ambiguous(Exception):
-    """Its text is the cause."""
+    """The order of day and month cannot be determined. The message says why."""
 
 
 class _Reading:
-    """What the file would say if its days and months were one way round."""
+    """This collects what the file would say under one order of day and month."""
 
     def __init__(self, is_swapped: bool) -> None:
         self.conventions = Conventions(frozenset({*_AS_TEXT, "typed"} if is_swapped else ()))
@@ -28,7 +28,7 @@ class _Reading:
         self._earliest = datetime.max  # noqa: DTZ901
         self._last = self.latest
         self.turns = {True: 0, False: 0}
-        """How often the day rose from one row to the next, and how often it fell."""
+        """This counts how often the day rose (True) and fell (False) from one row to the next."""
         self._previous: datetime | None = None
 
     def see(self, past: list[Any], limit: datetime) -> None:
@@ -61,10 +61,10 @@ class Survey:
         self._is_year_first = reader.export.is_year_first
         self._marks: set[str] = set()
         self._seen: dict[tuple[str, str], int] = {}
-        """The first line of each form of date that shows the `day` first, the `month`, or `either`."""
+        """This has the first line for each form of date and what it shows to be first: `day`, `month` or `either`."""
         self._readings = (_Reading(False), _Reading(True))
         self.is_assumed = False
-        """Whether nothing in the file showed the order, so that Kiwify's own was taken."""
+        """This is true if nothing in the file showed the order, so that the day was assumed to come first."""
 
     def see(self, line: int, filled: Mapping[str, Any]) -> None:
         amounts = [filled.get(key) for key in self._amounts]
@@ -81,12 +81,12 @@ class Survey:
                 reading.see(past, self._limit)
 
     def conventions(self) -> Conventions:
-        """Raises Ambiguous."""
+        """Return the conventions of the rows seen, or raise Ambiguous."""
         text = _AS_TEXT if self._text_is_month_first() else frozenset()
         return Conventions(text | ({"typed"} if self._typed_are_swapped() else set()), frozenset(self._marks))
 
     def latest(self, conventions: Conventions) -> datetime:
-        """The file was made after this."""
+        """Return the latest past time in the file, after which the file must have been made."""
         return self._readings[bool(conventions.swapped)].latest
 
     @property
@@ -115,13 +115,16 @@ class Survey:
         return False
 
     def _typed_are_swapped(self) -> bool:
-        """A spreadsheet that expects the month first takes 05/06 for 6 May, and leaves 25/06 as text."""
+        """Tell whether a spreadsheet has swapped day and month in its date cells.
+
+        One that expects the month first takes 05/06 for 6 May, and leaves 25/06 as text.
+        """
         if self._is_year_first or self._is_plain or ("typed", "day") in self._seen or self._line(_AS_TEXT, "either"):
             return False
         as_typed, swapped = self._readings
         if self._line(_AS_TEXT, "day") or (swapped.is_possible and not as_typed.is_possible):
             return True
-        # Ten days of one month, swapped, are one day of ten months.
+        # Swapping turns ten days of one month into one day in each of ten months, which spreads the dates far wider.
         if swapped.is_possible and sum(swapped.turns.values()) >= 2 and swapped.days * 4 < as_typed.days:
             line = self._seen["typed", "either"]
             raise Ambiguous(f"a spreadsheet seems to have swapped their days and months, as in line {line}")

@@ -12,23 +12,23 @@ from typing import Any
 from kiwisync.mapping import cells
 
 _LOWEST_PRICE = 500
-"""R$ 5.00 without its point. A row whose amounts are all below this has not lost one."""
+"""This is R$ 5.00 without its point. A row whose amounts are all below it has not lost one."""
 _AS_DOWNLOADED = re.compile(r"-?\d+\.\d\d?")
 _NOT_ZERO = re.compile("[1-9]")
 
 
 @dataclass
-class _Tally:
+class _Evidence:
     seen: set[int] = field(default_factory=set)
     suspect: int = 0
     first_line: int = 0
 
 
 class DecimalPoints:
-    """Judges each different set of amounts once, so that a best seller whose fee happens to be whole counts once."""
+    """This judges each distinct set of amounts once, so a best seller whose fee happens to be whole counts once."""
 
     def __init__(self) -> None:
-        self._with_net_or_fee, self._only_prices = _Tally(), _Tally()
+        self._with_net_or_fee, self._only_prices = _Evidence(), _Evidence()
 
     def see(self, line: int, amounts: Sequence[Any], net_and_fee: Iterable[Any]) -> None:
         has_net_or_fee = any(cell and _NOT_ZERO.search(str(cell)) for cell in net_and_fee)

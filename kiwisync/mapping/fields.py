@@ -12,7 +12,7 @@ from kiwisync.model.records import COMPLETE, ChildList, Row
 _MISSING: Any = object()
 
 Notes = list[str]
-"""Fields that could not be read, collected while one payload is mapped. They never quote a value."""
+"""Notes name the fields of one payload that could not be read. They never quote a value, which may be personal."""
 
 
 class Unreadable(Exception):
@@ -22,7 +22,7 @@ class Unreadable(Exception):
 @dataclass(frozen=True)
 class Context:
     zone: tzinfo
-    """The business time zone."""
+    """Sales are assigned to days in this time zone."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Field:
     path: str
     convert: Callable[[Any], Any]
     native: type | None = None
-    """The JSON type that needs no conversion."""
+    """A value of this JSON type needs no conversion."""
     vital: bool = False
 
 
@@ -79,12 +79,15 @@ def money(path: str) -> Field:
 
 
 def currency(path: str) -> Field:
-    """Part of the money: an amount in an unknown currency would be added to the wrong total."""
+    """An unreadable currency sets the record aside, because its amount would be added to the wrong total."""
     return Field(path, values.upper, vital=True)
 
 
 class Shape:
-    """Columns by the dotted path of their field. A missing field gives no column; a null one gives null."""
+    """A shape reads columns from a payload, each by the dotted path of its field.
+
+    A missing field gives no column, so the stored value stays. A null field gives a null.
+    """
 
     def __init__(self, label: str = "", /, **columns: Field) -> None:
         self._label = f"{label}." if label else ""
@@ -102,14 +105,15 @@ class Shape:
     def read(self, payload: Any, notes: Notes, into: Row | None = None) -> Row:
         row: Row = {} if into is None else into
         if type(payload) is not dict:
-            if payload is not None and payload != []:  # PHP services write an empty object as []
+            # PHP services write an empty object as [].
+            if payload is not None and payload != []:
                 self._complain(self._label.rstrip("."), "is not an object", self._vital, notes)
             row.update(self._nulls)
             return row
         get = payload.get
         for key, column, native, convert in self._own:
             value = get(key, _MISSING)
-            # The common cases first, with no call: this loop is most of the cost of a large load.
+            # The common cases come first and make no call, because this loop runs for every field of a large load.
             if value is None or type(value) is native:
                 row[column] = value
             elif value is not _MISSING:
@@ -150,7 +154,7 @@ def id_of(payload: Any, key: str = "id") -> str | None:
 
 
 def objects(payload: dict[str, Any], key: str) -> list[dict[str, Any]] | None:
-    """A child list without its nulls, or None where it is missing, null or all nulls, and so says nothing."""
+    """Return the list of objects under `key` without its nulls, or None if it is missing, null or only nulls."""
     if (items := payload.get(key)) is None or items == []:
         return items
     if not isinstance(items, list) or not all(item is None or isinstance(item, dict) for item in items):
@@ -163,10 +167,10 @@ def child_list(table: str, rows: Iterable[Row], complete_for: str | None = COMPL
 
 
 def one_per_id(rows: Iterable[Row]) -> list[Row]:
-    """Between repeats the choice is by content, because order means nothing."""
+    """Keep one row for each id. Among repeats the choice goes by content, so that their order does not matter."""
     unique: dict[str, Row] = {}
     for row in rows:
-        twin = unique.setdefault(row["id"], row)
-        if twin is not row and jsontext.dumps(row) > jsontext.dumps(twin):
+        kept = unique.setdefault(row["id"], row)
+        if kept is not row and jsontext.dumps(row) > jsontext.dumps(kept):
             unique[row["id"]] = row
     return list(unique.values())

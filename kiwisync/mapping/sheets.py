@@ -11,22 +11,22 @@ from typing import Any, Literal, NamedTuple
 from kiwisync.mapping import accents, cells, fields
 
 OTHER_COLUMNS = "other_columns"
-"""Holds the cells under headers that are not known. They may be anything, so they count as personal."""
+"""This key holds the cells under unknown headers. They may contain anything, so they count as personal data."""
 MADE_AFTER = "kiwisync_exported_after"
-"""Holds a time after which the file was made."""
+"""This key holds the latest time that is known to precede the making of the file."""
 _LEAST_HEADERS = 3
 
 
 @dataclass(frozen=True)
 class Column:
     headers: tuple[str, ...]
-    """In each version of the export."""
+    """These are the column's headers in the different versions of the export."""
     type: Literal["text", "money", "amounts", "cents", "number", "flag", "time"] = "text"
     """`money` is in currency units, and `amounts` are several of those joined by `;`."""
     looks_like: str | None = None
-    """A pattern for its values, by which a row is told from a note."""
+    """Its values match this pattern, which helps to tell a row of data from a note."""
     has_cents: bool = False
-    """Whether its amounts are seldom whole, as a fee is and a price is not."""
+    """This is true if its amounts are seldom whole numbers. That holds for a fee, but not for a price."""
 
 
 @dataclass(frozen=True)
@@ -34,23 +34,23 @@ class Export:
     kind: str
     noun: str
     columns: Mapping[str, Column]
-    """By the payload's key. `customer.name` is nested."""
+    """The columns are keyed as in the payload, where a key such as `customer.name` is nested."""
     required: tuple[str, ...]
     past: tuple[str, ...]
-    """The times that cannot be later than the file. The first orders the rows."""
+    """These keys hold times that cannot be later than the file. The rows are expected in the order of the first."""
     finish: Callable[[dict[str, Any], Mapping[str, str]], None]
-    """Completes a payload in place. Also takes the header of each key that the file has."""
+    """This completes a payload in place. Its second argument maps each key that the file has to its header."""
     id_of: Callable[[dict[str, Any]], str | None] = fields.id_of
-    """Of a payload that may not map."""
+    """This returns a payload's id, even if the rest of the payload cannot be mapped."""
     caveats: Callable[[Mapping[str, str]], Iterable[str]] = lambda headers: ()
-    """What a file with only these headers cannot tell."""
+    """Given a file's headers, this yields a warning for each thing that the file cannot tell."""
     is_year_first: bool = False
-    """Whether it writes dates that no spreadsheet can misread."""
+    """This is true if the export writes the year first, so that no spreadsheet can swap day and month."""
     has_ids: bool = True
-    """Otherwise two different rows can get the same one."""
+    """Without ids of its own, two different rows of the export can get the same derived id."""
 
     def places(self, header: Sequence[Any]) -> dict[str, int]:
-        """Where each known column is."""
+        """Return the position in the header of each known column, by its key."""
         found = {_plain(str(cell)): place for place, cell in reversed(list(enumerate(header)))}
         known = ((key, _plain(name)) for key, column in self.columns.items() for name in reversed(column.headers))
         return {key: found[name] for key, name in known if name in found}
@@ -62,13 +62,13 @@ def _plain(header: str) -> str:
 
 
 def recognise(exports: Iterable[Export], header: Sequence[Any]) -> tuple[int, Export | None]:
-    """The export with the most of these columns, and how many those are."""
+    """Return the number of known columns in the header, and the export that knows the most of them."""
     scores = [(len(export.places(header)), export) for export in exports] if len(header) >= _LEAST_HEADERS else []
     return max((it for it in scores if it[0] >= _LEAST_HEADERS), key=lambda it: it[0], default=(0, None))
 
 
 class Conventions(NamedTuple):
-    """How a file writes dates and amounts, which can only be told from the whole file."""
+    """These describe how a file writes dates and amounts, which only the whole file can show."""
 
     swapped: frozenset[str] = frozenset()
     """In these forms of date, the month comes before the day."""
@@ -100,7 +100,7 @@ class Reader:
         }
 
     def is_data(self, filled: Mapping[str, Any]) -> bool:
-        """As against a note or a total."""
+        """Tell whether the row is data, and not a note or a total."""
         signs = sum(key in filled and bool(pattern.fullmatch(str(filled[key]))) for key, pattern in self._patterns)
         return (
             signs >= 2
@@ -111,7 +111,10 @@ class Reader:
         return all(filled.get(key) == self.headers[key] for key in self.export.required)
 
     def payload(self, filled: Mapping[str, Any], conventions: Conventions) -> tuple[dict[str, Any], list[str]]:
-        """Also returns the headers of the values that are lost. One that cannot be read stays text, for the mapper."""
+        """Return the row's payload, and the headers of the values that a spreadsheet has destroyed.
+
+        A value that cannot be read is kept as text, so that the mapper reports it.
+        """
         payload: dict[str, Any] = {}
         lost = []
         for key, cell in filled.items():
@@ -160,7 +163,7 @@ def _parse(cell: Any, type_: str, conventions: Conventions) -> str | float:
 
 
 def time(cell: Any, conventions: Conventions) -> datetime:
-    """On the dashboard's clock, unless it names an offset. Raises ValueError."""
+    """Read a cell as a time, which is naive unless the cell has an offset. Raise ValueError if it is not one."""
     if written := cells.written(cell):
         return written.read(written.form in conventions.swapped)
     return datetime.fromisoformat(re.sub(r"^(\d{4})/(\d\d)/", r"\1-\2-", str(cell)))

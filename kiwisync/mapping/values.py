@@ -11,7 +11,7 @@ _WHOLE_TEXT = re.compile(r"\s*[-+]?\d{1,30}(\.0{1,2})?\s*", re.ASCII)
 _FLAGS = {"true": True, "false": False, "1": True, "0": False}
 _MAX_ID = 200
 _TOO_LARGE = 10**12
-"""For a count, or an amount in cents. Millions of smaller ones still add up within a database's 64 bits."""
+"""A count or an amount in cents must be below this, so that millions of them still add up within 64 bits."""
 
 
 def is_uuid(value: str) -> bool:
@@ -25,7 +25,7 @@ def text(value: Any) -> str:
 
 
 def identifier(value: Any) -> str:
-    """UUIDs become lower-case. Every other id is case-sensitive."""
+    """Read an id. A UUID becomes lower-case, and every other id keeps its case."""
     if type(value) is int:
         value = str(value)
     if type(value) is not str or not 0 < len(found := value.strip()) <= _MAX_ID:
@@ -48,7 +48,7 @@ def whole(value: Any) -> int:
 
 
 def decimal(value: Any) -> Decimal:
-    """To 15 significant digits, which SQLite keeps exactly."""
+    """Read a number to 15 significant digits, which SQLite keeps exactly."""
     return Decimal(value if type(value) is int and abs(value) < 10**15 else f"{real(value):.15g}")
 
 
@@ -66,7 +66,7 @@ def flag(value: Any) -> bool:
 
 
 def instant(value: Any, zone: tzinfo = UTC) -> datetime:
-    """ISO 8601, read in `zone` when it has no offset."""
+    """Read an ISO 8601 time and return it in UTC. One without an offset is taken to be in `zone`."""
     try:
         moment = datetime.fromisoformat(value.strip())
         if moment.tzinfo is not UTC:

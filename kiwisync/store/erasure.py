@@ -13,10 +13,10 @@ from kiwisync.store.schema.bookkeeping import changes, deliveries, erasures, pay
 from kiwisync.store.schema.sales import buyers, sales
 
 Place = tuple[str, str, str]
-"""The account, the root table and the record's id."""
+"""A record is identified by its account, its root table and its id."""
 
 HOLDERS = (payloads, deliveries, problems)
-"""The tables that keep payloads."""
+"""These tables keep payloads."""
 
 
 def record_key(table: str, record_id: str) -> str:
@@ -24,7 +24,7 @@ def record_key(table: str, record_id: str) -> str:
 
 
 def lock(connection: sa.Connection) -> None:
-    """For an erasure: wait for the writes in progress, and keep new ones out."""
+    """Take the lock that an erasure needs. It waits for the writes in progress, and keeps new ones out."""
     backend_of(connection).lock_erasures(connection, exclusive=True)
 
 
@@ -53,7 +53,7 @@ def buyers_of(connection: sa.Connection, keys: Collection[str]) -> dict[str, str
 
 
 def records_of(connection: sa.Connection, customer_key: str) -> set[Place]:
-    """The records that are this buyer's, or were before their e-mail was corrected."""
+    """Return the records that belong to this buyer, or did before their e-mail was corrected."""
     places: set[Place] = set()
     for table in (table for table in metadata.tables.values() if "customer_key" in table.c):
         rows = connection.execute(sa.select(*table.c["account", "id"]).where(table.c.customer_key == customer_key))
@@ -63,8 +63,8 @@ def records_of(connection: sa.Connection, customer_key: str) -> set[Place]:
 
 
 def mentioning(connection: sa.Connection, table: sa.Table, needles: Collection[str]) -> Iterator[Row]:
-    """The rows whose payload has one of the needles, in any letter case."""
-    # Only ASCII folds alike everywhere, so other letters match anything; the caller checks what is found.
+    """Yield the rows whose payload contains one of the needles, in any letter case."""
+    # The databases fold only ASCII alike, so other letters become wildcards. The caller checks the rows.
     patterns = ["".join(c if c.isascii() and c != "\\" else "%" for c in needle.lower()) for needle in needles]
     found = sa.or_(*(sa.func.lower(table.c.payload).like(f"%{pattern}%") for pattern in patterns))
     rows = connection.execute(table.select().where(found), execution_options=bulk.PRIVATE)
@@ -80,7 +80,7 @@ def about(connection: sa.Connection, table: sa.Table, place: Place) -> list[Row]
 
 
 def problems_of(connection: sa.Connection, delivery_ids: Collection[int]) -> list[Row]:
-    """The problems that keep a copy of one of these deliveries."""
+    """Return the problems that keep a copy of one of these deliveries."""
     theirs = problems.c.record_id.in_([f"delivery-{key}" for key in delivery_ids])
     rows = connection.execute(problems.select().where(theirs, problems.c.payload.is_not(None)))
     return [dict(row) for row in rows.mappings()]

@@ -21,19 +21,20 @@ log = logging.getLogger(__name__)
 
 HEAD = "0010"
 
-_alembic_lock = threading.Lock()  # Alembic keeps its context in module globals
+# Alembic keeps its context in module globals, so only one thread may use it at a time.
+_alembic_lock = threading.Lock()
 
 
 @dataclass(frozen=True)
 class State:
-    """What a database says of itself, before any command's work."""
+    """This describes a database's schema as a command finds it."""
 
     version: str | None = None
     views: Installed = field(default_factory=Installed)
     names: frozenset[str] = frozenset()
-    """Of all that its schema holds."""
+    """These are the names of all tables and views in the schema, including those of other programs."""
     needs_remap: tuple[str, ...] = ()
-    """The accounts whose rows an upgrade has yet to fill from their payloads."""
+    """After an upgrade, the rows of these accounts have yet to be remapped from their stored payloads."""
 
 
 def scripts() -> Path:
@@ -53,7 +54,10 @@ def current_version(database: Database) -> str | None:
 
 
 def migrate(database: Database, target: str = HEAD, quiet: bool = False, by_hand: bool = False) -> State:
-    """With `quiet`, for a database that the user never sees. For `by_hand`, see `install_views`."""
+    """Upgrade the schema and the views if they are older than this release.
+
+    `quiet` logs no upgrade, which suits a database that the user never sees. `install_views` explains `by_hand`.
+    """
     state = current_state(database)
     if state.version != target:
         state = _upgrade(database, target, quiet, by_hand)
@@ -83,31 +87,38 @@ def _upgrade(database: Database, target: str, quiet: bool, by_hand: bool) -> Sta
         )
         after = _state(connection, database)
     if before is None and not quiet:
-        # A warning, because a job that runs in the wrong folder looks healthy in every other way.
+        # This is a warning because a job that runs in the wrong folder looks healthy in every other way.
         log.warning(f"Created a new kiwisync database: {database.label}", extra={"action": "migrate"})
     elif not quiet:
         log.info(f"Schema of {database.label} is now at version {target}.", extra={"action": "migrate"})
     if receiving:
         message = f"If an older kiwisync is still receiving for {', '.join(receiving)}, restart it."
-        log.warning(f"{message} Until then, what it books may be missing from the views.", extra={"action": "migrate"})
+        log.warning(
+            f"{message} Until then, the webhooks that it processes may be missing from the views.",
+            extra={"action": "migrate"},
+        )
     return after
 
 
 def install_views(connection: sa.Connection, database: Database, by_hand: bool) -> list[str]:
-    """After `prepare`. `by_hand` also restores dropped views, and those that a checkout of this version replaced."""
+    """Install the views that are out of date, and return their names. Call `prepare` first.
+
+    `by_hand` means that the user asked for a migration. Then dropped views are restored too, and so are those that
+    another checkout of the same version replaced.
+    """
     state = _state(connection, database)
     is_due = not state.views.by_newer_release if by_hand else state.views.are_older
     return install(connection, state.views, state.names) if state.version == HEAD and is_due else []
 
 
 def prepare(connection: sa.Connection, database: Database) -> str | None:
-    """Take the migration lock, and refuse a database that must not be touched. Returns its version."""
+    """Take the migration lock, refuse a database that must not be touched, and return its schema version."""
     database.backend.lock_for_migration(connection)
     return _state(connection, database).version
 
 
 def require_current(database: Database, reads_views: bool = False) -> State:
-    """For the commands that only read, and so never migrate."""
+    """Raise unless the schema is this release's. Commands that only read use this, because they never migrate."""
     state = current_state(database)
     if state.version is None:
         raise DatabaseError(
@@ -121,7 +132,7 @@ def require_current(database: Database, reads_views: bool = False) -> State:
 
 
 def warn_of_older_views(database: Database) -> None:
-    """For a user's own query, which must run on any database and under any role."""
+    """Warn if the views are outdated. This never fails, since a user's query must run on any database and role."""
     with suppress(DatabaseError):
         if (state := current_state(database)).version and state.views.are_older:
             log.warning(_older_views(database), extra={"action": "migrate"})
@@ -151,7 +162,7 @@ def _state(connection: sa.Connection, database: Database) -> State:
 
 
 def drop_everything(connection: sa.Connection) -> None:
-    """Only for the demo's own database."""
+    """Drop all of kiwisync's views and tables. This is meant only for the demo's own database."""
     for view in reversed(files.render(connection.dialect.name)):
         connection.exec_driver_sql(f"DROP VIEW IF EXISTS {view.name}")
     for table in [*reversed(metadata.tables), VERSION_TABLE]:

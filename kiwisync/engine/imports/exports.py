@@ -1,4 +1,8 @@
-"""Load the exports of a platform's dashboard. A file is read to its end, into a spool, before a row is written."""
+"""Import the CSV files and workbooks that a platform's dashboard exports.
+
+A file is first surveyed to its end and copied to a temporary file, because only the whole file shows how its dates and
+amounts are written, and whether it must be refused. Then its rows are mapped and written in batches.
+"""
 
 import pickle
 import re
@@ -27,7 +31,7 @@ _BATCH = 2000
 _PLATFORM_OF = {export.kind: platform.name for platform in PLATFORMS.values() for export in platform.exports}
 _EXPORTS = [export for platform in PLATFORMS.values() for export in platform.exports]
 _Row = tuple[int, dict[str, Any] | str]
-"""A line's number, with its cells by key or else its text."""
+"""A row is its line number with its cells by key, or with its text if it does not fit the columns."""
 
 
 @dataclass
@@ -51,7 +55,10 @@ def score(header: Sequence[Any]) -> int:
 
 
 def survey_all(tables: Iterable[Table], stack: ExitStack, now: datetime) -> list[Sheet]:
-    """Of one file. A sheet that lacks a needed column, such as a seller's summary, counts only if there is no other."""
+    """Survey the tables of one file.
+
+    A sheet that lacks a required column, such as a seller's own summary, is an error only if no other sheet is usable.
+    """
     found, lacking = [], []
     for table in tables:
         export = sheets.recognise(_EXPORTS, table.header)[1]
@@ -81,7 +88,7 @@ def _survey(table: Table, sheet: Sheet, now: datetime) -> Sheet:
     last_column = max(reader.places.values())
     batch: list[_Row] = []
     notes: list[_Row] = []
-    """What is no data. Below the last row these are notes; between rows, they may be rows that were damaged."""
+    """These lines are not data. After the last row they are notes, but between rows they may be damaged rows."""
     for line, row in table.rows:
         filled = row if isinstance(row, str) else reader.filled(row)
         if isinstance(filled, dict) and (not filled or reader.is_header(filled)):
@@ -98,7 +105,8 @@ def _survey(table: Table, sheet: Sheet, now: datetime) -> Sheet:
         if len(batch) >= _BATCH:
             _spool(sheet, batch)
     _spool(sheet, batch)
-    if len(sheet.cut_short) > sheet.rows / 2:  # some programs leave out the empty cells at the end of every row
+    # Some programs leave out the empty cells at the end of every row, and then short rows are normal.
+    if len(sheet.cut_short) > sheet.rows / 2:
         sheet.cut_short.clear()
     if first_line := survey.decimal_points.first_line_without():
         raise UsageError(
@@ -115,7 +123,7 @@ def _survey(table: Table, sheet: Sheet, now: datetime) -> Sheet:
     sheet.messages += [f"{sheet.name} {caveat}." for caveat in reader.export.caveats(reader.headers)]
     if survey.is_assumed:
         sheet.messages.append(
-            f"No date in {sheet.name} has a day above 12, so none shows that the day comes first, as it is read."
+            f"The dates of {sheet.name} were read with the day first. None has a day above 12 to confirm that."
         )
     if notes and not sheet.rows:
         raise UsageError(f"No line of {sheet.name} reads as a {reader.export.noun}. Export the file again.")
@@ -135,7 +143,7 @@ def _spool(sheet: Sheet, batch: list[_Row]) -> None:
 
 
 def _time_in_name(name: str, now: datetime) -> str:
-    """A download is named for its time, in milliseconds."""
+    """Return the time of the download, which its file name gives in Unix milliseconds, or an empty string."""
     stamp = re.search(r"_(1\d{9})\d{3}\b", Path(name).name)
     return min(datetime.fromtimestamp(int(stamp[1]), UTC), now).isoformat() if stamp else ""
 
@@ -147,9 +155,9 @@ def load(run: Run, sheet: Sheet, is_stopped: Callable[[], bool]) -> None:
             return
         run.progress(done, sheet.rows)
         mapped = [(row[0], item) for row in batch for item in _mapped(run, sheet, row, lost)]
-        writing.write(run, _without_twins(sheet, mapped), origin="file")
-    for remark in sheet.messages:
-        run.messages.say(remark)
+        writing.write(run, _reject_id_clashes(sheet, mapped), origin="file")
+    for message in sheet.messages:
+        run.messages.say(message)
     if lost:
         columns = ", ".join(f"{header} {number:,}" for header, number in lost.most_common())
         run.messages.say(
@@ -158,8 +166,11 @@ def load(run: Run, sheet: Sheet, is_stopped: Callable[[], bool]) -> None:
         )
 
 
-def _without_twins(sheet: Sheet, mapped: list[tuple[int, Record | Rejected]]) -> list[Record | Rejected]:
-    """A buyer who pays twice in a minute gets two rows with one id. The one that goes on is kept."""
+def _reject_id_clashes(sheet: Sheet, mapped: list[tuple[int, Record | Rejected]]) -> list[Record | Rejected]:
+    """Reject rows that differ from another with the same id, and prefer the one whose subscription is active.
+
+    Where an export has no ids, they are made from buyer, product and start. So two payments in one minute clash.
+    """
     if sheet.reader.export.has_ids:
         return [item for _, item in mapped]
     records = [(line, item) for line, item in mapped if isinstance(item, Record)]

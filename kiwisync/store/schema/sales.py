@@ -1,4 +1,4 @@
-"""Kiwify's sales, from the API and from webhooks."""
+"""Declare the table of sales and its child tables, which the API, webhooks and exports all fill."""
 
 import sqlalchemy as sa
 
@@ -26,7 +26,7 @@ PAID = sa.text("deleted_at IS NULL AND paid_date IS NOT NULL")
 UNLINKED = sa.text("deleted_at IS NULL AND product_id IS NULL")
 _DATED = sa.text("deleted_at IS NULL AND sale_date IS NOT NULL")
 COUNTED = sa.text("confirmed AND deleted_at IS NULL")
-"""The sales that the API's counts should match."""
+"""This selects the sales whose number should equal the count that the API reports."""
 UNKNOWN_STATUS = sa.text(f"deleted_at IS NULL AND (status IS NULL OR NOT (status IN {statuses.KNOWN}))")
 
 sales = root(
@@ -108,7 +108,7 @@ sales = root(
     text("one_click_provider", "Who provided a one-click purchase (exports)."),
     sa.Index("sales_by_reference", "reference", "account"),
     sa.Index("sales_unlinked", "account", "product_name", postgresql_where=UNLINKED, sqlite_where=UNLINKED),
-    # Partial, so that a planner without statistics cannot pick one for a query that only shares its account.
+    # These are partial, so that a planner without statistics does not pick one for a query that only names the account.
     sa.Index("sales_counted", "account", "created_at", postgresql_where=COUNTED, sqlite_where=COUNTED),
     sa.Index("sales_by_paid_day", "paid_date", postgresql_where=PAID, sqlite_where=PAID),
     sa.Index("sales_by_account_and_paid_day", "account", "paid_date", postgresql_where=PAID, sqlite_where=PAID),

@@ -1,4 +1,4 @@
-"""What could not be read or checked. A problem stays open until a good read closes it."""
+"""Store problems, which record what could not be read or checked. A problem stays open until a good read closes it."""
 
 from collections.abc import Collection, Iterable, Sequence
 from datetime import datetime
@@ -54,13 +54,16 @@ def open_ones(connection: sa.Connection, account: str) -> Open:
 
 
 def open_by_id(connection: sa.Connection, ids: Collection[int]) -> dict[int, bool]:
-    """Whether each is open. An id that no problem has is left out."""
+    """Map each of these ids to whether its problem is open. An id that no problem has is left out."""
     rows = connection.execute(sa.select(*problems.c["id", "resolved_at"]).where(problems.c.id.in_(ids)))
     return {row.id: row.resolved_at is None for row in rows}
 
 
 def ask_unknown_statuses(connection: sa.Connection, account: str) -> bulk.Answer[list[Problem]]:
-    """One for each status that no view counts, commonest first. They follow the tables, and are never stored."""
+    """Ask for one problem for each status that no view counts, commonest first.
+
+    These problems are worked out from the tables each time, and are never stored.
+    """
     query = sa.select(sales.c.status, sa.func.count()).where(sales.c.account == account, UNKNOWN_STATUS)
     of_sales = bulk.ask(connection, query.group_by(sales.c.status))
     exported = _ask_subscription_statuses(connection, account, exported_subscriptions.c.status, "files")

@@ -1,4 +1,7 @@
-"""Compare records with the tables themselves, so that a re-read also repairs what someone edited."""
+"""Work out the inserts, updates and deletions that make the tables match a batch of records.
+
+Records are compared with the stored rows themselves, so reading a record again also repairs a row that was edited.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -16,27 +19,27 @@ from kiwisync.summary import Change
 
 Fate = Literal["inserted", "updated", "deleted", "unchanged"]
 Tables = Mapping[str, bulk.Answer[list[Row]]]
-"""Some records' stored rows, in their root table and in each of its children."""
+"""This maps the name of a root table, and of each of its child tables, to the stored rows of some records."""
 _Stored = dict[str, dict[str, dict[str, Row]]]
-"""Children by record id, table and row id."""
+"""This holds child rows by record id, then by table, then by row id."""
 
 
 @dataclass
 class Diff:
     now: datetime
     is_remap: bool = False
-    """Then a value in place of a null is no change: its payload has said so all along."""
+    """When stored payloads are remapped, a value that replaces a null is not news, and is left out of the history."""
     completed: Collection[str] = ()
-    """Records that an export brought and another source now completes. Their first values get no history either."""
+    """These records came from an export and are now completed. A value that replaces a null gets no history."""
     inserts: dict[str, list[tuple[str, Row]]] = field(default_factory=lambda: defaultdict(list))
-    """Each new row with its record's id, by table."""
+    """This lists, for each table, the new rows with the ids of their records."""
     updates: dict[tuple[str, tuple[str, ...]], list[Row]] = field(default_factory=lambda: defaultdict(list))
-    """Changed rows, by table and by the columns to set."""
+    """The changed rows are grouped by table and by the columns to set."""
     history: list[Change] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
-    """Of rows, children included."""
+    """This counts rows, including those of child tables."""
     fates: dict[tuple[str, str], Fate] = field(default_factory=dict)
-    """Of records, by root table and id. A record is updated if any of its rows is written."""
+    """This says what happened to each record, by root table and id. It is updated if any of its rows is written."""
 
     def insert(self, table: str, record_id: str, row: Row) -> None:
         self.inserts[table].append((record_id, row))
@@ -62,7 +65,7 @@ def ask_tables(connection: sa.Connection, account: str, root: str, ids: Collecti
 def compare(
     tables: Tables, root: str, records: Sequence[Record], diff: Diff, revives: Callable[[Record], bool]
 ) -> None:
-    """Add to `diff` what makes the tables equal to the records. Each id may come once."""
+    """Add to `diff` the changes that make the tables equal to the records. No id may come twice."""
     table, roots = metadata.tables[root], {row["id"]: row for row in tables[root]()}
     children = _stored_children(tables, root)
     for record in records:
@@ -79,7 +82,7 @@ def compare(
 
 
 def amend(diff: Diff, root: str, stored: Row, values: Row) -> None:
-    """Add to `diff` the columns of a stored row that are worked out from other rows, and not mapped."""
+    """Add to `diff` an update of a stored row with values that come from other rows, and not from a payload."""
     if not values.items() <= stored.items():
         _update(diff, metadata.tables[root], stored["id"], stored, values)
         diff.fates[root, stored["id"]] = "updated"
@@ -120,7 +123,8 @@ def _compare_children(diff: Diff, record: Record, stored: dict[str, dict[str, Ro
             if any(child.table == name and child.is_complete_for(row_id) for child in record.children):
                 _delete(diff, metadata.tables[name], record.id, old)
             elif was_deleted and old["deleted_at"] == was_deleted:
-                _update(diff, metadata.tables[name], record.id, old, {})  # it only left with its parent
+                # This row was deleted only because its parent was, so it is restored with it.
+                _update(diff, metadata.tables[name], record.id, old, {})
 
 
 def _update(diff: Diff, table: sa.Table, record_id: str, stored: Row, row: Row) -> None:

@@ -1,4 +1,4 @@
-"""One name for each product, offer and plan, also for those that the catalogue does not have."""
+"""Record the name that each product, offer and plan had in its newest sale, since the catalogue may lack it."""
 
 from collections.abc import Iterable
 

@@ -62,7 +62,8 @@ def save(connection: sa.Connection, account: str, settled: Settled, now: datetim
     bulk.delete(connection, payloads, settled.drop)
     if settled.keep:
         rows = ([*_values(record), _stored_at(record, index, now)] for index, record in enumerate(settled.keep))
-        bulk.insert(connection, payloads, (*_COLUMNS, "stored_at"), rows, account=account)
+        by_id = sorted(rows, key=lambda row: row[1])  # In this order, a batch visits each page of the index once.
+        bulk.insert(connection, payloads, (*_COLUMNS, "stored_at"), by_id, account=account)
 
 
 def _stored_at(record: Record, index: int, now: datetime) -> datetime:

@@ -1,4 +1,7 @@
-"""An export names a product, but not its id. It gets the id where only one product has ever had that name."""
+"""Find the product id for exported rows, which have only the product's name.
+
+A row gets an id only if exactly one product has ever had that name.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
@@ -15,7 +18,7 @@ from kiwisync.store.schema.sales import UNLINKED, sales
 
 TABLES = {table.name: table for table in (sales, abandoned_carts, exported_subscriptions)}
 _EVER_NAMED = "product_name"
-"""The `kind` in `sync_names` of each name that a product has had. Its `id` is the product's id and a hash."""
+"""Rows of `sync_names` with this `kind` list every name of a product. Their `id` is its id and a hash of the name."""
 
 
 def lacks_id(record: Record) -> bool:
@@ -23,7 +26,10 @@ def lacks_id(record: Record) -> bool:
 
 
 def ask_ids(connection: sa.Connection, account: str) -> bulk.Answer[dict[str, str]]:
-    """By plain name, from the catalogue and its history, deleted products included, and from what has been sold."""
+    """Ask for the product id of each name that only one product has had. The keys are made by `plain_name`.
+
+    The names come from the catalogue, including its history and deleted products, and from the sales.
+    """
     listed = sa.select(products.c.name, products.c.id).where(
         products.c.account == account, products.c.name.is_not(None)
     )
@@ -57,7 +63,7 @@ def note_names(connection: sa.Connection, account: str, pairs: Iterable[tuple[st
 
 
 def link(records: Sequence[Record], stored: Sequence[Row], ids: Mapping[str, str]) -> None:
-    """An id that is stored stays, because names change hands."""
+    """Add a product id to the records that lack one. A stored id is kept, since a name can pass to another product."""
     linked = {row["id"] for row in stored if row["product_id"]}
     for record in records:
         if lacks_id(record) and record.id not in linked and (found := ids.get(plain_name(record.row["product_name"]))):
@@ -65,7 +71,7 @@ def link(records: Sequence[Record], stored: Sequence[Row], ids: Mapping[str, str
 
 
 def ask_unlinked_names(connection: sa.Connection, account: str) -> bulk.Answer[list[tuple[str, str]]]:
-    """Each with its table."""
+    """Ask for the product names that rows without a product id have. Each is a pair of table and name."""
     asked = {
         name: bulk.ask(connection, sa.select(it.c.product_name).where(it.c.account == account, UNLINKED).distinct())
         for name, it in TABLES.items()

@@ -1,7 +1,7 @@
-"""One order is one sale, although an export names it only by its reference.
+"""Match provisional sales with their real ones, and move their rows to the real id.
 
-Until the API or a webhook gives its id, such a sale is stored under a stand-in. Then its rows move to the real id, so
-that the tables never hold both.
+An export names a sale only by its short reference. Such a sale is provisional: it is stored under an id made from that
+reference until the API or a webhook gives the real id. Then its rows move, so that no sale is counted twice.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,7 +17,7 @@ from kiwisync.store.schema.sales import PAID, buyers, sales
 from kiwisync.store.writing.diff import children_of
 
 Pairs = dict[str, str]
-"""The real id, by its stand-in."""
+"""This maps the id of a provisional sale to its real id."""
 
 _LIKENESS = ("id", "reference", "customer_key", "created_at", "product_name")
 _SAME_TIME = timedelta(minutes=1)
@@ -31,7 +31,7 @@ def is_provisional(record: Record) -> bool:
 
 
 def ask_pairs(connection: sa.Connection, account: str, records: Sequence[Record]) -> bulk.Answer[Pairs]:
-    """Among these records and the stored sales."""
+    """Ask which provisional sales, stored or in this batch, have a real sale that is stored or in this batch."""
     given = [record for record in records if record.table == sales.name]
     provisional = [it.row for it in given if it.id.startswith(EXPORTED)]
     real = [it.row for it in given if not it.id.startswith(EXPORTED)]
@@ -72,8 +72,8 @@ def _paired(known: list[Row]) -> Pairs:
     pairs: Pairs = {}
     for sale in (it for it in known if it["id"].startswith(EXPORTED)):
         alike = [it for it in real.get(sale.get("customer_key"), ()) if _is_alike(it, sale)]
-        if twins := real.get(sale["reference"]) or [it for it in alike if it["id"] not in pairs.values()]:
-            pairs[sale["id"]] = twins[0]["id"]
+        if matches := real.get(sale["reference"]) or [it for it in alike if it["id"] not in pairs.values()]:
+            pairs[sale["id"]] = matches[0]["id"]
     return pairs
 
 
@@ -87,7 +87,7 @@ def with_real_ids(records: Sequence[Record], pairs: Pairs) -> list[Record]:
 
 
 def with_id(record: Record, new: str) -> Record:
-    """A buyer's row has the id of its sale."""
+    """Return the record under a new id. A row of `buyers` has the id of its sale, so it changes too."""
     children = [
         replace(child, rows=[row | {"id": new} for row in child.rows]) if child.table == buyers.name else child
         for child in record.children
@@ -96,7 +96,10 @@ def with_id(record: Record, new: str) -> Record:
 
 
 def moved(table: sa.Table, rows: Sequence[Row], pairs: Mapping[str, str]) -> tuple[list[Row], list[Row]]:
-    """Of stored rows: those of stand-ins, and what they become. Where the real sale has such a row, they only go."""
+    """Return the stored rows that belong to provisional sales, and their copies under the real ids.
+
+    No copy is made of a row that the real sale already has.
+    """
     by = "record_id" if table is payloads else table.info.get("parent_key", "id")
     key = table.primary_key.columns.keys()
     taken = {tuple(map(row.get, key)) for row in rows}

@@ -1,4 +1,7 @@
-"""The one writer. Sync, backfill, import, webhooks and replay all end here; a dry run stops at `plan`."""
+"""Write a batch of records in three steps: `ask` what is stored, `plan` the changes, and `apply` them.
+
+Syncs, imports, webhooks and replays all write through this module. A dry run stops after `plan`.
+"""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -24,7 +27,7 @@ _HISTORY = ("table_name", "record_id", "row_id", "action", "field", "old_value",
 
 
 class Overruled(NamedTuple):
-    """An incoming record whose status loses to another source's."""
+    """An incoming record's `status` was not stored, because another source's status, the `winner`, takes precedence."""
 
     id: str
     status: str | None
@@ -37,7 +40,7 @@ class Plan:
     diff: Diff
     settled: list[payloads.Settled] = field(default_factory=list)
     renamed: provisional.Pairs = field(default_factory=dict)
-    """The stored stand-ins that get their real id."""
+    """These stored provisional sales get their real ids."""
     moves: list[tuple[sa.Table, list[Row], list[Row]]] = field(default_factory=list)
 
     @property
@@ -49,7 +52,10 @@ class Plan:
         return [record for settled in self.settled for record in settled.records]
 
     def product_names(self) -> Iterator[tuple[str, str]]:
-        """Yield each product's id with the names that a record's sources give it. An id found by name proves none."""
+        """Yield the pairs of product id and name that the platform sent together.
+
+        Provisional sales are left out, because their product id was only inferred from the name.
+        """
         for settled in self.settled:
             for record in settled.records:
                 sources = settled.sources.get(record.id) or [record]
@@ -65,7 +71,7 @@ class Plan:
 
 @dataclass(frozen=True)
 class Stored:
-    """All that the database holds of a batch, by root table."""
+    """This holds what the database has about a batch. `payloads` and `tables` are keyed by root table."""
 
     account: str
     payloads: dict[str, bulk.Answer[list[Row]]]
@@ -125,7 +131,7 @@ def plan(
     revives: Callable[[Record], bool],
     is_remap: bool,
 ) -> Plan:
-    """The records are among those that were asked about."""
+    """Work out the changes that store these records, which must be among those that were passed to `ask`."""
     result = Plan(stored.account, Diff(now, is_remap))
     for root, tables in stored.tables.items():
         kept = stored.payloads[root]()
@@ -143,7 +149,7 @@ def plan(
 
 
 def _rename(result: Plan, tables: Tables, kept: list[Row], pairs: provisional.Pairs) -> tuple[Tables, list[Row]]:
-    """Plan the move of stand-ins to their real ids. Returns the rows and the payloads as they will be after it."""
+    """Plan the move of provisional sales to their real ids, and return the rows and payloads as they will be then."""
 
     def after(table: sa.Table, rows: list[Row]) -> list[Row]:
         old, new = provisional.moved(table, rows, pairs)
@@ -183,7 +189,8 @@ def apply(connection: sa.Connection, planned: Plan, run_id: int) -> None:
         provisional.move(connection, table, old, moved, diff.now)
     if planned.renamed:
         provisional.move_history(connection, account, planned.renamed)
-    for name, table in metadata.tables.items():  # parents are declared before their children
+    # Parents are declared before their children, and so are inserted first.
+    for name, table in metadata.tables.items():
         if new := diff.inserts.get(name):
             carried = sorted(set[str]().union(*(row for _, row in new)))
             names = [table.info.get("parent_key", "id"), *carried]
