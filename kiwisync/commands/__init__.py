@@ -1,1 +1,1 @@
-"""What each command does, with no printing. The command line and the Python API both call these."""
+"""These modules carry out the commands, and print nothing. The command line and the Python API both call them."""

@@ -1,4 +1,4 @@
-"""`backfill`: read products or sales again."""
+"""`backfill` reads products or sales from the API again, whatever earlier runs have stored."""
 
 import logging
 from collections.abc import Sequence
@@ -57,7 +57,7 @@ def backfill_sales(
     dry_run: bool = False,
     max_time: Duration = None,
 ) -> Summary:
-    _period(since, until, ZoneInfo(settings.timezone), runtime)  # a mistyped date must not create a database
+    _period(since, until, ZoneInfo(settings.timezone), runtime)  # A mistyped date must fail before a database is made.
     chosen = choose(settings, accounts)
     with open_job("backfill", settings, runtime, dry_run, duration(max_time, "--max-time")) as job:
         with job.database.read() as connection:
@@ -82,7 +82,7 @@ def _period(
 
 
 def _by_owner(accounts: Sequence[Account], ids: Sequence[str]) -> list[tuple[Account, list[str]]]:
-    """Each id goes to the one account whose ids look like it."""
+    """Group product ids by account, judging by their format. An id must fit exactly one account."""
     owned: dict[str, list[str]] = {}
     for item in dict.fromkeys(ids):
         owners = [account.name for account in accounts if PLATFORMS[account.platform].catalogue.is_id(item)]

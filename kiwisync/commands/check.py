@@ -1,4 +1,4 @@
-"""Try the database and the credentials without writing, and see how the live API behaves."""
+"""`check` tests the settings, the database and the credentials, and probes the live API. It writes nothing."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
@@ -78,7 +78,7 @@ def _database(database: Database, chosen: Sequence[Account]) -> Iterator[Finding
     if current_state(database).views.are_older:
         yield Finding("views", "note", "from an older kiwisync; `kiwisync sync` or `kiwisync migrate` updates them")
     if late := database.backend.sequences_behind():
-        detail = f"the id sequences of {', '.join(late)} are behind their rows; `kiwisync migrate` or a sync mends them"
+        detail = f"the id sequences of {', '.join(late)} are behind their rows; `kiwisync migrate` or a sync fixes them"
         yield Finding("sequences", "note", detail)
     with database.read() as connection:
         for account in chosen:
@@ -86,7 +86,8 @@ def _database(database: Database, chosen: Sequence[Account]) -> Iterator[Finding
 
 
 def _count_earlier_runs(job: Job, account: Account, pacer: Pacer) -> None:
-    with suppress(KiwisyncError):  # which has a finding of its own
+    """Tell the pacer how much of the rate limit recent runs have spent, so that `check` does not exceed it."""
+    with suppress(KiwisyncError):  # The check of the database has already reported this error.
         if current_version(job.database) == HEAD:
             quota = QuotaTracker(account.name, pacer, job.runtime.clock)
             with job.database.read() as connection:
@@ -117,13 +118,14 @@ def _account(job: Job, account: Account, client: Client) -> Iterator[Finding]:
 
 
 def _without_scope(database: Database, account: Account, name: str, error: ScopeError) -> Finding:
+    """Report a missing scope. It is only a note if the stream can be skipped and has never been synced."""
     subject = f"{account.name} {name}"
     platform = PLATFORMS[account.platform]
     if name == "products" or name in platform.optional_streams:
         return _failed(subject, error)
-    with suppress(DatabaseError):  # which has a finding of its own
+    with suppress(DatabaseError):  # The check of the database has already reported this error.
         if current_version(database):
             with database.read() as connection:
                 if has_synced(platform.stream(name), positions.load(connection, account.name)):
                     return Finding(subject, "failed", f"The stored {name} are going stale. {error}", exit_code=3)
-    return Finding(subject, "note", f"Will be skipped. {error}")
+    return Finding(subject, "note", f"This stream will be skipped. {error}")

@@ -1,4 +1,4 @@
-"""How fresh and how sound each stream is, from the database alone."""
+"""`status` reports each stream's last run, age and open problems. It reads only the database."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -32,11 +32,11 @@ class StreamStatus:
     open_problems: int
     last_error: str | None
     unknown_events: dict[str, int] = field(default_factory=dict)
-    """Deliveries that were kept but not booked, by their event's name."""
+    """This counts, by event name, the deliveries that were stored but not processed because the event is unknown."""
     refused: int = 0
-    """Requests with a wrong signature or token, since the receiver started."""
+    """This counts the requests with a wrong signature or token since the receiver started."""
     lost: int = 0
-    """Paid sales that should have had a delivery."""
+    """This counts the paid sales for which a webhook was expected but none arrived."""
 
     @property
     def failing(self) -> bool:
@@ -51,7 +51,7 @@ class OpenProblem:
     kind: str
     message: str
     id: int | None = None
-    """None for one that is worked out from the tables, and so cannot be dismissed."""
+    """This is None for a problem that is computed rather than stored, and so cannot be dismissed."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Status:
     streams: list[StreamStatus]
     problems: list[OpenProblem]
     filling: list[str]
-    """The accounts whose stored rows an upgrade has yet to fill."""
+    """These accounts' stored payloads have yet to be mapped again after an upgrade."""
 
 
 def read_status(
@@ -70,7 +70,10 @@ def read_status(
     now: datetime,
     for_report: bool = False,
 ) -> Status:
-    """The report needs the views, but no counts of rows, which take seconds in a large database."""
+    """Return the status of the named accounts, or of all.
+
+    With `for_report`, the views must be current, and rows are not counted, which takes seconds in a large database.
+    """
     needs_remap, counts_rows = require_current(database, reads_views=for_report).needs_remap, not for_report
     status = Status([], [], [name for name in needs_remap if not names or name in names])
     with database.read(snapshot=True) as connection:
@@ -116,6 +119,7 @@ def _add_webhooks(
     now: datetime,
     counts_rows: bool,
 ) -> None:
+    """Add the status of an account's webhooks, if it has had any delivery or a receiver."""
     name = sales.account
     states, last = health.deliveries_by_state(connection, name, now)
     receiver, lost, alarms = webhook_alarms.examine(connection, settings, name, now)
@@ -167,6 +171,7 @@ def _synced(
     max_age: timedelta | None,
     now: datetime,
 ) -> StreamStatus:
+    """Return the status of one synced stream, without its row counts."""
     outcome, error, success, last_stop = health.last_runs(connection, name, stream, now)
     as_of = positions.freshness(stored, stream)
     if last_stop and (success is None or last_stop > success) and as_of and as_of <= now + health.CLOCK_SKEW:
@@ -176,7 +181,7 @@ def _synced(
     stale = max_age is not None and expected and (success is None or now - success > max_age)
     backfill = None if stream == "products" else platform.stream(stream).unfinished(stored)
     if stream == "sales" and outcome != "running" and (behind := queue.length(connection, name)):
-        backfill = "; ".join(filter(None, [backfill, f"subscriptions: {behind:,} changes still to work in"]))
+        backfill = "; ".join(filter(None, [backfill, f"subscriptions: {behind:,} changes still to process"]))
     age = _age(success, now)
     return StreamStatus(name, stream, outcome, success, age, stale, {}, backfill, troubles[stream], error)
 

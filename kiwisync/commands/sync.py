@@ -1,4 +1,4 @@
-"""`sync` and `verify` run every stream of every account."""
+"""`sync` brings the accounts' streams up to date, and `verify` compares them with the API without writing."""
 
 from collections.abc import Sequence
 from functools import partial

@@ -1,1 +1,4 @@
-"""One run: its lock, its transactions, its tally and its row in the log."""
+"""The engine runs any platform's streams, deliveries and imports.
+
+It locks the account, writes in transactions, counts what changed, and records each run in sync_runs.
+"""

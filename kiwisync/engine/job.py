@@ -1,4 +1,4 @@
-"""One command: its settings and its database, which is migrated first."""
+"""A Job holds what all runs of one command share: the settings, the open database and the clock."""
 
 import tempfile
 from collections.abc import Callable, Iterator
@@ -14,7 +14,7 @@ from kiwisync.store.migrate import current_version, migrate, require_current
 
 @dataclass(frozen=True)
 class Runtime:
-    """What the caller, or a test, puts around a command."""
+    """This holds the clock, the stop signal and the progress callback, which a caller or a test can replace."""
 
     clock: Clock = field(default_factory=Clock)
     halt: Halt = field(default_factory=Halt)
@@ -30,15 +30,15 @@ class Job:
     dry_run: bool = False
     max_time: timedelta | None = None
     needs_remap: tuple[str, ...] = ()
-    """The accounts that an upgrade had yet to fill when the command began."""
+    """These accounts' stored payloads had yet to be mapped again after an upgrade when the command began."""
     is_lasting: bool = False
-    """Whether it goes on until it is stopped, and so has a heartbeat."""
+    """This is set for a command that goes on until it is stopped, and so records a heartbeat."""
 
     def as_command(self, command: str) -> "Job":
         return replace(self, command=command)
 
     def with_own_halt(self) -> "Job":
-        """For work that sets its halt when it ends."""
+        """Return a copy that stops when this job does, but can also be stopped without stopping this job."""
         return replace(self, runtime=replace(self.runtime, halt=Halt(self.runtime.halt)))
 
 
@@ -52,6 +52,10 @@ def open_job(
     creates: bool = True,
     is_lasting: bool = False,
 ) -> Iterator[Job]:
+    """Open the database, migrate it and yield the job. A dry run never migrates it.
+
+    If `creates` is false, a database without kiwisync's tables is an error.
+    """
     runtime = replace(runtime, halt=Halt(runtime.halt, None if max_time is None else max_time.total_seconds()))
     with ExitStack() as stack:
         database = stack.enter_context(
@@ -60,7 +64,7 @@ def open_job(
             )
         )
         if dry_run and current_version(database) is None:
-            # Not even the tables may be created, so the comparison is with empty ones elsewhere.
+            # A dry run must not create tables, so it compares with an empty temporary database instead.
             folder = stack.enter_context(tempfile.TemporaryDirectory())
             database = stack.enter_context(Database(f"sqlite:///{folder}/empty.db"))
             migrate(database, quiet=True)

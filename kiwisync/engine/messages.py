@@ -1,4 +1,4 @@
-"""What a run has to tell the user, beside its counts."""
+"""Collect a run's messages to the user, and the changes that a dry run would make."""
 
 from dataclasses import dataclass, field, replace
 
@@ -17,31 +17,33 @@ class RunMessages:
     gave_up: bool = False
 
     def say(self, message: str) -> None:
+        """Add a message, unless it is a repeat or there are already too many."""
         if message not in self.lines and len(self.lines) <= MAX_MESSAGES:
             last = len(self.lines) == MAX_MESSAGES
-            self.lines.append("There is more: see `kiwisync status` and sync_problems." if last else message)
+            notice = "More messages were left out. See `kiwisync status` and sync_problems."
+            self.lines.append(notice if last else message)
 
     def flag(self, message: str) -> None:
-        """Finish, but with exit code 3."""
+        """Add a message that needs attention. The run goes on, and the command exits with code 3."""
         self.outcome = "attention"
         self.say(message)
 
     def give_up(self, message: str) -> None:
-        """Like `flag`, for a run that read nothing: the log calls it failed, so that its data does not look fresh."""
-        self.lines.insert(0, message)  # `status` gives a failed run's first message as the reason
+        """Flag a run that could read nothing. It is logged as failed, so that its data does not look fresh."""
+        self.lines.insert(0, message)  # `status` gives a failed run's first message as the reason.
         self.outcome, self.gave_up = "attention", True
 
 
 @dataclass
 class Preview:
-    """What a dry run would write."""
+    """This collects the changes that a dry run would write, with personal values hidden."""
 
     messages: RunMessages
     changes: list[Change] = field(default_factory=list)
     compared: set[tuple[str, str]] = field(default_factory=set)
-    """The tables and ids of the records seen so far."""
+    """These are the table and id of each record compared so far."""
     overruled: list[Overruled] = field(default_factory=list)
-    """The reads whose status loses to another source's."""
+    """These are the records whose status would not be written, because another source's status wins."""
 
     def add(self, change: Change) -> None:
         if len(self.changes) >= _MAX_CHANGES:

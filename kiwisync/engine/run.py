@@ -1,4 +1,4 @@
-"""One run of one account and stream, and its transactions."""
+"""A Run holds the state of one stream of one account during a command, and opens its transactions."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -28,13 +28,14 @@ class Run:
         self.name, self.platform = account.name, PLATFORMS[account.platform]
         self.context = Context(ZoneInfo(account_state.timezone or job.settings.timezone))
         self.id = 0
-        """Of its row in the log. A dry run has none."""
+        """This is the id of the run's row in sync_runs, or 0 in a dry run."""
         self.quota: QuotaTracker | None = None
-        """In a run that makes requests and holds the account."""
+        """This saves how much of the rate limit is spent. Only a run that locks the account and makes requests has it.
+        """
         self.counts = RunCounts(self.platform.table_of(stream)) if stream in self.platform.stream_names else RunCounts()
         self.messages, self.traffic = RunMessages(), Traffic()
         self.has_queued = False
-        """Whether it has changed something that subscriptions are worked out from."""
+        """This is set once the run has changed something that subscriptions are computed from."""
         self.preview = Preview(self.messages)
         if stream in ("sales", "files") and account_state.timezone not in (None, job.settings.timezone):
             self.messages.flag(
@@ -51,7 +52,7 @@ class Run:
 
     @contextmanager
     def transaction(self) -> Iterator[sa.Connection]:
-        """As the account's only writer. In a dry run, one that cannot write."""
+        """Open a transaction as the account's only writer, and save the run's counts with it. A dry run only reads."""
         self.suspects.seen.clear()
         with self.counts.on_success():
             if self.job.dry_run:
@@ -69,12 +70,13 @@ class Run:
         """Notice that a replay has changed the database's time zone while this run was going on."""
         if zone != str(self.context.zone):
             self.context = Context(ZoneInfo(zone))
-            # Only deliveries and stored payloads are mapped inside the transaction. Others have their days already.
+            # Deliveries and stored payloads are mapped inside the transaction, and so get the new zone. Other streams
+            # have already computed their dates in the old one, and must stop.
             if self.stream not in ("webhooks", "payloads"):
                 raise BusyError(f"A replay has changed the time zone to {zone}. The next run goes on from here.")
 
     def save_identity(self) -> None:
-        """Call once the API has accepted the account id, so that a mistyped one is never remembered."""
+        """Store the platform's id of the account. Call this after the API accepts it, so that a typo is not stored."""
         given = external_id(self.account)
         if given and given != self.account_state.external_id and not self.job.dry_run:
             with self.job.database.write() as connection:

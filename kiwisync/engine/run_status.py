@@ -1,4 +1,4 @@
-"""A run's row in `sync_runs`, and its summary."""
+"""Record the start and the end of a run in sync_runs, and build its summary."""
 
 import sqlalchemy as sa
 
@@ -19,6 +19,7 @@ def start(run: Run, connection: sa.Connection) -> None:
 
 
 def finish(run: Run, seconds: float = 0.0, outcome: Outcome | None = None, message: str | None = None) -> RunSummary:
+    """Record how the run ended, and return its summary. Unless `outcome` is given, the run's messages decide it."""
     messages, database, rows, traffic = run.messages, run.job.database, run.counts.rows_so_far(), run.traffic.figures()
     lines = [*filter(None, [message]), *messages.lines]
     tells_of_statuses = outcome != "failed" and run.stream in _BRINGING_SALES
@@ -39,7 +40,7 @@ def finish(run: Run, seconds: float = 0.0, outcome: Outcome | None = None, messa
                 if tells_of_statuses:
                     unknown = problems.ask_unknown_statuses(connection, run.name)
         except DatabaseError:
-            # If the database is what failed, that error is the one to show; the next run marks this one.
+            # A run that has already failed keeps its first error. The next run closes its row in sync_runs.
             if outcome != "failed":
                 raise
     elif tells_of_statuses:

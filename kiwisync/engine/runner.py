@@ -31,11 +31,12 @@ log = logging.getLogger(__name__)
 
 Task = Callable[[Run, Client], None]
 Work = Sequence[tuple[Account, Mapping[str, Task]]]
-"""Each account, with what to do for each of its streams."""
+"""This pairs each account with the task to run for each of its streams."""
 _Ended = tuple[RunSummary, KiwisyncError | None]
-_Held = Callable[[Account], list[_Ended]]
+_AccountWork = Callable[[Account], list[_Ended]]
 
 GRACE_SECONDS = 2.0
+"""After a stop, requests in flight get this long to finish before their sockets are closed."""
 
 
 def new_auth(account: Account) -> Auth:
@@ -44,7 +45,7 @@ def new_auth(account: Account) -> Auth:
 
 @contextmanager
 def scheduler_lock(database: Database, name: str) -> Iterator[None]:
-    """`run` holds this for as long as it keeps the account fresh."""
+    """Hold the lock that shows that `kiwisync run` is syncing this account, or raise BusyError if it is taken."""
     with ExitStack() as stack:
         try:
             stack.enter_context(database.hold(f"{name}+run"))
@@ -54,6 +55,7 @@ def scheduler_lock(database: Database, name: str) -> Iterator[None]:
 
 
 def open_session(account: Account, settings: Settings, runtime: Runtime) -> Session:
+    """Open an account's HTTP session. A changed `requests_per_minute` scales all its rate limits alike."""
     platform = PLATFORMS[account.platform]
     per_minute = float(account.options.get("requests_per_minute", platform.requests_per_minute))
     shorter = [
@@ -72,25 +74,26 @@ def open_session(account: Account, settings: Settings, runtime: Runtime) -> Sess
 
 
 def run_offline(job: Job, stream: str, work: Sequence[tuple[Account, Callable[[Run], None]]]) -> Summary:
-    """Like `run_accounts`, for work that needs no credentials."""
+    """Run one task for each account, as `run_accounts` does, but without an HTTP session or credentials."""
 
-    def held(account: Account, task: Callable[[Run], None]) -> list[_Ended]:
-        with _holding(job, account, [stream]) as (run,):
+    def run_locked(account: Account, task: Callable[[Run], None]) -> list[_Ended]:
+        with _locked_runs(job, account, [stream]) as (run,):
             return [run_stream(run, partial(task, run))]
 
-    return _side_by_side(job, [(account, [stream], partial(held, task=task)) for account, task in work], [])
+    return _side_by_side(job, [(account, [stream], partial(run_locked, task=task)) for account, task in work], [])
 
 
 def run_accounts(job: Job, work: Work) -> Summary:
+    """Run each account's tasks under its lock, and return the summary of all runs."""
     sessions: list[Session] = []
 
     def always_run(account: Account, tasks: Mapping[str, Task]) -> list[str]:
         return [name for name in tasks if name not in PLATFORMS[account.platform].optional_streams] or list(tasks)
 
-    def held(account: Account, tasks: Mapping[str, Task]) -> list[_Ended]:
+    def run_locked(account: Account, tasks: Mapping[str, Task]) -> list[_Ended]:
         with (
             closing(open_session(account, job.settings, job.runtime)) as session,
-            _holding(job, account, always_run(account, tasks), session.pacer) as runs,
+            _locked_runs(job, account, always_run(account, tasks), session.pacer) as runs,
             # Streams share the quota and run together, so that a long one cannot starve another of time.
             ThreadPoolExecutor(len(tasks)) as pool,
         ):
@@ -100,14 +103,19 @@ def run_accounts(job: Job, work: Work) -> Summary:
             clients = [Client(session, Halt(job.runtime.halt), traffic=run.traffic) for run in runs]
             return list(pool.map(run_stream, runs, map(partial, (tasks[run.stream] for run in runs), runs, clients)))
 
-    return _side_by_side(job, [(it, always_run(it, tasks), partial(held, tasks=tasks)) for it, tasks in work], sessions)
+    return _side_by_side(
+        job, [(it, always_run(it, tasks), partial(run_locked, tasks=tasks)) for it, tasks in work], sessions
+    )
 
 
 def wanted_collections(platform: Platform, account_state: stored_accounts.AccountState, client: Client) -> list[str]:
-    """Those whose scope the key has, and those that would go stale without it. The others leave no trace."""
+    """Return the optional streams to run: those whose scope the key has, and those that were synced before.
+
+    The latter are run so that a lost scope is reported. All others are left out without a row in sync_runs.
+    """
     try:
         granted = platform.scopes(client)
-    except (PlatformError, Stopped):  # which the other streams meet too, and report
+    except (PlatformError, Stopped):  # The other streams meet the same error, and report it.
         return []
     return [
         name
@@ -117,6 +125,7 @@ def wanted_collections(platform: Platform, account_state: stored_accounts.Accoun
 
 
 def _start_collections(first: Run, client: Client) -> list[Run]:
+    """Start a run for each optional stream that is wanted, sharing the quota of the account's first run."""
     job, account_state = first.job, first.account_state
     runs = [
         Run(job, first.account, name, account_state)
@@ -132,16 +141,19 @@ def _start_collections(first: Run, client: Client) -> list[Run]:
 
 
 def _side_by_side(
-    job: Job, work: Sequence[tuple[Account, Sequence[str], _Held]], sessions: Sequence[Session]
+    job: Job, work: Sequence[tuple[Account, Sequence[str], _AccountWork]], sessions: Sequence[Session]
 ) -> Summary:
-    """Raises the gravest error, with the summary attached, once every account has ended."""
+    """Run the accounts in threads and return their summary.
+
+    If any failed, the error with the lowest exit code is raised once all have ended, with the summary attached.
+    """
     with ThreadPoolExecutor(max(len(work), 1)) as pool:
-        futures = [pool.submit(_account, *item) for item in work]
+        futures = [pool.submit(_run_account, *item) for item in work]
         try:
             while wait(futures, timeout=0.1).not_done and not job.runtime.halt.is_set():
                 pass
         finally:
-            # Also reached on KeyboardInterrupt. Replies in flight get a moment, then their sockets are cut.
+            # This also runs on KeyboardInterrupt. Requests in flight get a moment, and then their sockets are closed.
             job.runtime.halt.set()
             while wait(futures, timeout=GRACE_SECONDS).not_done:
                 for session in sessions:
@@ -155,17 +167,20 @@ def _side_by_side(
     return summary
 
 
-def _account(account: Account, streams: Sequence[str], held: _Held) -> list[_Ended]:
+def _run_account(account: Account, streams: Sequence[str], run_locked: _AccountWork) -> list[_Ended]:
+    """Run one account's work. An error outside its streams, such as a busy lock, becomes the outcome of each."""
     try:
-        return held(account)
+        return run_locked(account)
     except KiwisyncError as error:
         outcome: Outcome = "busy" if isinstance(error, BusyError) else "failed"
         return [(RunSummary(account.name, name, outcome, messages=(str(error),)), error) for name in streams]
 
 
 @contextmanager
-def _holding(job: Job, account: Account, streams: Collection[str], pacer: Pacer | None = None) -> Iterator[list[Run]]:
-    """Lock the account, and start a run for each stream. A dry run does neither."""
+def _locked_runs(
+    job: Job, account: Account, streams: Collection[str], pacer: Pacer | None = None
+) -> Iterator[list[Run]]:
+    """Lock the account, and yield a started run for each stream. A dry run takes no lock and logs no run."""
     name, identity = account.name, external_id(account)
     quota = QuotaTracker(name, pacer, job.runtime.clock, len(streams)) if pacer else None
     if job.dry_run:
@@ -195,6 +210,7 @@ def _holding(job: Job, account: Account, streams: Collection[str], pacer: Pacer 
 
 
 def _with_subscriptions(run: Run, task: Callable[[], None]) -> None:
+    """Run a task, and then update the product links and the subscriptions that depend on what it wrote."""
     try:
         task()
     except Stopped:
@@ -203,12 +219,13 @@ def _with_subscriptions(run: Run, task: Callable[[], None]) -> None:
         raise
     if run.stream == "files" or (run.stream in ("products", "sales") and run.counts.has_written):
         linking.link_products(run)
-    # Time passes for the subscriptions with each sync of the sales, also when it has queued none.
+    # A subscription can lapse just because time passes, so these streams update them even if nothing was queued.
     if run.has_queued or run.stream in ("sales", "files", "payloads"):
         subscriptions.catch_up(run)
 
 
 def run_stream(run: Run, task: Callable[[], None]) -> _Ended:
+    """Run a stream's task and record its outcome. Return the summary with the error, if any, instead of raising it."""
     began = time.monotonic()
 
     def finish(outcome: Outcome | None = None, message: str | None = None) -> RunSummary:
@@ -218,17 +235,17 @@ def run_stream(run: Run, task: Callable[[], None]) -> _Ended:
         try:
             _with_subscriptions(run, task)
         except Stopped:
-            # With --max-time shorter than a round of retries, a dead API would otherwise always exit 0.
+            # If --max-time is shorter than the retries, a sync against a dead API would otherwise always exit with 0.
             if run.job.runtime.halt.expired and (failing := run.traffic.cut_short):
                 run.messages.flag(f"When --max-time ran out, {failing}.")
             return finish("stopped", "Stopped before the end. The next run goes on from here."), None
         return finish(), None
     except KiwisyncError as error:
         if isinstance(error, BusyError):
-            run.quota = None  # the run that took over keeps it now
+            run.quota = None  # The run that took over the account now saves the quota.
         return finish("failed", str(error)), error
     except Exception as error:
-        # Its text may quote a payload, so only its type and place are shown.
+        # The error's text may quote personal data from a payload, so the message gives only its type.
         log.debug("Unexpected error", exc_info=True, extra={"action": "crash", "account": run.name})
         crash = KiwisyncError(f"Unexpected {type(error).__name__}. Run with --verbose, and report it as a bug.")
         return finish("failed", str(crash)), crash

@@ -1,14 +1,14 @@
-"""The vendors: each one's requests, paging and quirks, and its mappers. None of them knows SQL."""
+"""Each package here holds one vendor's requests, streams and mappers, and no SQL. PLATFORMS registers them."""
 
 from functools import reduce
 from operator import or_
 
 from kiwisync.mapping.personal import PersonalFields
 from kiwisync.platforms.base import Platform
-from kiwisync.platforms.chargefy.catalogue import CHARGEFY
+from kiwisync.platforms.chargefy import CHARGEFY
 from kiwisync.platforms.kiwify import KIWIFY
-from kiwisync.platforms.recurrente.catalogue import RECURRENTE
-from kiwisync.platforms.selectwin.catalogue import SELECTWIN
+from kiwisync.platforms.recurrente import RECURRENTE
+from kiwisync.platforms.selectwin import SELECTWIN
 
 PLATFORMS: dict[str, Platform] = {platform.name: platform for platform in (KIWIFY, CHARGEFY, RECURRENTE, SELECTWIN)}
 

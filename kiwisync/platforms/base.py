@@ -34,8 +34,10 @@ class Catalogue:
     """This makes the cheapest list request."""
     is_id: Callable[[str], bool]
     """This says whether an id that a user typed looks like one of the platform's."""
-    locate: Callable[[Client, Sequence[str]], Listing] = lambda client, ids: Listing(strays={key: set() for key in ids})
-    """This finds the products behind ids that a user typed. It returns them in `strays`, with their price ids."""
+    locate: Callable[[Client, Sequence[str]], Listing] = lambda client, ids: Listing(
+        extra_products={key: set() for key in ids}
+    )
+    """This finds the products behind ids that a user typed. They come in `extra_products`, with their price ids."""
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ class Listing:
     items: dict[str, dict[str, Any]] = field(default_factory=dict)
     without_id: list[Any] = field(default_factory=list)
     complete: bool = False
-    strays: dict[str, set[str]] = field(default_factory=dict)
+    extra_products: dict[str, set[str]] = field(default_factory=dict)
     """These are the ids of listed prices whose product is not among the items, by product id."""
 
 
@@ -124,7 +124,7 @@ def attach(products: Listing, children: Listing, key: str, parent: str) -> Listi
         if product := products.items.get(product_id):
             products.items[product_id] = with_children(product, key, [children.items[child] for child in own])
         else:
-            products.strays[product_id] = own
+            products.extra_products[product_id] = own
     return products
 
 

@@ -1,6 +1,6 @@
-"""`run`: keep every account fresh until the process is stopped.
+"""This package is `kiwisync run`, which receives webhooks and syncs every account until the process is stopped.
 
-duty        a job that a thread repeats, whatever goes wrong
-keeper      one account's duties: a quick look at the newest sales, and a pass over each stream
-supervisor  the accounts' locks, the heartbeat and the calls to the monitor
+`periodic` repeats a task in a thread. `scheduler` defines one account's tasks: a frequent poll for the newest sales,
+and a sync of each stream. `supervisor` starts them, holds the accounts' locks, records the heartbeat and pings the
+monitor. `server` starts all this beside the webhook receiver.
 """

@@ -1,4 +1,4 @@
-"""A job that a thread repeats, whatever goes wrong."""
+"""Repeat a task at an interval. A failure is logged and retried, and never ends the repetition."""
 
 import logging
 from collections.abc import Callable
@@ -18,12 +18,13 @@ _FIRST_RETRY, _LAST_RETRY, _PATIENCE = 5, 60, 120
 class PeriodicTask:
     account: str | None
     seconds: float
-    """From one start to the next."""
+    """This is the interval from one start to the next."""
     work: Callable[[], str | None]
-    """Returns what needs a look. If it raises, it is tried again sooner."""
+    """This returns a message if something needs attention. If it raises, it is tried again sooner."""
     ended_at: float | None = None
-    """When it last ended, well or not."""
+    """The last attempt ended at this monotonic time, whether or not it succeeded."""
     trouble: str | None = None
+    """This is the message or the error of the last attempt, or None if all was well."""
 
     def repeat(self, runtime: Runtime) -> None:
         clock, failures = runtime.clock, 0
@@ -38,18 +39,18 @@ class PeriodicTask:
                 clock.sleep(max(due - clock.monotonic(), 0), runtime.halt)
 
     def is_overdue(self, now: float) -> bool:
-        """As when it waits for an API that keeps asking for patience."""
+        """Return whether no attempt has ended in time, as when the API keeps answering with 429."""
         return self.ended_at is None or now - self.ended_at > self.seconds + _PATIENCE
 
     def once(self) -> bool:
-        """Returns whether it reached its end."""
+        """Do the work once, and return whether it ended without an error."""
         try:
             self._note(self.work(), logging.WARNING)
         except Stopped:
             raise
         except KiwisyncError as error:
             self._note(str(error), logging.ERROR)
-        except Exception as error:  # its text may quote a payload
+        except Exception as error:  # The error's text may quote personal data, so only its type is shown.
             log.debug("Unexpected error", exc_info=True, extra={"action": "crash", "account": self.account})
             self._note(f"Unexpected {type(error).__name__}. Run with --verbose, and report it as a bug.", logging.ERROR)
         else:
@@ -57,8 +58,8 @@ class PeriodicTask:
         return False
 
     def _note(self, trouble: str | None, level: int) -> None:
-        """Only a change is logged, or an outage would fill the log."""
+        """Remember the outcome, and log it only if it has changed, so that an outage does not fill the log."""
         if trouble != self.trouble:
-            message = trouble or "A job that was in trouble works again."
+            message = trouble or "A periodic task that had a problem works again."
             log.log(level if trouble else logging.INFO, message, extra={"action": "run", "account": self.account})
         self.trouble = trouble

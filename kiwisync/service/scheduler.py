@@ -1,7 +1,7 @@
-"""One account's duties.
+"""Define one account's periodic tasks: a frequent poll for the newest changes, and a sync of each stream.
 
-A keeper writes as the receiver does, a transaction at a time and without the account's lock. So a backfill, an import
-or a replay can take that lock meanwhile. Another `run` or a `sync` is kept out by a lock of the keeper's own.
+These tasks write one transaction at a time, without holding the account's lock. So a backfill, an import or a replay
+can take that lock meanwhile. A separate scheduler lock keeps out a `sync` or a second `run`.
 """
 
 import logging
@@ -34,34 +34,34 @@ from kiwisync.store.state import accounts, run_log
 
 log = logging.getLogger(__name__)
 
-# Each leaves room for the work itself, within the 15 seconds, 5 minutes and 15 minutes that the manual promises.
+# The manual promises delays of 15 seconds, 5 minutes and 15 minutes. The first three intervals leave time for the work.
 LATEST_SECONDS, SALES_SECONDS, CATALOGUE_SECONDS, COLLECTIONS_SECONDS = 10, 240, 720, 3600
 _QUIET_SECONDS = 120
-_KEPT_FOR_THE_LATEST = 12
-"""Requests a minute that the passes leave free."""
+_RESERVED_FOR_POLLING = 12
+"""The syncs leave this many requests a minute free for polling."""
 
 
 class AccountScheduler:
     def __init__(self, job: Job, account: Account) -> None:
         self._job, self._account, self._platform = job, account, PLATFORMS[account.platform]
         self.name, self.session = account.name, open_session(account, job.settings, job.runtime)
-        self._passes: dict[str, Run] = {}
-        self._own: Run | None = None
-        """Its row in the log says that the account is kept, and counts what the quick looks bring."""
+        self._syncs: dict[str, Run] = {}
+        self._polling_run: Run | None = None
+        """This run lasts as long as the scheduler. Its row in sync_runs has the heartbeat and the polls' counts."""
         self._pollers = [Poller(it) for it in self._platform.streams if it.new_poller or it.fetch_ids]
         self._all_read_at = 0.0
         self._failed: list[str] = []
-        """Collections to try again before the others are due."""
-        self.is_held = self.is_clear = False
-        """Whether it has its lock, and whether a sync that began before it has ended."""
+        """These optional streams failed, and are tried again before the others are due."""
+        self.has_lock = self.may_sync = False
+        """Polls wait until the scheduler lock is held. Syncs also wait until any earlier `kiwisync sync` has ended."""
 
         quota = self.session.pacer.longest
-        share = max(quota.requests - _KEPT_FOR_THE_LATEST, quota.requests / 2) if self._pollers else None
+        share = max(quota.requests - _RESERVED_FOR_POLLING, quota.requests / 2) if self._pollers else None
         self._share = Pacer(self.name, [Limit(share, quota.seconds)], job.runtime.clock) if share else None
         tasks: list[tuple[object, float, Callable[[], str | None]]] = [
-            (self._pollers, LATEST_SECONDS, self._look),
-            *((not it.scope, SALES_SECONDS, partial(self._pass, it.name)) for it in self._platform.streams),
-            (True, CATALOGUE_SECONDS, partial(self._pass, "products")),
+            (self._pollers, LATEST_SECONDS, self._poll),
+            *((not it.scope, SALES_SECONDS, partial(self._sync, it.name)) for it in self._platform.streams),
+            (True, CATALOGUE_SECONDS, partial(self._sync, "products")),
             (self._platform.optional_streams, COLLECTIONS_SECONDS, self._collections),
         ]
         self.tasks = [
@@ -69,100 +69,107 @@ class AccountScheduler:
         ]
 
     def begin(self) -> None:
-        """Call once its lock is taken."""
-        if self._own is None:
+        """Start the polling run and let the tasks work. Call this once the scheduler lock is taken."""
+        if self._polling_run is None:
             quota = QuotaTracker(self.name, self.session.pacer, self._job.runtime.clock)
-            own = self._start("latest", "run")
-            quota.resume(own.account_state.quota, own.account_state.database_time)
+            run = self._start("latest", "run")
+            quota.resume(run.account_state.quota, run.account_state.database_time)
             if self._share:
                 self._share.resume(self.session.pacer.spent(), self.session.pacer.is_even)
-            self._own, self._quota = own, quota
-        self.is_held = True
+            self._polling_run, self._quota = run, quota
+        self.has_lock = True
 
     def beat(self, connection: sa.Connection) -> None:
-        if own := self._own:
-            run_log.record(connection, own.id, own.counts.rows_so_far(), own.traffic.figures())
+        """Record a heartbeat for the runs in progress, and save the polls' counts and the spent quota."""
+        if run := self._polling_run:
+            run_log.record(connection, run.id, run.counts.rows_so_far(), run.traffic.figures())
             run_log.touch(
-                connection, [own.id, *(it.id for it in list(self._passes.values()))], self._job.runtime.clock.now()
+                connection, [run.id, *(it.id for it in list(self._syncs.values()))], self._job.runtime.clock.now()
             )
             self._quota.save_unmarked(connection)
 
     def is_healthy(self) -> bool:
-        """A pass may take an hour, so one that is getting answers is not overdue."""
+        """Return whether the lock is held and no task is in trouble or overdue.
+
+        A first load may take an hour, so no task counts as overdue while a sync is getting replies.
+        """
         now = self._job.runtime.clock.monotonic()
-        answered = [run.traffic.answered_at for run in list(self._passes.values())]
+        answered = [run.traffic.answered_at for run in list(self._syncs.values())]
         is_loading = any(at is not None and now - at < _QUIET_SECONDS for at in answered)
-        return self.is_held and all(
+        return self.has_lock and all(
             not task.trouble and (is_loading or not task.is_overdue(now)) for task in self.tasks
         )
 
     def close(self) -> None:
         self.session.close()
-        if self._own:
+        if self._polling_run:
             with suppress(DatabaseError):
                 with self._job.database.write() as connection:
                     self._quota.save_unmarked(connection)
-                run_status.finish(self._own, outcome="ok")
+                run_status.finish(self._polling_run, outcome="ok")
 
     def _do(self, work: Callable[[], str | None]) -> str | None:
+        """Wait until this work is allowed, run it, and after a failure prepare for the next attempt."""
         runtime = self._job.runtime
-        while not (self.is_held and (self.is_clear or work == self._look)):
+        while not (self.has_lock and (self.may_sync or work == self._poll)):
             runtime.clock.sleep(0.1, runtime.halt)
         try:
             return work()
         except PlatformError:
-            self._renew_auth()  # which would otherwise remember the failure, or the old scopes
+            self._renew_auth()  # The old auth would remember the failure, or the old scopes.
             raise
         except DatabaseError:
-            with suppress(DatabaseError):  # it may have failed over to a replica
+            with suppress(DatabaseError):  # After a failover to a replica, the id sequences may be behind.
                 sequences.mend(self._job.database)
             raise
 
     def _renew_auth(self) -> None:
         self.session.auth = new_auth(self._account)
 
-    def _look(self) -> str | None:
-        assert self._own is not None
-        self._own.messages = RunMessages()  # the passes report what stands
+    def _poll(self) -> str | None:
+        assert self._polling_run is not None
+        self._polling_run.messages = RunMessages()  # A poll's messages are dropped; the syncs report lasting problems.
         if self._share:
             self._share.is_even = self.session.pacer.is_even
-        client = Client(self.session, Halt(self._job.runtime.halt), max_attempts=1, traffic=self._own.traffic)
+        client = Client(self.session, Halt(self._job.runtime.halt), max_attempts=1, traffic=self._polling_run.traffic)
         for poller in self._pollers:
             with suppress(ScopeError):
-                poller.poll(self._own, client)
+                poller.poll(self._polling_run, client)
         return None
 
-    def _pass(self, stream: str) -> str | None:
-        run = self._passes[stream] = self._start(stream, "sync")
+    def _sync(self, stream: str) -> str | None:
+        """Sync one stream. Return its messages if it needs attention, and raise its error if it failed."""
+        run = self._syncs[stream] = self._start(stream, "sync")
         client = Client(self.session, Halt(self._job.runtime.halt), traffic=run.traffic, share=self._share)
         try:
             summary, error = run_stream(run, partial(sync_stream, run, client, Options()))
         finally:
-            del self._passes[stream]
+            del self._syncs[stream]
         if error:
             raise error
         if written := summary.inserted + summary.updated + summary.deleted:
             log.info(f"{stream}: wrote {written:,} rows.", extra={"action": "pass", "account": self.name})
         if summary.outcome == "skipped" or run.messages.gave_up:
-            self._renew_auth()  # so that the scope is found soon after the key is given it
+            self._renew_auth()  # A new token will show whether the key has been given the missing scope.
         if summary.outcome == "skipped" and summary.messages:
             log.warning(summary.messages[0], extra={"action": "pass", "account": self.name})
         return " ".join(summary.messages[:3]) if summary.outcome == "attention" else None
 
     def _collections(self) -> str | None:
+        """Sync the optional streams, or only those that failed last time."""
         if self.tasks[-1].ended_at is not None:
-            self._renew_auth()  # a new token shows the scopes that the key has been given since
+            self._renew_auth()  # A new token shows the scopes that the key has been given since.
         with self._job.database.read() as connection:
             account_state = accounts.check(connection, self.name, self._platform.name, None)
         client = Client(self.session, Halt(self._job.runtime.halt))
-        self._platform.scopes(client)  # a failure must not pass for a key without further scopes
+        self._platform.scopes(client)  # This raises on a failure, which `wanted_collections` would hide.
         troubles, errors = [], {}
         for stream in self._failed or wanted_collections(self._platform, account_state, client):
             try:
-                troubles.append(self._pass(stream))
+                troubles.append(self._sync(stream))
             except PlatformError as error:
                 errors[stream] = error
-        # In time the others are due again, and must not wait for the one that keeps failing.
+        # Once the interval has passed, all streams are synced again, even if one keeps failing.
         now = self._job.runtime.clock.monotonic()
         self._all_read_at = self._all_read_at if self._failed else now
         self._failed = list(errors) if now - self._all_read_at < COLLECTIONS_SECONDS else []

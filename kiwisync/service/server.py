@@ -17,7 +17,7 @@ from kiwisync.platforms import PLATFORMS
 from kiwisync.service import webhooks
 from kiwisync.service.live_report import LiveReport
 from kiwisync.service.receiver import Receiver
-from kiwisync.service.supervisor import keeping
+from kiwisync.service.supervisor import syncing_in_background
 from kiwisync.settings.model import Settings, external_id
 from kiwisync.settings.names import variable, webhook_keys
 from kiwisync.store.state import accounts
@@ -55,7 +55,7 @@ def run(
         job = _open_when_reachable(settings, stack)
         listener = stack.enter_context(_listen(host, port))
         address = _address(host, listener)
-        stack.enter_context(keeping(job, synced, list(picked)))
+        stack.enter_context(syncing_in_background(job, synced, list(picked)))
         routes = stack.enter_context(_receiving(job, _of_known_accounts(job, endpoints), address))
         if synced:
             log.info(f"Syncing {', '.join(with_keys)} into {job.database.label}.", extra={"action": "run"})

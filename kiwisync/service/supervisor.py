@@ -1,4 +1,4 @@
-"""Start the keepers, hold their locks, and say that they are alive."""
+"""Start the accounts' schedulers, hold their locks, record their heartbeat and ping the monitor."""
 
 import logging
 import threading
@@ -34,16 +34,17 @@ class _Supervisor:
         )
 
     def repeat_holding(self) -> None:
-        """A file lock belongs to its thread."""
+        """Keep the locks and the heartbeat until stopped, in one thread, because a file lock belongs to its thread."""
         with self._locks:
             self.holding.repeat(self._job.runtime)
 
     @property
     def refusal(self) -> KiwisyncError | None:
-        """Why it keeps no account at all."""
+        """Return the first error if every account was refused, as when another `run` has them all."""
         return next(iter(self._refusals.values()), None) if len(self._refusals) == len(self._schedulers) else None
 
     def _hold(self) -> str | None:
+        """Take any missing locks and record the heartbeat, each when due. Return why accounts were refused, if any."""
         now, database = self._job.runtime.clock.monotonic(), self._job.database
         try:
             if now >= self._take_due:
@@ -59,15 +60,16 @@ class _Supervisor:
         except DatabaseError:
             # The locks may have gone with their connection, and another process may have them by now.
             for scheduler in self._schedulers:
-                scheduler.is_held = scheduler.is_clear = False
+                scheduler.has_lock = scheduler.may_sync = False
             self._locks.close()
             self._take_due = now
             raise
         return " ".join(map(str, self._refusals.values())) or None
 
     def _take(self, scheduler: AccountScheduler) -> None:
+        """Take an account's scheduler lock, and find out whether an earlier `kiwisync sync` is still running."""
         database = self._job.database
-        if not scheduler.is_held:
+        if not scheduler.has_lock:
             try:
                 with ExitStack() as lock:
                     lock.enter_context(scheduler_lock(database, scheduler.name))
@@ -79,15 +81,16 @@ class _Supervisor:
                 self._refusals[scheduler.name] = error
                 return
             self._refusals.pop(scheduler.name, None)
-        if not scheduler.is_clear:
+        if not scheduler.may_sync:
             try:
                 with database.hold(scheduler.name):
-                    scheduler.is_clear = True
-            except BusyError:  # a backfill or an import is no reason to wait
+                    scheduler.may_sync = True
+            except BusyError:  # Only a sync is waited for, not a backfill or an import.
                 with database.read() as connection:
-                    scheduler.is_clear = not run_log.has_scheduled_sync(connection, scheduler.name)
+                    scheduler.may_sync = not run_log.has_scheduled_sync(connection, scheduler.name)
 
     def _ping(self) -> None:
+        """Ping the monitor about once a minute, but only while every account is healthy."""
         now = self._job.runtime.clock.monotonic()
         if (
             now >= self._ping_due
@@ -99,8 +102,8 @@ class _Supervisor:
 
 
 @contextmanager
-def keeping(job: Job, synced: Sequence[Account], names: Sequence[str]) -> Iterator[None]:
-    """Sync these accounts in the background. `names` also has those that only receive webhooks."""
+def syncing_in_background(job: Job, synced: Sequence[Account], names: Sequence[str]) -> Iterator[None]:
+    """Sync these accounts in threads until the block ends. `names` also has the accounts that only receive webhooks."""
     job = job.with_own_halt()
     schedulers = [AccountScheduler(job, account) for account in synced]
     supervisor = _Supervisor(job, schedulers, names)

@@ -1,4 +1,4 @@
-"""Which records an account has, for a stream to hold against the API."""
+"""These queries list and count an account's stored records, so that a stream can compare them with the API's."""
 
 from collections.abc import Collection, Sequence
 from datetime import date, datetime, timedelta
@@ -20,7 +20,7 @@ _TICK = timedelta(milliseconds=1)
 
 
 def live_products(connection: sa.Connection, account: str) -> dict[str, set[str]]:
-    """Each live product's id, with the ids of its live prices."""
+    """Return the id of each product that is not deleted, with the ids of its prices that are not deleted."""
     priced = sa.select(*prices.c["product_id", "id"]).where(prices.c.account == account, prices.c.deleted_at.is_(None))
     live_prices = bulk.ask(connection, priced)
     query = sa.select(products.c.id).where(products.c.account == account, products.c.deleted_at.is_(None))
@@ -33,7 +33,11 @@ def live_products(connection: sa.Connection, account: str) -> dict[str, set[str]
 def ask_counts(
     connection: sa.Connection, account: str, periods: Sequence[TimeRange], status: str | None, without: Collection[str]
 ) -> bulk.Answer[list[tuple[TimeRange, int]]]:
-    """Each period is first widened until no stored sale lies in the millisecond on either side of it."""
+    """Count the stored sales in each period, leaving out the ids in `without`.
+
+    An API may or may not count a sale on a period's bound. So each period is first widened until no stored sale lies in
+    the millisecond before or after it, and is returned with its count.
+    """
     if not periods:
         return list
     columns = (sa.column(name, Instant()) for name in ("before", "start", "stop", "after"))
@@ -62,7 +66,7 @@ def ask_counts(
 def ask_quantiles(
     connection: sa.Connection, account: str, period: TimeRange, parts: int
 ) -> bulk.Answer[list[datetime]]:
-    """The creation times that cut these sales into equal parts."""
+    """Find the creation times that divide a period's stored sales into equal parts."""
     tile = sa.func.ntile(parts).over(order_by=sales.c.created_at).label("tile")
     tiled = sa.select(sales.c.created_at, tile).where(_counted(account, *period)).subquery()
     found = bulk.ask(connection, sa.select(sa.func.min(tiled.c.created_at)).group_by(tiled.c.tile))
@@ -79,26 +83,27 @@ def _counted(account: str, start: Any, end: Any) -> sa.ColumnElement[bool]:
 
 
 def unconfirmed_sales(connection: sa.Connection, account: str, start: datetime, end: datetime) -> set[str]:
-    """The live ones that are known only from webhooks."""
+    """Return the ids of a period's sales that are known only from webhooks, and are not deleted."""
     query = sa.select(sales.c.id).where(sales.c.account == account, sales.c.deleted_at.is_(None))
     query = query.where(sales.c.confirmed.is_not(True), sales.c.created_at >= start, sales.c.created_at < end)
     return set(connection.scalars(query.where(~sales.c.id.startswith(EXPORTED))))
 
 
 def count_only_exported(connection: sa.Connection, account: str, start: datetime) -> int:
+    """Count the sales since this time that are known only from an export file."""
     own = (sales.c.account == account) & sales.c.deleted_at.is_(None) & sales.c.id.startswith(EXPORTED)
     return connection.execute(sa.select(sa.func.count()).where(own, sales.c.created_at >= start)).scalar_one()
 
 
 def live_values(connection: sa.Connection, account: str, root: str, column: str) -> dict[str, Any]:
-    """One column of each live row, by its id."""
+    """Return one column of each row that is not deleted, by the row's id."""
     own = metadata.tables[root].c
     query = sa.select(own.id, own[column].label("value")).where(own.account == account, own.deleted_at.is_(None))
     return {row.id: row.value for row in connection.execute(query)}
 
 
 def paid_totals(connection: sa.Connection, account: str, first: date, last: date) -> list[tuple[str, int, int | None]]:
-    """By currency, the number and the net of the sales that were ordered on these days and are paid."""
+    """Return, by currency, the number and the net amount of the paid sales that were ordered on these days."""
     figures = sa.select(sales.c.currency, sa.func.count(), sa.func.sum(sales.c.net_amount_cents)).where(
         sales.c.account == account,
         sales.c.deleted_at.is_(None),
@@ -117,5 +122,5 @@ def live_rows(
 
 
 def stored_sales(connection: sa.Connection, account: str, ids: Collection[str]) -> set[str]:
-    """Live or deleted."""
+    """Return those of these sale ids that are stored, including deleted ones."""
     return {row["id"] for row in bulk.select(connection, sales, account, "id", ids)}

@@ -29,12 +29,14 @@ session.TIMEOUT, session.BODY_SECONDS = session.httpx.Timeout(1.5), 1.5
 stream._CLOCK_MARGIN = stream._VISIBILITY_MARGIN = 2000
 """
 TODAY = f"""
-from kiwisync.service import duty, keeper, supervisor
+from kiwisync.service import periodic, scheduler, supervisor
 from kiwisync.store.backends.postgresql import watchdog
 from kiwisync.platforms.kiwify.sales_stream import stream
 {_HASTY}
-keeper.LATEST_SECONDS, keeper.SALES_SECONDS, keeper.CATALOGUE_SECONDS, keeper.COLLECTIONS_SECONDS = 1, 2, 3, 4
-supervisor.HEARTBEAT_SECONDS, supervisor._TICK_SECONDS, duty._FIRST_RETRY, watchdog.PATIENCE_SECONDS = 2, 0.4, 0.5, 2
+scheduler.LATEST_SECONDS, scheduler.SALES_SECONDS = 1, 2
+scheduler.CATALOGUE_SECONDS, scheduler.COLLECTIONS_SECONDS = 3, 4
+supervisor.HEARTBEAT_SECONDS, supervisor._TICK_SECONDS = 2, 0.4
+periodic._FIRST_RETRY, watchdog.PATIENCE_SECONDS = 0.5, 2
 """
 
 

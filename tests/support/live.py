@@ -8,7 +8,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from kiwisync.clock import Clock
 from kiwisync.engine.job import Runtime, open_job
-from kiwisync.service.supervisor import keeping
+from kiwisync.service.supervisor import syncing_in_background
 from tests.support.site import wait_until
 
 
@@ -72,7 +72,7 @@ def running(site, settle=True):
     settings, before = site.settings, set(threading.enumerate())
     with (
         open_job("serve", settings, Runtime(site.clock), is_lasting=True) as job,
-        keeping(job, settings.accounts, list(site.upstreams)),
+        syncing_in_background(job, settings.accounts, list(site.upstreams)),
     ):
         live = Live(site, [it for it in set(threading.enumerate()) - before if "repeat" in it.name])
         if settle:

@@ -1,4 +1,7 @@
-"""Sync a catalogue: list it, read what is due, and delete only with proof."""
+"""Sync any platform's catalogue: list the products, fetch those that are due, and delete those that are gone.
+
+A product is deleted only if a complete listing lacks it and a request for its id confirms that it is gone.
+"""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -27,9 +30,10 @@ from kiwisync.store.state import positions, problems
 
 _BATCH = 200
 _WHOLE_CATALOGUE = "catalogue"
-# In place of a list digest. After a read that was tried in vain there is none, and no --max-age skips it.
+# Each fetch saves a digest of the product's list item, or this word if the product was gone. A failed fetch saves
+# None, so that --max-age does not skip the product next time.
 _GONE = "gone"
-# The order of reading: new and changed list rows, products that have just left the list, the longest unchecked.
+# New and changed products are fetched first, then those that have just left the list, then the longest unchecked.
 _CHANGED, _JUST_LEFT, _IN_TURN = range(3)
 
 
@@ -73,18 +77,22 @@ def sync_catalogue(run: Run, client: Client, options: Options) -> None:
     vanished = live.keys() - listing.items.keys()
 
     def conclude() -> None:
+        """Delete the products that are proven gone, and report what is still open."""
         if listing.complete:
             unread = vanished - reader.answered
             earlier = {key for key in unread if key in checks and checks[key].list_digest == _GONE}
             if vanished or had_problems:
                 _delete(run, reader.gone & vanished, len(earlier), len(unread), len(live), allow_mass_delete)
-            if kept := sorted(vanished & reader.answered - reader.gone - listing.strays.keys()):
-                run.messages.say(f"No longer listed, but not shown to be gone, and so kept: {', '.join(kept[:10])}.")
-        if had_problems:  # those of this run have been flagged as they came
+            if kept := sorted(vanished & reader.answered - reader.gone - listing.extra_products.keys()):
+                names = ", ".join(kept[:10])
+                run.messages.say(f"No longer listed, but kept because the API did not confirm their deletion: {names}.")
+        if had_problems:  # Problems that are new in this run have been flagged already.
             reporting.flag_open(run)
 
     try:
-        reader.read(sorted(filter(is_due, [*listing.items, *sorted(vanished | listing.strays.keys())]), key=priority))
+        reader.read(
+            sorted(filter(is_due, [*listing.items, *sorted(vanished | listing.extra_products.keys())]), key=priority)
+        )
         if reader.not_found:
             removed = _removed_meanwhile(run, client, reader.not_found)
             reader.gone |= removed
@@ -97,7 +105,10 @@ def sync_catalogue(run: Run, client: Client, options: Options) -> None:
 
 
 def _removed_meanwhile(run: Run, client: Client, not_found: set[str]) -> set[str]:
-    """Those that the seller deleted after the listing. The others are still listed, and so are a problem."""
+    """List the catalogue again, and return which of these products the seller deleted during the run.
+
+    They were all listed but not found by id. Any that is not shown to be deleted is reported as a problem.
+    """
     again = run.platform.catalogue.list(client)
     removed = not_found - again.items.keys() if again.complete else set()
     with run.transaction() as connection:
@@ -111,11 +122,11 @@ def _unread(product_id: str, reason: str) -> Problem:
 
 
 def backfill_ids(run: Run, client: Client, given: Sequence[str]) -> None:
-    """Re-read these products. Without a listing there is no proof, so no product is deleted."""
+    """Fetch these products again. None is deleted, because that needs a complete listing."""
     try:
         _read_ids(run, client, given)
     except Stopped:
-        run.messages.flag("Stopped before the last of the ids. No other run goes on from here, so run this one again.")
+        run.messages.flag("Stopped before all the ids were read. No other run resumes it, so run this one again.")
 
 
 def _read_ids(run: Run, client: Client, given: Sequence[str]) -> None:
@@ -124,22 +135,25 @@ def _read_ids(run: Run, client: Client, given: Sequence[str]) -> None:
     located = run.platform.catalogue.locate(client, list(dict.fromkeys(map(identifier, given))))
     with run.job.database.read() as connection:
         reader = _Reader(run, client, located, inventory.live_products(connection, run.name))
-    reader.read(list(located.strays))
-    present = located.strays.keys() - reader.gone - reader.not_found
-    found = {key for product_id in present for key in (product_id, *located.strays[product_id])}
+    reader.read(list(located.extra_products))
+    present = located.extra_products.keys() - reader.gone - reader.not_found
+    found = {key for product_id in present for key in (product_id, *located.extra_products[product_id])}
     if unknown := [item for item in given if identifier(item) not in found]:
         run.messages.flag(f"Not found in the account {run.name}: {', '.join(unknown)}. Check the ids and the account.")
 
 
 class _Reader:
+    """This fetches products by id, writes them in batches, and remembers which were missing."""
+
     def __init__(self, run: Run, client: Client, listing: Listing, live: dict[str, set[str]]) -> None:
         self._run, self._client, self._listing, self._live = run, client, listing, live
         self.digests = {product_id: jsontext.digest(item) for product_id, item in listing.items.items()}
         self.gone: set[str] = set()
+        """These products were neither listed nor found by id."""
         self.not_found: set[str] = set()
-        """Listed, but not found by their id."""
+        """These products were listed, but not found by id."""
         self.answered: set[str] = set()
-        self._witness: str | None = None
+        self._last_fetched: str | None = None
         self._queue: Sequence[str] = ()
 
     def read(self, ids: Sequence[str]) -> None:
@@ -152,10 +166,11 @@ class _Reader:
 
     def _document(self, client: Client, product_id: str) -> Document | None:
         listed = self._listing.items.get(product_id)
-        price_ids = {*self._live.get(product_id, ()), *self._listing.strays.get(product_id, ())}
+        price_ids = {*self._live.get(product_id, ()), *self._listing.extra_products.get(product_id, ())}
         return self._run.platform.catalogue.fetch(client, product_id, listed, price_ids)
 
     def _fetch(self, product_id: str) -> Mapped | _Failed | None:
+        """Return a product's records, the reason why it could not be fetched, or None if the API does not have it."""
         self._client.halt.check()
         try:
             document = self._document(self._client, product_id)
@@ -166,15 +181,15 @@ class _Reader:
             return _Failed(str(error))
         if document is None:
             return None
-        self._witness = product_id
+        self._last_fetched = product_id
         if id_of(document.payload) != product_id:
             return [Rejected(product_id, "the reply does not carry the id that was asked for", document)]
         return self._run.map(document)
 
     def _require_api_up(self, failing: str, error: UnavailableError) -> None:
-        """Tell one bad product from an API that is down, by asking briefly for other things."""
+        """Raise PlatformError if other requests fail too. If they work, the fault lies with this one product."""
         client = self._client.impatient()
-        others = [item for item in (self._witness, *reversed(self._queue[-3:])) if item and item != failing]
+        others = [item for item in (self._last_fetched, *reversed(self._queue[-3:])) if item and item != failing]
         try:
             self._run.platform.catalogue.ping(client)
             if len(self._queue) <= 3:
@@ -222,8 +237,9 @@ class _Reader:
 
 
 def _note_listing(run: Run, listing: Listing, live: Iterable[str]) -> None:
+    """Report an incomplete listing and items without an id, or close the problems that a complete one resolves."""
     nameless = [Rejected(None, "a list item has no id", Document("product", item)) for item in listing.without_id]
-    present = {*listing.items, *listing.strays, *live, _WHOLE_CATALOGUE}
+    present = {*listing.items, *listing.extra_products, *live, _WHOLE_CATALOGUE}
     with run.transaction() as connection:
         if listing.complete:
             reporting.close(
@@ -235,19 +251,21 @@ def _note_listing(run: Run, listing: Listing, live: Iterable[str]) -> None:
                 ),
             )
         else:
-            message = "The product list never added up, so a new product may be missing. No product was deleted."
+            message = "The product list was incomplete, so a new product may be missing. No product was deleted."
             reporting.report(run, connection, [Problem("products", _WHOLE_CATALOGUE, "incomplete_listing", message)])
         if nameless:
             writing.store(run, connection, nameless, "api")
 
 
 def _delete(run: Run, gone: set[str], proven_earlier: int, unread: int, live: int, allowed: bool) -> None:
+    """Delete the products that are gone, unless they are so many that --allow-mass-delete is needed."""
+
     def is_mass(number: int) -> bool:
         return not allowed and deletions.is_mass(number, live)
 
     proven = len(gone) + proven_earlier
     if is_mass(len(gone) + unread) and not is_mass(proven):
-        return  # stopped before it was known whether this is a mass deletion
+        return  # The run stopped before it was known whether this is a mass deletion.
     with run.transaction() as connection:
         if is_mass(proven):
             reporting.report(run, connection, [deletions.withheld("products", _WHOLE_CATALOGUE, proven, live)])
@@ -258,7 +276,7 @@ def _delete(run: Run, gone: set[str], proven_earlier: int, unread: int, live: in
 
 
 def _save_freshness(run: Run, listing: Listing) -> None:
-    """Runs that always end at --max-time still cover the catalogue in turns; `status` is told how far back."""
+    """Save when the longest unchecked product was fetched, so that `status` can judge runs that always stop early."""
     if run.job.dry_run or not (listing.complete and listing.items):
         return
     with run.transaction() as connection:
@@ -269,6 +287,7 @@ def _save_freshness(run: Run, listing: Listing) -> None:
 
 
 def probe(run: Run, client: Client) -> Iterator[str]:
+    """Yield notes for `check` on the API's rate-limit headers, and on product fields that have no column."""
     reply = run.platform.catalogue.ping(client)
     limits = [
         f"{name}: {value[:40]}" for name, value in reply.headers.items() if re.search("ratelimit|retry-after", name)

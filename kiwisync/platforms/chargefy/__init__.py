@@ -1,1 +1,19 @@
-"""Chargefy."""
+"""This package connects Chargefy, of which kiwisync syncs the catalogue."""
+
+from kiwisync.http.window import Limit
+from kiwisync.platforms.base import Platform
+from kiwisync.platforms.chargefy import api, catalogue
+
+CHARGEFY = Platform(
+    name="chargefy",
+    base_url="https://api.chargefy.io/v1",
+    # Evenly paced, this is 20 requests in 10 seconds: half of the shorter limit of 40.
+    requests_per_minute=120,
+    shorter_limits=(Limit(40, 10),),
+    required=("api_key",),
+    optional=("organization",),
+    auth=api.auth,
+    catalogue=catalogue.CATALOGUE,
+    recognise=catalogue.recognise,
+    mappers=catalogue.MAPPERS,
+)

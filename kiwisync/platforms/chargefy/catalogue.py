@@ -1,13 +1,11 @@
-"""Chargefy: products and prices, each from its own list."""
+"""Fetch and map Chargefy's catalogue. Products and prices each have a list of their own."""
 
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from kiwisync.errors import RefusedError
-from kiwisync.http.auth import KeyAuth
 from kiwisync.http.client import Client
-from kiwisync.http.window import Limit
 from kiwisync.mapping import billing
 from kiwisync.mapping.catalogue import headline_price, status_from_flag
 from kiwisync.mapping.fields import (
@@ -28,7 +26,8 @@ from kiwisync.mapping.fields import (
     whole,
 )
 from kiwisync.model.records import COMPLETE, PARTIAL, WHOLE_RECORD, Document, Record, Row
-from kiwisync.platforms.base import Catalogue, Platform, has_data
+from kiwisync.platforms.base import Catalogue, has_data
+from kiwisync.platforms.chargefy import api
 from kiwisync.platforms.paging import Listing, Page, Position, attach, by_product, list_all, path, with_vanished
 
 _PRODUCT = Shape(
@@ -62,24 +61,18 @@ _PRICE = Shape(
 )
 
 
-def _auth(settings: Mapping[str, str], name: Callable[[str], str]) -> KeyAuth:
-    headers = {"Authorization": f"Bearer {settings['api_key']}"}
-    if "organization" in settings:
-        headers["Organization"] = settings["organization"]
-    return KeyAuth(headers, settings["api_key"], f"{name('api_key')} and {name('organization')}")
-
-
 def _list(client: Client, collection: str) -> Listing:
-    """Inactive rows are hidden unless asked for, and which filter the API takes is unconfirmed."""
+    """List the products or the prices, both active and inactive.
+
+    Inactive ones are hidden unless asked for, and it is unconfirmed which values of `is_active` the API accepts.
+    """
 
     def listing(**filters: str) -> Listing | None:
         asked: list[Position] = []
 
         def read(position: Position) -> Page:
-            cursor = {"starting_after": position.after} if position.after else {}
             asked.append(position)
-            body = client.get(f"/{collection}", {"limit": position.size, **cursor, **filters}, has_data).body
-            return Page(body["data"], more=more if isinstance(more := body.get("has_more"), bool) else None)
+            return api.fetch_page(client, f"/{collection}", position, filters)
 
         try:
             return list_all(read)
@@ -89,7 +82,7 @@ def _list(client: Client, collection: str) -> Listing:
                 raise
             return None
 
-    # `all` may be refused, or read as one of the other two, so each state that it does not show is asked for.
+    # The API may refuse `all`, or treat it as true or false. So a state that it does not return is asked for by name.
     every = listing(is_active="all")
     shown = [item.get("is_active") for item in every.items.values()] if every else []
     others = [listing(is_active=str(state).lower()) for state in (True, False) if state not in shown]
@@ -105,13 +98,15 @@ def _list_products(client: Client) -> Listing:
 
 
 def _locate(client: Client, ids: Sequence[str]) -> Listing:
+    """Return the given product ids, each with the ids of its listed prices."""
     prices = by_product(_list(client, "prices"), "product")
-    return Listing(strays={product_id: prices.get(product_id, set()) for product_id in ids})
+    return Listing(extra_products={product_id: prices.get(product_id, set()) for product_id in ids})
 
 
 def _fetch(
     client: Client, product_id: str, listed: dict[str, Any] | None, price_ids: Collection[str]
 ) -> Document | None:
+    """Return a product with all its prices, or None if it is gone. Known prices that it lacks are fetched by id."""
     if (product := listed or client.find(path("products", product_id))) is None:
         return None
     known = {*price_ids, *filter(None, [id_of(product, "default_price")])}
@@ -147,6 +142,7 @@ def _map_product(payload: dict[str, Any], all_prices: bool) -> list[Record]:
 
 
 def _map_lone_price(payload: dict[str, Any], context: Context) -> list[Record]:
+    """Map a price that comes without its product, as in a saved file. The product's other prices are left alone."""
     notes: Notes = []
     price = _price(payload, notes)
     children = [child_list("prices", [price], PARTIAL)]
@@ -164,26 +160,19 @@ def _map_lone_price(payload: dict[str, Any], context: Context) -> list[Record]:
     ]
 
 
-CHARGEFY = Platform(
-    name="chargefy",
-    base_url="https://api.chargefy.io/v1",
-    # Evenly paced, this is 20 requests in 10 seconds: half of the shorter limit of 40.
-    requests_per_minute=120,
-    shorter_limits=(Limit(40, 10),),
-    required=("api_key",),
-    optional=("organization",),
-    auth=_auth,
-    catalogue=Catalogue(
-        list=_list_products,
-        fetch=_fetch,
-        ping=lambda client: client.get("/products", {"limit": 1}, has_data),
-        is_id=lambda given: re.fullmatch(r"prod_[\w-]+", given, re.ASCII) is not None,
-        locate=_locate,
-    ),
-    recognise=lambda payload: payload["object"] if payload.get("object") in ("product", "price") else None,
-    mappers={
-        "product": lambda payload, context: _map_product(payload, all_prices=False),
-        "product-with-all-prices": lambda payload, context: _map_product(payload, all_prices=True),
-        "price": _map_lone_price,
-    },
+def recognise(payload: dict[str, Any]) -> str | None:
+    return payload["object"] if payload.get("object") in ("product", "price") else None
+
+
+CATALOGUE = Catalogue(
+    list=_list_products,
+    fetch=_fetch,
+    ping=lambda client: client.get("/products", {"limit": 1}, has_data),
+    is_id=lambda given: re.fullmatch(r"prod_[\w-]+", given, re.ASCII) is not None,
+    locate=_locate,
 )
+MAPPERS: Mapping[str, Callable[[dict[str, Any], Context], list[Record]]] = {
+    "product": lambda payload, context: _map_product(payload, all_prices=False),
+    "product-with-all-prices": lambda payload, context: _map_product(payload, all_prices=True),
+    "price": _map_lone_price,
+}

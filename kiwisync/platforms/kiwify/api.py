@@ -196,7 +196,7 @@ def fetch_product(
 def locate(client: Client, ids: Sequence[str]) -> Listing:
     """Look these products up in the product list, because only the list is sure to give a product's currency."""
     listed = list_products(client).items
-    return Listing({key: listed[key] for key in ids if key in listed}, strays={key: set() for key in ids})
+    return Listing({key: listed[key] for key in ids if key in listed}, extra_products={key: set() for key in ids})
 
 
 class SalesQuery(NamedTuple):

@@ -1,4 +1,4 @@
-"""What further scopes let `check` and `verify` show. Nothing of it is stored."""
+"""Gather what `check` and `verify` can show when the key has extra scopes. None of it is stored."""
 
 import hmac
 from collections.abc import Iterator, Mapping
@@ -17,10 +17,11 @@ _TRIGGERS = (
 )
 _PRODUCER_TRIGGERS = ("subscription_trial_started", "subscription_trial_canceled", "subscription_plan_changed")
 _OTHERS_PRODUCTS = {"all_affiliations": "all affiliations", "all_coproductions": "all co-productions"}
-"""A webhook for these cannot have a producer's triggers."""
+"""These webhook settings cover other people's products, for which the producer's triggers are not offered."""
 
 
 def inspect(client: Client, account: str, settings: Mapping[str, str]) -> Iterator[str]:
+    """Yield notes for `check`: a warning if the key can withdraw money, and the state of the account's webhooks."""
     granted = api.scopes(client)
     if "financial" in granted:
         yield "the key can withdraw money; keep its `financial` scope only if you need balances and payouts"
@@ -29,7 +30,7 @@ def inspect(client: Client, account: str, settings: Mapping[str, str]) -> Iterat
 
 
 def _webhooks(client: Client, route: str, tokens: str) -> Iterator[str]:
-    """A webhook's token is a secret, and so may be any part of its URL but the host."""
+    """Describe the webhooks that point at our route. Tokens and full URLs may be secret, so neither is shown."""
     listed = api.list_whole(client, "webhooks", "/webhooks").items.values()
     ours = [(host, hook) for hook in listed if (host := _host_with_path(hook.get("url"), route))]
     if not ours:
@@ -58,6 +59,7 @@ def _host_with_path(url: Any, route: str) -> str | None:
 
 
 def totals(client: Client, period: TimeRange) -> Totals | None:
+    """Return Kiwify's own number and net amount of sales for a period, or None without the `stats` scope."""
     if "stats" not in api.scopes(client):
         return None
     dates = {"start_date": api.instant(period[0]), "end_date": api.instant(period[1])}

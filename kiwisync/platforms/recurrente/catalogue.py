@@ -1,13 +1,10 @@
-"""Recurrente: products with their prices and custom checkout fields."""
+"""Fetch and map Recurrente's catalogue: products with their prices and custom checkout fields."""
 
 import re
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-from kiwisync.errors import RefusedError
-from kiwisync.http.auth import KeyAuth
 from kiwisync.http.client import Client
-from kiwisync.http.reply import number
 from kiwisync.mapping import billing
 from kiwisync.mapping.catalogue import headline_price
 from kiwisync.mapping.fields import (
@@ -25,8 +22,9 @@ from kiwisync.mapping.fields import (
     whole,
 )
 from kiwisync.model.records import WHOLE_RECORD, Document, Record, Row
-from kiwisync.platforms.base import Catalogue, Platform, is_array
-from kiwisync.platforms.paging import Listing, Page, Position, list_all, path
+from kiwisync.platforms.base import Catalogue, is_array
+from kiwisync.platforms.paging import Listing, path
+from kiwisync.platforms.recurrente import api
 
 _PRODUCT = Shape(
     name=text("name"),
@@ -69,26 +67,8 @@ _CUSTOM_FIELD = Shape(
 _LABEL = Shape("custom_fields", label=text("label._original"), label_translations=json("label"))
 
 
-def _auth(settings: Mapping[str, str], name: Callable[[str], str]) -> KeyAuth:
-    headers = {"X-SECRET-KEY": settings["secret_key"]}
-    if "public_key" in settings:
-        headers["X-PUBLIC-KEY"] = settings["public_key"]
-    return KeyAuth(headers, settings["secret_key"], f"{name('secret_key')} and {name('public_key')}")
-
-
 def _list_products(client: Client) -> Listing:
-    def read(position: Position) -> Page:
-        reply = client.get("/products", {"page": position.number, "items": position.size}, is_array)
-        pages = number(reply.headers.get("total-pages"))
-        more = None if pages is None else position.number < pages
-        return Page(reply.body, number(reply.headers.get("total-count")), more)
-
-    try:
-        listing = list_all(read)
-    except RefusedError as error:
-        if error.status not in (400, 422):
-            raise
-        listing = list_all(read, size=10)  # the largest page is not published
+    listing = api.list_whole(client, "/products")
     # Deleting only archives a product, and an archived one may stay in the list.
     listing.items = {key: item for key, item in listing.items.items() if item.get("status") != "deleted"}
     return listing
@@ -102,14 +82,14 @@ def _fetch(
 
 
 def _is_whole(item: dict[str, Any]) -> bool:
-    """Whether a list item has the newer keys of the single read."""
+    """Return whether a list item has every field of the product's own endpoint, so that it need not be fetched."""
     return "has_dynamic_pricing" in item and all(isinstance(item.get(key), list) for key in ("custom_fields", "prices"))
 
 
 def _price(payload: dict[str, Any], notes: Notes) -> Row:
     row = _PRICE.read(payload, notes, {"id": require_id(payload, label="prices"), "active": True})
     if "type" in row or "frequency" in row:
-        recurs = row.get("type") != "one_time"  # a one-time price may still say "month"
+        recurs = row.get("type") != "one_time"  # A one-time price may still have the interval "month".
         row |= billing.interval("billing", recurs and row.get("frequency"), row.get("billing_interval_count"))
         row |= billing.interval("trial", recurs and row.get("trial_interval"), row.get("trial_interval_count"))
     if row.get("frequency") == "":
@@ -143,25 +123,16 @@ def _map_product(payload: dict[str, Any], context: Context) -> list[Record]:
     ]
 
 
-def _recognise(payload: dict[str, Any]) -> str | None:
+def recognise(payload: dict[str, Any]) -> str | None:
     has_own_field = payload.keys() & {"storefront_link", "phone_requirement", "has_dynamic_pricing"}
     is_like_a_product = str(payload.get("id")).startswith("prod_") and payload.keys() & {"prices", "custom_fields"}
     return "product" if (has_own_field or is_like_a_product) and "object" not in payload else None
 
 
-RECURRENTE = Platform(
-    name="recurrente",
-    base_url="https://app.recurrente.com/api",
-    requests_per_minute=60,  # none is published
-    required=("secret_key",),
-    optional=("public_key",),
-    auth=_auth,
-    catalogue=Catalogue(
-        list=_list_products,
-        fetch=_fetch,
-        ping=lambda client: client.get("/products", {"page": 1, "items": 1}, is_array),
-        is_id=lambda given: re.fullmatch(r"prod_[\w-]+", given, re.ASCII) is not None,
-    ),
-    recognise=_recognise,
-    mappers={"product": _map_product},
+CATALOGUE = Catalogue(
+    list=_list_products,
+    fetch=_fetch,
+    ping=lambda client: client.get("/products", {"page": 1, "items": 1}, is_array),
+    is_id=lambda given: re.fullmatch(r"prod_[\w-]+", given, re.ASCII) is not None,
 )
+MAPPERS: Mapping[str, Callable[[dict[str, Any], Context], list[Record]]] = {"product": _map_product}

@@ -1,12 +1,10 @@
-"""Selectwin: products and their variants. Each variant has one price, which takes the variant's id."""
+"""Fetch and map Selectwin's products and their variants. Each variant has one price, which takes the variant's id."""
 
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
-from kiwisync.http.auth import KeyAuth
 from kiwisync.http.client import Client
-from kiwisync.http.reply import Reply, number
 from kiwisync.mapping import billing
 from kiwisync.mapping.catalogue import headline_price, status_from_flag
 from kiwisync.mapping.fields import (
@@ -26,8 +24,9 @@ from kiwisync.mapping.fields import (
     whole,
 )
 from kiwisync.model.records import COMPLETE, PARTIAL, WHOLE_RECORD, ChildList, Document, Record, Row
-from kiwisync.platforms.base import Catalogue, Platform, has_data, is_array
+from kiwisync.platforms.base import Catalogue, has_data, is_array
 from kiwisync.platforms.paging import Listing, Page, Position, attach, by_product, list_all, path, with_vanished
+from kiwisync.platforms.selectwin import api
 
 _SHARED = {
     "name": text("name"),
@@ -87,29 +86,12 @@ _PRICING = Shape(
 _TIER = Shape("tiers", up_to=whole("upTo"), unit_price_cents=money("unitPrice"), flat_price_cents=money("flatPrice"))
 
 
-def _auth(settings: Mapping[str, str], name: Callable[[str], str]) -> KeyAuth:
-    headers = {"selectkey": settings["api_key"]}
-    if "account" in settings:
-        headers["X-Selectwin-Account"] = settings["account"]
-    return KeyAuth(headers, settings["api_key"], f"{name('api_key')} and {name('account')}")
-
-
-def _wait_in_body(reply: Reply) -> float | None:
-    minutes = number(reply.error.get("retryAfterMinutes"))
-    return None if minutes is None else minutes * 60
-
-
 def _list_products(client: Client) -> Listing:
-    def products(position: Position) -> Page:
-        body = client.get("/products", {"offset": position.offset, "limit": position.size}, has_data).body
-        more = body.get("hasMore")  # `page.offset.next` never becomes null
-        return Page(body["data"], number(body.get("total")), more if isinstance(more, bool) else None)
-
-    return attach(list_all(products), _list_variants(client), "variants", "productId")
+    return attach(api.list_whole(client, "/products"), _list_variants(client), "variants", "productId")
 
 
 def _list_variants(client: Client) -> Listing:
-    """Whether a product nests its disabled variants is unconfirmed, so they are listed too."""
+    """List all variants, because it is unconfirmed whether a product's payload includes its disabled ones."""
 
     def read(position: Position) -> Page:
         return Page(client.get("/variants", {"offset": position.offset, "limit": position.size}, is_array).body)
@@ -126,6 +108,7 @@ def _fetch(
 
 
 def _locate(client: Client, ids: Sequence[str]) -> Listing:
+    """Return the products that these product or variant ids belong to, each with the ids of its variants."""
     variants = by_product(_list_variants(client), "productId")
     located: dict[str, set[str]] = {}
     for given in ids:
@@ -133,7 +116,7 @@ def _locate(client: Client, ids: Sequence[str]) -> Listing:
             located.setdefault(given, variants.get(given, set()))
         elif product_id := id_of(client.find(path("variants", given)), "productId"):
             located.setdefault(product_id, variants.get(product_id, set())).add(given)
-    return Listing(strays=located)
+    return Listing(extra_products=located)
 
 
 def _price(variant: Row, pricing: Any, notes: Notes) -> Row:
@@ -152,7 +135,7 @@ def _price(variant: Row, pricing: Any, notes: Notes) -> Row:
 
 def _tiers(price: Row, pricing: dict[str, Any], notes: Notes) -> list[Row] | None:
     if (items := objects(pricing, "tiers")) is None:
-        # A null list says nothing by itself, but a price that is no longer tiered has no tiers.
+        # A missing list leaves the stored tiers alone, unless the price is of a kind that has no tiers.
         return [] if price.get("pricing_schema") in ("unit", "package") else None
     rows = sorted(
         (_TIER.read(item, notes) for item in items),
@@ -163,6 +146,7 @@ def _tiers(price: Row, pricing: dict[str, Any], notes: Notes) -> list[Row] | Non
 
 
 def _variants(items: list[dict[str, Any]], notes: Notes, complete_for: str | None) -> list[ChildList]:
+    """Map variants to lists of variants, prices and tiers. A variant that gives no tiers keeps its stored ones."""
     variants, prices, tiers, untold = [], [], [], []
     for item in one_per_id(item | {"id": require_id(item, label="variants")} for item in items):
         variants.append(_VARIANT.read(item, notes, {"id": item["id"]}))
@@ -198,6 +182,7 @@ def _map_product(payload: dict[str, Any], all_variants: bool) -> list[Record]:
 
 
 def _map_lone_variant(payload: dict[str, Any], context: Context) -> list[Record]:
+    """Map a variant that comes without its product, as in a saved file. Other variants are left alone."""
     notes: Notes = []
     children = _variants([payload], notes, PARTIAL)
     product_id, document = require_id(payload, "productId"), Document("variant", payload)
@@ -209,8 +194,8 @@ def _map_lone_variant(payload: dict[str, Any], context: Context) -> list[Record]
     ]
 
 
-def _recognise(payload: dict[str, Any]) -> str | None:
-    """Transactions, subscriptions and events share fields with the catalogue, so the id's prefix decides."""
+def recognise(payload: dict[str, Any]) -> str | None:
+    """Return the kind of a catalogue payload, or None. Other objects have similar fields, so the id's prefix counts."""
     prefix, is_prefixed, _ = str(payload.get("id")).strip().partition("_")
     if is_prefixed and prefix not in ("prd", "var"):
         return None
@@ -220,25 +205,15 @@ def _recognise(payload: dict[str, Any]) -> str | None:
     return "product" if has_own_field or (prefix == "prd" and "createdAt" in payload) else None
 
 
-SELECTWIN = Platform(
-    name="selectwin",
-    base_url="https://api.selectwin.io/v1",
-    requests_per_minute=60,  # none is published
-    required=("api_key",),
-    optional=("account",),
-    auth=_auth,
-    wait_in_body=_wait_in_body,
-    catalogue=Catalogue(
-        list=_list_products,
-        fetch=_fetch,
-        ping=lambda client: client.get("/products", {"offset": 0, "limit": 1}, has_data),
-        is_id=lambda given: re.fullmatch(r"(prd|pro|var|prv)_[\w-]+", given, re.ASCII) is not None,
-        locate=_locate,
-    ),
-    recognise=_recognise,
-    mappers={
-        "product": lambda payload, context: _map_product(payload, all_variants=False),
-        "product-with-all-variants": lambda payload, context: _map_product(payload, all_variants=True),
-        "variant": _map_lone_variant,
-    },
+CATALOGUE = Catalogue(
+    list=_list_products,
+    fetch=_fetch,
+    ping=lambda client: client.get("/products", {"offset": 0, "limit": 1}, has_data),
+    is_id=lambda given: re.fullmatch(r"(prd|pro|var|prv)_[\w-]+", given, re.ASCII) is not None,
+    locate=_locate,
 )
+MAPPERS: Mapping[str, Callable[[dict[str, Any], Context], list[Record]]] = {
+    "product": lambda payload, context: _map_product(payload, all_variants=False),
+    "product-with-all-variants": lambda payload, context: _map_product(payload, all_variants=True),
+    "variant": _map_lone_variant,
+}

@@ -1,4 +1,4 @@
-"""Where the streams stand. Positions are saved in the transaction of the rows that they cover."""
+"""Load and save how far each stream has got. A position is saved in the same transaction as the rows it covers."""
 
 from collections.abc import Mapping
 from datetime import datetime
@@ -16,6 +16,8 @@ SCOPE = "scope:"
 
 
 class Check(NamedTuple):
+    """This records when a product was last fetched, and a digest of its list item at that time."""
+
     list_digest: str | None
     checked_at: datetime
 
@@ -35,7 +37,7 @@ def load(connection: sa.Connection, account: str) -> dict[str, str]:
 
 
 def save(connection: sa.Connection, account: str, values: Mapping[str, str | None]) -> None:
-    """None forgets a position."""
+    """Save these entries of sync_state. A value of None deletes its entry."""
     rows = [{"account": account, "name": name, "value": value} for name, value in values.items()]
     bulk.delete(connection, state, [row for row in rows if row["value"] is None])
     bulk.upsert(connection, state, [row for row in rows if row["value"] is not None])
@@ -51,7 +53,7 @@ def scope_of(stored: Mapping[str, str], stream: str) -> str | None:
 
 
 def save_freshness(connection: sa.Connection, account: str, stream: str, as_of: datetime) -> None:
-    """All of the stream has been checked since this time, if need be over several runs."""
+    """Record that every record of the stream has been checked since this time, perhaps over several runs."""
     save(connection, account, {f"{stream}:as_of": f'"{as_of.isoformat()}"'})
 
 

@@ -1,4 +1,4 @@
-"""The streams that a key gets only with further scopes. Each module has the requests and the mapper of one."""
+"""These are Kiwify's optional streams, which need extra scopes on the key. Each module fetches and maps one."""
 
 from kiwisync.platforms.collections import Collection
 from kiwisync.platforms.kiwify.lists import affiliates, balances, installments, participants, payouts

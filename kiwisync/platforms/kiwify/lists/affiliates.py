@@ -1,4 +1,7 @@
-"""Affiliates. An affiliate's store is listed once for each product, and again for each of its users."""
+"""Sync the affiliates, as one row for each affiliate and product.
+
+The API repeats each such pair for every user of the affiliate's store, so the repeats are merged.
+"""
 
 from collections.abc import Iterator
 from datetime import date
@@ -25,6 +28,7 @@ _AFFILIATE = Shape(
 
 
 def _complete(payloads: list[dict[str, Any]], day: date) -> list[dict[str, Any]]:
+    """Merge the items of each affiliate and product into one payload, with an id and the keys of all its users."""
     users: dict[str, list[dict[str, Any]]] = {}
     nameless = []
     for item in sorted(payloads, key=lambda item: jsontext.dumps(item | {"director_cpf": None})):
@@ -36,6 +40,7 @@ def _complete(payloads: list[dict[str, Any]], day: date) -> list[dict[str, Any]]
 
 
 def _payee_keys(users: list[dict[str, Any]]) -> list[str]:
+    """Return the pseudonymous keys by which a sale's commissions name these users."""
     emails = [email for user in users if isinstance(email := user.get("email"), str)]
     return sorted(set(filter(None, (sales.payee_key("affiliate", {"email": email}) for email in emails))))
 

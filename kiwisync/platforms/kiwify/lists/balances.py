@@ -1,4 +1,4 @@
-"""Balances. The API gives only today's, so their history is that of the syncs."""
+"""Sync one balance for each legal entity and day. The API gives only today's, so a day without a sync has none."""
 
 from collections.abc import Iterator
 from datetime import date
@@ -24,18 +24,22 @@ _BALANCE = Shape(
 
 
 def _complete(payloads: list[dict[str, Any]], read_on: date) -> list[dict[str, Any]]:
+    """Give each balance the day on which it was read, and an id made of its legal entity and that day."""
     dated = [{"kiwisync_date": read_on.isoformat()} | item for item in payloads]
     return [it | {"id": f"{id_of(it, _ENTITY)}@{it['kiwisync_date']}"} if id_of(it, _ENTITY) else it for it in dated]
 
 
 def _default(client: Client) -> list[Any]:
-    """This is described as all balances, but is known to give one."""
+    """Fetch `/balance`. Kiwify documents it as listing all balances, but it is known to return only one."""
     body = api.get(client, "financial", "/balance", {}, lambda body: isinstance(body, dict | list)).body
     return list(body["data"] if has_data(body) else body if isinstance(body, list) else [body])
 
 
 def _entities(client: Client) -> dict[str | None, bool]:
-    """Each with whether it must have a balance. Only the `stats` scope lists them, but payouts name theirs."""
+    """Return the ids of the legal entities, each with whether it is known to be active and so must have a balance.
+
+    Listing them needs the `stats` scope. Without it, they are taken from the first page of payouts.
+    """
     if "stats" in api.scopes(client):
         listed = api.get(client, "stats", "/account-details", {}, is_object).body.get("legal_entities")
         return {id_of(it): it.get("active") is True for it in listed if id_of(it)} if isinstance(listed, list) else {}

@@ -1,4 +1,4 @@
-"""Instalment plans (Parcelado). The list is by days of creation, and only a plan's detail has its charges."""
+"""Sync the instalment plans (Parcelado). They are listed by day of creation, and their charges take a request each."""
 
 from collections.abc import Iterator
 from datetime import timedelta
@@ -31,7 +31,7 @@ from kiwisync.platforms.paging import path
 from kiwisync.platforms.streams import Reading
 
 _SCOPE, _PATH = "scheduled_installments", "scheduled-installments"
-# Whether the last day counts is not known, so each window begins on the last day of the one before.
+# The API may or may not include a range's last day, so each range begins on the last day of the one before.
 _WINDOW = timedelta(days=89)
 _DETAILS_A_PART = 100
 _READ_ON = "kiwisync_detail_date"
@@ -63,6 +63,7 @@ _CHARGE = Shape(
 
 
 def _read(client: Client, reading: Reading) -> Iterator[Part]:
+    """List the plans and fetch the details that are due. The last part says which period the listing covered."""
     first, last = (at.astimezone(BRASILIA).date() for at in (reading.since, reading.now + timedelta(days=1)))
     listed: dict[str, dict[str, Any]] = {}
     for start in (first + _WINDOW * number for number in range(-((first - last) // _WINDOW))):
@@ -74,7 +75,7 @@ def _read(client: Client, reading: Reading) -> Iterator[Part]:
     stored, today = reading.stored.payloads() if listed and not reading.full else {}, reading.today.isoformat()
     due = {key for key, item in listed.items() if not _is_current(stored.get(key, {}), item, today)}
     yield Part([stored[key] | item for key, item in listed.items() if key not in due], covers=None)
-    # Those that have waited longest go first, so that runs which always stop early still reach every plan.
+    # The plans that were read longest ago go first, so that runs which always stop early still reach every plan.
     in_turn = sorted(due, key=lambda key: (str(stored.get(key, {}).get(_READ_ON, "")), key))
     with fetch_all(client, lambda key: client.find(path(_PATH, key)), in_turn, _DETAILS_A_PART) as batches:
         for batch in batches:
@@ -89,7 +90,10 @@ def _read(client: Client, reading: Reading) -> Iterator[Part]:
 
 
 def _is_current(stored: dict[str, Any], listed: dict[str, Any], today: str) -> bool:
-    """A plan has no update time. Its charges are read when its list item changes, and daily until it has ended."""
+    """Return whether a plan's stored charges can be kept without fetching them again.
+
+    A plan has no update time, so its charges are fetched when its list item changes, and daily until it has ended.
+    """
     is_same = all(stored.get(key) == listed.get(key) for key in ("status", "installments", "next_charge_date"))
     has_ended = listed.get("status") in ("settled", "cancelled")
     return is_same and _READ_ON in stored and (has_ended or stored[_READ_ON] == today)

@@ -1,4 +1,4 @@
-"""The tickets of every product that is an event."""
+"""Sync the participants (ticket holders) of every product that is an event."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -27,7 +27,10 @@ _PARTICIPANT = Shape(
 
 
 def _events(client: Client) -> tuple[list[str], bool]:
-    """From the API, because the catalogue's own stream runs beside this one. Also returns whether those are all."""
+    """Return the ids of the event products, and whether the product list was complete.
+
+    They come from the API, because the products stream runs at the same time and may not have stored them yet.
+    """
     products = api.list_products(client)
     events = [key for key, it in products.items.items() if it.get("type") == "event" and it.get("status") != "deleted"]
     return events, products.complete
@@ -40,7 +43,7 @@ def _ping(client: Client) -> None:
 
 def _read(client: Client, reading: Reading) -> Iterator[Part]:
     events, is_complete = _events(client)
-    yield Part([], None if is_complete else "The product list never added up, so an event may be missing.", covers=None)
+    yield Part([], None if is_complete else "The product list was incomplete, so an event may be missing.", covers=None)
     for event in events:
         try:
             listing = api.list_whole(client, "events", f"{path('events', event)}/participants", within="participants")

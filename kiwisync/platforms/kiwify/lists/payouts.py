@@ -1,4 +1,4 @@
-"""Payouts. They change and have no date filter, so each run reads them all."""
+"""Sync the payouts. Old ones can change and the list has no date filter, so each run reads them all."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -1,4 +1,4 @@
-"""Re-read a period of sales, or compare it with the database. Neither moves the position of `sync`."""
+"""Read a period of sales again, or compare it with the database. Neither moves the watermarks of `sync`."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import closing
@@ -6,10 +6,10 @@ from contextlib import closing
 import msgspec
 
 from kiwisync.platforms.kiwify.sales_stream.driver import Driver
+from kiwisync.platforms.kiwify.sales_stream.fetcher import SalesFetcher, ms, when
 from kiwisync.platforms.kiwify.sales_stream.plan.position import Scan
-from kiwisync.platforms.kiwify.sales_stream.plan.questions import HOUR, Inquiry, Span, Terms
+from kiwisync.platforms.kiwify.sales_stream.plan.questions import HOUR, PlanContext, RunLimits, Span
 from kiwisync.platforms.kiwify.sales_stream.plan.scan import read
-from kiwisync.platforms.kiwify.sales_stream.source import Source, ms, when
 from kiwisync.platforms.streams import Batch, Reading
 
 BACKFILL = "sales:backfill:"
@@ -17,49 +17,52 @@ _RESUME_WITHIN = 72 * HOUR
 
 
 class _Checkpoint(msgspec.Struct):
+    """This is the saved progress of a backfill, from which an interrupted one resumes."""
+
     began: int
     scan: Scan
 
 
 def backfill_sales(reading: Reading) -> Iterator[Batch]:
     """Read every sale of a period. A backfill of the same period that was interrupted goes on where it stopped."""
-    source, until = Source(reading), reading.until
-    terms, inquiry = source.terms, Inquiry(source.terms)
-    start, end = source.first, min(ms(until), terms.horizon) if until else terms.horizon
+    fetcher, until = SalesFetcher(reading), reading.until
+    limits, context = fetcher.limits, PlanContext(fetcher.limits)
+    start, end = fetcher.first, min(ms(until), limits.horizon) if until else limits.horizon
     name = f"{BACKFILL}{when(start).isoformat()} to {until.isoformat() if until else 'now'}"
     stored = None if reading.dry_run else reading.stored.state().get(name)
-    scan = Scan(_pieces(terms, start, end))
-    if stored and terms.began - (earlier := msgspec.json.decode(stored, type=_Checkpoint)).began < _RESUME_WITHIN:
-        reading.say("Went on with the backfill of this period that was interrupted.")
-        # The sales made since then are read last.
+    scan = Scan(_pieces(limits, start, end))
+    if stored and limits.began - (earlier := msgspec.json.decode(stored, type=_Checkpoint)).began < _RESUME_WITHIN:
+        reading.say("Resumed the backfill of this period that was interrupted.")
+        # The sales made since the interrupted backfill began are read last.
         scan = earlier.scan
-        scan.pieces[:0] = _pieces(terms, max(start, earlier.began), end)
+        scan.pieces[:0] = _pieces(limits, max(start, earlier.began), end)
 
     def progress() -> None:
         for low, high in scan.pieces[-1:]:
-            reading.progress(round(end - high + inquiry.done * (high - low)), end - start)
+            reading.progress(round(end - high + context.done * (high - low)), end - start)
 
-    with closing(Driver(reading, source, progress).drive([read(inquiry, scan)])) as batches:
+    with closing(Driver(reading, fetcher, progress).drive([read(context, scan)])) as batches:
         for sales in batches:
-            checkpoint = msgspec.json.encode(_Checkpoint(terms.began, scan)).decode()
+            checkpoint = msgspec.json.encode(_Checkpoint(limits.began, scan)).decode()
             yield Batch(sales, {name: checkpoint if scan.pieces else None})
     _flag_if_short(reading, [scan])
 
 
 def verify_sales(reading: Reading) -> Iterator[Batch]:
-    """Compare the counts, and read the sales only where those differ. With `--full`, read them all."""
-    source = Source(reading)
-    pieces = _pieces(source.terms, source.first, source.terms.horizon)
-    scans = [(Inquiry(source.terms), Scan([piece], trust_counts=not reading.full)) for piece in reversed(pieces)]
-    plans = (read(inquiry, scan, find_unlisted=True) for inquiry, scan in scans)
-    with closing(Driver(reading, source).drive(plans)) as batches:
+    """Compare the API's counts with ours, and read sales only where they differ. With `--full`, read them all."""
+    fetcher = SalesFetcher(reading)
+    pieces = _pieces(fetcher.limits, fetcher.first, fetcher.limits.horizon)
+    scans = [(PlanContext(fetcher.limits), Scan([piece], trust_counts=not reading.full)) for piece in reversed(pieces)]
+    plans = (read(context, scan, find_unlisted=True) for context, scan in scans)
+    with closing(Driver(reading, fetcher).drive(plans)) as batches:
         yield from map(Batch, batches)
-    yield Batch(unlisted=sorted(sale_id for inquiry, _ in scans for sale_id in inquiry.unlisted))
+    yield Batch(unlisted=sorted(sale_id for context, _ in scans for sale_id in context.unlisted))
     _flag_if_short(reading, (scan for _, scan in scans))
 
 
-def _pieces(terms: Terms, start: int, end: int) -> list[Span]:
-    return [(edge, min(edge + terms.max_span, end)) for edge in range(start, end, terms.max_span)]
+def _pieces(limits: RunLimits, start: int, end: int) -> list[Span]:
+    """Cut a period into spans that are short enough for one query, oldest first."""
+    return [(edge, min(edge + limits.max_span, end)) for edge in range(start, end, limits.max_span)]
 
 
 def _flag_if_short(reading: Reading, scans: Iterable[Scan]) -> None:

@@ -8,18 +8,18 @@ from typing import NamedTuple
 from kiwisync.platforms.kiwify.sales_stream.plan.position import grid
 from kiwisync.platforms.kiwify.sales_stream.plan.questions import (
     HOUR,
+    ApiBehaviour,
     Count,
     Fetch,
-    Habits,
-    Held,
-    Page,
+    PageSummary,
     Quantiles,
-    Terms,
+    RunLimits,
+    StoredCount,
 )
-from kiwisync.platforms.kiwify.sales_stream.plan.window import visits
+from kiwisync.platforms.kiwify.sales_stream.plan.window import window_syncs
 
 DAY = 24 * HOUR
-TERMS = Terms(page_size=20, max_pages=10, max_span=90 * DAY, began=0, horizon=0)
+LIMITS = RunLimits(page_size=20, max_pages=10, max_span=90 * DAY, began=0, horizon=0)
 
 
 class Sale(NamedTuple):
@@ -52,15 +52,15 @@ class Api:
         return sorted(rows, key=lambda row: row[1][self.order != "created"], reverse=self.order == "descending")
 
     def page(self, query):
-        assert query.page <= TERMS.max_pages
-        assert query.size <= TERMS.page_size
+        assert query.page <= LIMITS.max_pages
+        assert query.size <= LIMITS.page_size
         self.asked.append(query)
         matching = self.matching(query)
         rows = dict(matching[(query.page - 1) * query.size : query.page * query.size])
-        count = {"total": len(matching), "capped": min(len(matching), TERMS.reach), "page": len(rows)}[self.count]
+        count = {"total": len(matching), "capped": min(len(matching), LIMITS.max_rows), "page": len(rows)}[self.count]
         created, sales = {key: sale.created for key, sale in rows.items()}, rows.values()
         updated, statuses = [sale.updated for sale in sales], frozenset(sale.status for sale in sales)
-        return Page(query, count, query.size, len(rows), created, updated, statuses), rows
+        return PageSummary(query, count, query.size, len(rows), created, updated, statuses), rows
 
 
 @dataclass
@@ -83,25 +83,25 @@ class World:
     def change(self, key, status, at=None):
         self.api.sales[key] = self.api.sales[key]._replace(status=status, updated=self.now if at is None else at)
 
-    def held(self, span, status=None, without=()):
+    def stored_count(self, span, status=None, without=()):
         (start, end), times = span, {sale.created for sale in self.stored.values()}
         while start - 1 in times:
             start -= 1
         while end in times:
             end += 1
         counted = (sale for key, sale in self.stored.items() if key not in without and status in (None, sale.status))
-        return Held((start, end), sum(start <= sale.created < end for sale in counted))
+        return StoredCount((start, end), sum(start <= sale.created < end for sale in counted))
 
     def sync(self, stop_after=100_000, between_pages=lambda: None):
         """Returns whether it got to its end. What a stopped run leaves is what the next one starts from."""
         self.api.asked, self.compared = [], 0
-        terms = replace(TERMS, began=self.now, horizon=self.now + 3 * HOUR, mark=self.now - 2 * HOUR)
-        spans = grid(0, terms.max_span, 0, terms.horizon)
+        limits = replace(LIMITS, began=self.now, horizon=self.now + 3 * HOUR, watermark=self.now - 2 * HOUR)
+        spans = grid(0, limits.max_span, 0, limits.horizon)
         windows = {span: copy.deepcopy(self.windows[span[0]]) for span in spans if span[0] in self.windows}
-        held = {span: self.held(span, None, self.unlisted) for span in spans}
-        planned = visits(terms, self.order, windows, held, self.unlisted)
-        self.habits = Habits("none" if self.order == "none" else None)
-        waiting = {plan: next(plan) for plan in (visit.plan() for visit in planned)}
+        stored_count = {span: self.stored_count(span, None, self.unlisted) for span in spans}
+        planned = window_syncs(limits, self.order, windows, stored_count, self.unlisted)
+        self.behaviour = ApiBehaviour("none" if self.order == "none" else None)
+        waiting = {plan: next(plan) for plan in (window_sync.plan() for window_sync in planned)}
         while waiting and len(self.api.asked) < stop_after:
             plan = self.random.choice(list(waiting))
             try:
@@ -109,9 +109,9 @@ class World:
             except StopIteration:
                 del waiting[plan]
             between_pages()
-        self.windows |= {visit.span[0]: visit.window for visit in planned if visit.has_begun}
-        self.unlisted = {key: at for visit in planned for key, at in visit.inquiry.unlisted.items()}
-        self.order = self.habits.order or self.order
+        self.windows |= {window_sync.span[0]: window_sync.window for window_sync in planned if window_sync.has_begun}
+        self.unlisted = {key: at for window_sync in planned for key, at in window_sync.context.unlisted.items()}
+        self.order = self.behaviour.order or self.order
         self.now += 3 * HOUR
         return not waiting
 
@@ -122,10 +122,10 @@ class World:
             news = {key: sale for key, sale in rows.items() if sale.updated >= query.keep_since}
             self.stored |= news
             self.compared += len(news)
-            self.habits = self.habits.after(page)
-            return page, self.habits
+            self.behaviour = self.behaviour.after(page)
+            return page, self.behaviour
         if isinstance(question, Count):
-            return [self.held(span, question.status, question.without) for span in question.spans]
+            return [self.stored_count(span, question.status, question.without) for span in question.spans]
         start, end = question.span
         inside = {key: sale.created for key, sale in self.stored.items() if start <= sale.created < end}
         if not isinstance(question, Quantiles):

@@ -5,10 +5,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kiwisync.platforms.kiwify.sales_stream.plan import counts
-from kiwisync.platforms.kiwify.sales_stream.plan.questions import HOUR, Held, Page, Query, Terms
+from kiwisync.platforms.kiwify.sales_stream.plan.questions import HOUR, PageSummary, Query, RunLimits, StoredCount
 from tests.platforms.kiwify.sales_stream.model import DAY, Api, World
 
-REAL = Terms(page_size=100, max_pages=100, max_span=90 * DAY, began=0, horizon=0)
+REAL = RunLimits(page_size=100, max_pages=100, max_span=90 * DAY, began=0, horizon=0)
 APIS = st.builds(
     Api,
     order=st.sampled_from(["ascending", "descending", "created"]),
@@ -37,13 +37,15 @@ STEPS = st.sampled_from(["new", "refund", "late", "lost", "stop", "busy", "quiet
     ],
 )
 def test_a_count_that_may_be_a_cap_or_the_pages_rows_is_not_believed(number, rows, stated, total):
-    page = Page(Query((0, 1), number, 100), stated, 100, rows, dict.fromkeys(map(str, range(rows))), [], frozenset())
+    page = PageSummary(
+        Query((0, 1), number, 100), stated, 100, rows, dict.fromkeys(map(str, range(rows))), [], frozenset()
+    )
     assert page.total == total
 
 
 def test_the_last_page_is_small_and_has_room_for_a_new_sale():
     for number in range(10, 9000):
-        query = counts.last_page(REAL, Held((0, 1), number))
+        query = counts.last_page(REAL, StoredCount((0, 1), number))
         rows = number - (query.page - 1) * query.size
         assert (query.page <= 100, query.size <= 100, 3 <= rows < query.size) == (True, True, True), number
         assert rows <= 12 or not 20 < number < 4000, number

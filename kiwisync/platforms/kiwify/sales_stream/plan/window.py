@@ -1,4 +1,4 @@
-"""All that one run does about one window: load it, catch up with its changes, and compare its counts."""
+"""Plan the sync of one window: load its sales, catch up with their changes, and compare our counts with the API's."""
 
 import math
 from collections.abc import Mapping
@@ -10,171 +10,194 @@ from kiwisync.platforms.kiwify.sales_stream.plan.position import Scan, Window
 from kiwisync.platforms.kiwify.sales_stream.plan.questions import (
     SECOND,
     FilterUnusable,
-    Held,
-    Inquiry,
     Order,
-    Plan,
+    PlanContext,
     Query,
+    RequestPlan,
+    RunLimits,
     Span,
-    Terms,
+    StoredCount,
 )
 
 AUDITED = ("refunded", "paid")
-"""A refund can surface with an old update time. Then only these counts move. The rarer shows an ignored filter."""
+"""An audit compares our count of each of these statuses with the API's.
+
+That finds a refund whose update time is old, which changes no other figure. Refunds are asked for first: they are rare,
+so other statuses in the answer show at once that the API ignored the filter.
+"""
 
 _AUDIT_WITHIN_RUNS = 10
-_MENDING_ROUNDS = 6
-_SECOND_LOOK = 20
+_RECONCILE_ROUNDS = 6
+_RECENT_CHANGES_SIZE = 20
 
 
-def visits(
-    terms: Terms,
+def window_syncs(
+    limits: RunLimits,
     order: Order | None,
     windows: Mapping[Span, Window],
-    held: Mapping[Span, Held],
+    stored_count: Mapping[Span, StoredCount],
     unlisted: Mapping[str, int],
-) -> list["Visit"]:
-    """One for each span of `held`, which has the newest first. They come in the order in which to serve them."""
-    selling = [span for span in held if span in windows and held[span].number]
+) -> list["WindowSync"]:
+    """Return a WindowSync for each span of `stored_count`, in the order in which to serve them.
+
+    The spans must come newest first. A tenth of the windows that have sales are audited in each run, in turn.
+    """
+    selling = [span for span in stored_count if span in windows and stored_count[span].number]
     in_turn = sorted(selling, key=lambda span: windows[span].audit_turn)
     audited = in_turn[: math.ceil(len(selling) / _AUDIT_WITHIN_RUNS)]
     turn = max((window.audit_turn for window in windows.values()), default=0) + 1
     found = [
-        Visit(
-            Inquiry(terms, unlisted={key: at for key, at in unlisted.items() if span[0] <= at < span[1]}),
+        WindowSync(
+            PlanContext(limits, unlisted={key: at for key, at in unlisted.items() if span[0] <= at < span[1]}),
             span,
             windows.get(span),
-            held[span],
+            stored_count[span],
             order,
             is_busiest=span in selling[:1],
             audit_turn=turn if span in audited else None,
         )
-        for span in held
+        for span in stored_count
     ]
-    # The newest, then the history that is left, then the longest unchecked: so runs that always stop cover them all.
+    # The newest window goes first, then those still to load, then the longest unchecked. So even runs that are always
+    # stopped early reach every window.
     return found[:1] + sorted(found[1:], key=lambda it: it.window.checked_at if it.window and not it.window.scan else 0)
 
 
 @dataclass
-class Visit:
-    inquiry: Inquiry
+class WindowSync:
+    """This is the work of one run on one window."""
+
+    context: PlanContext
     span: Span
     window: Window | None
-    """Where the window stands at each question. None until its load begins."""
-    held: Held
-    """At the start of the run."""
+    """This is the window's state, which can be saved at any question. It is None until the first load begins."""
+    stored_count: StoredCount
+    """This is our count of the window's sales. It is taken at the start of the run, and again after writes."""
     order: Order | None = None
-    """As earlier runs found it."""
+    """This is the API's sort order, as earlier runs found it."""
     is_busiest: bool = False
+    """This is set for the newest window that has sales, where most changes happen."""
     audit_turn: int | None = None
-    """Set if its statuses are to be counted in this run."""
+    """This is set if the window's counts by status are to be compared in this run."""
     counted: bool = field(default=False, init=False)
-    """Whether this run has compared its count."""
+    """This is set once this run has compared the window's count with the API's."""
 
     _is_new: bool = field(default=False, init=False)
 
     @property
     def has_begun(self) -> bool:
-        """Whether `window` is worth saving."""
+        """Return whether the window has any progress to save."""
         return self.window is not None and not (self._is_new and self.window.scan == Scan([self.span]))
 
-    def plan(self) -> Plan[None]:
-        terms = self.inquiry.terms
+    def plan(self) -> RequestPlan[None]:
+        """Load or refresh the window, reconcile its count with the API's, and audit it if that is due."""
+        limits = self.context.limits
         if (window := self.window) is None:
-            window = self.window = Window(terms.mark, terms.began, Scan([self.span]))
+            window = self.window = Window(limits.watermark, limits.began, Scan([self.span]))
             self._is_new = True
             total = yield from self._finish_scan(window)
             is_unchanged = total == 0
         else:
             total, is_unchanged = yield from self._refresh(window)
         accepted = window.gap
-        if not is_unchanged and not terms.dry_run:
-            (self.held,) = yield from self.inquiry.held([self.held.span])
-        if total is not None and total - self.held.number in (0, accepted):
-            window.gap, window.mended_at = total - self.held.number, []
-        elif not (terms.dry_run and self._is_new):  # which has just read all of it
-            window.gap = yield from self._mend(window, None, accepted)
-        self.counted = not terms.dry_run
-        # A new gap moves the counts by status too, which are then taken as they are.
+        if not is_unchanged and not limits.dry_run:
+            (self.stored_count,) = yield from self.context.count_stored([self.stored_count.span])
+        if total is not None and total - self.stored_count.number in (0, accepted):
+            window.gap, window.reconcile_counts = total - self.stored_count.number, []
+        elif not (limits.dry_run and self._is_new):  # A dry run has just read all of a new window.
+            window.gap = yield from self._reconcile(window, None, accepted)
+        self.counted = not limits.dry_run
+        # A new gap also changes the counts by status, so an audit records their new gaps now.
         if self.audit_turn is not None or window.gap not in (0, accepted):
             yield from self._audit(window)
 
-    def _refresh(self, window: Window) -> Plan[tuple[int | None, bool]]:
-        """Returns the API's number of sales if that came up, and whether nothing can have been stored."""
-        inquiry, mark, was_idle = self.inquiry, window.mark, window.scan is None
-        if (self.is_busiest or window.scan) and inquiry.can_filter_from(mark):
-            # A second look at the newest sales, which also shows what the API makes of the update filter.
+    def _refresh(self, window: Window) -> RequestPlan[tuple[int | None, bool]]:
+        """Read what changed since the watermark, in the cheapest way that misses nothing, and advance the watermark.
+
+        Return the API's number of sales if a page showed it, and whether it is certain that no sale was written.
+        """
+        context, watermark, was_idle = self.context, window.watermark, window.scan is None
+        if (self.is_busiest or window.scan) and context.can_filter_from(watermark):
+            # This asks for recent changes in a second way, and also tests whether the update filter works.
             with suppress(FilterUnusable):
-                page = yield from inquiry.page(
-                    Query(self.span, 1, _SECOND_LOOK, mark, keep_since=mark), in_bulk=not was_idle
+                page = yield from context.page(
+                    Query(self.span, 1, _RECENT_CHANGES_SIZE, watermark, keep_since=watermark), in_bulk=not was_idle
                 )
                 was_idle = was_idle and not page.rows
         if window.scan:
             yield from self._finish_scan(window)
-            (self.held,) = yield from inquiry.held([self.span])
-        head = yield from changes.glance(inquiry, self.held, mark, self.order)
-        if changes.shows_all(inquiry, head, mark):
-            window.mark, window.checked_at = inquiry.terms.mark, inquiry.terms.began
-            return head.total, was_idle and head.rows == len(head.updated) and max(head.updated, default=0) < mark
-        changed = sum(time >= mark for time in head.updated)
+            (self.stored_count,) = yield from context.count_stored([self.span])
+        head = yield from changes.fetch_newest(context, self.stored_count, watermark, self.order)
+        if changes.shows_all(context, head, watermark):
+            window.watermark, window.checked_at = context.limits.watermark, context.limits.began
+            return head.total, was_idle and head.rows == len(head.updated) and max(head.updated, default=0) < watermark
+        changed = sum(time >= watermark for time in head.updated)
         if not (yield from self._filter(window, changed)) and not (
-            yield from changes.walk(inquiry, self.held, mark, head)
+            yield from changes.walk(context, self.stored_count, watermark, head)
         ):
-            window.mark, window.scan = inquiry.terms.mark, Scan([self.span])
+            window.watermark, window.scan = context.limits.watermark, Scan([self.span])
             yield from self._finish_scan(window)
-        window.mark, window.checked_at = inquiry.terms.mark, inquiry.terms.began
+        window.watermark, window.checked_at = context.limits.watermark, context.limits.began
         return head.total, False
 
-    def _filter(self, window: Window, at_least: int) -> Plan[bool]:
-        """Read the changes through the update filter. Returns whether that was surely all of them."""
-        if not self.inquiry.can_filter_from(mark := window.mark):
+    def _filter(self, window: Window, at_least: int) -> RequestPlan[bool]:
+        """Read the changes through the update filter. Return whether no change can have been missed."""
+        if not self.context.can_filter_from(watermark := window.watermark):
             return False
-        filtered = Scan([self.span], changed_since=mark)
-        window.mark, window.scan = self.inquiry.terms.mark, filtered
+        filtered = Scan([self.span], changed_since=watermark)
+        window.watermark, window.scan = self.context.limits.watermark, filtered
         with suppress(FilterUnusable):
-            yield from scan.read(self.inquiry, filtered)
-        # Where the API is known to count more than it lists, every scan falls short.
+            yield from scan.read(self.context, filtered)
+        # If the window has a known gap, every scan finds too few sales, so that is not held against the filter.
         is_complete = (
             not filtered.pieces and not (filtered.short and not window.gap) and filtered.total >= min(at_least, 1)
         )
-        window.mark, window.scan = window.mark if is_complete else mark, None
+        window.watermark, window.scan = window.watermark if is_complete else watermark, None
         return is_complete
 
-    def _finish_scan(self, window: Window) -> Plan[int | None]:
-        """Returns the number of sales, if all were in one piece."""
+    def _finish_scan(self, window: Window) -> RequestPlan[int | None]:
+        """Run the window's scan to its end. Return the number of sales, if they were all read as one piece."""
         total = None
         while begun := window.scan:
-            if begun.changed_since is None or self.inquiry.can_filter_from(begun.changed_since):
+            if begun.changed_since is None or self.context.can_filter_from(begun.changed_since):
                 with suppress(FilterUnusable):
-                    is_whole = yield from scan.read(self.inquiry, begun)
+                    is_whole = yield from scan.read(self.context, begun)
                     total = begun.total if is_whole else None
-            # Counts would not show a change that a filter failed to list, so then all is read.
+            # If a filter failed, the whole window is read, because no count would reveal a missed change.
             has_failed = begun.pieces or (begun.short and begun.changed_since is not None and not window.gap)
             window.scan = Scan([self.span]) if has_failed else None
         return total
 
-    def _mend(self, window: Window, status: str | None, accepted: int) -> Plan[int]:
-        """Re-read where the counts differ, until they agree or that has stopped helping. Returns the gap."""
-        inquiry, (start, end) = self.inquiry, self.span
-        # Without the sales made since this run began, which would make a busy window never add up.
-        settled = (start, max(min(end, inquiry.terms.began + SECOND), start + 1))
+    def _reconcile(self, window: Window, status: str | None, accepted: int) -> RequestPlan[int]:
+        """Read again where our count differs from the API's, until they agree or that stops helping.
+
+        Return the gap that remains. A gap equal to `accepted` is known from earlier runs, and is not searched again.
+        """
+        context, (start, end) = self.context, self.span
+        # Sales made since this run began are left out, or the counts of a busy window would never agree.
+        settled = (start, max(min(end, context.limits.began + SECOND), start + 1))
         while True:
-            (held,) = yield from inquiry.held([settled], status)
-            gap = yield from counts.gap(inquiry, held, status)
-            if gap in (0, accepted) or held.number in window.mended_at or len(window.mended_at) == _MENDING_ROUNDS:
-                window.mended_at = []
+            (stored_count,) = yield from context.count_stored([settled], status)
+            gap = yield from counts.gap(context, stored_count, status)
+            if (
+                gap in (0, accepted)
+                or stored_count.number in window.reconcile_counts
+                or len(window.reconcile_counts) == _RECONCILE_ROUNDS
+            ):
+                window.reconcile_counts = []
                 return gap
-            window.mended_at = [*window.mended_at, held.number]
-            window.scan = Scan([held.span], trust_counts=True, status=status)
+            window.reconcile_counts = [*window.reconcile_counts, stored_count.number]
+            window.scan = Scan([stored_count.span], trust_counts=True, status=status)
             yield from self._finish_scan(window)
 
-    def _audit(self, window: Window) -> Plan[None]:
+    def _audit(self, window: Window) -> RequestPlan[None]:
+        """Reconcile the count of each status in AUDITED."""
         try:
             for status in AUDITED:
-                gap = yield from self._mend(window, status, window.status_gaps.get(status, 0))
+                gap = yield from self._reconcile(window, status, window.status_gaps.get(status, 0))
                 window.status_gaps = {key: n for key, n in (window.status_gaps | {status: gap}).items() if n}
-        except FilterUnusable:  # then only reading all of it shows such a refund
-            window.scan, window.mended_at = Scan([self.span]), []
+        except FilterUnusable:  # Without the status filter, only a full read finds a refund with an old update time.
+            window.scan, window.reconcile_counts = Scan([self.span]), []
             window.audit_turn = self.audit_turn or window.audit_turn
             yield from self._finish_scan(window)
         window.audit_turn = self.audit_turn or window.audit_turn

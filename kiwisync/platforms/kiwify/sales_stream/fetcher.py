@@ -1,46 +1,48 @@
-"""Fetch a page of sales, map it, and sum it up for the plans."""
+"""Fetch a page of sales, map it to records, and summarise it for the plans."""
 
 from datetime import UTC, datetime, timedelta
 
 from kiwisync import jsontext
 from kiwisync.model.records import Document, Record, Rejected
 from kiwisync.platforms.kiwify import api
-from kiwisync.platforms.kiwify.sales_stream.plan.questions import HOUR, MINUTE, Page, Query, Terms
+from kiwisync.platforms.kiwify.sales_stream.plan.questions import HOUR, MINUTE, PageSummary, Query, RunLimits
 from kiwisync.platforms.streams import Reading
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
-# How far past "now" to ask, in case this machine's clock and the API's Date header are both behind.
+# Queries reach this far into the future, in case this machine's clock and the API's Date header are both behind.
 _HORIZON = 3 * HOUR
 
 
 def ms(instant: datetime) -> int:
+    """Convert a time to Unix milliseconds."""
     return (instant - _EPOCH) // _MILLISECOND
 
 
 def when(milliseconds: int) -> datetime:
+    """Convert Unix milliseconds to a time in UTC."""
     return _EPOCH + milliseconds * _MILLISECOND
 
 
-class Source:
+class SalesFetcher:
     """This fetches pages of sales, and knows the limits that hold for all of a run."""
 
     def __init__(self, reading: Reading) -> None:
         self.client, self._reading = reading.client, reading
-        self.client.session.auth.prepare(self.client)  # the token's reply tells the API's time
+        self.client.session.auth.prepare(self.client)  # The reply with the token also gives the API's time.
         now, theirs = ms(self.client.clock.now()), self.client.session.server_time
         self._skew = ms(theirs) - now if theirs else 0
         self.first = ms(reading.since)
-        self.terms = Terms(
+        self.limits = RunLimits(
             page_size=100,
             max_pages=100,
-            max_span=90 * 24 * HOUR - MINUTE,  # a minute of the limit is left for widening a query's bounds
+            max_span=90 * 24 * HOUR - MINUTE,  # The spare minute leaves room to widen a query's bounds.
             began=now + min(self._skew, 0),
             horizon=self._horizon(),
             dry_run=reading.dry_run,
         )
 
-    def fetch(self, query: Query) -> tuple[Page, list[Record | Rejected]]:
+    def fetch(self, query: Query) -> tuple[PageSummary, list[Record | Rejected]]:
         # Whether a sale exactly on a bound is returned is unknown, so both bounds lie just outside the span.
         created = (when(query.span[0] - 1), when(query.span[1]))
         changed = None if query.changed_since is None else (when(query.changed_since - 1), when(self._horizon()))
@@ -50,7 +52,7 @@ class Source:
         unreadable = (
             item.id or jsontext.digest(item.document.payload) for item in mapped if isinstance(item, Rejected)
         )
-        page = Page(
+        page = PageSummary(
             query,
             answer.stated_total,
             min(answer.size or query.size, query.size),
