@@ -5,6 +5,7 @@ import os
 import pkgutil
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from multiprocessing import reduction
 
@@ -86,5 +87,6 @@ def _run(code, arguments, env, cwd, output):
     os.chdir(cwd)
     os.environ.clear()
     os.environ.update(env)
+    time.tzset()
     sys.argv = ["kiwisync", *arguments]
     exec(code, {"__name__": "__main__"})
