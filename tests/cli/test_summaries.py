@@ -2,11 +2,14 @@
 
 import json
 
+import pytest
 import sqlalchemy as sa
 
 from kiwisync.model import statuses
 from kiwisync.simulator import orders
 from kiwisync.store.state import problems
+
+pytestmark = pytest.mark.databases("either")
 
 
 def counts(inserted=0, updated=0, deleted=0, unchanged=0):
@@ -75,6 +78,7 @@ def test_the_known_statuses_are_those_that_the_views_count(site, kiwify):
         assert [found.record_id for found in problems.unknown_statuses(connection, "kiwify")] == ["settled"]
 
 
+@pytest.mark.databases("both")
 def test_the_search_for_unknown_statuses_reads_only_its_index(site, kiwify):
     site.load(*(kiwify.add_sale() for _ in range(300)))
     sent = []

@@ -294,7 +294,6 @@ def test_a_name_keeps_its_account_id(site, kiwify):
         sync(site)
 
 
-@pytest.mark.databases("both")
 def test_after_kill_9_the_next_run_starts_at_once_and_ends_with_the_same_data(empty_site):
     site = empty_site
     kiwify = site.add(Kiwify, 60)

@@ -13,6 +13,8 @@ from kiwisync.simulator import orders
 from kiwisync.simulator.kiwify import Kiwify
 from tests.engine.test_deliveries import NOON, Subscriber, states
 
+pytestmark = pytest.mark.databases("either")
+
 TOO_WIDE = 2**70
 """For a column of either database."""
 

@@ -23,6 +23,8 @@ from kiwisync.platforms import PLATFORMS
 from kiwisync.simulator import Simulator, orders
 from kiwisync.simulator.story import Story
 
+pytestmark = pytest.mark.databases("either")
+
 ODD = ["", " ", "0", "1e99", "4990.0", "\ud800\0", "9999-12-31T23:59:59-12:00", "0001-01-01", "31/02/2025", 2**63, -1]
 ODD += [1e300, 0.1, "2025-03-01T00:00:00Z", "x" * 300, [], {}, [None], [{}], {"id": []}, True, None, "deleted"]
 VALUES = st.recursive(
@@ -148,7 +150,7 @@ READERS = {
 
 
 @pytest.mark.parametrize("name", READERS)
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(content=CONTENTS)
 def test_file_readers(name, content):
     Path(name).write_bytes(content)

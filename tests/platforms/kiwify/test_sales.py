@@ -6,6 +6,8 @@ import pytest
 
 from tests.support.shops import oldest_first, shop, sync, wrong
 
+pytestmark = pytest.mark.databases("either")
+
 
 def test_sale_date_is_the_business_day_and_replay_applies_a_new_zone(site, kiwify):
     kiwify.add_sale(datetime(2025, 3, 2, 2, 59, tzinfo=UTC))

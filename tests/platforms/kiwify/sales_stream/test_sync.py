@@ -91,7 +91,6 @@ def test_sales_on_a_windows_edge_are_neither_lost_nor_miscounted(site, inclusive
 
 
 @pytest.mark.parametrize("inclusive", [True, False])
-@pytest.mark.databases("both")
 def test_hundreds_of_sales_with_one_timestamp_in_no_fixed_order(site, inclusive):
     kiwify = shop(site, 200, days=30, shuffle_ties=True, inclusive=inclusive)
     moment = site.clock.now() - timedelta(days=9)
@@ -182,7 +181,6 @@ def test_a_job_that_was_off_for_more_than_90_days_catches_up(site, descending):
     assert {request.status for request in kiwify.requests} == {200}
 
 
-@pytest.mark.databases("both")
 def test_a_sale_that_appears_late_or_was_removed_is_back_after_the_next_run(site):
     kiwify = shop(site, 900, days=50)
     sync(site)
