@@ -11,7 +11,7 @@ from kiwisync import jsontext
 from kiwisync.mapping import accents
 
 CACHED_CELLS = 4096
-"""Statuses, names, prices and days repeat from row to row, so the results for this many recent cells are kept."""
+"""Prices and days repeat from row to row, so the results for this many recent cells are kept."""
 
 _PADDING = " \t\r\n\xa0\u200b\u202f"
 _SCIENTIFIC = re.compile(r"(\d)(?:[.,](\d+))?[Ee]\+(\d{2,3})")
@@ -35,7 +35,6 @@ class Lost(Exception):
     """A spreadsheet has rounded the value, or put an error in its place."""
 
 
-@lru_cache(CACHED_CELLS)
 def tidy(cell: str) -> str:
     """Repair a cell's accents, and drop its padding and the `="…"` or apostrophe that keeps a number as text."""
     if not cell.isascii():
@@ -67,7 +66,6 @@ def flag(cell: Any) -> bool | str:
     return _FLAGS.get(str(cell).lower(), str(cell))
 
 
-@lru_cache(CACHED_CELLS)
 def decimal_mark(cell: Any) -> str | None:
     """Return the point or comma that is followed by one or two digits, which makes it surely the decimal mark."""
     return next((mark for mark in cell[-3:-1] if mark in ".,"), None) if type(cell) is str else None

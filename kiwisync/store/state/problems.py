@@ -81,8 +81,8 @@ def _ask_subscription_statuses(
 
     def problem(status: str, number: int) -> Problem:
         message = (
-            f'The status "{status[:60]}" of {counted(number, "subscription")} is not known, so it is not taken for '
-            "active. If such subscribers still pay, the MRR is too low: upgrade kiwisync, or report the status."
+            f'The status "{status[:60]}" of {counted(number, "subscription")} is unknown, so it does not count '
+            "as active. If such subscribers still pay, the MRR is too low: upgrade kiwisync, or report the status."
         )
         return Problem(stream, status, "unknown_status", message)
 
