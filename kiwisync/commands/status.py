@@ -104,7 +104,14 @@ def read_status(
             status.streams.extend(own.values())
             if platform.webhooks:
                 _add_webhooks(
-                    status, connection, settings, own["sales"], troubles["webhooks"], max_age, now, counts_rows
+                    status,
+                    connection,
+                    settings,
+                    own.get("sales", own["products"]),
+                    troubles["webhooks"],
+                    max_age,
+                    now,
+                    counts_rows,
                 )
     return status
 

@@ -26,7 +26,7 @@ class Part(NamedTuple):
 
     @classmethod
     def of(cls, listing: Listing) -> Self:
-        trouble = None if listing.complete else "The list never added up, so a row may be missing."
+        trouble = None if listing.complete else "The list was incomplete, so a row may be missing."
         return cls([*listing.items.values(), *listing.without_id], trouble)
 
 

@@ -24,11 +24,11 @@ REPLIES = {
 # With the real margins, the last sync would read again all that changed during the soak, and hide a position that ran
 # ahead. The other times are cut so that a fault takes seconds and not minutes.
 _HASTY = """
-from kiwisync.http import session
 session.TIMEOUT, session.BODY_SECONDS = session.httpx.Timeout(1.5), 1.5
 stream._CLOCK_MARGIN = stream._VISIBILITY_MARGIN = 2000
 """
 TODAY = f"""
+from kiwisync.http import session
 from kiwisync.service import periodic, scheduler, supervisor
 from kiwisync.store.backends.postgresql import watchdog
 from kiwisync.platforms.kiwify.sales_stream import stream
@@ -41,7 +41,8 @@ periodic._FIRST_RETRY, watchdog.PATIENCE_SECONDS = 0.5, 2
 
 
 def first_release(folder):
-    return f"import sys; sys.path.insert(0, {str(folder)!r})\nfrom kiwisync.engine.sales import stream\n{_HASTY}"
+    imports = "from kiwisync.fetch import session\nfrom kiwisync.pipeline.sales import stream"
+    return f"import sys; sys.path.insert(0, {str(folder)!r})\n{imports}\n{_HASTY}"
 
 
 class Trial:
