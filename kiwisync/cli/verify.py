@@ -24,14 +24,14 @@ def main(
     full: Annotated[bool, typer.Option("--full", help="Compare sales field by field, not by counts.")] = False,
 ) -> int:
     """Compare the database with the API. Writes nothing."""
-    from kiwisync.commands.sync import verify
+    from kiwisync.commands.sync import only_counts_sales, verify
 
     settings = shell.settings()
     summary, code = execute(shell, lambda runtime: verify(settings, runtime, accounts=account, only=only, full=full))
-    return _show_differences(shell, summary, code, full)
+    return _show_differences(shell, summary, code, not full and only_counts_sales(settings, summary))
 
 
-def _show_differences(shell: Shell, summary: Summary, code: int, full: bool) -> int:
+def _show_differences(shell: Shell, summary: Summary, code: int, only_counted: bool) -> int:
     found = [(run, change) for run in summary.runs for change in run.changes]
     repairs = [line for run in summary.runs for line in _repairs(run)]
     unfinished = any(run.outcome == "stopped" for run in summary.runs)
@@ -54,7 +54,7 @@ def _show_differences(shell: Shell, summary: Summary, code: int, full: bool) -> 
             compared = [run for run in summary.runs if run.outcome == "ok"]
             names = ", ".join(f"{run.account} {run.stream}" for run in compared)
             output.print_line(f"The database matches the API: {names}.")
-            if not full and any(run.stream == "sales" for run in compared):
+            if only_counted:
                 output.print_line("Sales were only counted. To compare their statuses and amounts, add --full.")
     log_messages(summary)
     return code

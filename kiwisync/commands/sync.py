@@ -48,6 +48,12 @@ def verify(settings: Settings, runtime: Runtime, *, accounts: Names, only: str |
         return run_accounts(job, work)
 
 
+def only_counts_sales(settings: Settings, summary: Summary) -> bool:
+    """Return whether a `verify` without `--full` took a short cut. A stream with no `verify` of its own has none."""
+    compared = {run.account for run in summary.runs if run.stream == "sales" and run.outcome == "ok"}
+    return any(PLATFORMS[it.platform].stream("sales").verify for it in settings.accounts if it.name in compared)
+
+
 def assign(chosen: Sequence[Account], task: Task, only: str | None) -> Work:
     """Give the task to each account, once for each of its platform's streams, or `only` for that one."""
     known = {name for platform in PLATFORMS.values() for name in platform.stream_names}

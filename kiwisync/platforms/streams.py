@@ -125,15 +125,22 @@ class Stream:
     """This reads what has changed since the saved state, and with no state everything from `Reading.since`."""
 
     backfill: Reader | None = None
-    """This reads a period again. By default `sync` is run with no state, and its state is not saved."""
+    """This reads a period again. By default `sync` is run with no state, and its state is not saved.
+
+    All that it yields is stored, so keeping to `Reading.since` and `Reading.until` is up to the stream.
+    """
     verify: Reader | None = None
     """This yields whatever may differ from the tables. By default `sync` is run with no state."""
     fetch_ids: Callable[[Reading, Collection[str]], Iterable[Item]] | None = None
     """This reads single records, for a webhook that only names what has changed."""
     new_poller: Callable[[], Callable[[Reading], Iterable[Item]]] | None = None
     """This makes a function that `run` calls every ten seconds for the newest records. It may miss some."""
-    probe: Callable[[Reading], Iterable[str]] = lambda reading: ()
-    """For `check`, this makes a few requests that need the stream's rights, and says how the API behaved."""
+    probe: Callable[[Reading], Iterable[str]] | None = None
+    """For `check`, this makes a few requests that need the stream's rights, and says how the API behaved.
+
+    By default `sync` is run with no state, up to its first batch. The database may have no tables yet, so a stream
+    that asks `Stored` for more than its state before that batch needs a probe of its own.
+    """
     totals: Callable[[Client, TimeRange], Totals | None] | None = None
     """`verify` shows these beside our own."""
     unfinished: Callable[[Mapping[str, str]], str | None] = lambda state: None

@@ -7,7 +7,8 @@ from datetime import datetime
 import pytest
 
 from kiwisync.commands.backfill import backfill_sales
-from kiwisync.commands.sync import sync, verify
+from kiwisync.commands.check import check
+from kiwisync.commands.sync import only_counts_sales, sync, verify
 from kiwisync.engine.job import Runtime
 from kiwisync.errors import PlatformError, ScopeError
 from kiwisync.model.records import Document, Record, SourceKind, Version
@@ -98,3 +99,16 @@ def test_a_stream_that_was_asked_for_by_name_fails_without_the_right_to_read_it(
     acme.error_at[0] = ScopeError("The key may not read orders.")
     with pytest.raises(ScopeError):
         acme.sync()
+
+
+def test_check_tries_a_stream_that_has_no_probe(acme, monkeypatch):
+    monkeypatch.setattr("kiwisync.engine.streams.catalogue.probe", lambda run, client: ())
+    acme.error_at[0] = PlatformError("The API is down.")
+    results = {it.subject: it.result for it in check(acme.settings, Runtime(acme.site.clock), None)}
+    assert results["acme sales"] == "failed"
+
+
+def test_verify_does_not_claim_to_have_only_counted_sales_that_it_read(acme):
+    acme.sync()
+    summary = verify(acme.settings, Runtime(acme.site.clock), accounts=None, only="sales", full=False)
+    assert not only_counts_sales(acme.settings, summary)

@@ -34,7 +34,11 @@ def probe_stream(run: Run, client: Client) -> Iterable[str]:
     if run.stream == "products":
         return catalogue.probe(run, client)
     stream = run.platform.stream(run.stream)
-    return stream.probe(batches.new_reading(run, client, StoredData(run, stream.table)))
+    reading = batches.new_reading(run, client, StoredData(run, stream.table, hides_state=stream.probe is None))
+    if stream.probe:
+        return stream.probe(reading)
+    next(iter(stream.sync(reading)), None)
+    return ()
 
 
 def has_synced(stream: Stream, state: Mapping[str, str]) -> bool:
