@@ -80,7 +80,7 @@ def import_files(
     platform: str | None = None,
     account: str | None = None,
 ) -> Summary:
-    """Load saved products, sales and deliveries. No credentials are needed."""
+    """Load dashboard exports, and saved products, sales and webhook deliveries. No credentials are needed."""
     files = [paths] if isinstance(paths, str | Path) else list(paths)
     settings = settings or load_settings(None, None, "ids")
     return kiwisync.commands.imports.import_files(settings, Runtime(), files, platform=platform, account=account)

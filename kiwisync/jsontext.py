@@ -31,7 +31,7 @@ def loads(raw: bytes) -> Any:
             return _decode(raw)
         except (msgspec.DecodeError, UnicodeDecodeError):
             pass
-    # One odd value must not cost a whole page, so the lenient parser has the last word.
+    # The lenient parser is tried next, so that one odd value does not cost a whole page.
     return clean(LENIENT.decode(raw.decode("utf-8-sig", "replace")))
 
 
@@ -65,7 +65,7 @@ def check_depth(raw: bytes) -> None:
         raw = raw.replace(b"\\\\", b"").replace(b'\\"', b"")
     marks = raw.translate(_ONE_BRACKET, _NOT_STRUCTURE).replace(b'""', b"")
     brackets = b"".join(marks.split(b'"')[::2])
-    # Close what a truncated document left open; then each pass peels the innermost level.
+    # Brackets that a truncated document left open are closed. Each pass then removes the innermost pairs.
     brackets += b"]" * (brackets.count(b"[") - brackets.count(b"]"))
     for _ in range(MAX_DEPTH):
         if b"[]" not in brackets:

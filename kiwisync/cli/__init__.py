@@ -38,7 +38,7 @@ def main() -> None:
     try:
         app(prog_name="kiwisync")
     finally:
-        gc.freeze()  # nothing is gained by collecting on the way out
+        gc.freeze()  # Collecting garbage at exit would only waste time.
 
 
 def _tune_process() -> None:

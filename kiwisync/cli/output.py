@@ -31,7 +31,7 @@ def print_line(text: str = "", indent: int = 2) -> None:
 def print_command(command: str) -> None:
     """Print a command that can be pasted. On a terminal, each line break in it gets a backslash."""
     text, width = f"  {printable(command)}", terminal_width(sys.stdout)
-    if width and len(text) > width and os.name != "nt":  # the shells of Windows share no such character
+    if width and len(text) > width and os.name != "nt":  # Windows shells differ in how a line continues.
         text = wrap(text, width - 2, 4, _UNBROKEN_IN_COMMAND).replace("\n", " \\\n")
     write(sys.stdout, f"{text}\n")
 

@@ -31,7 +31,7 @@ _PUNCTUATED = {11: "{}{}{}_{}{}{}_{}{}{}_{}{}", 14: "{}{}_{}{}{}_{}{}{}_{}{}{}{}
 
 @dataclass(frozen=True)
 class Traces:
-    """The records and payloads that forgetting a buyer would change."""
+    """These are the records and payloads that forgetting a buyer would change."""
 
     places: list[erasure.Place]
     payloads: dict[str, int]

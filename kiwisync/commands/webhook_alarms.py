@@ -17,7 +17,7 @@ _GIVEN_UP_AFTER = timedelta(days=7)
 
 
 class WebhookHealth(NamedTuple):
-    """The state of an account's receiver, the number of paid sales that no webhook announced, and the alarms."""
+    """This holds the receiver's state, the number of paid sales that no webhook announced, and the alarms."""
 
     receiver: health.Receiver | None
     lost: int

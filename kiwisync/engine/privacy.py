@@ -15,7 +15,7 @@ from kiwisync.store.writing import payloads, provisional
 
 
 class Guard:
-    """Removes the buyer from what one transaction writes, if they were erased or personal data is switched off.
+    """This removes the buyer from what a transaction writes, if they were erased or personal data is off.
 
     Only the erasures of the buyers and records at hand are read. Announce a batch with the `prefetch_` methods, so
     that its look-ups share a round trip.

@@ -77,7 +77,7 @@ def _problem_id(item: Item) -> str:
 
 def _next_items(run: Run, connection: sa.Connection, size: int) -> tuple[list[Item], Backlog]:
     """Return the queued items or, if there are none, the subscriptions whose state is due to change with time."""
-    due = queue.ask_next_due(connection, run.name, size // 10 + 1)  # fewer, since each loads all of its charges
+    due = queue.ask_next_due(connection, run.name, size // 10 + 1)  # Each subscription loads all its charges.
     backlog = queue.ask_backlog(connection, run.name, size)()
     if backlog.items or (as_of := backlog.synced_at or backlog.newest) is None:
         return backlog.items, backlog

@@ -20,6 +20,8 @@ Kind = Literal[
 
 
 class ProblemKey(NamedTuple):
+    """These fields identify a problem within an account, so that a later run can find and close it."""
+
     stream: str
     record_id: str
     kind: str
@@ -32,6 +34,7 @@ class Problem:
     kind: Kind
     message: str
     document: Document | None = None
+    """This is the payload that could not be read, kept so that `replay` can try it again."""
 
 
 WHOLE_LIST = "list"

@@ -8,7 +8,7 @@ import msgspec
 from msgspec import Struct
 
 MAPPERS_REVISION = 4
-"""Raise this when a mapper adds or corrects a stored value, so that an upgrade maps the stored payloads again."""
+"""Increase this when a mapper adds or corrects a stored value, so that an upgrade maps the stored payloads again."""
 
 Row = dict[str, Any]
 """A row holds the columns that one payload carries. A column that is left out keeps its stored value."""
@@ -111,7 +111,7 @@ class Record(Struct, frozen=True):
 
     @property
     def creates(self) -> bool:
-        """Whether the record is enough for a new row. A sale without its creation time can only update a stored one."""
+        """Say whether the record is enough for a new row. A sale without a creation time can only update one."""
         return self.table != "sales" or "created_at" in self.row
 
 

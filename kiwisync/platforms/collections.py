@@ -20,7 +20,7 @@ class Part(NamedTuple):
 
     payloads: list[Any]
     trouble: str | None = None
-    """This says why a row may be missing. After any trouble, the run deletes nothing."""
+    """This says why a row may be missing. If any part sets it, the run deletes nothing."""
     covers: Callable[[Any], bool] | None = lambda value: True
     """Given a stored row's `listed_by` column, this says whether the part would have had that row."""
 

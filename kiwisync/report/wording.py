@@ -30,7 +30,7 @@ class Wording:
     def money(self, amount: Number, currency: str | None) -> str:
         if amount is None:
             return self.gettext("unknown")
-        amount = amount or 0  # never "-0.00"
+        amount = amount or 0  # A negative zero would be shown as "-0.00".
         if not currency:
             return numbers.format_decimal(amount, "#,##0.00", self._locale)
         return numbers.format_currency(amount, currency, locale=self._locale, currency_digits=False)
@@ -39,6 +39,7 @@ class Wording:
         return self.gettext("unknown") if number is None else numbers.format_decimal(number, locale=self._locale)
 
     def share(self, part: Number, whole: Number, pattern: str = "#,##0.0%") -> str:
+        """Return `part` as a percentage of `whole`, or a dash if that cannot be computed."""
         if part is None or not whole:
             return "\N{EN DASH}"
         return numbers.format_percent(Decimal(part) / whole, pattern, self._locale)

@@ -39,6 +39,7 @@ _AFTER_A_GUESS_SECONDS = 1.0
 _COOKIE = "kiwisync_known"
 _MOST_WAITING = 10
 _FRESH_SECONDS = 2.0
+"""The last page is served again for this long, instead of being rendered anew."""
 
 
 class _Queue:
@@ -63,6 +64,8 @@ class _Queue:
 
 
 class LiveReport:
+    """This checks the password, slows down guessing, and renders one report at a time."""
+
     def __init__(self, settings: Settings, names: Sequence[str]) -> None:
         Wording(settings.language, UTC)  # An unknown language fails here, at the start, and not on each request.
         self._settings, self._names = settings, names

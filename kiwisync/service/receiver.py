@@ -36,7 +36,7 @@ _STUCK_SECONDS = 30.0
 
 
 class _Offer(NamedTuple):
-    """A delivery that waits for its commit."""
+    """This is a delivery that waits for its commit."""
 
     arrival: intake.Arrival | None
     """This is None for a health check, which stores nothing."""

@@ -116,7 +116,7 @@ class AccountScheduler:
         try:
             return work()
         except PlatformError:
-            self._renew_auth()  # The old auth would remember the failure, or the old scopes.
+            self._renew_auth()  # The old authentication would remember the failure, or the old scopes.
             raise
         except DatabaseError:
             with suppress(DatabaseError):  # After a failover to a replica, the id sequences may be behind.
@@ -184,6 +184,6 @@ class AccountScheduler:
                 connection, name, account.platform, external_id(account), job.settings.timezone
             )
             run_log.prune(connection, name, job.runtime.clock.now() - timedelta(days=job.settings.keep_runs_days))
-            run_log.tidy_passes(connection, name, stream)
+            run_log.prune_idle_syncs(connection, name, stream)
             run_status.start(run := Run(job, account, stream, account_state), connection)
         return run

@@ -1,4 +1,4 @@
-"""This module simulates Chargefy's API. A product's prices are kept in its `prices`."""
+"""This module simulates Chargefy's API. It serves products and prices, and keeps each price in its product."""
 
 from typing import ClassVar
 
@@ -12,6 +12,7 @@ class Chargefy(Upstream):
     takes_all = True
     """This says whether the API accepts `is_active=all`."""
     nests_prices = True
+    """This says whether the API sends a product with its prices inside it."""
 
     def add_products(self, number: int) -> list[Payload]:
         added = [self._product(len(self.products) + index) for index in range(number)]
@@ -34,11 +35,13 @@ class Chargefy(Upstream):
         return response
 
     def respond(self, request: Request) -> Response:
+        """Add a request id to every response, including faults and those of the rate limit."""
         response = super().respond(request)
         response.headers["X-Request-Id"] = f"req_{len(self.requests)}"
         return response
 
     def answer(self, request: Request) -> Response:
+        """Check the key, and return one product or price, or a page of them."""
         if request.headers.get("authorization") != f"Bearer {self.credentials['api_key']}":
             return self.error(401, "authentication_failed", "Unknown key.")
         collection, _, wanted = request.path[1:].partition("/")

@@ -44,8 +44,8 @@ def _units(cents: int | None) -> str:
     return "" if cents is None else f"{cents / 100:.2f}"
 
 
-def sales(all_of_them: Iterable[Payload], now: datetime) -> list[Row]:
-    return [sale(it, now) for it in sorted(all_of_them, key=lambda it: it["created_at"], reverse=True)]
+def sales(payloads: Iterable[Payload], now: datetime) -> list[Row]:
+    return [sale(it, now) for it in sorted(payloads, key=lambda it: it["created_at"], reverse=True)]
 
 
 def sale(it: Payload, now: datetime) -> Row:

@@ -105,7 +105,7 @@ class Life:
                 self._give_back(meanwhile, "chargedback", "chargeback")
                 if self._readings.chargeback_cancels:
                     return self._cancel(meanwhile)
-                if meanwhile + _GRACE < self._due:  # it lapses until the next charge
+                if meanwhile + _GRACE < self._due:  # The subscription lapses until the next charge.
                     self._worth.append((meanwhile + _GRACE, 0))
                 paid_at = self._due
                 continue

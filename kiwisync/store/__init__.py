@@ -1,1 +1,1 @@
-"""Store: compare records with the tables and write the difference. It knows no vendor."""
+"""This package compares records with the tables and writes the difference. It knows no vendor."""

@@ -20,6 +20,7 @@ HOLDERS = (payloads, deliveries, problems)
 
 
 def record_key(table: str, record_id: str) -> str:
+    """Return the key under which a record's erasure is remembered."""
     return f"{table}:{record_id}"
 
 
@@ -40,6 +41,7 @@ def ask_erased(connection: sa.Connection, keys: Collection[str]) -> bulk.Answer[
 
 
 def remember(connection: sa.Connection, buyers: Mapping[str, str | None], now: datetime) -> None:
+    """Record these keys as erased, each with its buyer's key, so that later writes leave the buyer out."""
     rows = [{"key": key, "buyer": buyers[key], "erased_at": now} for key in sorted(buyers)]
     bulk.insert_new(connection, erasures, rows, "key")
 
@@ -64,7 +66,7 @@ def records_of(connection: sa.Connection, customer_key: str) -> set[Place]:
 
 def mentioning(connection: sa.Connection, table: sa.Table, needles: Collection[str]) -> Iterator[Row]:
     """Yield the rows whose payload contains one of the needles, in any letter case."""
-    # The databases fold only ASCII alike, so other letters become wildcards. The caller checks the rows.
+    # The databases lower-case only ASCII the same way, so other letters become wildcards. The caller checks the rows.
     patterns = ["".join(c if c.isascii() and c != "\\" else "%" for c in needle.lower()) for needle in needles]
     found = sa.or_(*(sa.func.lower(table.c.payload).like(f"%{pattern}%") for pattern in patterns))
     rows = connection.execute(table.select().where(found), execution_options=bulk.PRIVATE)
@@ -72,6 +74,7 @@ def mentioning(connection: sa.Connection, table: sa.Table, needles: Collection[s
 
 
 def about(connection: sa.Connection, table: sa.Table, place: Place) -> list[Row]:
+    """Return the rows of `table`, one of HOLDERS, that keep a payload of this record."""
     account, root, record_id = place
     by = table.c.sale_id if table is deliveries else table.c.record_id
     query = table.select().where(table.c.account == account, by == record_id)

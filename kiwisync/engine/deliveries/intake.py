@@ -21,7 +21,7 @@ _LONGEST_EVENT_NAME = 100
 
 
 class Arrival(NamedTuple):
-    """A delivery that has yet to be stored."""
+    """This is a delivery that has yet to be stored."""
 
     account: str
     platform: Platform

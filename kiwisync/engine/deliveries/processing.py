@@ -25,14 +25,14 @@ FAULTY = ("unlinked", "set_aside")
 
 @dataclass
 class _Outcome:
-    """What becomes of one delivery."""
+    """This is the result of processing one delivery."""
 
     state: str
     records: Sequence[Record] = ()
     fault: Rejected | None = None
     event: SubscriptionEvent | None = None
     rereads: dict[str, str] = field(default_factory=dict)
-    """These are the positions that ask a stream to read a record again."""
+    """These entries of sync_state ask a stream to read a record again."""
 
 
 def process_confirmed(run: Run) -> None:

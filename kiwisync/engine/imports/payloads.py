@@ -46,7 +46,7 @@ _UNPROCESSED = {
 
 @dataclass(frozen=True)
 class Source:
-    """An open file of JSON payloads."""
+    """This is an open file of JSON payloads."""
 
     file: IO[str]
     name: str

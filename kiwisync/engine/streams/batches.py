@@ -64,7 +64,7 @@ class StreamRunner:
             for batch in batches:
                 self.commit(batch)
         finally:
-            if isinstance(batches, Generator):  # closing it ends the requests that it still has in flight
+            if isinstance(batches, Generator):  # Closing it ends the requests that it still has in flight.
                 batches.close()
 
     def commit(self, batch: Batch) -> None:
@@ -129,7 +129,7 @@ class StreamRunner:
         positions.save(connection, run.name, state)
         if as_of:
             positions.save_freshness(connection, run.name, run.stream, as_of)
-        if self.stream.table == "sales":  # the commit brings the answer, so it costs no trip
+        if self.stream.table == "sales":  # This query is sent with the commit, and so costs no round trip.
             self._deliveries_wait = inbox.ask_processable(connection, run.name)
 
 

@@ -22,7 +22,7 @@ def sync_stream(run: Run, client: Client, options: Options) -> None:
 
 
 def verify_stream(run: Run, client: Client, options: Options) -> None:
-    """Collect in the run's preview, which is a dry run's, whatever differs between the API and the tables."""
+    """Compare the API with the tables in a dry run, and collect the differences in the run's preview."""
     if run.stream == "products":
         catalogue.sync_catalogue(run, client, Options(allow_mass_delete=True))
     else:

@@ -34,7 +34,7 @@ def _report_unconfirmed_sales(run: Run, runner: StreamRunner) -> None:
     with run.job.database.read() as connection:
         expected = inventory.unconfirmed_sales(connection, run.name, *created)
         exported = inventory.count_only_exported(connection, run.name, reading.since)
-    if runner.stream.verify is None:  # it has then read every sale, so the confirmed ones must have come too
+    if runner.stream.verify is None:  # Its `sync` has read every sale, so confirmed ones must have come too.
         expected |= runner.stored.sale_creation_times(created).keys()
     expected -= {key.record_id for key in runner.stored.at_start[1] if key.kind == "set_aside"}
     runner.commit(Batch(unlisted=sorted(key for key in expected if ("sales", key) not in run.preview.compared)))

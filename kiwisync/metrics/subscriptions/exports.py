@@ -13,7 +13,7 @@ from kiwisync.model.records import EXPORTED
 INFERRED = f"{EXPORTED}inferred-"
 """The id of a payment begins with this if it was inferred from the export, and no stored sale stands behind it."""
 _SAME_PAYMENT = timedelta(days=3)
-_CURRENCY = "BRL"  # the export names none, and plans are listed in reais
+_CURRENCY = "BRL"  # The export names no currency, and plans are in reais.
 
 
 def period_of(row: ExportedSubscription) -> BillingPeriod | None:
@@ -66,7 +66,7 @@ def with_payments(charges: Sequence[Charge], rows: Sequence[ExportedSubscription
             continue
         first, latest = (min(paid, key=_time), max(paid, key=_time))
         found += [_inferred(latest, row, at) for at in times if at > _time(latest) + near]
-        if not any(charge.is_confirmed for charge in paid):  # the API would have shown the earlier ones
+        if not any(charge.is_confirmed for charge in paid):  # The API would have shown earlier payments.
             found += [_inferred(first, row, at) for at in times if at < _time(first) - near]
     plan_name = rows[-1].plan_name
     with_plan = [it if it.plan_id or it.plan_name else it._replace(plan_name=plan_name) for it in found]

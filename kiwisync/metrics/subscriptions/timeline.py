@@ -21,7 +21,7 @@ PAYING = ("active", "late")
 GRACE = timedelta(days=30)
 """A subscription that is late for this long has lapsed, and no longer counts in MRR."""
 
-# Within this of the renewal date, a payment is for the period that starts on it: paying late does not move the date.
+# A payment this close to the renewal date is for the period that starts then, so paying late does not move the date.
 _EARLY, _LATE = timedelta(days=3), timedelta(days=10)
 # An event may carry only its order's update time, which trails the payment by a little. A time that is more than this
 # after the order is taken to be the time of the event itself.
@@ -169,7 +169,7 @@ class _TimelineBuilder:
         own = [charge for charge in self._charges if charge.sale_id == event.order_id]
         times += [charge.paid_at or charge.ordered_at for charge in own]
         known = [min(filter(None, times), default=None), *(at for _, at in event.paid_orders)]
-        known += [charge.paid_at for charge in own if event.is_paid]  # it shows the payment, so it came after it
+        known += [charge.paid_at for charge in own if event.is_paid]  # An event that shows a payment came after it.
         return max(filter(None, known), default=None)
 
     @property

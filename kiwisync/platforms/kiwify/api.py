@@ -184,7 +184,7 @@ def fetch_product(
 ) -> Document | None:
     payload = client.find(path("products", product_id))
     if listed is not None and listed.get("status") == "deleted":
-        return Document("product", payload or listed)  # still listed, so it only changed status
+        return Document("product", payload or listed)  # It is still listed, so it only changed status.
     if payload is None or (listed is None and payload.get("status") == "deleted"):
         return None
     # Older details leave the currency out, and the default must not overrule the list.

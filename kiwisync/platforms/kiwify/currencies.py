@@ -34,7 +34,7 @@ def _agreed_currency(*named: str | None) -> str | None:
 
 
 def _charge_adds_up(sale: Row, shares_cents: int) -> bool:
-    """Whether the charge equals the amount that was settled or shared out, which shows that both have one currency."""
+    """Say whether the charge equals the amount settled or shared out, which shows that both have one currency."""
     shared_out = sale.get("fee_cents", 0) + max(shares_cents, sale.get("net_amount_cents", 0))
     return sale.get("charge_amount_cents") in (sale.get("settlement_amount_cents"), shared_out)
 

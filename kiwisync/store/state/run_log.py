@@ -45,7 +45,7 @@ def touch(connection: sa.Connection, ids: Collection[int], now: datetime, **valu
     bulk.later(connection, unfinished.values(outcome="running", alive_at=now, **values))
 
 
-def tidy_passes(connection: sa.Connection, account: str, stream: str) -> None:
+def prune_idle_syncs(connection: sa.Connection, account: str, stream: str) -> None:
     """Delete the stream's syncs by `kiwisync run` that wrote nothing, except the last of each outcome.
 
     That command syncs a stream hundreds of times a day, which would flood the log.

@@ -139,7 +139,7 @@ def _charge(row: Row, buyers: dict[str, str | None]) -> Charge:
         plan_name=row["plan_name"],
         returned_at=(row["refunded_at"] or row["updated_at"] or row["created_at"]) if status in RETURNED else None,
         is_refunded=status == REFUNDED,
-        is_confirmed=bool(row["confirmed"]) or not is_live,  # so no event brings a removed sale back
+        is_confirmed=bool(row["confirmed"]) or not is_live,  # No event may restore a removed sale.
         subscription_id=row["subscription_id"],
         product_id=row["product_id"],
         product_name=row["product_name"],

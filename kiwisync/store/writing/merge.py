@@ -21,7 +21,7 @@ _CLOCK_MARGIN = timedelta(days=1)
 
 
 def supersedes(new: Record, old: Record) -> bool:
-    """Whether a payload replaces an earlier one of the same source. In a tie, the later read or import does."""
+    """Say whether a payload replaces an earlier one of the same source. In a tie, the later read or import does."""
     kind = _version(new).kind
     if kind is SourceKind.API:
         return _api_order(new)[:2] >= _api_order(old)[:2]
@@ -97,7 +97,7 @@ def _oldest_first(records: Sequence[Record]) -> list[Record]:
 
 
 def _is_newer(notice: Record, read: Record) -> bool:
-    """Whether a webhook, a relayed event or an export shows a later state than a read of the API does."""
+    """Say whether a webhook, a relayed event or an export shows a later state than a read of the API does."""
     if payment_stage(notice) < payment_stage(read):
         return False
     version, read_at = _version(notice), _version(read).at
@@ -133,7 +133,7 @@ def _version(record: Record) -> Version:
 
 
 def _is_spreadsheet_damage(new: Any, old: Any) -> bool:
-    """Whether a spreadsheet would turn `old` into `new`, by rounding it or dropping seconds, a `+` or zeros."""
+    """Say whether a spreadsheet would turn `old` into `new`, by rounding it or dropping seconds, a `+` or zeros."""
     if isinstance(old, datetime):
         return bool(new == _minute(old))
     if not (isinstance(new, str) and isinstance(old, str) and new.isdigit()):

@@ -116,7 +116,7 @@ def next_batch(connection: sa.Connection, account: str, after: str | None, size:
 
 
 def _last_read_wins(settled: Settled, group: list[Record], by_source: dict[str, Row]) -> None:
-    """Settle the records of one id that have no versions, such as products."""
+    """Merge the records of one id that have no versions, such as products."""
     latest: dict[str, Record] = {}
     for record in group:
         if record.source == WHOLE_RECORD:
@@ -132,7 +132,7 @@ def _last_read_wins(settled: Settled, group: list[Record], by_source: dict[str, 
 
 
 def _newest_wins(settled: Settled, group: list[Record], by_source: dict[str, Row], mapper: Mapper) -> None:
-    """Settle the records of one id that have versions, keeping the newest payload of each source."""
+    """Merge the records of one id that have versions, keeping the newest payload of each source."""
     newest: dict[str, Record] = {}
     for record in group:
         if record.source not in newest or merge.supersedes(record, newest[record.source]):

@@ -56,13 +56,13 @@ class _Sync:
         # The new watermark must be earlier than the API's true time at the start of this run. Both candidates are: one
         # allows for a wrong clock, and the other comes from an update time that the API itself gave.
         watermark = max(limits.began - _CLOCK_MARGIN, min(position.newest, limits.began) - _VISIBILITY_MARGIN)
-        self._terms, behaviour = (
+        self._limits, behaviour = (
             replace(limits, watermark=watermark),
             ApiBehaviour("none" if position.order == "none" else None),
         )
         unlisted = {sale_id: position.unlisted[sale_id] for sale_id in live}
         self.window_syncs = window_syncs(
-            self._terms, position.order, windows, dict(zip(spans, counts, strict=True)), unlisted
+            self._limits, position.order, windows, dict(zip(spans, counts, strict=True)), unlisted
         )
         ids_with_problems = reading.stored.ids_with_problems()
         self.driver = Driver(reading, fetcher, self._progress, behaviour, ids_with_problems, position.history_waits)
@@ -78,7 +78,7 @@ class _Sync:
         loaded = sum(window.scan is None for window in windows.values())
         position = SalesPosition(
             order=behaviour.order or before.order,
-            newest=max(before.newest, min(behaviour.newest, self._terms.horizon)),
+            newest=max(before.newest, min(behaviour.newest, self._limits.horizon)),
             history_waits=loaded < len(self.window_syncs) and self.driver.bulk_lead <= 0,
             unlisted={key: at for window_sync in self.window_syncs for key, at in window_sync.context.unlisted.items()},
             windows=len(self.window_syncs),

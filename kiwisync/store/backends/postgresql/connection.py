@@ -36,7 +36,7 @@ _TIME_TYPES = ("timestamptz", "timestamp", "date")
 
 @dataclass
 class QueuedStatement:
-    """A statement that waits to be sent. If it `wants_rows`, they are put in `found` when the reply comes."""
+    """This statement waits to be sent. If it `wants_rows`, they are put in `found` when the reply comes."""
 
     sql: str = ""
     wants_rows: bool = False
@@ -45,7 +45,7 @@ class QueuedStatement:
 
 
 class BatchingConnection(psycopg.Connection[Any]):
-    """A psycopg connection that queues statements, and sends them together when a result is needed."""
+    """This psycopg connection queues statements, and sends them together when a result is needed."""
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)

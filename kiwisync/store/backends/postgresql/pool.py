@@ -26,7 +26,7 @@ class ConnectionQueue:
     @contextmanager
     def take(self) -> Iterator[None]:
         deadline = time.monotonic() + WAIT_SECONDS
-        # Without the line, a busy sync would take each turn back at once, and keep a webhook waiting.
+        # Without a queue, a busy sync would take each turn back at once, and keep a webhook waiting.
         with self._line:
             if not self._free.acquire(timeout=max(deadline - time.monotonic(), 0)):
                 raise sa.exc.TimeoutError(f"no connection came free in {WAIT_SECONDS:g} s")

@@ -34,7 +34,7 @@ _END = f"SELECT pg_terminate_backend(pid) {_ITS_PROCESS} AND starts_with(state, 
 
 
 class Watchdog:
-    """A background thread that cuts the connections whose server has stopped answering, and closes idle ones."""
+    """This background thread cuts the connections whose server has stopped answering, and closes idle ones."""
 
     def __init__(self, login: Mapping[str, Any], idle: IdleConnections) -> None:
         self._login, self._idle = login, idle

@@ -142,7 +142,7 @@ class SQLite(Backend):
         self._watch.require_same_files()
         with self.translated(), self._writer_lock(), self.engine.connect() as connection:
             stamp = self._watch.require_intact()
-            if connection.info.get("stamp") != stamp:  # its cached pages may be those of an overwritten file
+            if connection.info.get("stamp") != stamp:  # The cached pages may be from an overwritten file.
                 connection.exec_driver_sql("PRAGMA shrink_memory").close()
                 connection.info["stamp"] = stamp
             yield connection

@@ -63,7 +63,7 @@ class FileWatch:
         self.require_same_files()
         self._stamp = _stamp(self._database)
         if self._stamp != before:
-            with suppress(OSError):  # without the note, other processes only check the file needlessly
+            with suppress(OSError):  # Without the stamp, others only check the file needlessly.
                 ownership.lock_file(self._database, ".stamp").write_text(self._stamp)
 
     def _stamp_left_by_kiwisync(self) -> str | None:

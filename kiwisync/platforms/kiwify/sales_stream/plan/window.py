@@ -1,4 +1,7 @@
-"""Plan the sync of one window: load its sales, catch up with their changes, and compare our counts with the API's."""
+"""Plan the sync of one window: load its sales, catch up with their changes, and compare our counts with the API's.
+
+A window is a fixed span of creation time. Its watermark is the time before which all its changes are stored.
+"""
 
 import math
 from collections.abc import Mapping
@@ -41,6 +44,7 @@ def window_syncs(
     """Return a WindowSync for each span of `stored_count`, in the order in which to serve them.
 
     The spans must come newest first. A tenth of the windows that have sales are audited in each run, in turn.
+    `order` is how the API sorts. `unlisted` has the creation times, by id, of stored sales that it no longer lists.
     """
     selling = [span for span in stored_count if span in windows and stored_count[span].number]
     in_turn = sorted(selling, key=lambda span: windows[span].audit_turn)
@@ -70,7 +74,7 @@ class WindowSync:
     context: PlanContext
     span: Span
     window: Window | None
-    """This is the window's state, which can be saved at any question. It is None until the first load begins."""
+    """This is the window's state, which can be saved whenever the plan yields. It is None until the first load."""
     stored_count: StoredCount
     """This is our count of the window's sales. It is taken at the start of the run, and again after writes."""
     order: Order | None = None
