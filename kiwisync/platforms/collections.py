@@ -79,6 +79,8 @@ class Collection:
                 troubles.append("A listed row has no id, so it could be any of the stored ones.")
         live = reading.stored.column(self.listed_by) if covers and not troubles else {}
         yield Batch(
+            # An optional stream has its scope saved instead. Either shows that the key could once read the list.
+            complete_as_of=None if troubles or self.scope else reading.now,
             gone=[key for key, value in live.items() if key not in seen and any(it(value) for it in covers)],
             problems=[
                 Problem(self.name, WHOLE_LIST, "incomplete_listing", f"{trouble} Nothing was deleted.")

@@ -131,8 +131,8 @@ class Stream:
     """
     verify: Reader | None = None
     """This yields whatever may differ from the tables. By default `sync` is run with no state."""
-    fetch_ids: Callable[[Reading, Collection[str]], Iterable[Item]] | None = None
-    """This reads single records, for a webhook that only names what has changed."""
+    fetch_one: Callable[[Reading, str], Iterable[Item]] | None = None
+    """This reads one record by its id, for a webhook that only names what has changed. It may return nothing."""
     new_poller: Callable[[], Callable[[Reading], Iterable[Item]]] | None = None
     """This makes a function that `run` calls every ten seconds for the newest records. It may miss some."""
     probe: Callable[[Reading], Iterable[str]] | None = None

@@ -48,7 +48,7 @@ class AccountScheduler:
         self._syncs: dict[str, Run] = {}
         self._polling_run: Run | None = None
         """This run lasts as long as the scheduler. Its row in sync_runs has the heartbeat and the polls' counts."""
-        self._pollers = [Poller(it) for it in self._platform.streams if it.new_poller or it.fetch_ids]
+        self._pollers = [Poller(it) for it in self._platform.streams if it.new_poller or it.fetch_one]
         self._all_read_at = 0.0
         self._failed: list[str] = []
         """These optional streams failed, and are tried again before the others are due."""

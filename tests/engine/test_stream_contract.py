@@ -10,7 +10,7 @@ from kiwisync.commands.backfill import backfill_sales
 from kiwisync.commands.check import check
 from kiwisync.commands.sync import only_counts_sales, sync, verify
 from kiwisync.engine.job import Runtime
-from kiwisync.errors import PlatformError, ScopeError
+from kiwisync.errors import PlatformError, RefusedError, ScopeError
 from kiwisync.model.records import Document, Record, SourceKind, Version
 from kiwisync.platforms import PLATFORMS
 from kiwisync.platforms.streams import Batch, Stream
@@ -33,8 +33,10 @@ class Acme:
             self.read.append(place)
             yield Batch([Document("order", self.orders[place])], {"sales:cursor": json.dumps(place + 1)})
 
-    def fetch_ids(self, reading, ids):
-        return [Document("order", order) for order in self.orders if order["id"] in ids]
+    def fetch_one(self, reading, wanted):
+        if wanted == "forbidden":
+            raise RefusedError("GET /orders/forbidden was refused.", 403)
+        return [Document("order", order) for order in self.orders if order["id"] == wanted]
 
     def sync(self):
         return sync(self.settings, Runtime(self.site.clock), only="sales").runs[0]
@@ -54,7 +56,7 @@ def map_order(order, context):
 @pytest.fixture
 def acme(site, monkeypatch):
     acme = Acme(site)
-    stream = Stream("sales", "sales", ("order",), acme.follow_cursor, fetch_ids=acme.fetch_ids)
+    stream = Stream("sales", "sales", ("order",), acme.follow_cursor, fetch_one=acme.fetch_one)
     platform = replace(PLATFORMS["chargefy"], name="acme", streams=(stream,), mappers={"order": map_order})
     monkeypatch.setitem(PLATFORMS, "acme", replace(platform, webhooks=None))
     return acme
@@ -93,6 +95,13 @@ def test_a_record_that_a_webhook_named_is_read_again_once(acme):
     acme.sync()
     assert acme.site.column("SELECT id FROM sales WHERE status = 'refunded'") == ["ord_1"]
     assert acme.site.count("sync_state", "name LIKE 'reread:%'") == 0
+
+
+def test_a_named_record_that_cannot_be_read_is_a_problem_and_holds_up_no_other(acme):
+    acme.site.execute("INSERT INTO sync_state (account, name, value) VALUES ('acme', 'reread:sales:forbidden', '7')")
+    acme.sync()
+    assert acme.site.open_problems() == ["fetch_failed"]
+    assert acme.site.count("sales") == 3
 
 
 def test_a_stream_that_was_asked_for_by_name_fails_without_the_right_to_read_it(acme):

@@ -1,6 +1,6 @@
 """Run any platform's stream: give it a `Reading`, and commit each batch that it yields."""
 
-from collections.abc import Generator, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 
@@ -12,6 +12,7 @@ from kiwisync.engine.deliveries import processing
 from kiwisync.engine.run import Run
 from kiwisync.engine.streams import deletions
 from kiwisync.engine.streams.options import Options
+from kiwisync.engine.streams.rereads import fetch_requested
 from kiwisync.engine.streams.stored import StoredData
 from kiwisync.http.client import Client
 from kiwisync.model.problems import WHOLE_LIST, Problem, ProblemKey
@@ -42,7 +43,7 @@ def backfill(run: Run, client: Client, since: datetime | None, until: datetime |
     if stream.backfill:
         runner.commit_all(stream.backfill(reading))
     else:
-        runner.commit_all(Batch(batch.items) for batch in stream.sync(reading))
+        runner.commit_all(Batch(batch.items, problems=batch.problems) for batch in stream.sync(reading))
     # The first part of an interrupted backfill may have set records aside.
     runner.finish(reports_earlier_problems=runner.has_resumed)
 
@@ -101,12 +102,12 @@ class StreamRunner:
 
     def reread(self) -> None:
         """Read the records that webhooks have named since the last time."""
-        requests = positions.rereads(self.stored.at_start[0], self._run.stream)
-        if requests and self.stream.fetch_ids:
-            self.commit(Batch(list(self.stream.fetch_ids(self.reading, list(requests)))))
+        found = fetch_requested(self.stream, self.reading, self.stored.at_start[0])
+        if found.done or found.problems:
+            self.commit(Batch(found.items, problems=found.problems, resolves=_failed_fetch_of(found.done)))
             if not self._run.job.dry_run:
                 with self._run.transaction() as connection:
-                    positions.clear_rereads(connection, self._run.name, self._run.stream, requests)
+                    positions.clear_rereads(connection, self._run.name, self._run.stream, found.done)
 
     def finish(self, reports_earlier_problems: bool = True) -> None:
         run = self._run
@@ -131,6 +132,10 @@ class StreamRunner:
             positions.save_freshness(connection, run.name, run.stream, as_of)
         if self.stream.table == "sales":  # This query is sent with the commit, and so costs no round trip.
             self._deliveries_wait = inbox.ask_processable(connection, run.name)
+
+
+def _failed_fetch_of(ids: Collection[str]) -> Callable[[ProblemKey], bool]:
+    return lambda key: key.kind == "fetch_failed" and key.record_id in ids
 
 
 def new_reading(run: Run, client: Client, stored: StoredData, full: bool = False) -> Reading:

@@ -10,6 +10,7 @@ from kiwisync.engine import isolation, subscriptions, writing
 from kiwisync.engine.deliveries import processing
 from kiwisync.engine.run import Run
 from kiwisync.engine.streams.batches import map_items, new_reading
+from kiwisync.engine.streams.rereads import fetch_requested
 from kiwisync.engine.streams.stored import StoredData
 from kiwisync.http.client import Client
 from kiwisync.model.records import Record, Rejected
@@ -29,16 +30,15 @@ class Poller:
         reading = new_reading(run, client, stored)
         found = {_digest(item): item for item in map_items(run, self._poll(reading) if self._poll else ())}
         news = [item for digest, item in found.items() if digest not in self._seen]
-        requests = positions.rereads(stored.state(), stream.name) if stream.fetch_ids else {}
-        if requests and stream.fetch_ids:
-            news += map_items(run, stream.fetch_ids(reading, list(requests)))
+        reread = fetch_requested(stream, reading, stored.state() if stream.fetch_one else {})
+        news += map_items(run, reread.items)  # The next sync reports the ids that could not be read.
 
         def write(connection: sa.Connection) -> bulk.Answer[bool]:
             subscriptions.recompute(run, connection, writing.store(run, connection, news, "api"))
-            positions.clear_rereads(connection, run.name, stream.name, requests)
+            positions.clear_rereads(connection, run.name, stream.name, reread.done)
             return inbox.ask_processable(connection, run.name)
 
-        if news or requests:
+        if news or reread.done:
             run.save_identity()
             if isolation.transact(run, write)():
                 processing.process_confirmed(run)
