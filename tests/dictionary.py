@@ -2,7 +2,7 @@
 
 import sqlalchemy as sa
 
-from kiwisync.store.schema import AREAS, metadata
+from kiwisync.store.schema import AREAS, history, metadata
 from kiwisync.store.views import files
 
 INTRODUCTION = """\
@@ -61,12 +61,24 @@ def _views():
         yield from (f"### `{view.name}`", view.description, "\n".join(["| Column | Meaning |", "|---|---|", *rows]))
 
 
+def _histories():
+    names = ", ".join(f"`{table.name}`" for table in history.HISTORIES.values())
+    yield f"Each catalogue table has a history table, with one row per version: {names}."
+    yield (
+        "It has the columns of its table, without `first_seen_at`, `changed_at` and `deleted_at`, and the two below. "
+        "Its key is the table's key and `valid_from`. A deleted row has no current version."
+    )
+    yield _columns(history.HISTORIES["products"], ("valid_from", "valid_to"))
+
+
 def render():
     common = ("account", "first_seen_at", "changed_at", "deleted_at")
     parts = [INTRODUCTION, VIEWS, *_views(), TABLES, _diagram(), "Every data table has these columns:"]
     parts.append(_columns(metadata.tables["products"], common))
     for area, module in AREAS.items():
         parts.append(f"## {area}")
+        if module is history:
+            parts += _histories()
         for table in (value for value in vars(module).values() if isinstance(value, sa.Table)):
             key = ", ".join(f"`{column.name}`" for column in table.primary_key)
             own = [column.name for column in table.c if not (table.info.get("data") and column.name in common)]

@@ -39,7 +39,9 @@ def store(
         return []
     guard = Guard(connection, run.job.settings.personal_data)
     guard.prefetch_documents((run.platform, item.document, item.id, None) for item in rejected)
-    stored, records = writer.ask(connection, run.name, records, gone, guard.prefetch_records)()
+    stored, records = writer.ask(
+        connection, run.name, records, gone, guard.prefetch_records, run.job.runtime.clock.now()
+    )()
     records = guard.records(run.platform, records, run.map)
     # The time is taken only now, because the wait for the account's lock may have been long.
     now = run.job.runtime.clock.now()
@@ -47,7 +49,8 @@ def store(
     if run.job.dry_run:
         fresh = {(record.table, record.id): record for record in records}
         records = [record for key, record in fresh.items() if key not in run.preview.compared]
-    plan = writer.plan(stored, records, run.map, now, run.context.zone, partial(_revives, origin), origin == "fill")
+    revives = partial(_revives, origin)
+    plan = writer.plan(stored, records, run.map, now, run.context.zone, revives, origin == "fill", origin == "stored")
     run.counts.add(plan.diff)
     queued = []
     if run.job.dry_run:

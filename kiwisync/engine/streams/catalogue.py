@@ -26,7 +26,8 @@ from kiwisync.model.records import Document, Record, Rejected
 from kiwisync.platforms.paging import Listing
 from kiwisync.platforms.unmapped import describe_unmapped
 from kiwisync.store import inventory
-from kiwisync.store.state import positions, problems
+from kiwisync.store.state import accounts, positions, problems
+from kiwisync.store.writing import versions
 
 _BATCH = 200
 _WHOLE_CATALOGUE = "catalogue"
@@ -48,6 +49,8 @@ def sync_catalogue(run: Run, client: Client, options: Options) -> None:
     run.save_identity()
     with run.job.database.read() as connection:
         asked, still_open = positions.ask_checks(connection, run.name), problems.ask_open(connection, run.name)
+        was_loaded = accounts.ask_catalogue_loaded(connection, run.name)
+        left_open = versions.ask_left_open(connection, run.name)
         live, checks = inventory.live_products(connection, run.name), asked()
     reader = _Reader(run, client, listing, live)
     listed_at = run.job.runtime.clock.now()
@@ -78,6 +81,14 @@ def sync_catalogue(run: Run, client: Client, options: Options) -> None:
 
     def conclude() -> None:
         """Delete the products that are proven gone, and report what is still open."""
+        if listing.complete and not run.job.dry_run:
+            listed = {*listing.items, *listing.extra_products}
+            if not was_loaded() and listed <= {*checks, *reader.answered}:
+                with run.transaction() as connection:
+                    accounts.change(connection, run.name, catalogue_loaded_at=run.job.runtime.clock.now())
+            if deleted_by_others := left_open() - listed:
+                with run.transaction() as connection:
+                    writing.store(run, connection, [], "api", deleted_by_others)
         if listing.complete:
             unread = vanished - reader.answered
             earlier = {key for key in unread if key in checks and checks[key].list_digest == _GONE}

@@ -3,11 +3,12 @@
 A test checks that the migrations agree, and the data dictionary is made from it.
 """
 
-from kiwisync.store.schema import account, bookkeeping, catalogue, recurring, sales, timelines
+from kiwisync.store.schema import account, bookkeeping, catalogue, history, recurring, sales, timelines
 from kiwisync.store.schema.columns import metadata
 
 AREAS = {
     "Catalogue": catalogue,
+    "Catalogue history": history,
     "Sales": sales,
     "Recurring": recurring,
     "Kiwify account": account,

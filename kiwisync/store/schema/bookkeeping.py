@@ -26,6 +26,9 @@ accounts = sa.Table(
         "Where the filling of its rows after an upgrade stands, as JSON text. Null when none is under way.",
     ),
     whole("utc_offset_minutes", "How far that time zone was ahead of UTC at the account's last run."),
+    instant(
+        "catalogue_loaded_at", "When the first complete listing of its catalogue had been stored. Null until then."
+    ),
     sa.PrimaryKeyConstraint("account"),
     sa.UniqueConstraint("platform", "external_id", name="sync_accounts_identity"),
     comment="Every account that has written here.",

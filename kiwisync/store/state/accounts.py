@@ -133,6 +133,12 @@ def change(connection: sa.Connection, name: str, **values: Any) -> None:
     bulk.later(connection, accounts.update().where(accounts.c.account == name).values(values))
 
 
+def ask_catalogue_loaded(connection: sa.Connection, name: str) -> bulk.Answer[bool]:
+    """Ask whether a complete listing of the account's catalogue has ever been stored."""
+    found = bulk.ask(connection, sa.select(accounts.c.catalogue_loaded_at).where(accounts.c.account == name))
+    return lambda: any(row.catalogue_loaded_at for row in found())
+
+
 def take(connection: sa.Connection, name: str) -> str:
     """Record a new holder of the account, and return its token.
 

@@ -19,7 +19,7 @@ from kiwisync.store.schema.bookkeeping import changes
 from kiwisync.store.schema.bookkeeping import payloads as payloads_table
 from kiwisync.store.schema.sales import sale_returns, sales
 from kiwisync.store.state import problems
-from kiwisync.store.writing import latest_names, payloads, product_links, provisional
+from kiwisync.store.writing import latest_names, payloads, product_links, provisional, versions
 from kiwisync.store.writing.diff import Diff, Tables, ask_tables, compare, remove
 from kiwisync.summary import Change
 
@@ -42,6 +42,7 @@ class Plan:
     renamed: provisional.Pairs = field(default_factory=dict)
     """These stored provisional sales get their real ids."""
     moves: list[tuple[sa.Table, list[Row], list[Row]]] = field(default_factory=list)
+    new_versions: versions.Versions | None = None
 
     @property
     def current(self) -> list[Record]:
@@ -76,7 +77,9 @@ class Stored:
     account: str
     payloads: dict[str, bulk.Answer[list[Row]]]
     tables: dict[str, Tables]
+    gone_ids: Collection[str]
     gone_products: Tables
+    history: Tables
     product_ids: bulk.Answer[dict[str, str]]
     pairs: provisional.Pairs
     open_problems: bulk.Answer[problems.Open]
@@ -88,6 +91,7 @@ def ask(
     records: Sequence[Record],
     gone_products: Collection[str],
     ask_also: Callable[[Sequence[Record]], None],
+    now: datetime,
 ) -> bulk.Answer[tuple[Stored, Sequence[Record]]]:
     """Ask what is stored about these records. The answer also has the records, with real ids for provisional ones.
 
@@ -97,7 +101,7 @@ def ask(
     def ask_about(pairs: provisional.Pairs) -> tuple[Stored, Sequence[Record]]:
         renamed = provisional.with_real_ids(records, pairs) if pairs else records
         ask_also(renamed)
-        return _ask(connection, account, renamed, gone_products, pairs), renamed
+        return _ask(connection, account, renamed, gone_products, pairs, now), renamed
 
     paired = provisional.ask_pairs(connection, account, records)
     # A batch without provisional sales nearly never has a pair, so its rows are asked for in the same round trip.
@@ -106,7 +110,12 @@ def ask(
 
 
 def _ask(
-    connection: sa.Connection, account: str, records: Sequence[Record], gone: Collection[str], pairs: provisional.Pairs
+    connection: sa.Connection,
+    account: str,
+    records: Sequence[Record],
+    gone: Collection[str],
+    pairs: provisional.Pairs,
+    now: datetime,
 ) -> Stored:
     ids: dict[str, set[str]] = {sales.name: {*pairs, *pairs.values()}} if pairs else {}
     for record in records:
@@ -115,7 +124,9 @@ def _ask(
         account,
         {root: payloads.ask(connection, account, root, ids[root]) for root in ids},
         {root: ask_tables(connection, account, root, ids[root]) for root in ids},
+        gone,
         ask_tables(connection, account, "products", gone),
+        versions.ask(connection, account, {*ids.get("products", ()), *gone}, now),
         product_links.ask_ids(connection, account) if any(map(product_links.lacks_id, records)) else dict,
         pairs,
         problems.ask_open_about(connection, account, set[str]().union(*ids.values())),
@@ -130,6 +141,7 @@ def plan(
     zone: tzinfo,
     revives: Callable[[Record], bool],
     is_remap: bool,
+    is_replay: bool,
 ) -> Plan:
     """Work out the changes that store these records, which must be among those that were passed to `ask`."""
     result = Plan(stored.account, Diff(now, is_remap))
@@ -145,6 +157,10 @@ def plan(
         compare(tables, root, settled.records, result.diff, revives)
         result.settled.append(settled)
     remove(stored.gone_products, "products", result.diff)
+    if "products" in stored.tables or stored.gone_ids:
+        products = [record for record in result.merged if record.table == "products"]
+        before, corrects = stored.tables.get("products", {}), is_remap or is_replay
+        result.new_versions = versions.plan(stored.history, before, products, stored.gone_ids, result.diff, corrects)
     return result
 
 
@@ -202,6 +218,8 @@ def apply(connection: sa.Connection, planned: Plan, run_id: int) -> None:
     if diff.history:
         history = ([it.table, it.record_id, it.row_id, it.action, it.field, it.old, it.new] for it in diff.history)
         bulk.insert(connection, changes, _HISTORY, history, run_id=run_id, account=account, changed_at=diff.now)
+    if planned.new_versions:
+        versions.apply(connection, account, planned.new_versions)
     latest_names.note(connection, account, (record for record in planned.merged if record.table == sales.name))
     product_links.note_names(connection, account, planned.product_names(), diff.now)
     for settled in planned.settled:
