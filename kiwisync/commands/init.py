@@ -1,12 +1,18 @@
 """These checks let `kiwisync init` try a key and a database as soon as they are typed. They write nothing."""
 
+import re
+from collections.abc import Container, Iterable
 from contextlib import closing
+from itertools import chain, count
 
 from kiwisync.engine.job import Runtime
 from kiwisync.engine.runner import open_session
+from kiwisync.errors import UsageError
 from kiwisync.http.client import Client
 from kiwisync.platforms import PLATFORMS
+from kiwisync.settings.loading import GivenAccount
 from kiwisync.settings.model import Account, Settings, external_id
+from kiwisync.settings.names import VARIABLES, variable
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import HEAD, current_version
 from kiwisync.store.state import accounts
@@ -30,6 +36,23 @@ def try_database(url: str, schema: str | None, account: Account) -> str:
             with database.read() as connection:
                 accounts.check(connection, account.name, account.platform, external_id(account))
         return database.label
+
+
+def refuse_duplicate(account: Account, others: Iterable[GivenAccount]) -> None:
+    """Refuse a key that another account has, because every row would then count twice."""
+    platform = PLATFORMS[account.platform]
+    keys = [platform.identity] if platform.identity else [it.setting for it in platform.setup.questions]
+    for other in others:
+        is_same = all(other.options.get(key) == account.options.get(key) for key in keys)
+        if is_same and other.platform == account.platform and other.name != account.name:
+            raise UsageError(f"This account is already set up, as {other.name}. To change its key, give that name.")
+
+
+def free_variable(account: str, key: str, taken: Container[str]) -> str:
+    """Return a name for the variable that holds one setting of a further account, such as `ESCOLA_CLIENT_ID`."""
+    stem = variable(re.sub(r"\W", "_", account if account[0].isalpha() else f"account_{account}"), key)
+    names = chain([stem], (f"{stem}_{number}" for number in count(2)))
+    return next(name for name in names if name not in taken and name not in VARIABLES)
 
 
 def needs_own_schema(url: str) -> bool:

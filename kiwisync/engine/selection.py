@@ -7,7 +7,7 @@ from kiwisync.errors import UsageError
 from kiwisync.platforms import PLATFORMS
 from kiwisync.platforms.webhooks import Route
 from kiwisync.settings.model import Account, Settings, describe
-from kiwisync.settings.names import unknown, variable, webhook_keys
+from kiwisync.settings.names import required_variables, unknown, webhook_keys
 
 Names = str | Sequence[str] | None
 Value = TypeVar("Value")
@@ -27,10 +27,9 @@ def choose(settings: Settings, names: Names) -> list[Account]:
     picked = pick(by_name, [names] if isinstance(names, str) else names).values()
     chosen = [account for account in picked if names or not only_receives(account)]
     if not chosen:
-        example = next(iter(PLATFORMS.values()))
-        keys = ", ".join(variable(example.name, key) for key in example.required)
         raise UsageError(
-            f"No account has credentials. Run `kiwisync init`, or put a platform's key in .env, such as {keys}. "
+            "No account has credentials. Run `kiwisync init`, or put a platform's key in .env. "
+            f"{required_variables(PLATFORMS)} "
             "To look around first, try `kiwisync demo`."
         )
     for account in chosen:

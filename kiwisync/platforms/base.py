@@ -41,6 +41,24 @@ class Catalogue:
 
 
 @dataclass(frozen=True)
+class Question:
+    setting: str
+    label: str
+    is_secret: bool = False
+
+
+@dataclass(frozen=True)
+class Setup:
+    """This is what `kiwisync init` says and asks to get a key. Only the `required` settings need an answer."""
+
+    where: str
+    """This tells the user where to find or make a key."""
+    questions: tuple[Question, ...]
+    scope_advice: Callable[[frozenset[str]], Iterable[str]] = lambda scopes: ()
+    """Given the scopes of a key that works, this says what its owner should know about them."""
+
+
+@dataclass(frozen=True)
 class Platform:
     name: str
     base_url: str
@@ -48,6 +66,7 @@ class Platform:
     required: tuple[str, ...]
     """These are the settings without which no request can be made. `api_key` is read from `NAME_API_KEY`."""
     optional: tuple[str, ...]
+    setup: Setup
     auth: Callable[[Mapping[str, str], Callable[[str], str]], Auth]
     """This takes the account's settings, and a function that names one of them as the user wrote it."""
     catalogue: Catalogue

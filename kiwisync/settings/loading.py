@@ -60,13 +60,10 @@ def read_settings(
     """Return the general settings and the accounts as they were written. `settings.model` checks their values."""
     environment = {name: tidy(value) for name, value in os.environ.items()}
     dotenv = read_dotenv(DOTENV)
-    path = Path(config or "kiwisync.toml")
-    file = _read_toml(path) if config or path.exists() else {}
+    path, file = _config_file(config)
     if strange := file.keys() - {*GENERAL, "accounts"}:
         raise unknown(f"key in {path}:", min(strange), [*GENERAL, "accounts"])
-    tables = file.get("accounts", {})
-    if not isinstance(tables, dict) or not all(isinstance(table, dict) for table in tables.values()):
-        raise UsageError(f"In {path}, write each account as its own table: [accounts.NAME].")
+    tables = _account_tables(file, path)
     referenced = set(_REFERENCE.findall(str(file)))
     refuse_wrong_names((name for name in dotenv if name not in referenced), DOTENV)
     if database_url is not None:
@@ -93,10 +90,40 @@ def read_settings(
 
 def given_general(config: str | Path | None) -> dict[str, str]:
     """Return the general settings that apply if there is a TOML file, by the names of their environment variables."""
-    path = Path(config or "kiwisync.toml")
-    file = _read_toml(path) if config or path.exists() else {}
+    path, file = _config_file(config)
     settings = _general(file, {**read_dotenv(DOTENV), **os.environ}, path) if file else {}
     return {variable("kiwisync", key): str(value) for key, value in settings.items() if value != ""}
+
+
+def given_accounts(config: str | Path | None, variables: Mapping[str, str]) -> list[GivenAccount]:
+    """Return the accounts with their values unchecked, so that `init` can correct a wrong one."""
+    path, file = _config_file(config)
+    return _accounts(_account_tables(file, path), variables, path, "nothing")
+
+
+def table_variables(config: str | Path | None) -> dict[str, dict[str, str]]:
+    """Return, for each account in the TOML file, the variable behind each setting that is written as `${NAME}`."""
+    path, file = _config_file(config)
+    return {
+        name: {key: found[1] for key, value in table.items() if (found := _REFERENCE.fullmatch(str(value)))}
+        for name, table in _account_tables(file, path).items()
+    }
+
+
+def config_path(config: str | Path | None) -> Path:
+    return Path(config or "kiwisync.toml")
+
+
+def _config_file(config: str | Path | None) -> tuple[Path, dict[str, Any]]:
+    path = config_path(config)
+    return path, _read_toml(path) if config or path.exists() else {}
+
+
+def _account_tables(file: Mapping[str, Any], path: Path) -> dict[str, dict[str, Any]]:
+    tables = file.get("accounts", {})
+    if not isinstance(tables, dict) or not all(isinstance(table, dict) for table in tables.values()):
+        raise UsageError(f"In {path}, write each account as its own table: [accounts.NAME].")
+    return tables
 
 
 def _general(file: Mapping[str, Any], variables: Mapping[str, str], path: Path) -> dict[str, Any]:

@@ -63,6 +63,14 @@ def variable(prefix: str, key: str) -> str:
     return f"{prefix}_{key}".upper()
 
 
+def required_variables(platforms: Iterable[str]) -> str:
+    """Return a sentence for each of these platforms, which names the variables that hold its key."""
+    return " ".join(
+        f"{name.capitalize()} needs {', '.join(variable(name, key) for key in PLATFORMS[name].required)}."
+        for name in platforms
+    )
+
+
 VARIABLES = [variable(prefix, key) for prefix, keys in _KEYS.items() for key in keys]
 
 

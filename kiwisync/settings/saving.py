@@ -1,10 +1,13 @@
-"""This module writes values into `.env`, and keeps every other line of it."""
+"""This module writes values into `.env` and accounts into kiwisync.toml, and keeps every other line of both."""
 
+import json
 import os
 import re
+import shutil
 import tempfile
-from collections.abc import Mapping
-from contextlib import suppress
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from kiwisync.errors import UsageError
@@ -23,12 +26,37 @@ def save_dotenv(path: Path, values: Mapping[str, str]) -> None:
         missing.pop(binding.key or "", None)
         lines.append(text if text.endswith("\n") else f"{text}\n")
     lines += [f"{format_line(name, value)}\n" for name, value in missing.items()]
+    with _replacing(path) as draft:
+        draft.write_text("".join(lines), encoding="utf-8")
 
+
+@contextmanager
+def adding_account(path: Path, name: str, table: Mapping[str, str]) -> Iterator[None]:
+    """Append an account's table to the TOML file, but only if the block, which saves its secrets, succeeds."""
+    path = path.resolve()
+    before = read_text(path).rstrip() if path.is_file() else ""
+    header = f'[accounts."{name}"]' if "." in name else f"[accounts.{name}]"
+    lines = [header, *(f"{key} = {json.dumps(value)}" for key, value in table.items())]
+    text = "\n".join([before, "", *lines, ""] if before else [*lines, ""])
+    try:
+        tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        raise UsageError(f"Cannot add to {path}. Write each account there as a table: [accounts.NAME].") from None
+    with _replacing(path) as draft:
+        draft.write_text(text, encoding="utf-8")
+        if path.exists():
+            shutil.copymode(path, draft)
+        yield
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[Path]:
+    """Yield a file that only its owner can read, which takes the place of `path` if the block succeeds."""
     draft = None
     try:
         handle, draft = tempfile.mkstemp(prefix=f"{path.name}.", dir=path.parent)
-        with os.fdopen(handle, "w", encoding="utf-8") as file:
-            file.writelines(lines)
+        os.close(handle)
+        yield Path(draft)
         with suppress(OSError, AttributeError):  # what `sudo` writes must not lock out the usual user
             owner = (path if path.exists() else path.parent).stat()
             os.chown(draft, owner.st_uid, owner.st_gid)

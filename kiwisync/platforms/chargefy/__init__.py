@@ -1,7 +1,7 @@
 """This package connects Chargefy, of which kiwisync syncs the catalogue."""
 
 from kiwisync.http.window import Limit
-from kiwisync.platforms.base import Platform
+from kiwisync.platforms.base import Platform, Question, Setup
 from kiwisync.platforms.chargefy import api, catalogue
 
 CHARGEFY = Platform(
@@ -12,6 +12,13 @@ CHARGEFY = Platform(
     shorter_limits=(Limit(40, 10),),
     required=("api_key",),
     optional=("organization",),
+    setup=Setup(
+        "Copy an API key from Chargefy's dashboard. Use a live key, because a test key reads only test data.",
+        (
+            Question("api_key", "API key", is_secret=True),
+            Question("organization", "Organization id (only for a platform key)"),
+        ),
+    ),
     auth=api.auth,
     catalogue=catalogue.CATALOGUE,
     recognise=catalogue.recognise,

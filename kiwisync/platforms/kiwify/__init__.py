@@ -1,11 +1,12 @@
 """Kiwify: the catalogue, sales, webhooks, exports and the rest of an account."""
 
 import re
+from collections.abc import Iterator
 from typing import Any
 
 from kiwisync.mapping.values import is_uuid
 from kiwisync.model.records import Document
-from kiwisync.platforms.base import Catalogue, Platform, without_keys
+from kiwisync.platforms.base import Catalogue, Platform, Question, Setup, without_keys
 from kiwisync.platforms.kiwify import api, checks, deliveries, exports, lists, normalized, products, sales, webhooks
 from kiwisync.platforms.kiwify.personal_fields import PERSONAL_FIELDS
 from kiwisync.platforms.kiwify.receiving import WEBHOOKS
@@ -61,12 +62,29 @@ def _without_secrets(document: Document) -> Document:
     return Document(document.kind, without_keys(document.payload, _SECRETS))
 
 
+def _scope_advice(scopes: frozenset[str]) -> Iterator[str]:
+    if scopes and "sales" not in scopes:
+        yield "It lacks the `sales` scope, so only products will be synced until you add that."
+    if "financial" in scopes:
+        yield "It has the `financial` scope, so whoever reads it can withdraw money."
+
+
 KIWIFY = Platform(
     name="kiwify",
     base_url="https://public-api.kiwify.com/v1",
     requests_per_minute=100,
     required=("client_id", "client_secret", "account_id"),
     optional=("sales_since", "webhook_token", "normalized_token"),
+    setup=Setup(
+        "Make a key in Kiwify's dashboard, at Apps > API > Criar API Key. Give it the scopes `products` and `sales`. "
+        "Leave out `financial` unless you need balances: a key with it can withdraw money.",
+        (
+            Question("client_id", "Client id"),
+            Question("client_secret", "Client secret", is_secret=True),
+            Question("account_id", "Account id"),
+        ),
+        _scope_advice,
+    ),
     identity="account_id",
     auth=api.TokenAuth,
     catalogue=Catalogue(

@@ -1,0 +1,48 @@
+"""These are the questions and messages of `kiwisync init`. Those about one platform's key are in its `Setup`."""
+
+NO_TERMINAL = (
+    "`init` asks questions, so it needs a terminal. Without one, put a key in .env or the environment. {keys} "
+    "Set KIWISYNC_REPORT_PASSWORD too, and KIWISYNC_DATABASE_URL for PostgreSQL. Then run `kiwisync check`."
+)
+HOW_TO_ANSWER = "Secrets are not shown as you type. Enter keeps a value that is already set, and Ctrl-C stops."
+KEPT = "{label} [keep]"
+TRY_AGAIN = "Try again?"
+STOPPED = "Nothing was saved. Run `kiwisync init` again when you are ready."
+
+PLATFORM = "Platform ({names})"
+
+HAS_ACCOUNTS = (
+    "{platform} is already set up here, as {names}. Type a new name to add another account, or an existing name to "
+    "change its key."
+)
+NAME = "Account name"
+NAME_IS_TAKEN = "The name {name} belongs to another account or platform. Choose another."
+KEY_IS_IN_THE_FILE = "The key of {name} is written in {path}. Change it there, or type a new name to add an account."
+
+MISSING = "{label} is needed."
+KEY_WORKS = "The key works."
+KEEP_UNTESTED = "The key could not be tested with {platform}. Keep it untested?"
+KEY_IS_UNTESTED = "The key was not kept."
+REPLACE_KEY = "Replace the key of {name}?"
+KEY_IS_KEPT = "Nothing was saved. To add another account, run `kiwisync init` again and type a new account name."
+
+FIRST_DATABASE = "Paste a PostgreSQL URL, or press Enter for a SQLite file in this folder."
+OTHER_DATABASE = "Paste a PostgreSQL URL, or type `sqlite` for a SQLite file in this folder."
+DATABASE = "Database"
+DATABASE_WORKS = "It works: {label}"
+SAME_DATABASE = "It will share the database of your other accounts."
+OWN_SCHEMA = "The tables get a schema of their own, because this host's Data API would publish them."
+
+LANGUAGE = "The report's language, en or pt-BR"
+UNKNOWN_LANGUAGE = "Type en or pt-BR."
+
+WEBHOOKS = (
+    "Webhooks are optional: they add cancellations and abandoned carts, and need a public HTTPS address. "
+    "{advice}, with the URL"
+)
+WEBHOOK_TOKEN = "The webhook's token, or Enter for none"
+
+WROTE = "Wrote {path}, which only you can read. The report's password is its KIWISYNC_REPORT_PASSWORD."
+ADDED = "Added the account {name} to {path}."
+OVERRIDDEN = "The environment wins over .env, so unset {names}."
+START = "Now start it, and open http://127.0.0.1:8000/report with any user name:"
