@@ -39,7 +39,7 @@ def _follow(page, site):
     key = zip(
         ("Client id", "Client secret", "Account id"), (*kiwify.credentials.values(), kiwify.store_id), strict=True
     )
-    answers = [*key, ("Database", ""), ("language", LANGUAGES[page]), ("token", "")]
+    answers = [("Platform", ""), *key, ("Database", ""), ("language", LANGUAGES[page]), ("token", "")]
     text = (DOCS / page).read_text(encoding="utf-8")
     steps = re.findall(r"```sh\nkiwisync (.+)\n```\n(?:\n```text\n([^`]+)```)?", text)
     for line, sample in steps:
