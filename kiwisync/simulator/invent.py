@@ -79,7 +79,7 @@ def kiwify_product(rng: random.Random, number: int, store_id: str, now: datetime
             {"id": code(rng), "custom_name": name, "status": "active", "is_sales_page": name is None}
             for name in ("checkout-principal", None)
         ],
-        "bumps": [_bump(rng, offered)] if offered and kind == "Curso" else [],
+        "bumps": [bump(rng, offered)] if offered and kind == "Curso" else [],
         "offers": [],
         "shipping_options": [],
         "event_settings": None,
@@ -109,7 +109,7 @@ def kiwify_product(rng: random.Random, number: int, store_id: str, now: datetime
     return product
 
 
-def _bump(rng: random.Random, offered: Payload) -> Payload:
+def bump(rng: random.Random, offered: Payload) -> Payload:
     return {
         "id": uuid(rng),
         "color": "#fff4d6",

@@ -169,7 +169,8 @@ def webhook(sale: Payload, store_id: str, event: str | None = None, subscription
         "card_type": sale["card_type"] or "",
         "card_last4digits": sale["card_last_digits"] or "",
         "boleto_URL": sale["boleto_url"],
-        "Product": {"product_id": sale["product"]["id"], "product_name": sale["product"]["name"]},
+        "Product": {"product_id": sale["product"]["id"], "product_name": sale["product"]["name"]}
+        | {f"product_{key}": sale["product"][key] for key in ("offer_id", "offer_name") if key in sale["product"]},
         "Customer": {
             "full_name": customer["name"],
             "CPF": customer["cpf"],

@@ -1,10 +1,16 @@
-"""This module invents the demo's seller, who has four accounts and a year of sales and subscribers."""
+"""This module invents the demo's seller, who has four accounts and a year of sales, subscribers and edits."""
 
 import threading
+from collections import deque
+from collections.abc import Iterator
+from copy import deepcopy
 from datetime import datetime, timedelta
+from itertools import chain
 
-from kiwisync.simulator import invent, orders
+from kiwisync.simulator import orders
 from kiwisync.simulator.chargefy import Chargefy
+from kiwisync.simulator.checkout import check_out, is_on_sale
+from kiwisync.simulator.edits import edit_catalogues
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.recurrente import Recurrente
 from kiwisync.simulator.selectwin import Selectwin
@@ -12,7 +18,11 @@ from kiwisync.simulator.server import Simulator
 from kiwisync.simulator.shoppers import keep_buying
 from kiwisync.simulator.store import EVERY_SCOPE
 from kiwisync.simulator.subscribers import Life, Readings
-from kiwisync.simulator.upstream import Payload
+from kiwisync.simulator.upstream import Payload, Upstream
+
+_POPULARITY = (8, 0, 6, 3, 5, 4, 0, 6, 2, 2)
+"""These are the products' weights in the one-time sales. The two clubs sell only subscriptions."""
+_CART_BUYERS = range(2500, 2520)
 
 
 class Story:
@@ -22,6 +32,8 @@ class Story:
         self.upstreams, self._closing = simulator.upstreams, simulator.closing
         self.deliveries: list[Payload] = []
         self.lives: list[Life] = []
+        self.catalogues: list[tuple[datetime, dict[Upstream, dict[str, Payload]]]] = []
+        """These are the times of past edits, each with the products of the edited accounts as they then stood."""
         self._random, self._now = self._kiwify.random, simulator.clock.now()
         self._products = self._kiwify.add_products(10)
         for other in (self._chargefy, self._recurrente, self._selectwin):
@@ -31,6 +43,21 @@ class Story:
             self._subscribe(buyer)
         self._fill_the_store()
 
+    def relive(self) -> Iterator[tuple[datetime, list[str]]]:
+        """Put the catalogues back as they were after each past edit, and yield its time and the edited platforms.
+
+        Today's catalogues return at the end.
+        """
+        today = {upstream: upstream.products for upstream in self.upstreams}
+        try:
+            for at, edited in self.catalogues:
+                for upstream, products in edited.items():
+                    upstream.products = products
+                yield at, [upstream.platform for upstream in edited]
+        finally:
+            for upstream, products in today.items():
+                upstream.products = products
+
     def move_on(self) -> str:
         """Change a few records in the simulated accounts, and return a description of the changes."""
         course = self._products[0]
@@ -39,8 +66,8 @@ class Story:
         del self._kiwify.products[self._products[-1]["id"]]
         next(iter(self._selectwin.products.values()))["variants"][0]["pricing"]["unitPrice"] += 500
         self._kiwify.set_status(self._old_sale, "refunded")
-        for _ in range(3):
-            self._kiwify.add_sale(product=course, status="paid")
+        for buyer in range(4000, 4003):
+            check_out(self._kiwify, course | {"bumps": []}, self._kiwify.clock.now(), buyer, "paid")
         return "two prices rise, an offer and a product go, an old sale is refunded and three come in"
 
     def keep_selling(self, webhook_url: str, token: str) -> None:
@@ -50,34 +77,43 @@ class Story:
         ).start()
 
     def _sell(self) -> None:
-        one_time = [product for product in self._products if product["price"]]
+        """Make the year's one-time sales and catalogue edits in the order of time, so that they agree."""
+        visits = deque(sorted([*self._visits(), *self._abandon_carts()]))
+        rounds = edit_catalogues(self.upstreams, self._now)
+        at, edited = next(rounds)
+        for until, edited_next in chain(rounds, [(self._now, ())]):
+            self.catalogues.append((at, {upstream: deepcopy(upstream.products) for upstream in edited}))
+            while visits and visits[0][0] < until:
+                self._buy(*visits.popleft())
+            at, edited = until, edited_next
+
+    def _visits(self) -> Iterator[tuple[datetime, int]]:
+        """Yield the time and the buyer of each order."""
         for back in range(366):
             day = self._now - timedelta(days=back)
             launch = {40: 3.5, 39: 2.6, 38: 1.7, 12: 2.2, 11: 1.5}.get(back, 1)
             demand = (10 - back / 60) * launch * (0.7 if day.weekday() >= 5 else 1) * self._random.uniform(0.7, 1.3)
-            for product in self._random.choices(one_time, range(len(one_time), 0, -1), k=round(demand)):
-                self._check_out(day - timedelta(hours=self._random.uniform(0.3, 21)), product, bump=one_time[-1])
-        self._old_sale = self._kiwify.add_sale(self._now - timedelta(days=200), one_time[0], status="paid")["id"]
-        for buyer in range(3000, 3020):
-            at = self._now - timedelta(days=self._random.uniform(0, 30))
-            self.deliveries.append(orders.abandoned_cart(self._random, one_time[0], self._kiwify.store_id, at, buyer))
-            if buyer % 4 == 0 and (back_at := at + timedelta(hours=20)) < self._now:
-                self._kiwify.add_sale(back_at, one_time[0], status="paid", buyer=buyer)
+            for _ in range(round(demand)):
+                yield day - timedelta(hours=self._random.uniform(0.3, 21)), self._random.randrange(_CART_BUYERS[0])
 
-    def _check_out(self, at: datetime, product: Payload, bump: Payload) -> None:
-        buyer = self._random.randrange(2500)
-        sale = self._kiwify.add_sale(at, product, buyer=buyer)
-        if sale["status"] in ("refunded", "chargedback") and sale["updated_at"] >= invent.iso(self._now):
-            # Its refund or chargeback would lie in the future, so it stays paid. Dating those today would make a spike.
-            sale = self._kiwify.sales.put(sale | {"status": "paid", "refunded_at": None})
-        if sale["tracking"]["utm_medium"] == "paid_social":
-            ad = self._random.choice(("video-depoimento", "video-depoimento", "carrossel", "reels-bastidores"))
-            sale = self._kiwify.sales.put(sale | {"tracking": sale["tracking"] | {"utm_content": ad}})
-        if sale["status"] == "paid" and product is not bump and self._random.random() < 0.12:
-            extra = self._kiwify.add_sale(at, bump, status="paid", buyer=buyer)
-            self._kiwify.sales.put(
-                extra | {"type": "bump", "parent_order_id": sale["id"], "tracking": sale["tracking"]}
-            )
+    def _abandon_carts(self) -> Iterator[tuple[datetime, int]]:
+        """Record the abandoned carts, and yield the time and the buyer of each that is recovered."""
+        for buyer in _CART_BUYERS:
+            at = self._now - timedelta(days=self._random.uniform(0, 30))
+            cart = orders.abandoned_cart(self._random, self._products[0], self._kiwify.store_id, at, buyer)
+            self.deliveries.append(cart)
+            if buyer % 4 == 0:
+                yield at + timedelta(hours=20), buyer
+
+    def _buy(self, at: datetime, buyer: int) -> None:
+        if buyer in _CART_BUYERS:
+            check_out(self._kiwify, self._products[0], at, buyer, "paid")
+            return
+        weights = [
+            weight * (product["id"] in self._kiwify.products and is_on_sale(product, at))
+            for product, weight in zip(self._products, _POPULARITY, strict=True)
+        ]
+        check_out(self._kiwify, self._random.choices(self._products, weights)[0], at, buyer)
 
     def _subscribe(self, buyer: int) -> None:
         club = self._random.choice([product for product in self._products if product["subscriptions"]])
@@ -94,11 +130,11 @@ class Story:
             store.add_payout(self._random.randrange(60, 120) * 10_000, now - timedelta(days=7 * week + 2))
         for product in self._products:
             for email in ("afiliada@example.org", "sem-vendas@example.org") if product["affiliate_enabled"] else ():
-                store.add_affiliate(product, email, now - timedelta(days=370))
-        events = {product["id"]: product for product in self._products if product["event_batches"]}
-        for sale in (ledger.get(key) for key, entry in ledger.entries.items() if entry.status == "paid"):
-            if event := events.get(sale["product"]["id"]):
-                ticket = store.add_participant(event, sale)
-                ticket["checkin_at"] = invent.iso(now) if self._random.random() < 0.8 else None
-            elif sale["product"]["id"] == self._products[0]["id"] and self._random.random() < 0.04:
+                created = datetime.fromisoformat(product["created_at"])
+                store.add_affiliate(product, email, max(created, now - timedelta(days=370)))
+        paid = (ledger.get(key) for key, entry in ledger.entries.items() if entry.status == "paid")
+        first, *others = (sale for sale in paid if sale["product"]["id"] == self._products[0]["id"])
+        self._old_sale = first["id"]
+        for sale in others:
+            if self._random.random() < 0.03:
                 store.add_plan(sale, 6, now)

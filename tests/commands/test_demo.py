@@ -15,7 +15,7 @@ def test_the_demo_ignores_real_settings_can_run_again_and_its_next_command_works
     assert {run["inserted"] + run["updated"] + run["deleted"] for run in steps[-1]["runs"]} == {0}
     result = cli("demo")
     assert (result.code, "status from paid to refunded" in result.out, Path("real.db").exists()) == (0, True, False)
-    assert result.out.split("before any webhook has come")[1].split("2. Load")[0].count("subscribers") == 6
+    assert result.out.split("before any webhook has come")[1].split("3. Load")[0].count("subscribers") == 6
     assert "selectwin" in cli(*shlex.split(result.out.splitlines()[-1])[1:]).out
     assert "Subscribers, active or late" in Path("kiwisync-demo.html").read_text(encoding="utf-8")
 

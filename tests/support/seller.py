@@ -1,28 +1,78 @@
 """The demo's seller on a fixed day, and what is true of them, worked out from the simulator without the product."""
 
+import sqlite3
 from collections import defaultdict
+from contextlib import closing
 from datetime import UTC, date, datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
 from kiwisync.simulator.story import Story
+from kiwisync.store.schema import metadata
+from tests.support import postgres
 
 NOW = datetime(2026, 3, 17, 22, tzinfo=UTC)
 ZONE = ZoneInfo("America/Sao_Paulo")
 RETURNS = {"refunded": "refund", "chargedback": "chargeback"}
+_BUILT = {}
+"""This holds a copy of the shop's database for each engine, because the syncs that fill it are slow."""
 
 
 def open_shop(*sites):
-    clock = sites[0].clock
-    clock.advance(seconds=(NOW - clock.now()).total_seconds())
-    for site in sites:
-        site.clock.now = lambda: NOW
+    """Give each new site the seller's accounts, and a database that has followed them for a year."""
+    clocks = [site.clock for site in sites]
+    _set(clocks, NOW)
     story = Story(sites[0].simulator)
     for site in sites:
         site.upstreams = {upstream.platform: upstream for upstream in story.upstreams}
         site.options = {name: {} for name in site.upstreams}
+        save, restore = (_save_sqlite, _restore_sqlite) if site.is_sqlite else (_save_postgresql, _restore_postgresql)
+        if site.is_sqlite in _BUILT:
+            restore(site, _BUILT[site.is_sqlite])
+            continue
+        for at, platforms in story.relive():
+            _set(clocks, at)
+            site.sync(accounts=platforms, only="products")
+        _set(clocks, NOW)
         site.sync()
         site.load(*story.deliveries)
+        _BUILT[site.is_sqlite] = save(site)
     return story
+
+
+def _set(clocks, moment):
+    for clock in clocks:
+        clock.now = lambda: moment
+
+
+def _save_sqlite(site):
+    with closing(sqlite3.connect(site.database.path)) as source, closing(sqlite3.connect(":memory:")) as copy:
+        source.backup(copy)
+        return copy.serialize()
+
+
+def _restore_sqlite(site, saved):
+    site.database.path.write_bytes(saved)
+
+
+def _save_postgresql(site):
+    saved = {}
+    with postgres.connect(site.url) as connection:
+        for table in metadata.sorted_tables:
+            with connection.cursor().copy(f"COPY {table.name} TO STDOUT") as copy:
+                saved[table.name] = b"".join(copy)
+        counters = "SELECT sequencename, last_value FROM pg_sequences WHERE last_value IS NOT NULL"
+        return saved, connection.execute(counters).fetchall()
+
+
+def _restore_postgresql(site, saved):
+    tables, counters = saved
+    with postgres.connect(site.url) as connection:
+        for name, rows in tables.items():
+            with connection.cursor().copy(f"COPY {name} FROM STDIN") as copy:
+                copy.write(rows)
+        for counter in counters:
+            connection.execute("SELECT setval(%s, %s)", counter)
+        connection.execute("ANALYZE")
 
 
 def instant(text):
