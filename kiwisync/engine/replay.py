@@ -83,7 +83,7 @@ def _map_payloads(run: Run, connection: sa.Connection, after: str | None, size: 
         if isinstance(item, Rejected):
             tell(f"The stored payload of {item.id} no longer maps: {item.reason}. Its rows stay as they are.")
     records = [item for item in mapped if isinstance(item, Record)]
-    writing.store(run, connection, records, "fill" if is_remap else "stored")
+    writing.store(run, connection, records, "fill" if is_remap else "stored", corrects=True)
     return max((row["record_id"] for row in rows), default=None)
 
 

@@ -22,12 +22,13 @@ def write(run: Run, mapped: Mapped, origin: str) -> None:
 
 
 def store(
-    run: Run, connection: sa.Connection, mapped: Mapped, origin: str, gone: Collection[str] = ()
+    run: Run, connection: sa.Connection, mapped: Mapped, origin: str, gone: Collection[str] = (), corrects: bool = False
 ) -> list[queue.Item]:
     """Store a batch in this transaction, and return the items that it queued for the subscriptions to be updated.
 
     `origin` is `api`, `file` or `webhook` for new payloads, `stored` for a replay, and `fill` for the remapping after
-    an upgrade. `gone` has the ids of products to mark as deleted.
+    an upgrade. `gone` has the ids of products to mark as deleted. `corrects` means that these payloads were stored
+    before, so a value that changes is corrected in the product's current version, and makes no new one.
     """
     records: Sequence[Record] = [item for item in mapped if isinstance(item, Record)]
     rejected = [item for item in mapped if isinstance(item, Rejected)]
@@ -50,7 +51,7 @@ def store(
         fresh = {(record.table, record.id): record for record in records}
         records = [record for key, record in fresh.items() if key not in run.preview.compared]
     revives = partial(_revives, origin)
-    plan = writer.plan(stored, records, run.map, now, run.context.zone, revives, origin == "fill", origin == "stored")
+    plan = writer.plan(stored, records, run.map, now, run.context.zone, revives, origin == "fill", corrects)
     run.counts.add(plan.diff)
     queued = []
     if run.job.dry_run:

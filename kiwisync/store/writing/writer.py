@@ -141,7 +141,7 @@ def plan(
     zone: tzinfo,
     revives: Callable[[Record], bool],
     is_remap: bool,
-    is_replay: bool,
+    corrects: bool,
 ) -> Plan:
     """Work out the changes that store these records, which must be among those that were passed to `ask`."""
     result = Plan(stored.account, Diff(now, is_remap))
@@ -159,7 +159,7 @@ def plan(
     remove(stored.gone_products, "products", result.diff)
     if "products" in stored.tables or stored.gone_ids:
         products = [record for record in result.merged if record.table == "products"]
-        before, corrects = stored.tables.get("products", {}), is_remap or is_replay
+        before = stored.tables.get("products", {})
         result.new_versions = versions.plan(stored.history, before, products, stored.gone_ids, result.diff, corrects)
     return result
 
