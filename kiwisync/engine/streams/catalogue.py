@@ -52,7 +52,9 @@ def sync_catalogue(run: Run, client: Client, options: Options) -> None:
         was_loaded = accounts.ask_catalogue_loaded(connection, run.name)
         left_open = versions.ask_left_open(connection, run.name)
         live, checks = inventory.live_products(connection, run.name), asked()
-    reader = _Reader(run, client, listing, live)
+    listed = {*listing.items, *listing.extra_products}
+    is_first_load = listing.complete and not was_loaded() and not run.job.dry_run
+    reader = _Reader(run, client, listing, live, listed - checks.keys() if is_first_load else None)
     listed_at = run.job.runtime.clock.now()
     had_problems = any(key.stream == "products" for key in still_open())
     if had_problems or listing.without_id or not listing.complete:
@@ -81,14 +83,12 @@ def sync_catalogue(run: Run, client: Client, options: Options) -> None:
 
     def conclude() -> None:
         """Delete the products that are proven gone, and report what is still open."""
-        if listing.complete and not run.job.dry_run:
-            listed = {*listing.items, *listing.extra_products}
-            if not was_loaded() and listed <= {*checks, *reader.answered}:
-                with run.transaction() as connection:
-                    accounts.change(connection, run.name, catalogue_loaded_at=run.job.runtime.clock.now())
-            if deleted_by_others := left_open() - listed:
-                with run.transaction() as connection:
-                    writing.store(run, connection, [], "api", deleted_by_others)
+        if reader.to_load == set():  # There was no batch to record it with.
+            with run.transaction() as connection:
+                _note_loaded(run, connection)
+        if listing.complete and not run.job.dry_run and (deleted_by_others := left_open() - listed):
+            with run.transaction() as connection:
+                writing.store(run, connection, [], "api", deleted_by_others)
         if listing.complete:
             unread = vanished - reader.answered
             earlier = {key for key in unread if key in checks and checks[key].list_digest == _GONE}
@@ -113,6 +113,10 @@ def sync_catalogue(run: Run, client: Client, options: Options) -> None:
         conclude()
         raise
     conclude()
+
+
+def _note_loaded(run: Run, connection: sa.Connection) -> None:
+    accounts.change(connection, run.name, catalogue_loaded_at=run.job.runtime.clock.now())
 
 
 def _removed_meanwhile(run: Run, client: Client, not_found: set[str]) -> set[str]:
@@ -156,8 +160,12 @@ def _read_ids(run: Run, client: Client, given: Sequence[str]) -> None:
 class _Reader:
     """This fetches products by id, writes them in batches, and remembers which were missing."""
 
-    def __init__(self, run: Run, client: Client, listing: Listing, live: dict[str, set[str]]) -> None:
+    def __init__(
+        self, run: Run, client: Client, listing: Listing, live: dict[str, set[str]], to_load: set[str] | None = None
+    ) -> None:
         self._run, self._client, self._listing, self._live = run, client, listing, live
+        self.to_load = to_load
+        """The account's first load ends once these products have been tried. It is None outside of that load."""
         self.digests = {product_id: jsontext.digest(item) for product_id, item in listing.items.items()}
         self.gone: set[str] = set()
         """These products were neither listed nor found by id."""
@@ -236,14 +244,19 @@ class _Reader:
                 mapped += result
                 read[product_id] = result[0]
 
+        left = None if self.to_load is None else self.to_load - checked.keys()
+
         def work(connection: sa.Connection) -> None:
             sound = {key: self.digests.get(key) for key, it in read.items() if not writing.is_unstorable(run, it)}
             writing.store(run, connection, mapped, "api")
             reporting.report(run, connection, failures)
             if not run.job.dry_run:
                 positions.save_checks(connection, run.name, checked | sound, run.job.runtime.clock.now())
+            if left == set():
+                _note_loaded(run, connection)
 
         isolation.transact(run, work)
+        self.to_load = left or None
         self.answered.update(checked)
 
 
