@@ -157,3 +157,20 @@
         )) FROM sync_accounts other WHERE other.account <> {{ sale }}.account
     ), 0) = 1)
 {%- endmacro %}
+
+{#- Tell whether an event's ticket sales are open now. `event` is the alias of a row of `event_settings`, or of none. -#}
+{% macro tickets_on_sale(event) -%}
+    (coalesce({{ event }}.sale_start_at <= {{ now() }}, TRUE)
+        AND coalesce(coalesce({{ event }}.sale_end_at, {{ event }}.end_date) > {{ now() }}, TRUE))
+{%- endmacro %}
+
+{#- Tell whether two values, or two lists of values, differ. A null differs from any value, but not from a null. -#}
+{% macro differs(one, other) -%}
+    ({{ one }}) {{ "IS DISTINCT FROM" if postgres else "IS NOT" }} ({{ other }})
+{%- endmacro %}
+
+{#- Tell whether two rows of a catalogue table or of its history are of the same item. -#}
+{% macro same_item(table, one, other) -%}
+    {{ one }}.account = {{ other }}.account AND {{ one }}.id = {{ other }}.id
+    {%- if table != "products" %} AND {{ one }}.product_id = {{ other }}.product_id{% endif %}
+{%- endmacro %}

@@ -1,14 +1,15 @@
--- One row per live price on any platform.
+-- One row per live price on any platform. An event with ticket batches has those in place of its base price.
 --
 -- account: The account's name in the settings.
 -- platform: `kiwify`, `chargefy`, `recurrente` or `selectwin`.
 -- product_id: The product's id on the platform.
 -- product_name: The product's name in the catalogue today.
 -- product_status: `active`, `inactive`, or the platform's own word.
--- kind: `base`, `offer` or `plan` on Kiwify; `price` or `variant` elsewhere.
--- price_id: The id of the offer, plan, price or variant. For a base price, the product's.
+-- kind: `base`, `offer`, `plan` or `batch` on Kiwify; `price` or `variant` elsewhere.
+-- price_id: The id of the offer, plan, batch, price or variant. For a base price, the product's.
 -- price_name: Its name. For a base price, the product's.
--- active: Whether both the product and the price are on sale. One that does not say counts as on sale.
+-- active: Whether both the product and the price are on sale. One that does not say counts as on sale. A batch is on
+--   sale while it has tickets left and the event's ticket sales are open.
 -- amount: The listed price. Null if it is tiered or not known.
 -- currency: ISO currency of the amounts.
 -- billing_interval: `day`, `week`, `month` or `year`. Null on one-time prices and unknown periods.
@@ -46,8 +47,16 @@ FROM (
     SELECT account, product_id, id, name, active, price_cents, currency, deleted_at, NULL, NULL, 'offer'
     FROM offers
     UNION ALL
+    SELECT b.account, b.product_id, b.id, b.name, coalesce(b.available_tickets > 0, TRUE) AND {{ tickets_on_sale("e") }},
+        b.price_cents, b.currency, b.deleted_at, NULL, NULL, 'batch'
+    FROM event_batches b
+    LEFT JOIN event_settings e ON e.account = b.account AND e.product_id = b.product_id AND e.deleted_at IS NULL
+    UNION ALL
     SELECT account, id, id, name, TRUE, price_cents, currency, deleted_at, NULL, NULL, 'base'
-    FROM products WHERE platform = 'kiwify' AND price_cents IS NOT NULL
+    FROM products WHERE platform = 'kiwify' AND price_cents IS NOT NULL AND NOT EXISTS (
+        SELECT 1 FROM event_batches b
+        WHERE b.account = products.account AND b.product_id = products.id AND b.deleted_at IS NULL
+    )
 ) AS c
 JOIN products p ON p.account = c.account AND p.id = c.product_id
 WHERE c.deleted_at IS NULL AND p.deleted_at IS NULL

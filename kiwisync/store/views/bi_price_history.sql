@@ -1,63 +1,39 @@
 -- One row per period in which a price stood still. The past periods of deleted prices and products are included.
+-- An event has no base price from when its first ticket batch came until its last one went.
 --
 -- account: The account's name in the settings.
 -- platform: `kiwify`, `chargefy`, `recurrente` or `selectwin`.
 -- product_id: The product's id on the platform.
 -- product_name: The product's name in the catalogue today.
--- kind: `base`, `offer` or `plan` on Kiwify; `price` or `variant` elsewhere.
--- price_id: The id of the offer, plan, price or variant. For a base price, the product's.
+-- kind: `base`, `offer`, `plan` or `batch` on Kiwify; `price` or `variant` elsewhere.
+-- price_id: The id of the offer, plan, batch, price or variant. For a base price, the product's.
 -- price_name: Its name today. For a base price, the product's.
 -- amount: The listed price during the period.
 -- currency: ISO currency of the price during the period.
 -- valid_from: When kiwisync first saw this price, which can be later than when it was set.
 -- valid_to: When kiwisync saw it changed or deleted. Null on the current period.
 
-{% set same_row -%}
-    h.account = c.account AND h.table_name = c.table_name AND h.record_id = c.product_id AND h.row_id = c.id
-{%- endset %}
-{% macro next_change(field) -%}
-    (SELECT min(h.id) FROM sync_changes h WHERE {{ same_row }} AND h.field = {{ field }} AND h.id > c.change_id)
-{%- endmacro %}
+{% import "_periods.sql" as periods -%}
+{% macro prices(table, kind, cents="price_cents") -%}
+    SELECT c.account, c.product_id, {{ kind }} AS kind, c.id, r.name, c.{{ cents }} AS cents, c.currency,
+        c.valid_from, c.valid_to
+    FROM ({{ periods.of(table, [cents, "currency"]) }}) AS c
+    JOIN {{ table }} r ON {{ same_item(table, "r", "c") }}
+    {%- if table == "products" %} WHERE r.platform = 'kiwify'{% endif %}
+{%- endmacro -%}
+{% set price_or_variant -%}
+    CASE WHEN EXISTS (SELECT 1 FROM variants v WHERE {{ same_item("variants", "v", "c") }})
+        THEN 'variant' ELSE 'price' END
+{%- endset -%}
 
-WITH priced AS (
-    SELECT 'products' AS table_name, 'base' AS kind, 'price_cents' AS field, account, id AS product_id, id,
-        name, price_cents AS cents, currency, first_seen_at, deleted_at
-    FROM products WHERE platform = 'kiwify'
-    UNION ALL
-    SELECT 'offers', 'offer', 'price_cents', account, product_id, id,
-        name, price_cents, currency, first_seen_at, deleted_at
-    FROM offers
-    UNION ALL
-    SELECT 'subscriptions', 'plan', 'price_cents', account, product_id, id,
-        name, price_cents, currency, first_seen_at, deleted_at
-    FROM subscriptions
-    UNION ALL
-    SELECT 'prices', CASE WHEN v.id IS NULL THEN 'price' ELSE 'variant' END, 'amount_cents', r.account, r.product_id,
-        r.id, r.name, r.amount_cents, r.currency, r.first_seen_at, r.deleted_at
-    FROM prices r LEFT JOIN variants v ON v.account = r.account AND v.product_id = r.product_id AND v.id = r.id
-),
--- A period starts when a price is first seen, and at each change.
-starts AS (
-    SELECT c.*, 0 AS change_id, c.first_seen_at AS valid_from FROM priced c
-    UNION ALL
-    SELECT c.*, max(h.id), h.changed_at
-    FROM priced c JOIN sync_changes h ON {{ same_row }} AND h.field IN (c.field, 'currency', 'deleted_at')
-    GROUP BY c.table_name, c.kind, c.field, c.account, c.product_id, c.id, c.name, c.cents, c.currency,
-        c.first_seen_at, c.deleted_at, h.changed_at
-),
--- A period's price is the old value of the next change, or else today's value.
-periods AS (
-    SELECT c.account, c.product_id, c.kind, c.id, c.name, c.valid_from,
-        lead(c.valid_from) OVER (
-            PARTITION BY c.account, c.table_name, c.product_id, c.id ORDER BY c.change_id
-        ) AS valid_to,
-        CASE WHEN price.id IS NULL THEN c.cents ELSE CAST(price.old_value AS BIGINT) END AS cents,
-        CASE WHEN unit.id IS NULL THEN c.currency ELSE unit.old_value END AS currency,
-        CASE WHEN gone.id IS NULL THEN c.deleted_at IS NULL ELSE gone.old_value IS NULL END AS live
-    FROM starts c
-    LEFT JOIN sync_changes price ON price.id = {{ next_change("c.field") }}
-    LEFT JOIN sync_changes unit ON unit.id = {{ next_change("'currency'") }}
-    LEFT JOIN sync_changes gone ON gone.id = {{ next_change("'deleted_at'") }}
+WITH base AS (
+    SELECT c.*, b.batches_from, b.batches_to
+    FROM ({{ prices("products", "'base'") }}) AS c
+    LEFT JOIN (
+        SELECT account, product_id, min(first_seen_at) AS batches_from,
+            CASE WHEN count(deleted_at) = count(*) THEN max(deleted_at) END AS batches_to
+        FROM event_batches GROUP BY account, product_id
+    ) AS b ON b.account = c.account AND b.product_id = c.product_id
 )
 SELECT
     p.account,
@@ -66,11 +42,27 @@ SELECT
     p.name AS product_name,
     CAST(c.kind AS TEXT) AS kind,
     c.id AS price_id,
-    c.name AS price_name,
+    CAST(c.name AS TEXT) AS price_name,
     {{ units("c.cents") }} AS amount,
     CAST(c.currency AS TEXT) AS currency,
-    c.valid_from,
+    CAST(c.valid_from AS {{ timestamp }}) AS valid_from,
     CAST(c.valid_to AS {{ timestamp }}) AS valid_to
-FROM periods c
+FROM (
+    {{ prices("offers", "'offer'") }}
+    UNION ALL
+    {{ prices("subscriptions", "'plan'") }}
+    UNION ALL
+    {{ prices("event_batches", "'batch'") }}
+    UNION ALL
+    {{ prices("prices", price_or_variant, "amount_cents") }}
+    UNION ALL
+    SELECT account, product_id, kind, id, name, cents, currency, valid_from,
+        CASE WHEN valid_to < batches_from THEN valid_to ELSE coalesce(batches_from, valid_to) END
+    FROM base WHERE batches_from IS NULL OR valid_from < batches_from
+    UNION ALL
+    SELECT account, product_id, kind, id, name, cents, currency,
+        CASE WHEN valid_from > batches_to THEN valid_from ELSE batches_to END, valid_to
+    FROM base WHERE batches_to IS NOT NULL AND (valid_to IS NULL OR valid_to > batches_to)
+) AS c
 JOIN products p ON p.account = c.account AND p.id = c.product_id
-WHERE c.live AND c.cents IS NOT NULL
+WHERE c.cents IS NOT NULL

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from kiwisync.model import statuses
-from kiwisync.model.records import MAPPERS_REVISION
+from kiwisync.model.records import MAPPERS_REVISION, WHOLE_RECORD
+from kiwisync.store.schema.history import HISTORIES
 
 if TYPE_CHECKING:
     import jinja2  # Most runs render nothing, so they are spared the time of this import.
@@ -20,9 +21,23 @@ def _sql_list(words: tuple[str, ...]) -> str:
     return "(" + ", ".join(f"'{word}'" for word in words) + ")"
 
 
+def _catalogue_columns() -> dict[str, dict[str, str]]:
+    """Return each catalogue table's own columns with their kinds, less those whose changes are not to be shown."""
+    return {
+        name: {
+            str(column.name): column.info["kind"]
+            for column in history.columns
+            if not (column.primary_key or column.name == "valid_to" or {"quiet", "personal"} & column.info.keys())
+        }
+        for name, history in HISTORIES.items()
+    }
+
+
 # Every template can use these names, as in `status IN {{ paid }}`.
 _CONSTANTS = {
     "mappers_revision": MAPPERS_REVISION,
+    "whole_record": WHOLE_RECORD,
+    "catalogue": _catalogue_columns(),
     "waiting": _sql_list(statuses.WAITING),
     "paid": _sql_list(statuses.PAID),
     "contested": _sql_list(statuses.CONTESTED),
@@ -57,8 +72,8 @@ def jinja_environment(dialect: str) -> "jinja2.Environment":
     import jinja2  # Most runs render nothing, so they are spared the time of this import.
 
     environment = jinja2.Environment(loader=jinja2.FileSystemLoader(FOLDER), undefined=jinja2.StrictUndefined)
-    environment.globals |= _CONSTANTS
-    macros = environment.get_template("_macros.sql").make_module({"postgres": dialect == "postgresql"})
+    environment.globals |= _CONSTANTS | {"postgres": dialect == "postgresql"}
+    macros = environment.get_template("_macros.sql").make_module()
     environment.globals |= {name: value for name, value in vars(macros).items() if not name.startswith("_")}
     return environment
 
