@@ -10,11 +10,12 @@ from zoneinfo import ZoneInfo
 import jinja2
 import sqlalchemy as sa
 
-from kiwisync.commands.status import read_status
+from kiwisync.commands.status import StreamStatus, read_status
 from kiwisync.durations import moment
 from kiwisync.errors import UsageError
 from kiwisync.files.output import draft_of
-from kiwisync.report import catalogue, recurring, sales, to_come
+from kiwisync.report import changes, products, recurring, sales, to_come
+from kiwisync.report.queries import rows
 from kiwisync.report.wording import Wording
 from kiwisync.settings.model import Settings
 from kiwisync.store.database import Database
@@ -72,8 +73,9 @@ def render(
         figures = _of_sales(connection, accounts, today, first, last) | {
             "recurring": recurring.mrr_by_month(connection, accounts, last or today),
             "to_come": to_come.by_account(connection, accounts, today),
-            "tickets": catalogue.tickets(connection, accounts),
-            "changes": catalogue.recent_changes(connection, accounts, words),
+            "catalogues": [_of_catalogue(connection, account, words) for account in accounts],
+            "sellers": [stream.account for stream in status.streams if stream.stream == "sales"],
+            "with_sales": _with_sales(connection, status.streams),
         }
     template = _environment(settings.language, zone).get_template("page.html")
     return template.render(figures, status=status, now=now, zone=zone, form=form, first=first, last=last)
@@ -88,10 +90,29 @@ def _of_sales(
 ) -> dict[str, Any]:
     periods = {account: sales.period_of(connection, account, today, first, last) for account in accounts}
     return {
-        "is_chosen": bool(first or last),
         "periods": periods,
         "sales": [part for name, period in periods.items() for part in sales.sections(connection, name, today, period)],
         "carts": {name: sales.carts(connection, name, period) for name, period in periods.items()},
+    }
+
+
+def _with_sales(connection: sa.Connection, streams: Sequence[StreamStatus]) -> list[str]:
+    """Return the accounts whose sales were read or imported. Only of these can the page say that nothing was sold."""
+    stored = "SELECT 1 AS found FROM sales WHERE account = :account LIMIT 1"
+    return [
+        stream.account
+        for stream in streams
+        if stream.stream == "sales" and (stream.last_success or rows(connection, stored, account=stream.account))
+    ]
+
+
+def _of_catalogue(connection: sa.Connection, account: str, words: Wording) -> dict[str, Any]:
+    return {
+        "account": account,
+        "problems": products.problems(connection, account),
+        "changes": changes.latest(connection, account, words),
+        "tickets": products.tickets(connection, account),
+        "products": products.listing(connection, account),
     }
 
 
@@ -108,8 +129,11 @@ def _environment(language: str, zone: tzinfo) -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.install_gettext_translations(words.translations, newstyle=True)  # type: ignore[attr-defined]
-    environment.globals |= {"language": words.tag, "chargeback_limit": sales.CHARGEBACK_LIMIT}
-    environment.filters |= {
-        name: getattr(words, name) for name in ("money", "count", "share", "day", "days", "month", "time")
+    environment.globals |= {
+        "language": words.tag,
+        "chargeback_limit": sales.CHARGEBACK_LIMIT,
+        "most_changes": changes.MOST,
     }
+    filters = ("money", "count", "share", "day", "days", "month", "time", "kind", "status", "every")
+    environment.filters |= {name: getattr(words, name) for name in filters}
     return environment

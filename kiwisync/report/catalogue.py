@@ -1,4 +1,4 @@
-"""This module reads the report's figures of the catalogue: tickets left, and recent changes."""
+"""This module reads the latest rows of `sync_changes`, which the demo prints."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,6 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from kiwisync.report.queries import Row, rows
 from kiwisync.report.wording import Wording
 from kiwisync.store.schema import metadata
 from kiwisync.store.schema.bookkeeping import changes
@@ -21,11 +20,6 @@ class RecentChange:
     account: str
     subject: str
     what: str
-
-
-def tickets(connection: sa.Connection, accounts: Sequence[str]) -> list[Row]:
-    sql = "SELECT * FROM bi_ticket_availability WHERE account IN :accounts ORDER BY product_name, batch_name LIMIT 40"
-    return rows(connection, sql, accounts=list(accounts))
 
 
 def recent_changes(

@@ -6,7 +6,7 @@ from datetime import date, datetime, tzinfo
 from decimal import Decimal
 from importlib.resources import files
 
-from babel import dates, numbers
+from babel import dates, numbers, units
 from babel.messages.mofile import write_mo
 from babel.messages.pofile import read_po
 
@@ -43,6 +43,34 @@ class Wording:
         if part is None or not whole:
             return "\N{EN DASH}"
         return numbers.format_percent(Decimal(part) / whole, pattern, self._locale)
+
+    def kind(self, kind: str) -> str:
+        """Return the seller's word for a kind of item in the catalogue."""
+        _ = self.gettext
+        return {
+            "base": _("Price"),
+            "price": _("Price"),
+            "offer": _("Offer"),
+            "plan": _("Plan"),
+            "batch": _("Batch"),
+            "variant": _("Variant"),
+            "link": "Link",
+            "bump": "Order bump",
+            "event": _("Event"),
+            "partner": _("Co-producer"),
+            "shipping": _("Shipping"),
+            "field": _("Checkout field"),
+        }.get(kind, kind)
+
+    def status(self, status: str) -> str:
+        _ = self.gettext
+        return {"active": _("active"), "inactive": _("inactive"), "pending": _("pending")}.get(status, status)
+
+    def every(self, interval: str | None, count: int | None) -> str:
+        """Return a billing period as it follows a price, such as "/ 3 months". A one-time price has none."""
+        if interval is None:
+            return ""
+        return f"/ {units.format_unit(count or 1, f'duration-{interval}', locale=self._locale).removeprefix('1 ')}"
 
     def day(self, day: date) -> str:
         return dates.format_date(day, "d MMM y" if self._locale == "en" else "short", self._locale)
