@@ -11,15 +11,8 @@ _PRODUCTS = """SELECT id, coalesce(name, id) AS name, coalesce(status, 'active')
 _PRICES = """SELECT product_id, kind, price_name, active, amount, currency, billing_interval, billing_interval_count
     FROM bi_catalog WHERE account = :account
     ORDER BY active DESC, kind <> 'base', kind, amount IS NULL, amount, price_id"""
-_LIVE = "account = :account AND deleted_at IS NULL"
-_LINKS = f"""SELECT * FROM (
-        SELECT product_id, custom_name AS name, coalesce(url, id) AS url, is_sales_page,
-            coalesce(status, 'active') = 'active' AS active
-        FROM links WHERE {_LIVE}
-        UNION ALL SELECT product_id, name, checkout_url, FALSE, coalesce(active, TRUE) FROM variants WHERE {_LIVE}
-        UNION ALL SELECT id, NULL, storefront_link, FALSE, TRUE FROM products WHERE {_LIVE}
-        UNION ALL SELECT id, NULL, sales_page, TRUE, TRUE FROM products WHERE {_LIVE}
-    ) AS found WHERE url <> '' ORDER BY active DESC, url"""
+_LINKS = """SELECT product_id, link_name AS name, url, kind, active FROM bi_checkout_links
+    WHERE account = :account AND url <> '' ORDER BY active DESC, kind, url"""
 _PROBLEMS = """SELECT * FROM bi_catalog_problems WHERE account = :account
     ORDER BY product_name, product_id, problem, item_id"""
 _TICKETS = """SELECT product_id, product_name, batch_name, available_tickets, max_tickets FROM bi_ticket_availability
