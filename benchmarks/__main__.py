@@ -5,7 +5,19 @@ import os
 import platform
 from functools import partial
 
-from benchmarks import baseline, distance, everyday, exports, live, loads, million, quota, subscriptions, webhooks
+from benchmarks import (
+    baseline,
+    catalogue,
+    distance,
+    everyday,
+    exports,
+    live,
+    loads,
+    million,
+    quota,
+    subscriptions,
+    webhooks,
+)
 from benchmarks.harness import Bench
 from tests.support import postgres
 
@@ -22,6 +34,7 @@ BENCHMARKS = {
     "quota": quota.one_account,
     "accounts": quota.many_accounts,
     "webhooks": webhooks.burst,
+    "catalogue": catalogue.views,
     "estimate": subscriptions.estimate,
     "million": partial(million.seller, engine="PostgreSQL"),
     "million-sqlite": partial(million.seller, engine="SQLite"),

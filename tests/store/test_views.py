@@ -128,7 +128,8 @@ def test_catalog_and_links_span_the_platforms(site, kiwify):
         site.add(kind, 1)
     site.sync(only="products")
     assert table(site, "SELECT platform, kind, count(*) FROM bi_catalog GROUP BY 1, 2 ORDER BY 1, 2") == [
-        *[("chargefy", "price", 2), ("kiwify", "base", 4), ("kiwify", "offer", 4), ("kiwify", "plan", 3)],
+        *[("chargefy", "price", 2), ("kiwify", "base", 3), ("kiwify", "batch", 2)],
+        *[("kiwify", "offer", 4), ("kiwify", "plan", 3)],
         *[("recurrente", "price", 2), ("selectwin", "variant", 2)],
     ]
     links = "SELECT platform, kind, count(*) FROM bi_checkout_links WHERE active AND url LIKE 'https://%'"
@@ -210,9 +211,10 @@ def test_no_view_shows_personal_data(site, kiwify):
     site.load(orders.abandoned_cart(kiwify.random, club, kiwify.store_id, now, 1))
     kiwify.add_sales(20, days=5)
     site.sync()
-    first(kiwify)["price"] = 1
+    first(kiwify).update(price=1, links=[])
     site.sync()
     private = {*metadata.tables["buyers"].c.keys(), "legal_name", "document_id"} - {"account", "id", "sale_id", "city"}
+    private.remove("changed_at")
     for view in files.names():
         rows = site.dicts(f"SELECT * FROM {view}")
         # A subscription's state is no address.

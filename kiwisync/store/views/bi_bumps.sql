@@ -23,14 +23,15 @@
     ) AS TEXT)
 {%- endmacro -%}
 
+-- PostgreSQL expects almost no row to have a given `kind`, and would then choose slow joins. Flags avoid that.
 WITH paid_sales AS (
-    SELECT account, kind, checkout_key, product_id, currency, net_amount, is_duplicate,
-        {{ month_of("paid_date") }} AS month
-    FROM bi_sales WHERE outcome = 'paid' AND kind IN ('purchase', 'bump') AND product_id IS NOT NULL
+    SELECT account, checkout_key, product_id, currency, net_amount, is_duplicate,
+        kind = 'purchase' AS is_purchase, kind = 'bump' AS is_bump, {{ month_of("paid_date") }} AS month
+    FROM bi_sales WHERE status IN {{ paid }} AND product_id IS NOT NULL
 ),
 months AS (
     SELECT account, product_id, currency, month, count(CASE WHEN NOT is_duplicate THEN 1 END) AS checkouts
-    FROM paid_sales WHERE kind = 'purchase' GROUP BY account, product_id, currency, month
+    FROM paid_sales WHERE is_purchase GROUP BY account, product_id, currency, month
 ),
 offered AS (
     SELECT b.account, b.product_id, b.link_product_id AS bump_product_id,
@@ -49,8 +50,8 @@ parts AS (
         CASE WHEN NOT s.is_duplicate THEN s.checkout_key END AS checkout_key, 1 AS sales,
         CASE WHEN b.currency = s.currency THEN b.net_amount END AS net_amount
     FROM paid_sales b
-    JOIN paid_sales s ON s.account = b.account AND s.checkout_key = b.checkout_key AND s.kind = 'purchase'
-    WHERE b.kind = 'bump'
+    JOIN paid_sales s ON s.account = b.account AND s.checkout_key = b.checkout_key AND s.is_purchase
+    WHERE b.is_bump
     UNION ALL
     SELECT o.account, o.product_id, o.bump_product_id, m.currency, m.month, NULL, 0, NULL
     FROM offered o
