@@ -20,7 +20,7 @@ from tests.support.truth import differences
 @pytest.mark.slow
 @pytest.mark.parametrize("page", guide.LANGUAGES)
 def test_the_guide(page, tmp_path):
-    assert guide.follow(page, tmp_path) == ["demo", "init", "sync", "verify", "sql", "report", "run", "status"]
+    assert guide.follow(page, tmp_path) == ["demo", "init", "sync", "verify", "sql", "sql", "report", "run", "status"]
 
 
 def shell(script, site):
