@@ -1,9 +1,8 @@
 """`kiwisync demo` runs a tour of the product against the built-in simulator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from datetime import UTC
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
@@ -101,13 +100,25 @@ def _show_mrr(settings: "Settings") -> None:
 
 
 def _show_detected(settings: "Settings") -> None:
-    from kiwisync.report.catalogue import recent_changes
-    from kiwisync.report.wording import Wording
-
     output.print_line()
-    output.print_line("   Detected, and kept in sync_changes:")
-    for change in reversed(_read(settings, partial(recent_changes, words=Wording("en", UTC), with_sales=True))):
-        output.print_line(f"   - {change.subject}: {change.what}", indent=5)
+    output.print_line("   The year's catalogue changes, from bi_catalog_changes:")
+    for row in _select(settings, "SELECT * FROM bi_catalog_changes ORDER BY changed_at, product_name, kind"):
+        item = "" if row["kind"] == "product" else f", {row['kind']} {row['item_name'] or ''}".rstrip()
+        what = f"{row['field']} from {row['old_value']} to {row['new_value']}" if row["field"] else row["action"]
+        output.print_line(f"   - {row['change_date']} {row['product_name']}{item}: {what}", indent=5)
+    output.print_line()
+    output.print_line("   What loses sales now, from bi_catalog_problems:")
+    for row in _select(settings, "SELECT * FROM bi_catalog_problems ORDER BY problem"):
+        output.print_line(f"   - {row['product_name']}: {row['problem']}", indent=5)
+    output.print_line()
+    output.print_line("   Changed sales, from sync_changes:")
+    for row in _select(settings, "SELECT * FROM sync_changes WHERE table_name = 'sales' AND field = 'status'"):
+        what = f"status from {row['old_value']} to {row['new_value']}"
+        output.print_line(f"   - Sale {row['record_id'][:8]}: {what}", indent=5)
+
+
+def _select(settings: "Settings", sql: str) -> "Sequence[sa.RowMapping]":
+    return _read(settings, lambda connection, _: connection.exec_driver_sql(sql).mappings().all())
 
 
 def _show_what_to_try(settings: "Settings") -> None:

@@ -20,7 +20,6 @@ from kiwisync.simulator import Simulator
 from kiwisync.simulator.story import Story
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import current_version, drop_everything
-from kiwisync.store.state import accounts
 from kiwisync.summary import Summary
 
 _URL, _SCHEMA = "sqlite:///kiwisync-demo.db", "kiwisync_demo"
@@ -119,6 +118,8 @@ def _start_afresh(settings: Settings) -> None:
         if current_version(database) is None:
             return
         with database.write() as connection:
-            if any(name != _PREFIX + row.platform for name, row in accounts.known(connection).items()):
+            # The database may be of an older release, so this reads only columns that every release has.
+            accounts = connection.exec_driver_sql("SELECT account, platform FROM sync_accounts").all()
+            if any(name != _PREFIX + platform for name, platform in accounts):
                 raise UsageError(f"{database.label} holds real accounts. Give the demo another --database-url.")
             drop_everything(connection)

@@ -1,5 +1,6 @@
 """`demo` works with no settings, and keeps away from real data."""
 
+import re
 import shlex
 from pathlib import Path
 
@@ -16,6 +17,11 @@ def test_the_demo_ignores_real_settings_can_run_again_and_its_next_command_works
     result = cli("demo")
     assert (result.code, "status from paid to refunded" in result.out, Path("real.db").exists()) == (0, True, False)
     assert result.out.split("before any webhook has come")[1].split("3. Load")[0].count("subscribers") == 6
+    assert re.findall(r": (\w+)\n", result.out.split("bi_catalog_problems:")[1].split("Changed")[0]) == [
+        "dead_bump",
+        "no_checkout",
+        "sold_out",
+    ]
     assert "selectwin" in cli(*shlex.split(result.out.splitlines()[-1])[1:]).out
     assert "Subscribers, active or late" in Path("kiwisync-demo.html").read_text(encoding="utf-8")
 

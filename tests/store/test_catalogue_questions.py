@@ -4,8 +4,6 @@ import math
 import re
 from datetime import timedelta
 
-import pytest
-
 from tests.support.guide import DOCS, blocks
 from tests.support.seller import NOW, Truth, day, grouped, instant, open_shop, reais
 from tests.support.truth import plain
@@ -35,6 +33,14 @@ def prices(story):
             yield product["name"], "variant", it["name"], cents and cents / 100, "BRL"
 
 
+def checkout_links(story):
+    kiwify, _, recurrente, selectwin = (upstream.products.values() for upstream in story.upstreams)
+    for product in (it for it in kiwify if it["name"] not in (BREAD, ESSAYS)):
+        yield product["name"], f"https://pay.kiwify.com.br/{product['links'][0]['id']}"
+    yield from ((it["name"], f"https://{it['storefront_link']}") for it in recurrente)
+    yield from ((product["name"], it["checkoutUrl"]) for product in selectwin for it in product["variants"])
+
+
 def periods(story, facts):
     """Yield each fact that `facts` finds in a Kiwify product, with the times between which it held."""
     since, kiwify = {}, story.upstreams[0]
@@ -50,13 +56,7 @@ def on_new_year(story):
     for at, edited in story.catalogues:
         if at.year < 2026:
             stood |= edited
-    kiwify, chargefy, recurrente, selectwin = (stood[upstream].values() for upstream in story.upstreams)
-    return [
-        *((it["name"], "active", it["price"], "BRL") for it in kiwify),
-        *((it["name"], "active", it["prices"][0]["unit_amount"], "BRL") for it in chargefy),
-        *((it["name"], "active", it["prices"][0]["amount_in_cents"], "GTQ") for it in recurrente),
-        *((it["name"], "active", it["variants"][0]["pricing"]["unitPrice"], "BRL") for it in selectwin),
-    ]
+    return [(upstream.platform, it["name"], "active") for upstream in stood for it in stood[upstream].values()]
 
 
 def bumps(products, truth):
@@ -82,11 +82,7 @@ def answers(story):
     offered = (it for it in truth.paid if "offer_id" in it["product"])
     return {
         "1": prices(story),
-        "2": [
-            (it["name"], f"https://pay.kiwify.com.br/{it['links'][0]['id']}")
-            for it in products.values()
-            if it["name"] not in (BREAD, ESSAYS)
-        ],
+        "2": checkout_links(story),
         "3": [("Curso Fotografia com Celular", "dead_bump"), (BREAD, "no_checkout"), (CROCHET, "sold_out")],
         "4": [
             ("2026-03-10", ESSAYS, "product", "changed", "status", "active", "inactive"),
@@ -96,7 +92,9 @@ def answers(story):
         ],
         "5": on_new_year(story),
         "6": periods(story, lambda p: [(p["name"], it["name"], it["price"] / 100) for it in p["offers"]]),
-        "7": periods(story, lambda p: [(p["id"], it["account_id"], it["percentage"]) for it in p["revenue_partners"]]),
+        "7": periods(
+            story, lambda p: [(p["name"], it["account_id"], it["percentage"]) for it in p["revenue_partners"]]
+        ),
         "8": [
             (*names, "BRL", len(own), reais(own))
             for names, own in grouped(offered, lambda it: (it["product"]["name"], it["product"]["offer_name"]))
@@ -107,16 +105,17 @@ def answers(story):
 
 
 def in_order(rows):
-    rows = [[plain(value) for value in row] for row in rows]
+    rows = [[round(it, 4) if isinstance(it, float) else it for it in map(plain, row)] for row in rows]
     return sorted(rows, key=lambda row: [(it is None, isinstance(it, str), it or 0) for it in row])
 
 
 def test_each_query_gives_the_true_answer(site):
     expected = answers(open_shop(site))
+    # The views go by the database's clock, by which the story's ticket sales have closed.
+    site.execute("UPDATE event_settings SET sale_end_at = NULL, start_date = NULL, end_date = NULL")
     assert expected.keys() == QUERIES.keys()
     for number, query in QUERIES.items():
-        rows = [pytest.approx(row, abs=0.00006) for row in in_order(expected[number])]
-        assert in_order(site.rows(query)) == rows != [], number
+        assert in_order(site.rows(query)) == in_order(expected[number]) != [], number
 
 
 def test_the_readmes_query_finds_the_five_changes_of_price(site):
