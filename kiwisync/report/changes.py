@@ -42,7 +42,7 @@ def _subject(row: Row, words: Wording) -> str:
     # A partner has only an account id for a name, and the page has no personal data.
     name = "" if row["kind"] == "partner" or row["item_name"] == row["product_name"] else row["item_name"] or ""
     kind = words.kind(row["kind"])
-    item = name if name.casefold().startswith(kind.casefold()) else f"{kind} {name}"
+    item = name if kind.casefold() in name.casefold().split() else f"{kind} {name}"
     return words.gettext("%(item)s, of %(product)s") % {"item": _short(item), "product": product}
 
 

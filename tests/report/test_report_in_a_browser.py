@@ -13,6 +13,7 @@ pytestmark = pytest.mark.system
 
 FAULTS = """() => {
   const faults = [], boxes = [], texts = document.createTreeWalker(document.body, NodeFilter.SHOW_TEXT);
+  document.querySelectorAll("details").forEach(folded => folded.open = true);
   if (document.documentElement.scrollWidth > innerWidth) faults.push("scrolls sideways");
   while (texts.nextNode()) {
     const node = texts.currentNode, range = new Range(), card = node.parentElement.closest(".card");
