@@ -10,6 +10,7 @@ from benchmarks.harness import ENGINES, row
 from kiwisync.simulator import Simulator
 from kiwisync.store.schema import metadata
 from kiwisync.store.schema.history import HISTORIES
+from tests.support import postgres
 
 PRODUCTS, DAYS, CHECKOUTS = 1000, 365, 5000
 EDITS = {
@@ -71,7 +72,11 @@ def backdate(site):
                 past["valid_from"] = sa.literal(days[max(day - every, 0)], history.c.valid_from.type)
                 connection.execute(history.update().where(*due).values(valid_from=days[day]))
                 connection.execute(history.insert().from_select(list(past), sa.select(*past.values()).where(*due)))
-    site.execute("ANALYZE")
+    if site.is_sqlite:
+        site.execute("ANALYZE")
+    else:
+        with postgres.connect(site.url) as connection:
+            connection.execute("VACUUM ANALYZE")  # Over a real year, autovacuum would have done this.
 
 
 def seconds(site, view):
