@@ -5,42 +5,28 @@ A product is deleted only if a complete listing lacks it and a request for its i
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from datetime import timedelta
 
-import sqlalchemy as sa
-
-from kiwisync import jsontext
 from kiwisync.clock import Stopped
-from kiwisync.engine import isolation, reporting, writing
-from kiwisync.engine.run import Mapped, Run
+from kiwisync.engine import reporting, writing
+from kiwisync.engine.run import Run
 from kiwisync.engine.streams import deletions
 from kiwisync.engine.streams.options import Options
-from kiwisync.errors import PlatformError, RefusedError, UnavailableError
+from kiwisync.engine.streams.product_reader import GONE, ProductReader, fetch_failure, note_loaded
 from kiwisync.http.client import Client
-from kiwisync.http.parallel import fetch_all
 from kiwisync.mapping.fields import id_of
 from kiwisync.mapping.values import identifier
 from kiwisync.model.problems import Problem
-from kiwisync.model.records import Document, Record, Rejected
+from kiwisync.model.records import Document, Rejected
 from kiwisync.platforms.paging import Listing
 from kiwisync.platforms.unmapped import describe_unmapped
 from kiwisync.store import inventory
 from kiwisync.store.state import accounts, positions, problems
 from kiwisync.store.writing import versions
 
-_BATCH = 200
 _WHOLE_CATALOGUE = "catalogue"
-# Each fetch saves a digest of the product's list item, or this word if the product was gone. A failed fetch saves
-# None, so that --max-age does not skip the product next time.
-_GONE = "gone"
 # New and changed products are fetched first, then those that have just left the list, then the longest unchecked.
 _CHANGED, _JUST_LEFT, _IN_TURN = range(3)
-
-
-@dataclass(frozen=True)
-class _Failed:
-    reason: str
 
 
 def sync_catalogue(run: Run, client: Client, options: Options) -> None:
@@ -54,7 +40,7 @@ def sync_catalogue(run: Run, client: Client, options: Options) -> None:
         live, checks = inventory.live_products(connection, run.name), asked()
     listed = {*listing.items, *listing.extra_products}
     is_first_load = listing.complete and not was_loaded() and not run.job.dry_run
-    reader = _Reader(run, client, listing, live, listed - checks.keys() if is_first_load else None)
+    reader = ProductReader(run, client, listing, live, listed - checks.keys() if is_first_load else None)
     listed_at = run.job.runtime.clock.now()
     had_problems = any(key.stream == "products" for key in still_open())
     if had_problems or listing.without_id or not listing.complete:
@@ -67,7 +53,7 @@ def sync_catalogue(run: Run, client: Client, options: Options) -> None:
         if product_id in listing.items:
             if check.list_digest not in (None, reader.digests[product_id]):
                 return _CHANGED, 0
-        elif check.list_digest not in (None, _GONE):
+        elif check.list_digest not in (None, GONE):
             return _JUST_LEFT, check.checked_at.timestamp()
         # A check that a wrong clock has put in the future must not wait behind all the others.
         return _IN_TURN, check.checked_at.timestamp() if check.checked_at <= listed_at else 0
@@ -85,13 +71,13 @@ def sync_catalogue(run: Run, client: Client, options: Options) -> None:
         """Delete the products that are proven gone, and report what is still open."""
         if reader.to_load == set():  # There was no batch to record it with.
             with run.transaction() as connection:
-                _note_loaded(run, connection)
+                note_loaded(run, connection)
         if listing.complete and not run.job.dry_run and (deleted_by_others := left_open() - listed):
             with run.transaction() as connection:
                 writing.store(run, connection, [], "api", deleted_by_others)
         if listing.complete:
             unread = vanished - reader.answered
-            earlier = {key for key in unread if key in checks and checks[key].list_digest == _GONE}
+            earlier = {key for key in unread if key in checks and checks[key].list_digest == GONE}
             if vanished or had_problems:
                 _delete(run, reader.gone & vanished, len(earlier), len(unread), len(live), allow_mass_delete)
             if kept := sorted(vanished & reader.answered - reader.gone - listing.extra_products.keys()):
@@ -115,10 +101,6 @@ def sync_catalogue(run: Run, client: Client, options: Options) -> None:
     conclude()
 
 
-def _note_loaded(run: Run, connection: sa.Connection) -> None:
-    accounts.change(connection, run.name, catalogue_loaded_at=run.job.runtime.clock.now())
-
-
 def _removed_meanwhile(run: Run, client: Client, not_found: set[str]) -> set[str]:
     """List the catalogue again, and return which of these products the seller deleted during the run.
 
@@ -128,12 +110,10 @@ def _removed_meanwhile(run: Run, client: Client, not_found: set[str]) -> set[str
     removed = not_found - again.items.keys() if again.complete else set()
     with run.transaction() as connection:
         reason = "it is listed, but not found by its id."
-        reporting.report(run, connection, [_unread(product_id, reason) for product_id in sorted(not_found - removed)])
+        reporting.report(
+            run, connection, [fetch_failure(product_id, reason) for product_id in sorted(not_found - removed)]
+        )
     return removed
-
-
-def _unread(product_id: str, reason: str) -> Problem:
-    return Problem("products", product_id, "fetch_failed", f"Could not read {product_id}: {reason}")
 
 
 def backfill_ids(run: Run, client: Client, given: Sequence[str]) -> None:
@@ -149,115 +129,12 @@ def _read_ids(run: Run, client: Client, given: Sequence[str]) -> None:
     run.save_identity()
     located = run.platform.catalogue.locate(client, list(dict.fromkeys(map(identifier, given))))
     with run.job.database.read() as connection:
-        reader = _Reader(run, client, located, inventory.live_products(connection, run.name))
+        reader = ProductReader(run, client, located, inventory.live_products(connection, run.name))
     reader.read(list(located.extra_products))
     present = located.extra_products.keys() - reader.gone - reader.not_found
     found = {key for product_id in present for key in (product_id, *located.extra_products[product_id])}
     if unknown := [item for item in given if identifier(item) not in found]:
         run.messages.flag(f"Not found in the account {run.name}: {', '.join(unknown)}. Check the ids and the account.")
-
-
-class _Reader:
-    """This fetches products by id, writes them in batches, and remembers which were missing."""
-
-    def __init__(
-        self, run: Run, client: Client, listing: Listing, live: dict[str, set[str]], to_load: set[str] | None = None
-    ) -> None:
-        self._run, self._client, self._listing, self._live = run, client, listing, live
-        self.to_load = to_load
-        """The account's first load ends once these products have been tried. It is None outside of that load."""
-        self.digests = {product_id: jsontext.digest(item) for product_id, item in listing.items.items()}
-        self.gone: set[str] = set()
-        """These products were neither listed nor found by id."""
-        self.not_found: set[str] = set()
-        """These products were listed, but not found by id."""
-        self.answered: set[str] = set()
-        self._last_fetched: str | None = None
-        self._queue: Sequence[str] = ()
-
-    def read(self, ids: Sequence[str]) -> None:
-        self._queue = ids
-        self._run.progress(0, len(ids))
-        with fetch_all(self._client, self._fetch, ids, _BATCH) as batches:
-            for batch in batches:
-                self._write(batch)
-                self._run.progress(len(self.answered), len(ids))
-
-    def _document(self, client: Client, product_id: str) -> Document | None:
-        listed = self._listing.items.get(product_id)
-        price_ids = {*self._live.get(product_id, ()), *self._listing.extra_products.get(product_id, ())}
-        return self._run.platform.catalogue.fetch(client, product_id, listed, price_ids)
-
-    def _fetch(self, product_id: str) -> Mapped | _Failed | None:
-        """Return a product's records, the reason why it could not be fetched, or None if the API does not have it."""
-        self._client.halt.check()
-        try:
-            document = self._document(self._client, product_id)
-        except RefusedError as error:
-            return _Failed(str(error))
-        except UnavailableError as error:
-            self._require_api_up(product_id, error)
-            return _Failed(str(error))
-        if document is None:
-            return None
-        self._last_fetched = product_id
-        if id_of(document.payload) != product_id:
-            return [Rejected(product_id, "the reply does not carry the id that was asked for", document)]
-        return self._run.map(document)
-
-    def _require_api_up(self, failing: str, error: UnavailableError) -> None:
-        """Raise PlatformError if other requests fail too. If they work, the fault lies with this one product."""
-        client = self._client.impatient()
-        others = [item for item in (self._last_fetched, *reversed(self._queue[-3:])) if item and item != failing]
-        try:
-            self._run.platform.catalogue.ping(client)
-            if len(self._queue) <= 3:
-                return
-            for other in others:
-                try:
-                    self._document(client, other)
-                except UnavailableError:
-                    continue
-                except RefusedError:
-                    pass
-                return
-        except UnavailableError:
-            pass
-        raise PlatformError(f"The API is down. {error}")
-
-    def _write(self, batch: list[tuple[str, Mapped | _Failed | None]]) -> None:
-        run = self._run
-        mapped: list[Record | Rejected] = []
-        failures: list[Problem] = []
-        read: dict[str, Record | Rejected] = {}
-        checked: dict[str, str | None] = {}
-        for product_id, result in batch:
-            checked[product_id] = _GONE if result is None else None
-            if result is None and product_id in self._listing.items:
-                checked[product_id] = None
-                self.not_found.add(product_id)
-            elif result is None:
-                self.gone.add(product_id)
-            elif isinstance(result, _Failed):
-                failures.append(_unread(product_id, result.reason))
-            else:
-                mapped += result
-                read[product_id] = result[0]
-
-        left = None if self.to_load is None else self.to_load - checked.keys()
-
-        def work(connection: sa.Connection) -> None:
-            sound = {key: self.digests.get(key) for key, it in read.items() if not writing.is_unstorable(run, it)}
-            writing.store(run, connection, mapped, "api")
-            reporting.report(run, connection, failures)
-            if not run.job.dry_run:
-                positions.save_checks(connection, run.name, checked | sound, run.job.runtime.clock.now())
-            if left == set():
-                _note_loaded(run, connection)
-
-        isolation.transact(run, work)
-        self.to_load = left or None
-        self.answered.update(checked)
 
 
 def _note_listing(run: Run, listing: Listing, live: Iterable[str]) -> None:
