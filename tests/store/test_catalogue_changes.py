@@ -89,6 +89,13 @@ def test_a_variant_and_its_price_are_one_item(site):
     ]
 
 
+def test_an_account_fed_by_imports_has_additions_after_its_first_day(site):
+    for name, hours in [("First file", 1), ("Second file", 48), ("Later", 0)]:
+        site.load({"id": name.replace(" ", "-"), "name": name, "offers": []})
+        site.clock.advance(hours=hours)
+    assert site.rows("SELECT item_name, action FROM bi_catalog_changes") == [("Later", "added")]
+
+
 def test_a_new_column_shows_with_no_change_to_the_view(lite, monkeypatch):
     for name in ("A", "B"):
         lite.load({"id": "p", "offers": [{"id": "o", "name": name}]})

@@ -120,7 +120,7 @@
 {% macro comings_and_goings(table) -%}
     SELECT m.*, NULL, NULL, NULL, NULL, NULL FROM (
         SELECT {{ keys(table, "r") }}, r.first_seen_at AS changed_at, 'added' AS action
-        FROM {{ table }} r JOIN sync_accounts a ON a.account = r.account AND r.first_seen_at > a.catalogue_loaded_at
+        FROM {{ table }} r JOIN first_loads l ON l.account = r.account AND r.first_seen_at > l.ended_at
         UNION ALL
         SELECT {{ keys(table, "o") }},
             CASE x.action WHEN 'removed' THEN o.valid_to ELSE (

@@ -20,6 +20,13 @@
 -- old_currency: ISO currency of `old_value`, if that is money.
 
 {% import "_changes.sql" as changes -%}
+-- No file proves that it holds the whole catalogue, so the first load of an account never synced is its first 24 hours.
+WITH first_loads AS (
+    SELECT a.account, coalesce(a.catalogue_loaded_at, CASE WHEN NOT EXISTS (
+        SELECT 1 FROM sync_runs r WHERE r.account = a.account AND r.stream = 'products' AND r.command = 'sync'
+    ) THEN (SELECT {{ days_later("min(p.first_seen_at)", 1) }} FROM products p WHERE p.account = a.account) END) AS ended_at
+    FROM sync_accounts a
+)
 SELECT
     a.account,
     CAST(c.changed_at AS {{ timestamp }}) AS changed_at,
