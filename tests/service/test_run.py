@@ -131,7 +131,10 @@ def test_its_threads_connections_and_run_log_stay_level_over_a_month(hosted):
             live.pass_time(20)
             ours = [it for it in threading.enumerate() if "process_request" not in it.name]
             levels.append((len(ours), hosted.count("sync_runs")))
-        assert (hosted.count("sales"), len(set(levels[2:])), hosted.one(sessions) <= 8) == (30, 1, True)
+        assert hosted.count("sales") == 30
+        assert len({threads for threads, _ in levels[2:]}) == 1
+        assert len({runs for _, runs in levels[11:]}) == 1  # The log keeps ten days of catalogue syncs.
+        assert hosted.one(sessions) <= 8
 
 
 @pytest.mark.databases("both")

@@ -3,10 +3,13 @@
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
+import pytest
+
 from kiwisync.simulator.chargefy import Chargefy
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.recurrente import Recurrente
 from kiwisync.simulator.selectwin import Selectwin
+from kiwisync.store.state.run_log import prune_idle_syncs
 from tests.support.truth import plain
 
 PAST, FUTURE = "2020-01-01T00:00:00Z", "2090-01-01T00:00:00Z"
@@ -164,5 +167,22 @@ def test_the_pace_of_ticket_sales(site):
     pace = pace_after(1, sold=31)
     today = site.clock.now().astimezone(ZoneInfo("America/Sao_Paulo")).date()
     assert pace == (21, str(today + timedelta(days=23)))  # 69 are left, and 3 go a day
+    for days, expected in [(24, pace), (22, (21, None))]:
+        event["event_settings"] = {"sale_end_at": (site.clock.now() + timedelta(days=days)).isoformat()}
+        assert pace_after(0, sold=31) == expected
     assert pace_after(8, sold=31) == (0, None)
     assert pace_after(30, sold=90) == (None, None)  # Nothing tells in which of the 30 days they were sold.
+
+
+@pytest.mark.parametrize(("idle_days", "expected"), [([], None), ([12, 1], 30)])
+def test_the_pace_under_run_tells_a_quiet_time_from_an_outage(site, idle_days, expected):
+    (event,) = site.add(Kiwify, 1).products.values()
+    for days, sold in [(0, 10), *((it, 10) for it in idle_days), (16 - sum(idle_days), 40), (1, 40)]:
+        site.clock.advance(days=days)
+        event["event_batches"] = [batch("b", sold=sold)]
+        site.sync(only="products")
+    site.execute("UPDATE sync_runs SET alive_at = started_at")
+    account = site.one("SELECT account FROM sync_accounts")
+    with site.database.write() as connection:
+        prune_idle_syncs(connection, account, "products")
+    assert site.one("SELECT sold_last_7_days FROM bi_ticket_availability") == expected

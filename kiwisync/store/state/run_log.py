@@ -48,12 +48,18 @@ def touch(connection: sa.Connection, ids: Collection[int], now: datetime, **valu
 def prune_idle_syncs(connection: sa.Connection, account: str, stream: str) -> None:
     """Delete the stream's syncs by `kiwisync run` that wrote nothing, except the last of each outcome.
 
-    That command syncs a stream hundreds of times a day, which would flood the log.
+    That command syncs a stream hundreds of times a day, which would flood the log. For products, one from each of the
+    last ten days stays too, because the pace of ticket sales must tell a quiet week from a week without syncs.
     """
     own = (runs.c.account == account) & (runs.c.stream == stream) & (runs.c.command == "sync")
     last = sa.select(sa.func.max(runs.c.id)).where(own).group_by(runs.c.outcome)
+    spare = own & runs.c.alive_at.is_not(None) & runs.c.id.not_in(last)
+    if stream == "products":
+        daily = sa.select(sa.func.max(runs.c.id)).where(own, runs.c.outcome.in_(("ok", "attention")))
+        daily = daily.group_by(sa.func.date(runs.c.started_at)).order_by(sa.func.max(runs.c.id).desc())
+        spare &= runs.c.id.not_in(daily.limit(10))
     is_idle = sa.func.coalesce(runs.c.rows_inserted + runs.c.rows_updated + runs.c.rows_deleted, 0) == 0
-    bulk.later(connection, runs.delete().where(own, runs.c.alive_at.is_not(None), is_idle, runs.c.id.not_in(last)))
+    bulk.later(connection, runs.delete().where(spare, is_idle))
 
 
 def has_scheduled_sync(connection: sa.Connection, account: str) -> bool:

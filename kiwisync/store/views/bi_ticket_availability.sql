@@ -18,11 +18,13 @@
 -- sold_last_7_days: How much `sold_tickets` rose in the 7 days up to the last read of the catalogue. Null until the
 --   batch's history is that long, and if a pause in syncing hides which tickets were sold in those days.
 -- sells_out_on: The day on which the last ticket goes at that pace. Null if the pace is not known, none is selling,
---   none is left, or that day is over ten years away.
+--   none is left, ticket sales close before that day, or it is over ten years away.
 
 {% set week_ago = days_later("c.read_at", -7) -%}
 {% set day_before = days_later("c.read_at", -8) -%}
 {% set days_left = "(c.available_tickets * 7 + c.sold_lately - 1) / nullif(c.sold_lately, 0)" -%}
+{% set closes = "coalesce(e.sale_end_at, e.end_date)" -%}
+{% set last_day = add_days(day_of("c.read_at", "a"), days_left) -%}
 
 WITH last_reads AS (
     SELECT account, max(finished_at) AS finished_at FROM sync_runs
@@ -37,13 +39,11 @@ paced AS (
     FROM batches c
     LEFT JOIN event_batches_history h ON {{ same_item("event_batches", "h", "c") }}
         AND h.valid_from <= {{ week_ago }} AND (h.valid_to IS NULL OR h.valid_to > {{ week_ago }})
-        -- The old count must still have held about a week ago. `kiwisync run` keeps no record of its idle passes, so
-        -- any pass of it is taken to show that the catalogue was being watched.
+        -- The old count must still have held about a week ago.
         AND (h.valid_to IS NULL OR h.valid_from >= {{ day_before }} OR EXISTS (
             SELECT 1 FROM sync_runs r
             WHERE r.account = c.account AND r.stream = 'products' AND r.outcome IN ('ok', 'attention')
-                AND r.started_at BETWEEN {{ day_before }} AND h.valid_to
-                AND (r.finished_at < h.valid_to OR r.alive_at IS NOT NULL)
+                AND r.started_at >= {{ day_before }} AND r.finished_at < h.valid_to
         ))
 )
 SELECT
@@ -64,7 +64,8 @@ SELECT
     e.sale_end_at,
     CAST(c.sold_lately AS BIGINT) AS sold_last_7_days,
     CAST(CASE WHEN c.sold_lately > 0 AND c.available_tickets > 0 AND {{ days_left }} <= 3653
-        THEN {{ add_days(day_of("c.read_at", "a"), days_left) }} END AS {{ date }}) AS sells_out_on
+        THEN CASE WHEN {{ closes }} IS NULL OR {{ last_day }} <= {{ day_of(closes, "a") }}
+            THEN {{ last_day }} END END AS {{ date }}) AS sells_out_on
 FROM paced c
 JOIN sync_accounts a ON a.account = c.account
 JOIN products p ON p.account = c.account AND p.id = c.product_id
