@@ -68,7 +68,7 @@ def check_depth(raw: bytes) -> None:
     # Brackets that a truncated document left open are closed. Each pass then removes the innermost pairs.
     brackets += b"]" * (brackets.count(b"[") - brackets.count(b"]"))
     for _ in range(MAX_DEPTH):
-        if b"[]" not in brackets:
+        if b"[]" not in brackets or b"[" * (MAX_DEPTH + 1) in brackets:
             break
         brackets = brackets.replace(b"[]", b"")
     if b"[]" in brackets or b"[" * MAX_DEPTH in brackets:

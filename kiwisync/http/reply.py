@@ -68,12 +68,15 @@ def read_reply(response: httpx.Response, seconds: float) -> Reply:
     inflate = zlib.decompressobj(zlib.MAX_WBITS | 32) if packed else None
     chunks, room = [], jsontext.MAX_BYTES
     for chunk in response.iter_raw():
-        try:
-            chunks.append(inflate.decompress(chunk, room + 1) if inflate else chunk)
-        except zlib.error:
-            raise httpx.DecodingError("the compressed body is damaged") from None
-        room -= len(chunks[-1])
-        if room < len(inflate.unused_data if inflate else b""):
+        if inflate and inflate.eof:  # zlib would copy all that follows the body's end again for each chunk.
+            room -= len(chunk)
+        else:
+            try:
+                chunks.append(inflate.decompress(chunk, room + 1) if inflate else chunk)
+            except zlib.error:
+                raise httpx.DecodingError("the compressed body is damaged") from None
+            room -= len(chunks[-1])
+        if room < 0:
             raise jsontext.LimitError("it is larger than 32 MiB")
         if time.monotonic() > deadline:
             raise httpx.ReadTimeout(f"the body took more than {seconds:g} s")
