@@ -51,9 +51,10 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _compile_each_statement_once():
+def _compile_each_statement_and_view_once():
     with pytest.MonkeyPatch.context() as patch:
         databases.share_compiled_statements(patch)
+        databases.share_rendered_views(patch)
         yield
 
 

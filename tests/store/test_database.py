@@ -196,9 +196,10 @@ def test_a_failure_in_the_middle_of_a_write_leaves_no_part_of_it(site, kiwify):
 
 
 def test_one_batch_may_hold_more_values_than_a_statement_has_parameters(site):
-    product = {"id": "p", "name": "P", "offers": [{"id": str(n), "name": "a", "price": n} for n in range(23_000)]}
-    assert site.load(product).inserted == 23_001
-    assert site.load(product | {"offers": []}).deleted == 23_000
+    """An offer has eight columns, and PostgreSQL takes 65,535 parameters."""
+    product = {"id": "p", "name": "P", "offers": [{"id": str(n), "name": "a", "price": n} for n in range(8_200)]}
+    assert site.load(product).inserted == 8_201
+    assert site.load(product | {"offers": []}).deleted == 8_200
 
 
 def test_awkward_text_and_json_come_back_as_they_went_in(site):

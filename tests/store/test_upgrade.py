@@ -76,6 +76,8 @@ def test_the_released_views_give_the_same_rows_with_the_same_types(old):
     views = [name for name in names if name.startswith(("bi_", "subscription_", "my_")) and name not in corrected]
     # The release summed an unknown amount as 0, which is corrected.
     old.execute("UPDATE sales SET deleted_at = changed_at WHERE net_amount_cents IS NULL")
+    # An event is now listed at the prices of its batches, and no longer at its base price.
+    old.execute("DELETE FROM event_batches")
     released = rows()
     migrate(old.database)
     if old.is_sqlite:  # a whole percentage was an integer there

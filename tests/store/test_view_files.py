@@ -127,12 +127,12 @@ def test_an_older_kiwisync_leaves_newer_views_alone(site, write, monkeypatch):
 
 
 def test_migrating_by_hand_brings_back_a_dropped_view(site, cli, monkeypatch):
-    site.execute("DROP VIEW bi_catalog")
-    assert (cli(site, "migrate").code, site.count("bi_catalog")) == (0, 0)
-    site.execute("DROP VIEW bi_catalog")
+    site.execute("DROP VIEW bi_payouts")
+    assert (cli(site, "migrate").code, site.count("bi_payouts")) == (0, 0)
+    site.execute("DROP VIEW bi_payouts")
     monkeypatch.setenv("KIWISYNC_DATABASE_URL", site.url)
     subprocess.run([sys.executable, "-m", "alembic", "-c", ROOT / "alembic.ini", "upgrade", "head"], check=True)
-    assert site.count("bi_catalog") == 0
+    assert site.count("bi_payouts") == 0
 
 
 def test_reading_commands_say_that_the_views_are_older(lite, write, cli):

@@ -1,8 +1,11 @@
 """Which database a test runs on, and the compiled statements that the tests share."""
 
+import functools
 import zlib
 
 import sqlalchemy as sa
+
+from kiwisync.store.views import files
 
 ENGINES = ("sqlite", "postgresql")
 
@@ -35,6 +38,13 @@ class _CompiledStatements:
     def _by_kind(key):
         dialect, *statement = key
         return (type(dialect), dialect.server_version_info, *statement)
+
+
+def share_rendered_views(patch):
+    """Every migration renders all the views, which takes longer than the migration itself."""
+    render = files.render
+    cached = functools.cache(lambda dialect, digest: render(dialect))
+    patch.setattr(files, "render", lambda dialect: cached(dialect, files.digest()))
 
 
 def share_compiled_statements(patch):
