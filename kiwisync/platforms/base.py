@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from decimal import Decimal
 from typing import Any
 
 from kiwisync.http.auth import Auth
@@ -95,6 +96,10 @@ class Platform:
     """For `check`, this says what else the key shows of the account."""
     unmapped: Callable[[Document], set[str]] | None = None
     """For `check`, this returns the fields of a product that have no column."""
+    chargeback_limit: Decimal | None = None
+    """This is the highest chargeback rate that the platform allows a seller, if it publishes one."""
+    resend_menu: str | None = None
+    """For the report, this is the path through the dashboard's menus to where webhooks are resent."""
 
     @property
     def stream_names(self) -> tuple[str, ...]:

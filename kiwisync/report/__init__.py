@@ -14,12 +14,13 @@ from kiwisync.commands.status import StreamStatus, read_status
 from kiwisync.durations import moment
 from kiwisync.errors import UsageError
 from kiwisync.files.output import draft_of
+from kiwisync.platforms import PLATFORMS
 from kiwisync.report import changes, products, recurring, sales, to_come
 from kiwisync.report.queries import rows
 from kiwisync.report.wording import Wording
 from kiwisync.settings.model import Settings
 from kiwisync.store.database import Database
-from kiwisync.store.state.accounts import business_zone
+from kiwisync.store.state.accounts import business_zone, known
 
 
 class Form(NamedTuple):
@@ -60,6 +61,8 @@ def render(
     status = read_status(database, settings, names, timedelta(days=1), now, for_report=True)
     with database.read() as connection:
         zone = ZoneInfo(business_zone(connection, settings.timezone))
+        platforms = {name: row.platform for name, row in known(connection).items()}
+    platforms = {account.name: account.platform for account in settings.accounts} | platforms
     dashes = "" if form else "--"
     words, today = Wording(settings.language, zone), now.astimezone(zone).date()
     first, last = _day(since, zone, f"{dashes}since"), _day(until, zone, f"{dashes}until")
@@ -70,7 +73,8 @@ def render(
         )
     accounts = list(dict.fromkeys(stream.account for stream in status.streams))
     with database.read(snapshot=True) as connection:
-        figures = _of_sales(connection, accounts, today, first, last) | {
+        figures = _of_sales(connection, accounts, now.astimezone(zone), first, last) | {
+            "platforms": {account: PLATFORMS[platforms[account]] for account in accounts},
             "recurring": recurring.mrr_by_month(connection, accounts, last or today),
             "to_come": to_come.by_account(connection, accounts, today),
             "catalogues": [_of_catalogue(connection, account, words) for account in accounts],
@@ -86,12 +90,14 @@ def _day(text: str | None, zone: tzinfo, name: str) -> date | None:
 
 
 def _of_sales(
-    connection: sa.Connection, accounts: Sequence[str], today: date, first: date | None, last: date | None
+    connection: sa.Connection, accounts: Sequence[str], now: datetime, first: date | None, last: date | None
 ) -> dict[str, Any]:
-    periods = {account: sales.period_of(connection, account, today, first, last) for account in accounts}
+    periods = {account: sales.period_of(connection, account, now.date(), first, last) for account in accounts}
+    sections = {account: sales.sections(connection, account, now, period) for account, period in periods.items()}
     return {
         "periods": periods,
-        "sales": [part for name, period in periods.items() for part in sales.sections(connection, name, today, period)],
+        "sales": [part for parts in sections.values() for part in parts],
+        "chargeback_counts": {account: sales.chargeback_counts(parts) for account, parts in sections.items()},
         "carts": {name: sales.carts(connection, name, period) for name, period in periods.items()},
     }
 
@@ -131,7 +137,6 @@ def _environment(language: str, zone: tzinfo) -> jinja2.Environment:
     environment.install_gettext_translations(words.translations, newstyle=True)  # type: ignore[attr-defined]
     environment.globals |= {
         "language": words.tag,
-        "chargeback_limit": sales.CHARGEBACK_LIMIT,
         "most_changes": changes.MOST,
     }
     filters = ("money", "count", "share", "day", "days", "month", "time", "kind", "status", "every")

@@ -1,52 +1,73 @@
 """This module reads the report's figures of sales. They follow the same rules as the views that BI tools read."""
 
 from dataclasses import dataclass
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
 from decimal import Decimal
 from functools import partial
 from typing import NamedTuple
 
 import sqlalchemy as sa
 
+from kiwisync.report.headlines import Headline, comparisons, headline, read_last_days
 from kiwisync.report.queries import DateRange, Row, rows, total
 from kiwisync.report.shares import read_shares
 
-CHARGEBACK_LIMIT = Decimal("0.015")
 _DAY = timedelta(days=1)
 _DEFAULT_SPAN = 89 * _DAY
 _MOST_BARS = 186
 _TOP = 6
 
 _SOLD = "account = :account AND paid_date BETWEEN :first AND :last"
-_SUMS = "sum(amount) AS amount, count(*) AS number, count(*) - count(amount) AS unknown"
+_RETURNED = "m.account = :account AND m.movement_date BETWEEN :first AND :last AND m.movement <> 'sale'"
+_SUMS = """sum(amount) AS amount, count(*) AS number, count(*) - count(amount) AS unknown,
+    count(CASE WHEN NOT is_duplicate THEN 1 END) AS counted,
+    count(CASE WHEN payment_method = 'credit_card' AND NOT is_duplicate THEN 1 END) AS by_card"""
 # Payments are read from `bi_sales`, because SQLite computes every column of `bi_money_movements` for each row it gives.
 _MOVEMENTS = f"""SELECT currency, day, 'sale' AS movement, {_SUMS}
-    FROM (SELECT currency, paid_date AS day, net_amount AS amount FROM bi_sales WHERE {_SOLD}) AS sold GROUP BY 2, 1
-    UNION ALL
-    SELECT currency, movement_date, movement, {_SUMS} FROM bi_money_movements
-    WHERE account = :account AND movement_date BETWEEN :first AND :last AND movement <> 'sale' GROUP BY 1, 2, 3"""
-_METHODS = """SELECT currency, payment_method, outcome, count(*) AS number, count(paid_date) AS paid
-    FROM bi_sales WHERE account = :account AND sale_date BETWEEN :first AND :last GROUP BY 1, 2, 3"""
-# This query serves the rankings of products, campaigns and ads. It looks up a product's name once for each group.
-_STILL_PAID = f"""SELECT ranked.*, (
-        SELECT coalesce(product_name, product_id) FROM bi_sales WHERE account = :account AND id = ranked.sale_id
-    ) AS products_label
     FROM (
-        SELECT currency, product_key AS products, min(id) AS sale_id, count(*) AS number, sum(net_amount) AS amount,
-            coalesce(utm_source || ' / ' || utm_campaign, utm_source, utm_campaign) AS campaigns, utm_content AS ads
-        FROM bi_sales WHERE {_SOLD} AND outcome = 'paid'
-        GROUP BY currency, product_key, utm_source, utm_campaign, utm_content
+        SELECT currency, paid_date AS day, net_amount AS amount, payment_method, is_duplicate
+        FROM bi_sales WHERE {_SOLD}
+    ) AS sold GROUP BY 2, 1
+    UNION ALL
+    SELECT currency, movement_date, movement, {_SUMS} FROM bi_money_movements m WHERE {_RETURNED} GROUP BY 1, 2, 3"""
+_ORDERED = "account = :account AND sale_date BETWEEN :first AND :last AND NOT is_duplicate"
+# Each charge of a card counts. A Pix or a boleto counts once for its whole checkout, as paid if any order of it was.
+_METHODS = f"""SELECT currency, payment_method, count(paid_date) AS paid,
+        count(CASE WHEN outcome = 'refused' THEN 1 END) AS lost,
+        count(CASE WHEN outcome = 'waiting' THEN 1 END) AS waiting
+    FROM bi_sales WHERE {_ORDERED} AND payment_method = 'credit_card' GROUP BY 1, 2
+    UNION ALL
+    SELECT currency, payment_method, count(CASE WHEN best = 1 THEN 1 END), count(CASE WHEN best = 3 THEN 1 END),
+        count(CASE WHEN best = 2 THEN 1 END)
+    FROM (
+        SELECT currency, payment_method, min(CASE WHEN paid_date IS NOT NULL THEN 1 WHEN outcome = 'waiting' THEN 2
+            WHEN outcome IN ('expired', 'refused') THEN 3 END) AS best
+        FROM bi_sales WHERE {_ORDERED} AND payment_method IN ('pix', 'boleto')
+        GROUP BY currency, payment_method, checkout_key
+    ) AS checkouts GROUP BY 1, 2"""
+_RANKED_BY = "s.currency, s.product_key, s.utm_source, s.utm_campaign, s.utm_content"
+# This query serves the rankings of products, campaigns and ads. It has the same movements as the period's net, so each
+# ranking adds up to that. It looks up a product's name once for each group.
+_RANKED = f"""SELECT currency, number, amount, product_key AS products, utm_content AS ads,
+        coalesce(utm_source || ' / ' || utm_campaign, utm_source, utm_campaign) AS campaigns, (
+            SELECT coalesce(product_name, product_id) FROM bi_sales WHERE account = :account AND id = ranked.sale_id
+        ) AS products_label
+    FROM (
+        SELECT {_RANKED_BY}, min(id) AS sale_id, count(*) AS number, sum(net_amount) AS amount
+        FROM bi_sales s WHERE {_SOLD} GROUP BY {_RANKED_BY}
+        UNION ALL
+        SELECT {_RANKED_BY}, min(s.id), sum(CASE WHEN m.movement = 'reversal' THEN 1 ELSE -1 END), sum(m.amount)
+        FROM bi_money_movements m CROSS JOIN bi_sales s
+        WHERE {_RETURNED} AND s.account = m.account AND s.id = m.sale_id GROUP BY {_RANKED_BY}
     ) AS ranked"""
 
 
-class Headline(NamedTuple):
-    """A headline compares a period's net revenue with an earlier one's. `unknown` counts the amounts that both lack."""
+class ChargebackCounts(NamedTuple):
+    """These are the counts behind an account's chargeback rates, in all currencies and without duplicates."""
 
-    period: DateRange
-    net: Decimal | None
-    unknown: int
-    earlier: DateRange
-    earlier_net: Decimal | None
+    chargebacks: int
+    sales: int
+    card_sales: int
 
 
 class Conversion(NamedTuple):
@@ -111,17 +132,18 @@ def period_of(
     return DateRange(since or last - _DEFAULT_SPAN, last)
 
 
-def sections(connection: sa.Connection, account: str, today: date, period: DateRange) -> list[Section]:
+def sections(connection: sa.Connection, account: str, now: datetime, period: DateRange) -> list[Section]:
     """Return a section for each of the account's currencies. The one with the most sales comes first."""
 
     def ask(sql: str, days: DateRange = period) -> list[Row]:
         return rows(connection, sql, account=account, first=days.first, last=days.last)
 
-    compared = _compared(today)
-    recent = DateRange(min(earlier.first for _, earlier in compared.values()), today)
+    compared, today = comparisons(now), now.date()
+    recent = DateRange(min(it.earlier.first for it in compared.values()), today)
     moved, methods, shares = ask(_MOVEMENTS), ask(_METHODS), read_shares(connection, account, period)
     lately = moved if period.has(recent.first) and period.has(today) else ask(_MOVEMENTS, recent)
-    ranked = dict.fromkeys(("products", "campaigns", "ads"), ask(_STILL_PAID)) | {"affiliates": shares.affiliates}
+    last_days = read_last_days(connection, account, compared)
+    ranked = dict.fromkeys(("products", "campaigns", "ads"), ask(_RANKED)) | {"affiliates": shares.affiliates}
     found = []
     for currency in sorted({row["currency"] for row in (*moved, *lately, *methods)}, key=str):
         own = partial(_in, currency)
@@ -130,7 +152,7 @@ def sections(connection: sa.Connection, account: str, today: date, period: DateR
                 account,
                 currency,
                 period,
-                {name: _headline(own(lately), *periods) for name, periods in compared.items()},
+                {name: headline(it, own(lately), own(last_days)) for name, it in compared.items()},
                 own(moved),
                 next(iter(own(shares.deductions)), None),
                 {method: _conversion(own(methods), method) for method in ("credit_card", "pix", "boleto")},
@@ -144,31 +166,16 @@ def _in(currency: str | None, found: list[Row]) -> list[Row]:
     return [row for row in found if row["currency"] == currency]
 
 
-def _compared(today: date) -> dict[str, tuple[DateRange, DateRange]]:
-    def last(days: int) -> tuple[DateRange, DateRange]:
-        first = today - (days - 1) * _DAY
-        return DateRange(first, today), DateRange(first - days * _DAY, first - _DAY)
+def chargeback_counts(of_an_account: list[Section]) -> ChargebackCounts:
+    def count(name: str, kind: str) -> int:
+        return sum(row[name] for it in of_an_account for row in it.movements if row["movement"] == kind)
 
-    month_before = today.replace(day=1) - _DAY
-    same_days = DateRange(month_before.replace(day=1), month_before.replace(day=min(today.day, month_before.day)))
-    return {
-        "today": last(1),
-        "week": last(7),
-        "30 days": last(30),
-        "month": (DateRange(today.replace(day=1), today), same_days),
-    }
-
-
-def _headline(moved: list[Row], period: DateRange, earlier: DateRange) -> Headline:
-    now, before = ([row for row in moved if each.has(row["day"])] for each in (period, earlier))
-    return Headline(period, total(now, "amount"), total(now + before, "unknown"), earlier, total(before, "amount"))
+    return ChargebackCounts(count("counted", "chargeback"), count("counted", "sale"), count("by_card", "sale"))
 
 
 def _conversion(methods: list[Row], method: str) -> Conversion:
     own = [row for row in methods if row["payment_method"] == method]
-    losses = ("refused",) if method == "credit_card" else ("refused", "expired")
-    lost, waiting = (sum(it["number"] for it in own if it["outcome"] in kinds) for kinds in (losses, ("waiting",)))
-    return Conversion(total(own, "paid"), lost, waiting)
+    return Conversion(*(total(own, name) for name in Conversion._fields))
 
 
 def _ranking(parts: list[Row], by: str) -> Ranking:
@@ -177,6 +184,7 @@ def _ranking(parts: list[Row], by: str) -> Ranking:
         groups.setdefault(row[by], []).append(row)
     found = [{"label": own[0].get(f"{by}_label", key), **_sums(own)} for key, own in groups.items()]
     found.sort(key=lambda row: (-(row["amount"] or 0), row["label"] or ""))
+    found = [row for row in found if row["number"] or row["amount"] != 0]
     rest = found[_TOP:]
     return Ranking(found[:_TOP], _sums(rest) if rest else None)
 

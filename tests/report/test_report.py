@@ -1,7 +1,7 @@
 """The HTML report."""
 
 import re
-from datetime import timedelta
+from datetime import date, datetime, timedelta
 from pathlib import Path
 
 import pytest
@@ -10,7 +10,7 @@ from babel.messages.pofile import read_po
 
 from kiwisync import report
 from kiwisync.simulator import orders
-from tests.support.seller import NOW, Truth, day, open_shop, reais
+from tests.support.seller import NOW, RETURNS, ZONE, Truth, day, instant, open_shop, reais
 
 
 def page_of(site, cli):
@@ -75,20 +75,29 @@ def amounts(page, figure):
     return [float(text.replace("R$", "").replace(",", "")) for text in re.findall(r"-?R\$[\d,.]+", part)]
 
 
+def net_up_to_now(truth, first, last):
+    """Return the net from the day `first` until the present time of day on the day `last`."""
+    moved = [(it["approved_date"], it["net_amount"]) for it in truth.ever_paid]
+    moved += [
+        (it["refunded_at"] or it["updated_at"], -it["net_amount"]) for it in truth.sales if it["status"] in RETURNS
+    ]
+    end = datetime.combine(date.fromisoformat(last), NOW.astimezone(ZONE).timetz())
+    return sum(cents for at, cents in moved if first <= day(at) and instant(at) <= end) / 100
+
+
 def test_its_totals_are_true_and_equal_the_views(site):
     truth, file = Truth(open_shop(site)), site.folder / "r.html"
     report.write_report(site.settings, file, None, NOW, "01/02/2026", "2026-02-28")
     page, february = file.read_text(encoding="utf-8"), "BETWEEN '2026-02-01' AND '2026-02-28'"
     days = ["03-17 03-17", "03-16 03-16", "03-11 03-17", "03-04 03-10"]
     days += ["02-16 03-17", "01-17 02-15", "03-01 03-17", "02-01 02-17"]
-    assert amounts(page, "headlines") == [truth.net(*(f"2026-{it}" for it in two.split())) for two in days]
+    assert amounts(page, "headlines") == [net_up_to_now(truth, *(f"2026-{it}" for it in two.split())) for two in days]
     *steps, net = amounts(page, "deductions")
     assert [net] == amounts(page, "net") == [truth.net("2026-02-01", "2026-02-28")] == [round(sum(steps), 2)]
     assert net == float(
         site.one(f"SELECT round(sum(amount), 2) FROM bi_money_movements WHERE movement_date {february}")
     )
-    kept = site.one(f"SELECT sum(net_amount) FROM bi_sales WHERE outcome = 'paid' AND paid_date {february}")
-    assert [sum(amounts(page, name)) for name in ("products", "campaigns", "ads")] == pytest.approx([float(kept)] * 3)
+    assert [sum(amounts(page, name)) for name in ("products", "campaigns", "ads")] == pytest.approx([net] * 3)
     assert ">Others<" in page
     sold = [sale for sale in truth.ever_paid if day(sale["approved_date"]).startswith("2026-02")]
     partners = sum(item["net_amount_split"] for sale in sold for item in sale["revenue_partners"]) / 100

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from decimal import Decimal
 from typing import Any
 
 from kiwisync.mapping.values import is_uuid
@@ -107,4 +108,6 @@ KIWIFY = Platform(
     exports=exports.EXPORTS,
     unmapped=lambda document: paths_without_a_column(document.payload, products.PATHS),
     personal_fields=PERSONAL_FIELDS,
+    chargeback_limit=Decimal("0.015"),
+    resend_menu="Apps > Webhooks > Ver logs",
 )
