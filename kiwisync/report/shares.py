@@ -13,7 +13,9 @@ from kiwisync.store.views.files import jinja_environment
 
 class Shares(NamedTuple):
     deductions: list[Row]
-    """There is a row for each currency. It adds up the sales whose amounts are all known, and all in that currency."""
+    """There is a row for each currency. It adds up the paid sales that the account produced, if their amounts are all
+    known and all in that currency.
+    """
     affiliates: list[Row]
     """There is a row for each currency and affiliate, with the commissions on the sales that are still paid."""
 

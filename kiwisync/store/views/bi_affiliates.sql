@@ -15,6 +15,7 @@
 -- net_revenue: The account's own share of those sales. Null if none of those amounts is known.
 -- paid_sales_without_amount: Paid sales whose commission or net is not known. While this is above 0, the sums are too low.
 
+{% import "_splits.sql" as splits -%}
 {% macro of_paid(cents) -%}
     {{ units("CASE WHEN count(CASE WHEN r.is_paid THEN 1 END) = 0 THEN 0
         ELSE CAST(sum(CASE WHEN r.is_paid THEN %s END) AS BIGINT) END" % cents) }}
@@ -32,6 +33,7 @@ WITH payees AS (
     JOIN sales s ON s.account = x.account AND s.id = x.sale_id
     JOIN payees p ON p.account = x.account AND p.payee_key = x.payee_key AND p.product_id = s.product_id
     WHERE x.role = 'affiliate' AND x.deleted_at IS NULL AND s.deleted_at IS NULL AND s.paid_date IS NOT NULL
+        AND {{ splits.is_theirs() }}
 )
 SELECT
     f.account, f.id AS affiliate_key, f.affiliate_id, f.product_id, {{ product_name("f") }} AS product_name, f.status,

@@ -1,5 +1,5 @@
 -- One row for what an affiliate or a co-producer gets of one sale that has been paid. A sale that two accounts hold is
--- here once.
+-- here once, and the share of the account that counts it is left out. To add up what was earned, sum `earned`.
 --
 -- account: The account's name in the settings.
 -- sale_id: The sale's id on the platform.
@@ -11,13 +11,16 @@
 -- paid_date: The day on which it was paid.
 -- product_id: The product's id on the platform.
 -- product_name: As in `bi_sales`.
--- amount: What the receiver gets. Null if it is not known.
+-- amount: The receiver's share, also if it has gone back since. Null if it is not known.
 -- net_amount: The account's own share of that sale. It repeats on each of the sale's rows.
--- currency: ISO currency of both amounts.
+-- currency: ISO currency of the amounts.
+-- earned: `amount` if `outcome` is `paid`, and otherwise 0, since a commission goes back with a refund.
 
+{% import "_splits.sql" as splits -%}
 SELECT
-    s.account, s.id AS sale_id, s.sale_key, x.role, x.payee_key, s.outcome, s.sale_date, s.paid_date,
-    s.product_id, s.product_name, {{ units("x.amount_cents") }} AS amount, s.net_amount, s.currency
-FROM bi_sales s CROSS JOIN sale_splits x
-WHERE x.account = s.account AND x.sale_id = s.id AND x.deleted_at IS NULL
-    AND s.paid_date IS NOT NULL AND NOT s.is_duplicate
+    b.account, b.id AS sale_id, b.sale_key, x.role, x.payee_key, b.outcome, b.sale_date, b.paid_date,
+    b.product_id, b.product_name, {{ units("x.amount_cents") }} AS amount, b.net_amount, b.currency,
+    {{ units("CASE WHEN b.outcome = 'paid' THEN x.amount_cents ELSE 0 END") }} AS earned
+FROM bi_sales b CROSS JOIN sale_splits x CROSS JOIN sales s
+WHERE x.account = b.account AND x.sale_id = b.id AND x.deleted_at IS NULL AND s.account = b.account AND s.id = b.id
+    AND b.paid_date IS NOT NULL AND NOT b.is_duplicate AND {{ splits.is_theirs() }}

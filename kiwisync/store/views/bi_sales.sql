@@ -41,8 +41,8 @@
 -- partner_amount: What other co-producers receive. 0 without any; null if it is not known.
 -- net_amount: The account's own share. Kiwify shows one on unpaid and refunded sales too, so chart `net_revenue`.
 --   Null if it is not known.
--- other_deductions: What is left between the charge and the net: card interest, tax and shipping, and in a sale that
---   the account did not produce, the producer's share. Null if an amount is not known, or their currencies differ.
+-- other_deductions: What is left between the charge and the net: card interest, tax and shipping. Null if the
+--   account is not the producer, if an amount is not known, or if their currencies differ.
 -- currency: ISO currency of `net_amount`, `affiliate_amount`, `partner_amount` and `other_deductions`.
 -- created_at: When it was ordered, in UTC.
 -- reference: The short code that the buyer and the dashboard show.
@@ -53,10 +53,11 @@
 {% macro once(cents) %}{{ units("CASE WHEN NOT is_duplicate THEN %s END" % cents) }}{% endmacro -%}
 
 {% import "_splits.sql" as splits -%}
-{% macro shares(role, own_type) -%}
-    (SELECT {{ splits.share("*", "x.amount_cents", own_type) }}
+{% macro shares(role) -%}
+    (SELECT {{ splits.share("*", "x.amount_cents") }}
         FROM sale_splits x
-        WHERE x.account = s.account AND x.sale_id = s.id AND x.role = '{{ role }}' AND x.deleted_at IS NULL)
+        WHERE x.account = s.account AND x.sale_id = s.id AND x.role = '{{ role }}' AND x.deleted_at IS NULL
+            AND {{ splits.is_theirs() }})
 {%- endmacro -%}
 
 SELECT
@@ -101,8 +102,9 @@ SELECT
     {{ once("affiliate_cents") }} AS affiliate_amount,
     {{ once("partner_cents") }} AS partner_amount,
     {{ units("net_amount_cents") }} AS net_amount,
-    {{ once("CASE WHEN charge_currency = currency AND coalesce(fee_currency, currency) = currency
-        THEN charge_amount_cents - fee_cents - affiliate_cents - partner_cents - net_amount_cents END") }}
+    {{ once("CASE WHEN charge_currency = currency AND coalesce(fee_currency, currency) = currency AND %s
+        THEN charge_amount_cents - fee_cents - affiliate_cents - partner_cents - net_amount_cents END"
+        % splits.is_producer()) }}
         AS other_deductions,
     currency, created_at, reference, coupon_code,
     {{ units("CASE WHEN status IN %s THEN net_amount_cents ELSE 0 END" % paid) }} AS net_revenue
@@ -110,8 +112,8 @@ FROM (
     SELECT s.*,
         (SELECT c.kind FROM sync_subscription_charges c WHERE c.account = s.account AND c.sale_id = s.id) AS charge_kind,
         {{ is_duplicate("s") }} AS is_duplicate,
-        {{ shares("affiliate", "affiliate") }} AS affiliate_cents,
-        {{ shares("partner", "coproducer") }} AS partner_cents,
+        {{ shares("affiliate") }} AS affiliate_cents,
+        {{ shares("partner") }} AS partner_cents,
         {{ now() }} > coalesce(
             -- A boleto's expiry is a day, and it can be paid until that day ends.
             CASE s.payment_method WHEN 'pix' THEN s.pix_expiration WHEN 'boleto' THEN {{ days_later("s.boleto_expiry_date", 1) }} END,
