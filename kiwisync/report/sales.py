@@ -10,7 +10,7 @@ import sqlalchemy as sa
 
 from kiwisync.report.headlines import Headline, comparisons, headline, read_last_days
 from kiwisync.report.queries import DateRange, Row, rows, total
-from kiwisync.report.shares import read_shares
+from kiwisync.report.shares import Deductions, read_shares
 
 _DAY = timedelta(days=1)
 _DEFAULT_SPAN = 89 * _DAY
@@ -91,8 +91,8 @@ class Section:
     headlines: dict[str, Headline]
     movements: list[Row]
     """These are the period's payments, refunds, chargebacks and reversals, summed by day and kind."""
-    deductions: Row | None
-    """This breaks down the charges of the sales whose amounts are all known, and all in this currency."""
+    deductions: Deductions | None
+    """This breaks down the movements whose charge, fee and net are known, and all in this currency."""
     conversions: dict[str, Conversion]
     rankings: dict[str, Ranking]
 
@@ -154,7 +154,7 @@ def sections(connection: sa.Connection, account: str, now: datetime, period: Dat
                 period,
                 {name: headline(it, own(lately), own(last_days)) for name, it in compared.items()},
                 own(moved),
-                next(iter(own(shares.deductions)), None),
+                shares.deductions.get(currency),
                 {method: _conversion(own(methods), method) for method in ("credit_card", "pix", "boleto")},
                 {name: _ranking(own(each), name) for name, each in ranked.items()},
             )

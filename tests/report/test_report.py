@@ -100,8 +100,12 @@ def test_its_totals_are_true_and_equal_the_views(site):
     assert [sum(amounts(page, name)) for name in ("products", "campaigns", "ads")] == pytest.approx([net] * 3)
     assert ">Others<" in page
     sold = [sale for sale in truth.ever_paid if day(sale["approved_date"]).startswith("2026-02")]
-    partners = sum(item["net_amount_split"] for sale in sold for item in sale["revenue_partners"]) / 100
-    assert (steps[0], -steps[1], -steps[3]) == (reais(sold, "charge_amount"), reais(sold, "fee"), partners)
+    returned = [it for it in truth.sales if it["status"] in RETURNS]
+    returned = [it for it in returned if day(it["refunded_at"] or it["updated_at"]).startswith("2026-02")]
+    charged, refunded, charged_back, fees, *_ = steps
+    assert charged == reais(sold, "charge_amount")
+    assert round(refunded + charged_back, 2) == -reais(returned, "charge_amount")
+    assert fees == round(reais(returned, "fee") - reais(sold, "fee"), 2)
     assert amounts(page, "mrr")[0] == sum(end for _, end in dict(truth.month_ends())["2026-02-01"]) / 100
 
 

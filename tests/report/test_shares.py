@@ -47,19 +47,15 @@ def shares(connection):
 
 
 def test_the_deductions_are_those_of_bi_sales(connection):
-    sql = f"""SELECT currency, count(*) AS number, sum(charge_amount) AS charged, sum(fee) AS fees,
-            sum(affiliate_amount) AS affiliates, sum(partner_amount) AS partners, sum(other_deductions) AS other,
-            sum(net_amount) AS net
-        FROM bi_sales WHERE {IN_JANUARY} AND outcome = 'paid' AND other_deductions IS NOT NULL GROUP BY 1"""
-    [expected], [found] = rows(connection, sql), shares(connection).deductions
-    assert {name: found[name] for name in expected} == expected
-    assert found["partners"] == Decimal("6.00")
-
-
-def test_the_fee_and_the_commission_of_a_refunded_sale_were_not_paid(connection):
-    [found] = shares(connection).deductions
-    assert found["fees"] == 30
-    assert found["affiliates"] == 12
+    sql = f"""SELECT sum(charge_amount) AS charged, sum(fee) AS fees, sum(affiliate_amount) AS affiliates,
+            sum(partner_amount) AS partners, sum(other_deductions) AS other
+        FROM bi_sales WHERE {IN_JANUARY} AND outcome = 'paid' AND currency = 'BRL'"""
+    [expected], found = rows(connection, sql), shares(connection).deductions["BRL"]
+    assert sum(found.gross.values()) == expected["charged"]
+    assert found.fees == expected["fees"] == 50
+    assert found.affiliates == expected["affiliates"] == 24
+    assert found.partners == expected["partners"] == Decimal("13.00")
+    assert found.rest["other"] == expected["other"]
 
 
 def test_the_commissions_are_those_of_bi_earnings(connection):

@@ -1,6 +1,8 @@
-{#- This query says where the money of a period's paid sales went, in cents. It gives a row of `totals` for each
-    currency, over the sales that the account produced, and a row for each `affiliate`. A sale whose money has gone
-    back is left out, because its fee and commissions went back with it.
+{#- This query says where the money that moved in a period went, in cents. A refund or a chargeback counts as its sale
+    with every amount negated, because the fee and the commissions go back with it.
+
+    It gives a row of `totals` for each currency, movement and `rest`, which says what is left between the charge and
+    the known parts. It also gives a row for each `affiliate`.
 
     Its figures equal sums over `bi_sales` and `bi_earnings`. Those views look up a sale's splits once for each column
     that needs them, whereas this query does so once in all. -#}
@@ -10,23 +12,34 @@
 {% macro share(role) -%}
     {{ splits.share("CASE WHEN role = '%s' THEN 1 END" % role, "CASE WHEN role = '%s' THEN cents END" % role) }}
 {%- endmacro -%}
-
-WITH sold AS MATERIALIZED (
-    SELECT {% for name in of_a_sale.split(",") %}s.{{ name | trim }}, {% endfor %}x.role, x.payee_key, x.amount_cents AS cents
-    FROM sales s LEFT JOIN sale_splits x ON x.account = s.account AND x.sale_id = s.id AND x.deleted_at IS NULL
+{% macro with_splits(tables) -%}
+    {% for name in of_a_sale.split(",") %}s.{{ name | trim }}, {% endfor %}x.role, x.payee_key, x.amount_cents AS cents
+    FROM {{ tables }} LEFT JOIN sale_splits x ON x.account = s.account AND x.sale_id = s.id AND x.deleted_at IS NULL
         AND {{ splits.is_theirs() }}
-    WHERE s.account = :account AND s.paid_date BETWEEN :first AND :last AND s.deleted_at IS NULL
-        AND s.status IN {{ paid }} AND NOT {{ is_duplicate("s") }}
-), by_sale AS (
-    SELECT currency, charge_amount_cents AS charged, fee_cents AS fees, net_amount_cents AS net,
+    WHERE s.account = :account AND s.deleted_at IS NULL AND NOT {{ is_duplicate("s") }}
+{%- endmacro -%}
+
+WITH moved AS MATERIALIZED (
+    SELECT 'sale' AS movement, '' AS return_id, 1 AS sign, {{ with_splits("sales s") }}
+        AND s.paid_date BETWEEN :first AND :last
+    UNION ALL
+    SELECT r.movement, r.id, CASE WHEN r.movement = 'reversal' THEN 1 ELSE -1 END,
+        {{ with_splits("sale_returns r CROSS JOIN sales s") }}
+        AND r.account = s.account AND r.sale_id = s.id AND r.deleted_at IS NULL
+        AND r.movement_date BETWEEN :first AND :last
+), by_movement AS (
+    SELECT currency, movement, sign, charge_amount_cents AS charged, fee_cents AS fees, net_amount_cents AS net,
         {{ share("affiliate") }} AS affiliates,
-        {{ share("partner") }} AS partners
-    FROM sold s WHERE charge_currency = currency AND coalesce(fee_currency, currency) = currency AND {{ splits.is_producer() }}
-    GROUP BY {{ of_a_sale }}
+        {{ share("partner") }} AS partners,
+        {{ splits.is_producer() }} AS is_producer
+    FROM moved s WHERE charge_currency = currency AND coalesce(fee_currency, currency) = currency
+    GROUP BY {{ of_a_sale }}, movement, return_id, sign
 )
-SELECT 'totals' AS kind, currency, NULL AS payee, count(*) AS number, sum(affiliates) AS affiliates,
-    sum(charged) AS charged, sum(fees) AS fees, sum(partners) AS partners, sum(net) AS net
-FROM by_sale WHERE charged + fees + affiliates + partners + net IS NOT NULL GROUP BY currency
+SELECT 'totals' AS kind, currency, movement,
+    CASE WHEN NOT is_producer THEN 'producer' WHEN affiliates + partners IS NULL THEN 'unitemised' ELSE 'other' END AS rest,
+    NULL AS payee, count(*) AS number, sum(sign * coalesce(affiliates, 0)) AS affiliates, sum(sign * charged) AS charged,
+    sum(sign * fees) AS fees, sum(sign * coalesce(partners, 0)) AS partners, sum(sign * net) AS net
+FROM by_movement WHERE charged + fees + net IS NOT NULL GROUP BY 2, 3, 4
 UNION ALL
-SELECT 'affiliate', currency, payee_key, count(*), sum(cents), NULL, NULL, NULL, NULL
-FROM sold WHERE role = 'affiliate' GROUP BY currency, payee_key
+SELECT 'affiliate', currency, NULL, NULL, payee_key, sum(sign), sum(sign * cents), NULL, NULL, NULL, NULL
+FROM moved WHERE role = 'affiliate' GROUP BY currency, payee_key
