@@ -1,16 +1,13 @@
 """The manual's queries for a seller's questions, against answers worked out from the simulator."""
 
-import re
 from datetime import timedelta
-from pathlib import Path
 
 import pytest
 
+from tests.support.manual import QUESTIONS
 from tests.support.seller import NOW, Truth, day, grouped, instant, open_shop, reais
 from tests.support.truth import plain
 
-MANUAL = (Path(__file__).parents[2] / "docs/bi.md").read_text(encoding="utf-8")
-QUERIES = dict(re.findall(r"^-- (\d+(?:, [a-z ]+)?)\. .*\n([^;]+);", MANUAL, re.MULTILINE))
 FEBRUARY = ("2026-02-01", "2026-02-28")
 
 
@@ -18,11 +15,18 @@ def buyer(sale):
     return sale["customer"]["email"]
 
 
+def checkout(sale):
+    return sale["parent_order_id"] if sale["type"] == "bump" else sale["id"]
+
+
 def of_sales(truth):
     paid, tracked = truth.paid, lambda *names: lambda sale: tuple(sale["tracking"][name] for name in names)
     products = grouped(truth.ever_paid, lambda sale: sale["product"]["name"])
     moved = dict(grouped(truth.movements(*FEBRUARY), lambda item: item[0]))
     cards = [it for it in truth.sales if it["payment_method"] == "credit_card" and it["status"] != "waiting_payment"]
+    orders = {(it["payment_method"], checkout(it)): it for it in truth.sales}
+    february = [it for it in truth.ever_paid if FEBRUARY[0] <= day(it["approved_date"]) <= FEBRUARY[1]]
+    by_card = sum(it["payment_method"] == "credit_card" for it in february)
     earned = [("affiliate", "", it["affiliate_commission"]["amount"]) for it in paid if it["affiliate_commission"]]
     earned += [("partner", it["account_id"], it["net_amount_split"]) for s in paid for it in s["revenue_partners"]]
     return {
@@ -36,32 +40,33 @@ def of_sales(truth):
         "15": [(*key, "BRL", reais(own), 0) for key, own in grouped(paid, tracked("utm_content"))],
         "16": [
             (method, len(own), number := sum(bool(it["approved_date"]) for it in own), len(own) - number)
-            for method, own in grouped(truth.sales, lambda sale: sale["payment_method"])
+            for method, own in grouped(orders.values(), lambda sale: sale["payment_method"])
             if method != "credit_card"
         ],
-        "17": [("kiwify", len(moved["chargeback"]) / len(moved["sale"]))],
+        "17": [("kiwify", len(moved["chargeback"]) / by_card, len(moved["chargeback"]) / len(moved["sale"]))],
         "18": [(key[0], "BRL", sum(it[2] for it in own) / 100, 0) for key, own in grouped(earned, lambda it: it[:2])],
     }
 
 
 def of_buyers(truth):
     buyers, bumps = grouped(truth.paid, buyer), [it for it in truth.bought if it["type"] == "bump"]
-    checkouts = len({it["parent_order_id"] or it["id"] for it in truth.bought})
-    purchases = grouped((it for it in truth.bought if it["type"] != "bump"), buyer)
+    checkouts = len({checkout(it) for it in truth.bought})
+    purchases = grouped({checkout(it): it for it in truth.bought}.values(), buyer)
 
     def is_recovered(cart):
         return any(
             (buyer(it), it["product"]["id"]) == (cart["email"], cart["product_id"])
             and timedelta() <= instant(it["approved_date"]) - instant(cart["created_at"]) <= timedelta(days=7)
             for it in truth.ever_paid
+            if not it["product"].get("plan_id") or truth.is_first(it)
         )
 
     recovered = sum(map(is_recovered, truth.carts))
     assert bumps
     assert 0 < recovered < len(truth.carts)
     return {
-        "6": [("BRL", reais(own), reais(truth.paid) / len(buyers)) for _, own in buyers],
-        "11": [("BRL", *(reais(sales, "charge_amount") / checkouts for sales in (truth.bought, bumps)))],
+        "6": [("BRL", reais(own), reais(truth.paid) / len(buyers), 0) for _, own in buyers],
+        "11": [("BRL", *(reais(sales, "charge_amount") / checkouts for sales in (truth.bought, bumps)), 0)],
         "12": [(len(purchases), sum(len(own) > 1 for _, own in purchases))],
         "20": [(len(truth.carts), recovered)],
     }
@@ -119,10 +124,10 @@ def test_each_query_gives_the_true_answer(site):
     answers = of_sales(truth) | of_buyers(truth) | of_subscribers(truth) | of_the_store(truth)
     assert (
         answers.keys()
-        == QUERIES.keys()
+        == QUESTIONS.keys()
         == {*map(str, range(1, 21)), "14, by cohort"} | {"19, payouts", "19, instalments"}
     )
-    for number, query in QUERIES.items():
+    for number, query in QUESTIONS.items():
         rows = [[plain(value) for name, value in row.items() if not name.endswith("_key")] for row in site.dicts(query)]
         if number in ("13", "14"):  # the views go on to the real month
             rows = [row for row in rows if row[2 if number == "13" else 1] <= "2026-03-01"]

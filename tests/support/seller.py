@@ -101,10 +101,10 @@ class Truth:
         self.paid = [sale for sale in self.sales if sale["status"] == "paid"]
         self.ever_paid = [sale for sale in self.sales if sale["approved_date"]]
         self.carts = [body for body in story.deliveries if body.get("status") == "abandoned"]
-        self.bought = [sale for sale in self.paid if not sale["product"].get("plan_id") or self._is_first(sale)]
+        self.bought = [sale for sale in self.paid if not sale["product"].get("plan_id") or self.is_first(sale)]
         self.bought = [sale for sale in self.bought if not any(sale["id"] in life.top_ups for life in self.lives)]
 
-    def _is_first(self, sale):
+    def is_first(self, sale):
         """Whether its buyer was not subscribing until then."""
         (life,) = (life for life in self.lives if sale["id"] in life.sale_ids)
         return life.mrr_at(instant(sale["created_at"]) - timedelta(seconds=1)) == 0

@@ -198,5 +198,6 @@ erasures = sa.Table(
     instant("erased_at", "When they were forgotten.", required=True),
     key("buyer", "For a record, its buyer's `key`. It keeps their subscription's charges together."),
     sa.PrimaryKeyConstraint("key"),
+    sa.Index("sync_erasures_by_buyer", "buyer"),
     comment="Whose personal data must never be stored again.",
 )

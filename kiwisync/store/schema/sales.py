@@ -23,6 +23,7 @@ from kiwisync.store.schema.columns import (
 )
 
 PAID = sa.text("deleted_at IS NULL AND paid_date IS NOT NULL")
+_UNPAID_UNCONFIRMED = sa.text("deleted_at IS NULL AND paid_date IS NULL AND NOT confirmed")
 UNLINKED = sa.text("deleted_at IS NULL AND product_id IS NULL")
 _DATED = sa.text("deleted_at IS NULL AND sale_date IS NOT NULL")
 COUNTED = sa.text("confirmed AND deleted_at IS NULL")
@@ -113,6 +114,9 @@ sales = root(
     sa.Index("sales_by_paid_day", "paid_date", postgresql_where=PAID, sqlite_where=PAID),
     sa.Index("sales_by_account_and_paid_day", "account", "paid_date", postgresql_where=PAID, sqlite_where=PAID),
     sa.Index("sales_by_buyer", "customer_key", "account", postgresql_where=PAID, sqlite_where=PAID),
+    sa.Index(
+        "sales_unpaid_by_buyer", "customer_key", postgresql_where=_UNPAID_UNCONFIRMED, sqlite_where=_UNPAID_UNCONFIRMED
+    ),
     sa.Index("sales_by_day", "sale_date", postgresql_where=_DATED, sqlite_where=_DATED),
     sa.Index("sales_by_account_and_day", "account", "sale_date", postgresql_where=_DATED, sqlite_where=_DATED),
     sa.Index(

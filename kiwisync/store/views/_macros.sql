@@ -91,6 +91,14 @@
     {%- endif %}
 {%- endmacro %}
 
+{% macro minutes_later(time, minutes) -%}
+    {% if postgres -%}
+        ({{ time }} + INTERVAL '{{ minutes }} minutes')
+    {%- else -%}
+        strftime('%Y-%m-%d %H:%M:%f000', {{ time }}, '{{ minutes }} minutes')
+    {%- endif %}
+{%- endmacro %}
+
 {% macro minute_of(time) -%}
     {% if postgres %}date_trunc('minute', {{ time }}){% else %}substr({{ time }}, 1, 16){% endif %}
 {%- endmacro %}

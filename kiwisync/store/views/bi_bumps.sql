@@ -11,7 +11,8 @@
 -- month: The first day of the month in which the checkouts were paid.
 -- checkouts: The product's paid checkouts in the whole month. Each of its bumps repeats them, so do not add them over
 --   bumps. A checkout that two accounts hold counts for one.
--- taken: Those in which the bump was paid for too. A bump's sale that names no parent order cannot be counted.
+-- taken: Those in which the bump was paid for too. Only the API marks a bump. Any other sale is taken for one if
+--   the catalogue offers it with a product of the same checkout.
 -- take_rate: `taken` over `checkouts`, from 0 to 1. Null without checkouts.
 -- net_amount: The account's own share of these bumps. Null if none of their nets is known.
 -- taken_without_net: Bumps whose net is not known in this currency. While this is above 0, `net_amount` is too low.
@@ -23,15 +24,22 @@
     ) AS TEXT)
 {%- endmacro -%}
 
+{% macro offers(sale, bump) -%}
+    EXISTS (
+        SELECT 1 FROM offered o
+        WHERE o.account = {{ sale }}.account AND o.product_id = {{ sale }}.product_id
+            AND o.bump_product_id = {{ bump }}.product_id
+            AND {{ sale }}.month BETWEEN coalesce(o.first_month, {{ sale }}.month) AND coalesce(o.last_month, {{ sale }}.month)
+    )
+{%- endmacro -%}
+
 -- PostgreSQL expects almost no row to have a given `kind`, and would then choose slow joins. Flags avoid that.
 WITH paid_sales AS (
-    SELECT account, checkout_key, product_id, currency, net_amount, is_duplicate,
-        kind = 'purchase' AS is_purchase, kind = 'bump' AS is_bump, {{ month_of("paid_date") }} AS month
-    FROM bi_sales WHERE status IN {{ paid }} AND product_id IS NOT NULL
-),
-months AS (
-    SELECT account, product_id, currency, month, count(CASE WHEN NOT is_duplicate THEN 1 END) AS checkouts
-    FROM paid_sales WHERE is_purchase GROUP BY account, product_id, currency, month
+    SELECT s.account, s.id, s.checkout_key, s.product_id, s.currency, s.net_amount, s.is_duplicate,
+        s.kind = 'purchase' AND (s.id = s.checkout_key OR NOT stored.confirmed) AS is_purchase, s.kind = 'bump' AS is_bump,
+        s.kind = 'purchase' AND NOT stored.confirmed AS may_be_bump, {{ month_of("s.paid_date") }} AS month
+    FROM bi_sales s JOIN sales stored ON stored.account = s.account AND stored.id = s.id
+    WHERE s.status IN {{ paid }} AND s.product_id IS NOT NULL
 ),
 offered AS (
     SELECT b.account, b.product_id, b.link_product_id AS bump_product_id,
@@ -44,14 +52,28 @@ offered AS (
     LEFT JOIN products p ON p.account = b.account AND p.id = b.link_product_id
     WHERE b.link_product_id IS NOT NULL
 ),
+taken AS (
+    SELECT s.account, s.product_id, b.product_id AS bump_product_id, s.currency, s.month, b.id AS bump_id,
+        CASE WHEN NOT s.is_duplicate THEN s.checkout_key END AS checkout_key,
+        CASE WHEN b.currency = s.currency THEN b.net_amount END AS net_amount,
+        -- Several products of one checkout may offer the same bump, which was sold only once.
+        row_number() OVER (PARTITION BY b.account, b.id ORDER BY s.id = s.checkout_key DESC, s.id) AS place
+    FROM paid_sales b
+    JOIN paid_sales s ON s.account = b.account AND s.checkout_key = b.checkout_key AND s.is_purchase AND s.id <> b.id
+    -- Of two products that offer each other, the one that opened the checkout is not the bump.
+    WHERE b.is_bump
+        OR (b.may_be_bump AND {{ offers("s", "b") }} AND (s.id = s.checkout_key OR NOT {{ offers("b", "s") }}))
+),
+months AS (
+    SELECT s.account, s.product_id, s.currency, s.month,
+        count(DISTINCT CASE WHEN NOT s.is_duplicate THEN s.checkout_key END) AS checkouts
+    FROM paid_sales s LEFT JOIN taken t ON t.account = s.account AND t.bump_id = s.id
+    WHERE s.is_purchase AND t.bump_id IS NULL GROUP BY s.account, s.product_id, s.currency, s.month
+),
 -- Each part gives some of a row's figures, and the query below puts them together.
 parts AS (
-    SELECT s.account, s.product_id, b.product_id AS bump_product_id, s.currency, s.month,
-        CASE WHEN NOT s.is_duplicate THEN s.checkout_key END AS checkout_key, 1 AS sales,
-        CASE WHEN b.currency = s.currency THEN b.net_amount END AS net_amount
-    FROM paid_sales b
-    JOIN paid_sales s ON s.account = b.account AND s.checkout_key = b.checkout_key AND s.is_purchase
-    WHERE b.is_bump
+    SELECT account, product_id, bump_product_id, currency, month, checkout_key, 1 AS sales, net_amount
+    FROM taken WHERE place = 1
     UNION ALL
     SELECT o.account, o.product_id, o.bump_product_id, m.currency, m.month, NULL, 0, NULL
     FROM offered o

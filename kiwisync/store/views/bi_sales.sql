@@ -9,8 +9,9 @@
 -- outcome: `paid`, `refund_requested`, `refunded`, `chargedback`, `refused`, `waiting`, `expired` or `unknown`. An
 --   unpaid sale is `expired` after its own expiry time, or else after 7 days.
 -- kind: `purchase`, `bump`, `renewal`, `instalment` (the second or later of a schedule) or `plan_change`.
--- checkout_key: The same for a purchase and its bumps. An average ticket is per checkout, and a repeat buyer has two
---   paid checkouts of kind `purchase`.
+-- checkout_key: The same for a purchase, its bumps and its one-click upsells. Only the API names a parent, so until it
+--   has told of them, one buyer's orders within 10 minutes of the first are one checkout. Tickets, Pix, boletos and
+--   repeat buyers are counted by it, where `is_duplicate` is false.
 -- sale_type: The account's part in the sale, such as `producer`.
 -- is_duplicate: True if another account in this database has the same sale, and that row is the one to count: the
 --   producer's, if it is there. Each row has its own net; its other amounts are then null.
@@ -48,10 +49,13 @@
 -- reference: The short code that the buyer and the dashboard show.
 -- coupon_code: The coupon that the buyer used. It comes only from exports, so null may mean that it is not known.
 -- net_revenue: `net_amount` if `outcome` is `paid`, and otherwise 0.
+-- buyer_key: What to count buyers by. It is `customer_key`, or for a forgotten buyer a key that only keeps their sales
+--   together.
 
 {% macro plain(text) %}CAST(nullif(trim({{ text }}), '') AS TEXT){% endmacro -%}
 {% macro once(cents) %}{{ units("CASE WHEN NOT is_duplicate THEN %s END" % cents) }}{% endmacro -%}
 
+{% import "_checkouts.sql" as checkouts -%}
 {% import "_splits.sql" as splits -%}
 {% macro shares(role) -%}
     (SELECT {{ splits.share("*", "x.amount_cents") }}
@@ -78,9 +82,7 @@ SELECT
         WHEN type = 'bump' THEN 'bump'
         ELSE 'purchase'
     END AS TEXT) AS kind,
-    CAST(CASE
-        WHEN type = 'bump' AND coalesce(charge_kind, '') <> 'renewal' THEN coalesce(parent_order_id, id) ELSE id
-    END AS TEXT) AS checkout_key,
+    {{ checkouts.checkout_key("s") }} AS checkout_key,
     {{ plain("sale_type") }} AS sale_type,
     CAST(is_duplicate AS {{ boolean }}) AS is_duplicate,
     sale_date, paid_date,
@@ -107,7 +109,8 @@ SELECT
         % splits.is_producer()) }}
         AS other_deductions,
     currency, created_at, reference, coupon_code,
-    {{ units("CASE WHEN status IN %s THEN net_amount_cents ELSE 0 END" % paid) }} AS net_revenue
+    {{ units("CASE WHEN status IN %s THEN net_amount_cents ELSE 0 END" % paid) }} AS net_revenue,
+    {{ checkouts.buyer_key("s") }} AS buyer_key
 FROM (
     SELECT s.*,
         (SELECT c.kind FROM sync_subscription_charges c WHERE c.account = s.account AND c.sale_id = s.id) AS charge_kind,
