@@ -1,6 +1,5 @@
 """Map a sale from Kiwify's API. Each amount is stored as given, because Kiwify's amounts need not add up."""
 
-import hashlib
 from typing import Any
 
 from kiwisync import jsontext
@@ -23,6 +22,7 @@ from kiwisync.mapping.fields import (
     text,
     whole,
 )
+from kiwisync.model.payees import pseudonym
 from kiwisync.model.records import PARTIAL, ChildList, Document, Record, Row, SourceKind, Version
 
 TRACKING = ("src", "sck", "utm_source", "utm_medium", "utm_campaign", "utm_content", "utm_term")
@@ -165,10 +165,9 @@ def splits(role: str, rows: list[Row], sale: Row) -> ChildList:
 def payee_key(role: str, split: Row) -> str | None:
     """Return a hash that identifies who received a share, made from a field that both the API and webhooks give.
 
-    The CPF is never used, because there are so few that it could be found from its hash.
+    The CPF is never used, because there are so few that it could be found from its hash. The writer replaces this
+    key if it knows the receiver by other details too.
     """
     fields = ("email", "partner_account_id") if role == "affiliate" else ("partner_account_id", "email")
     known = next(filter(None, map(split.get, (*fields, "name"))), None)
-    return (
-        known and hashlib.blake2b(known.strip().lower().encode(), digest_size=6, person=b"kiwisync-payee").hexdigest()
-    )
+    return known and pseudonym(known)

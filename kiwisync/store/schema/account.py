@@ -1,9 +1,24 @@
 """These tables hold what a Kiwify account has besides products and sales.
 
-Each is filled only if the key has its scope.
+Each of its lists is filled only if the key has its scope.
 """
 
-from kiwisync.store.schema.columns import child, customer_key, day, decimal, flag, instant, key, root, text, whole
+import sqlalchemy as sa
+
+from kiwisync.store.schema.columns import (
+    account,
+    child,
+    customer_key,
+    day,
+    decimal,
+    flag,
+    instant,
+    key,
+    metadata,
+    root,
+    text,
+    whole,
+)
 
 _NO_CURRENCY = "Kiwify does not state its currency."
 
@@ -98,4 +113,15 @@ installment_charges = child(
     text("status", "Such as `paid` or `open`."),
     flag("is_future", "Whether Kiwify lists it among the future charges, and not the completed ones."),
     own_id="Its number.",
+)
+
+payees = sa.Table(
+    "sync_payees",
+    metadata,
+    account(),
+    key("id", "A hash of an e-mail, a platform's account id or a document.", required=True),
+    text("preference", "What the key was made from. When two payees prove to be one, the least stays.", required=True),
+    key("payee_key", "The payee's key in `sale_splits`.", required=True),
+    sa.PrimaryKeyConstraint("account", "id"),
+    comment="Which details belong to one affiliate or co-producer. Keep it as private as `sale_splits`.",
 )

@@ -138,7 +138,9 @@ sale_splits = child(
     currency("`amount_cents`: the sale's"),
     whole("charge_amount_cents", "A partner's part of the charge: `charge_amount_split`."),
     currency("the charge", "charge_currency"),
-    key("payee_key", "The receiver's pseudonym: a hash of an affiliate's e-mail, or of a partner's account."),
+    key(
+        "payee_key", "The receiver's pseudonym: a hash of an affiliate's e-mail, or of a partner's account.", quiet=True
+    ),
     own_id="The role and the place by amount, such as `partner-1`.",
 )
 sale_returns = child(

@@ -21,10 +21,12 @@
         ELSE CAST(sum(CASE WHEN r.is_paid THEN %s END) AS BIGINT) END" % cents) }}
 {%- endmacro -%}
 
--- A sale names its affiliate only by e-mail. If two rows have the same one, the first gets the sale.
+-- A sale does not give its affiliate's id, so they are matched by payee. If two rows have the same one,
+-- the first gets the sale.
 WITH payees AS (
-    SELECT a.account, a.product_id, p.id AS payee_key, min(a.id) AS affiliate_key
+    SELECT a.account, a.product_id, coalesce(k.payee_key, p.id) AS payee_key, min(a.id) AS affiliate_key
     FROM affiliates a JOIN affiliate_payees p ON p.account = a.account AND p.affiliate_id = a.id
+    LEFT JOIN sync_payees k ON k.account = p.account AND k.id = p.id
     WHERE a.deleted_at IS NULL AND p.deleted_at IS NULL GROUP BY 1, 2, 3
 ), results AS (
     SELECT p.account, p.affiliate_key, s.currency, x.amount_cents, s.net_amount_cents,

@@ -5,7 +5,8 @@
 -- sale_id: The sale's id on the platform.
 -- sale_key: The row of `bi_sales`.
 -- role: `affiliate` or `partner`.
--- payee_key: The receiver's pseudonym. `sale_splits` has their name beside it. Null if the sale does not say who it is.
+-- payee_key: The receiver's pseudonym, which is the same for one document, e-mail or account id. `sale_splits` has
+--   their name beside it. Null if the sale does not say who it is.
 -- outcome: As in `bi_sales`. Only `paid` is earned; the money of the others has gone back, or may.
 -- sale_date: The day on which the sale was ordered, in the business time zone.
 -- paid_date: The day on which it was paid.

@@ -17,9 +17,9 @@ from kiwisync.store import bulk
 from kiwisync.store.schema import metadata
 from kiwisync.store.schema.bookkeeping import changes
 from kiwisync.store.schema.bookkeeping import payloads as payloads_table
-from kiwisync.store.schema.sales import sale_returns, sales
+from kiwisync.store.schema.sales import sale_returns, sale_splits, sales
 from kiwisync.store.state import problems
-from kiwisync.store.writing import latest_names, payloads, product_links, provisional, versions
+from kiwisync.store.writing import latest_names, payees, payloads, product_links, provisional, versions
 from kiwisync.store.writing.diff import Diff, Tables, ask_tables, compare, remove
 from kiwisync.summary import Change
 
@@ -43,6 +43,7 @@ class Plan:
     """These stored provisional sales get their real ids."""
     moves: list[tuple[sa.Table, list[Row], list[Row]]] = field(default_factory=list)
     new_versions: versions.Versions | None = None
+    receivers: payees.Payees | None = None
 
     @property
     def current(self) -> list[Record]:
@@ -83,6 +84,7 @@ class Stored:
     product_ids: bulk.Answer[dict[str, str]]
     pairs: provisional.Pairs
     open_problems: bulk.Answer[problems.Open]
+    payee_details: bulk.Answer[list[Row]]
 
 
 def ask(
@@ -130,6 +132,7 @@ def _ask(
         product_links.ask_ids(connection, account) if any(map(product_links.lacks_id, records)) else dict,
         pairs,
         problems.ask_open_about(connection, account, set[str]().union(*ids.values())),
+        payees.ask(connection, account, records),
     )
 
 
@@ -153,7 +156,9 @@ def plan(
         if root in product_links.TABLES and (product_ids := stored.product_ids()):
             product_links.link(settled.records, tables[root](), product_ids)
         if root == sales.name:
-            _date_money(settled, tables[sale_returns.name](), zone, now)
+            _date_money(settled, tables, zone, now)
+            result.receivers = payees.Payees(stored.payee_details(), records)
+            settled.records = result.receivers.with_keys(settled.records, tables[sale_splits.name]())
         compare(tables, root, settled.records, result.diff, revives)
         result.settled.append(settled)
     remove(stored.gone_products, "products", result.diff)
@@ -183,13 +188,14 @@ def _rename(result: Plan, tables: Tables, kept: list[Row], pairs: provisional.Pa
     )
 
 
-def _date_money(settled: payloads.Settled, returns: Sequence[Row], zone: tzinfo, now: datetime) -> None:
+def _date_money(settled: payloads.Settled, tables: Tables, zone: tzinfo, now: datetime) -> None:
     stored: dict[str, list[Row]] = {}
-    for row in returns:
+    for row in tables[sale_returns.name]():
         stored.setdefault(row["sale_id"], []).append(row)
+    before = {row["id"]: row for row in tables[sales.name]()}
     settled.records = [
-        money.with_dates(sale, settled.sources.get(sale.id, [sale]), stored.get(sale.id, ()), zone, now)
-        for sale in settled.records
+        money.with_dates(it, settled.sources.get(it.id, [it]), before.get(it.id, {}), stored.get(it.id, ()), zone, now)
+        for it in settled.records
     ]
 
 
@@ -218,6 +224,8 @@ def apply(connection: sa.Connection, planned: Plan, run_id: int) -> None:
     if diff.history:
         history = ([it.table, it.record_id, it.row_id, it.action, it.field, it.old, it.new] for it in diff.history)
         bulk.insert(connection, changes, _HISTORY, history, run_id=run_id, account=account, changed_at=diff.now)
+    if planned.receivers:
+        planned.receivers.save(connection, account, diff.now)
     if planned.new_versions:
         versions.apply(connection, account, planned.new_versions)
     latest_names.note(connection, account, (record for record in planned.merged if record.table == sales.name))
