@@ -92,7 +92,7 @@ def recompute(run: Run, connection: sa.Connection, items: Collection[Item], back
     asked = queue.ask_backlog(connection, run.name, 0) if backlog is None else lambda: backlog
     still_open = problems.ask_open_about(connection, run.name, set(map(_problem_id, items)))
     found = inputs.gather(connection, run.name, items)
-    everyone = [item for subscriber in found.subscribers.values() for item in subscriber]
+    everyone = [item for subscriber in found.subscribers.values() for item in subscriber.subscriptions]
     events = [event for item in everyone for event in item.events]
     queue.remove(connection, run.name, items)
 
@@ -103,9 +103,10 @@ def recompute(run: Run, connection: sa.Connection, items: Collection[Item], back
     as_of = min(synced_at or newest or now, now)
 
     plan_ids = {it.plan_id for it in events} | {charge.plan_id for item in everyone for charge in item.charges}
+    plan_ids |= {charge.plan_id for subscriber in found.subscribers.values() for charge in subscriber.unlinked}
     plan_ids |= {item.record_id for item in items if item.table_name == queue.PLAN}
     known = plans.refresh(connection, run.name, set(filter(None, plan_ids)), events)
-    in_force = {key: it.plan for key, it in known.items()}
+    in_force = {key: it.versions() for key, it in known.items()}
     for subscriber in found.subscribers.values():
         build_timelines(subscriber, in_force, as_of)
     results.save(connection, run.name, found, zone)

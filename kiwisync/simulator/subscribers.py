@@ -57,10 +57,6 @@ class Life:
         """Return the subscriber's true MRR at that moment, in cents."""
         return next((cents for since, cents in reversed(self._worth) if since <= moment), 0)
 
-    @property
-    def subscription_id_at_present(self) -> str:
-        return max(self.first_payments, key=self.first_payments.__getitem__)
-
     def _live(self, start: datetime) -> None:
         first_due = self._try_out(start) if self._happens(0.15) else start
         ended = first_due and self._pay_from(first_due)

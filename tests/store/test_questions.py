@@ -76,8 +76,7 @@ def of_subscribers(truth):
     paying = [life for life in truth.lives if life.mrr_at(NOW)]
     late = [life for life in paying if life.is_late]
     months = [(month, pairs) for month, pairs in truth.month_ends() if any(end for _, end in pairs)]
-    joined = [spell for life in truth.lives for spell in life.first_payments.items()]
-    running = {life.subscription_id_at_present for life in paying}
+    joined = [(life, min(life.first_payments.values())) for life in truth.lives if life.first_payments]
 
     def moved(pairs, wanted):
         return sum(end - start for start, end in pairs if (bool(start), bool(end)) == wanted) / 100
@@ -96,7 +95,7 @@ def of_subscribers(truth):
         ],
         "14": [("kiwify", month, churn(pairs)) for month, pairs in months],
         "14, by cohort": [
-            ("kiwify", cohort, len(own), sum(key in running for key, _ in own))
+            ("kiwify", cohort, len(own), sum(life in paying for life, _ in own))
             for cohort, own in grouped(joined, lambda spell: day(spell[1].isoformat())[:7])
         ],
     }

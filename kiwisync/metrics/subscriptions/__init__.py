@@ -3,11 +3,15 @@
 Webhooks get lost and begin only when the receiver does, while the sales API has every charge. So charges say who pays,
 and events add what charges cannot: ids, trials, plan changes and cancellations.
 
-facts        defines the inputs: charges, plans, and subscriptions as webhooks and exports describe them
+facts        defines the inputs: charges, and subscriptions as webhooks and exports describe them
 statuses     lists the subscription statuses that are recognised
 periods      defines billing periods, and converts a price to a monthly value
+plans        gives a plan's period, price and joining fee as of any day
 charges      completes a subscription's charges from its events
 exports      infers cancellations and payments from the subscriptions export
 timeline     computes the states that one subscription went through
-subscribers  groups the inputs by subscriber, and computes how each one's MRR moves from month to month
+subscription holds all that is known about one subscription
+placing      finds the subscription of a charge that no webhook links to one
+subscribers  groups the inputs by subscriber, and computes their timelines
+movements    computes how a subscriber's MRR moves from month to month
 """

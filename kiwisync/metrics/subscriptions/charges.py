@@ -2,12 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from itertools import pairwise
 
 from kiwisync.metrics.subscriptions.facts import Charge
 from kiwisync.metrics.subscriptions.periods import BillingPeriod, common_days, of_days
 from kiwisync.model.events import SubscriptionEvent
+
+_WITH_THE_PAYMENT = timedelta(days=3)
 
 
 def top_ups(events: Iterable[SubscriptionEvent]) -> set[str]:
@@ -86,10 +88,12 @@ def own_period(charges: Iterable[Charge], events: Iterable[SubscriptionEvent]) -
 def next_payments(events: Iterable[SubscriptionEvent]) -> dict[str, datetime]:
     """Return, by the id of each paid order, the latest date that its events give for the next payment.
 
-    A renewal sends two events, and the later one may carry the older date.
+    A renewal sends two events, and the later one may carry the older date. An event that comes long after the
+    payment, such as a chargeback, gives the date of a later period, and is left out.
     """
     found: dict[str, datetime] = {}
     for event in events:
-        if event.kind == "order" and event.order_id and event.next_payment and event.is_paid:
+        is_later = event.at and event.ordered_at and event.at > event.ordered_at + _WITH_THE_PAYMENT
+        if event.kind == "order" and event.order_id and event.next_payment and event.is_paid and not is_later:
             found[event.order_id] = max(event.next_payment, found.get(event.order_id, event.next_payment))
     return found

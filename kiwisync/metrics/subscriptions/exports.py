@@ -87,4 +87,4 @@ def _assumed_payment_times(row: ExportedSubscription, last: datetime) -> list[da
 
 def _inferred(like: Charge, row: ExportedSubscription, at: datetime) -> Charge:
     sale_id = f"{INFERRED}{row.id}-{at:%Y%m%d}"
-    return like._replace(sale_id=sale_id, ordered_at=at, paid_at=at, returned_at=None, is_refunded=False)
+    return like._replace(sale_id=sale_id, ordered_at=at, paid_at=at, returns=())

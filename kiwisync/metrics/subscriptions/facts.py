@@ -4,7 +4,6 @@ from datetime import datetime
 from typing import NamedTuple
 
 from kiwisync.metrics.subscriptions import statuses
-from kiwisync.metrics.subscriptions.periods import BillingPeriod
 
 
 class Charge(NamedTuple):
@@ -18,9 +17,8 @@ class Charge(NamedTuple):
     currency: str | None = None
     plan_id: str | None = None
     plan_name: str | None = None
-    returned_at: datetime | None = None
-    is_refunded: bool = False
-    """If this is false and `returned_at` is set, the money went back by a chargeback."""
+    returns: tuple[tuple[str, datetime], ...] = ()
+    """These are its refunds, chargebacks and reversals, each with its time, oldest first."""
     is_confirmed: bool = False
     """This is true if the API has shown the sale, or it was deleted. Events then cannot mark it as paid."""
     subscription_id: str | None = None
@@ -29,6 +27,8 @@ class Charge(NamedTuple):
     buyer: str | None = None
     is_free: bool = False
     """This is true if the buyer was charged nothing, as with a full coupon."""
+    is_referred: bool = False
+    """This is true if the account is only the affiliate of the sale."""
 
 
 class WebhookSubscription(NamedTuple):
@@ -39,17 +39,6 @@ class WebhookSubscription(NamedTuple):
     product_name: str | None = None
     buyer: str | None = None
     started_at: datetime | None = None
-
-
-class SubscriptionPlan(NamedTuple):
-    """A plan says how often its subscribers are charged, how many times, and how much."""
-
-    period: BillingPeriod | None = None
-    charges: int | None = None
-    """The plan ends by itself after this many charges. None means that it has no fixed term."""
-    price_cents: int | None = None
-    """This is the catalogue's current price."""
-    currency: str | None = None
 
 
 class ExportedSubscription(NamedTuple):
@@ -68,6 +57,7 @@ class ExportedSubscription(NamedTuple):
     status: str | None = None
     ended_at: datetime | None = None
     exported_after: datetime | None = None
+    is_referred: bool = False
 
     @property
     def is_canceled(self) -> bool:

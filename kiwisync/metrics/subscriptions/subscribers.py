@@ -1,61 +1,21 @@
-"""These functions group subscriptions by subscriber, and compute each subscriber's monthly changes in MRR.
-
-A subscriber is one buyer of one product. Someone who cancels and returns has two subscriptions, but is one subscriber.
-"""
+"""These functions group charges, events and export rows by subscriber, and compute each subscriber's timelines."""
 
 import hashlib
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from datetime import UTC, date, datetime, timedelta, tzinfo
-from itertools import chain, groupby
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from datetime import datetime, timedelta
+from itertools import chain
 
 from kiwisync.metrics.subscriptions import charges as charging
-from kiwisync.metrics.subscriptions import exports
-from kiwisync.metrics.subscriptions.facts import Charge, ExportedSubscription, SubscriptionPlan, WebhookSubscription
-from kiwisync.metrics.subscriptions.timeline import PAYING, StateChange, Timeline, build_timeline
+from kiwisync.metrics.subscriptions import exports, placing
+from kiwisync.metrics.subscriptions.facts import Charge, ExportedSubscription, WebhookSubscription
+from kiwisync.metrics.subscriptions.plans import Plans
+from kiwisync.metrics.subscriptions.subscription import LONG_AGO, Subscriber, Subscription
+from kiwisync.metrics.subscriptions.timeline import build_timeline
 from kiwisync.model.events import SubscriptionEvent
 from kiwisync.model.records import EXPORTED, plain_name
 
-_LONG_AGO = datetime.min.replace(tzinfo=UTC)
-_BEFORE_THE_START = timedelta(hours=1)
-"""A first charge may be timed a little before its subscription."""
-_BEFORE_AN_EXPORTED_START = timedelta(hours=4)
-"""The export's times are probably Brasília's, but may be in UTC."""
 _SAME_START, _SAME_MOMENT = timedelta(days=1), timedelta(minutes=2)
-
-
-@dataclass
-class Subscription:
-    """This holds all that is known about one subscription, and the timeline that is computed from it."""
-
-    webhook: WebhookSubscription | None
-    """This is None if the subscription is known only from charges or an export."""
-    events: list[SubscriptionEvent] = field(default_factory=list)
-    charges: list[Charge] = field(default_factory=list)
-    timeline: Timeline = field(default_factory=Timeline)
-    exports: list[ExportedSubscription] = field(default_factory=list)
-
-    @property
-    def source(self) -> str:
-        return "webhook" if self.webhook else "export" if self.exports else "estimated"
-
-    @property
-    def stated_start(self) -> datetime | None:
-        return (self.webhook and self.webhook.started_at) or min((it.started_at for it in self.exports), default=None)
-
-    @property
-    def started_at(self) -> datetime:
-        stated = [self.stated_start, self.timeline.first_paid_at]
-        seen = [*(charge.ordered_at for charge in self.charges), *(it.at or it.stored_at for it in self.events)]
-        return min(filter(None, stated), default=None) or min(seen, default=_LONG_AGO)
-
-    @property
-    def product(self) -> tuple[str | None, str | None]:
-        """Return the product's id and name."""
-        stated = [self.webhook, *self.exports, *reversed(self.charges)]
-        unlinked = None, self.exports[0].product_name if self.exports else None
-        return next(((it.product_id, it.product_name) for it in stated if it and it.product_id), unlinked)
 
 
 def subscriber_key(product_id: str | None, buyer: str) -> str:
@@ -67,12 +27,8 @@ def group(
     events: Iterable[SubscriptionEvent],
     charges: Iterable[Charge],
     rows: Iterable[ExportedSubscription],
-) -> dict[str, list[Subscription]]:
-    """Return the subscriptions by subscriber key, each with its own events, charges and export rows.
-
-    A charge goes to the subscription that a webhook links it to. Failing that, it goes to its subscriber's latest
-    subscription that had begun by then. A subscriber who has only charges gets an estimated subscription.
-    """
+) -> dict[str, Subscriber]:
+    """Return the subscribers by key. Each subscription has its events, its export rows and the charges linked to it."""
     known = {item.id: Subscription(item) for item in sorted(from_webhooks, key=lambda item: item.id)}
     owners: dict[str, str] = {}
     for event in sorted((it for it in events if it.subscription_id in known), key=_in_order):
@@ -94,24 +50,14 @@ def group(
     by_name = _add_exports(
         subscribers, rows, [*without_subscription, *filter(None, (item.webhook for item in known.values()))]
     )
-    for own in subscribers.values():
-        own.sort(key=lambda item: item.started_at)
-    starts = {
-        id(item): item.started_at - (_BEFORE_THE_START if item.webhook else _BEFORE_AN_EXPORTED_START)
-        for own in subscribers.values()
-        for item in own
-        if item.started_at > _LONG_AGO
-    }
+    found = defaultdict(Subscriber, {key: Subscriber(own) for key, own in subscribers.items()})
     owner_keys = [
         (charge, subscriber_key(charge.product_id, charge.buyer or charge.sale_id)) for charge in without_subscription
     ]
     owner_keys += [(charge, home) for charge in planless if (home := by_name.get(_buyer_and_product_name(charge)))]
     for charge, key in owner_keys:
-        if not (own := subscribers[key]):
-            own.append(Subscription(None))
-        begun = [item for item in own if starts.get(id(item), _LONG_AGO) <= charge.ordered_at]
-        (begun[-1] if begun else own[0]).charges.append(charge)
-    return subscribers
+        found[key].unlinked.append(charge)
+    return found
 
 
 def _buyer_and_product_name(fact: Charge | WebhookSubscription | ExportedSubscription) -> tuple[str | None, str]:
@@ -127,7 +73,7 @@ def _add_exports(
 
     Return the rows' subscriber keys, by buyer and product name.
     """
-    if not (rows := sorted(rows, key=lambda row: (row.started_at, row.exported_after or _LONG_AGO, row.id))):
+    if not (rows := sorted(rows, key=lambda row: (row.started_at, row.exported_after or LONG_AGO, row.id))):
         return {}
     # Two products may share a name, so the product that this buyer bought under that name decides.
     bought = {_buyer_and_product_name(it): it.product_id for it in others if it.product_id and it.buyer}
@@ -200,66 +146,17 @@ def _in_order(event: SubscriptionEvent) -> tuple[datetime, str]:
     return event.at or event.ordered_at or event.stored_at, repr(event)
 
 
-def build_timelines(
-    subscriptions: Sequence[Subscription], plans: Mapping[str, SubscriptionPlan], as_of: datetime
-) -> None:
-    """Complete the charges of one subscriber's subscriptions, and set the timeline of each."""
+def build_timelines(subscriber: Subscriber, plans: Plans, as_of: datetime) -> None:
+    """Place and complete one subscriber's charges, and set the timeline of each subscription."""
+    placing.place(subscriber, plans)
+    subscriptions = subscriber.subscriptions
     for item in subscriptions:
         item.charges = charging.completed(item.charges, item.events)
         if item.exports:
             item.charges = exports.with_payments(item.charges, item.exports)
     payments = [[it.paid_at for it in item.charges if it.paid_at and charging.pays(it)] for item in subscriptions]
     for item, own in zip(subscriptions, payments, strict=True):
-        replaced_at = min((other[0] for other in payments if own and other and other[0] > own[-1]), default=None)
+        others = [other[0] for other in payments if other and other is not own]
         events = [*item.events, *exports.events(item.exports, item.charges)]
         period = exports.period_of(item.exports[-1]) if item.exports else None
-        item.timeline = build_timeline(item.charges, events, plans, as_of, item.stated_start, replaced_at, period)
-
-
-def movements(subscriptions: Sequence[Subscription], zone: tzinfo) -> dict[tuple[str, date], Counter[str]]:
-    """Return, by currency and month, how one subscriber's figures differ from those at the previous month's end."""
-    history = [(entry, place) for place, item in enumerate(subscriptions) for entry in item.timeline.history]
-    history.sort(key=lambda it: it[0].since)
-    current: dict[int, StateChange] = {}
-    before: dict[str, Counter[str]] = {}
-    found = {}
-    for month, changes in groupby(history, lambda it: it[0].since.astimezone(zone).date().replace(day=1)):
-        current |= {place: entry for entry, place in changes}
-        now = _figures([(entry, subscriptions[place].source == "estimated") for place, entry in current.items()])
-        for currency in now.keys() | before.keys():
-            if (figures := now.get(currency, Counter())) != before.get(currency, Counter()):
-                found[currency, month] = _difference(before.get(currency), figures)
-                before[currency] = figures
-    return found
-
-
-def _figures(history: Iterable[tuple[StateChange, bool]]) -> dict[str, Counter[str]]:
-    """Return one subscriber's figures by currency, given each subscription's state and whether it is estimated."""
-    standing: dict[str, Counter[str]] = defaultdict(Counter)
-    for entry, is_estimated in history:
-        if entry.state in PAYING:
-            figures, cents = standing[entry.pricing.currency or ""], entry.pricing.monthly_cents
-            figures["subscribers"] = 1
-            figures["unpriced_subscribers"] |= cents is None
-            figures["mrr_cents"] += cents or 0
-            figures["late_mrr_cents"] += (cents or 0) * (entry.state == "late")
-            figures["estimated_mrr_cents"] += (cents or 0) * is_estimated
-    return standing
-
-
-def _difference(before: Counter[str] | None, now: Counter[str]) -> Counter[str]:
-    """Return the change in the figures, classed as new, reactivation, churn, expansion or contraction.
-
-    `before` is None for a subscriber who has never been paying at a month's end.
-    """
-    change = now.copy()
-    change.subtract(before or {})
-    if change["subscribers"] > 0:
-        movement = "new" if before is None else "reactivation"
-        change["new_subscribers" if before is None else "reactivated_subscribers"] = 1
-    elif change["subscribers"] < 0:
-        movement, change["churned_subscribers"] = "churned", 1
-    else:
-        movement = "expansion" if change["mrr_cents"] > 0 else "contraction"
-    change[f"{movement}_mrr_cents"] = change["mrr_cents"]
-    return change
+        item.timeline = build_timeline(item.charges, events, plans, as_of, item.stated_start, others, period)

@@ -1,26 +1,29 @@
 """This module reads all that is stored about the subscribers whom some changed records concern."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
+from datetime import datetime
 
 import msgspec
 import sqlalchemy as sa
 from msgspec.structs import replace
 
 from kiwisync.metrics.subscriptions.facts import Charge, ExportedSubscription, WebhookSubscription
-from kiwisync.metrics.subscriptions.subscribers import Subscription, group
+from kiwisync.metrics.subscriptions.subscribers import group
+from kiwisync.metrics.subscriptions.subscription import Subscriber
 from kiwisync.model.events import SubscriptionEvent
 from kiwisync.model.records import EXPORTED, Row
-from kiwisync.model.statuses import EVER_PAID, REFUNDED, RETURNED
+from kiwisync.model.statuses import EVER_PAID
 from kiwisync.store import bulk, erasure
 from kiwisync.store.schema import timelines
-from kiwisync.store.schema.bookkeeping import deliveries
+from kiwisync.store.schema.bookkeeping import deliveries, erasures
 from kiwisync.store.schema.recurring import customer_subscriptions, exported_subscriptions
-from kiwisync.store.schema.sales import PAID, sales
+from kiwisync.store.schema.sales import PAID, sale_returns, sales
 from kiwisync.store.subscriptions.queue import SALE, SUBSCRIPTION, Item
 
 _OF_A_SALE = (
-    *("id", "status", "confirmed", "created_at", "updated_at", "approved_date", "refunded_at", "deleted_at"),
+    *("id", "status", "confirmed", "created_at", "approved_date", "sale_type", "deleted_at"),
     *("charge_amount_cents", "product_base_price_cents", "product_base_currency", "charge_currency", "currency"),
     *("plan_id", "plan_name", "subscription_id", "product_id", "product_name", "customer_key"),
 )
@@ -31,9 +34,9 @@ _decode = msgspec.json.Decoder(SubscriptionEvent).decode
 
 @dataclass
 class Inputs:
-    """This holds some subscribers' subscriptions, by subscriber key, and the rows that recomputing them may change."""
+    """This holds some subscribers, by key, and the rows that recomputing them may change."""
 
-    subscribers: dict[str, list[Subscription]] = field(default_factory=dict)
+    subscribers: dict[str, Subscriber] = field(default_factory=dict)
     subscription_rows: dict[str, Row] = field(default_factory=dict)
     """These are the rows of `customer_subscriptions`, by id."""
     results: dict[sa.Table, list[Row]] = field(default_factory=dict)
@@ -65,6 +68,7 @@ def gather(connection: sa.Connection, account: str, items: Iterable[Item]) -> In
         for done, new in zip(asked, (sale_ids, keys, subscribers, customers), strict=True):
             done |= new
         sold, subscribed = ask(sales, "id", sale_ids, *_OF_A_SALE), ask(customer_subscriptions, "id", keys)
+        returned = ask(sale_returns, "sale_id", sale_ids, "sale_id", "id", "movement", "moved_at", "deleted_at")
         delivered = ask(deliveries, "subscription_id", keys, *_OF_A_DELIVERY)
         owners = [
             ask(timelines.charges, "sale_id", sale_ids - linked, "member"),
@@ -84,7 +88,11 @@ def gather(connection: sa.Connection, account: str, items: Iterable[Item]) -> In
         )
         exported |= {row["id"]: _exported(row, buyers) for row in listed}
         their_sales, their_keys = _bought_by(connection, account, {row["customer_key"] for row in listed} - {None})
-        charges += [_charge(row, buyers) for row in rows]
+        erased = _erased_records(connection, set(filter(None, buyers.values())))
+        their_sales |= erased[sales.name]
+        their_keys |= erased[customer_subscriptions.name] | erased[exported_subscriptions.name]
+        returns = _returns(returned())
+        charges += [_charge(row, buyers)._replace(returns=returns.get(row["id"], ())) for row in rows]
         webhook += [_webhook_subscription(row, buyers) for row in live]
         events += [_event(row) for row in delivered()]
         inputs.subscription_rows |= {row["id"]: row for row in live}
@@ -127,6 +135,31 @@ def _forgotten_buyers(connection: sa.Connection, found: dict[sa.Table, list[Row]
     return erasure.buyers_of(connection, keyless)
 
 
+def _erased_records(connection: sa.Connection, buyers: Collection[str]) -> dict[str, set[str]]:
+    """Return the ids of these erased buyers' records, by table. The records themselves no longer name the buyer."""
+    found = defaultdict(set)
+    for row in bulk.ask_rows(connection, erasures, None, "buyer", buyers, ["key"])() if buyers else ():
+        table, _, record_id = row["key"].partition(":")
+        found[table].add(record_id)
+    return found
+
+
+def _returns(rows: Iterable[Row]) -> dict[str, tuple[tuple[str, datetime], ...]]:
+    """Return each sale's refunds, chargebacks and reversals, in order.
+
+    A reversal that another return follows at once only changes the kind of the return, and is left out.
+    """
+    found: dict[str, tuple[tuple[str, datetime], ...]] = {}
+    for row in sorted((it for it in rows if it["deleted_at"] is None), key=lambda it: (it["moved_at"], int(it["id"]))):
+        earlier = (it for it in found.get(row["sale_id"], ()) if it != ("reversal", row["moved_at"]))
+        found[row["sale_id"]] = (*earlier, (row["movement"], row["moved_at"]))
+    return found
+
+
+def _is_referred(row: Row) -> bool:
+    return (row["sale_type"] or "").lower() in ("affiliate", "afiliado")
+
+
 def _charge(row: Row, buyers: dict[str, str | None]) -> Charge:
     is_live, status = row["deleted_at"] is None, row["status"]
     return Charge(
@@ -137,14 +170,13 @@ def _charge(row: Row, buyers: dict[str, str | None]) -> Charge:
         currency=row["product_base_currency"] or row["charge_currency"] or row["currency"],
         plan_id=row["plan_id"] if is_live else None,
         plan_name=row["plan_name"],
-        returned_at=(row["refunded_at"] or row["updated_at"] or row["created_at"]) if status in RETURNED else None,
-        is_refunded=status == REFUNDED,
         is_confirmed=bool(row["confirmed"]) or not is_live,  # No event may restore a removed sale.
         subscription_id=row["subscription_id"],
         product_id=row["product_id"],
         product_name=row["product_name"],
         buyer=row["customer_key"] or buyers.get(erasure.record_key(sales.name, row["id"])),
         is_free=row["charge_amount_cents"] == 0,
+        is_referred=_is_referred(row),
     )
 
 
@@ -163,6 +195,7 @@ def _exported(row: Row, buyers: dict[str, str | None]) -> ExportedSubscription:
         status=row["status"],
         ended_at=row["canceled_at"] or row["ended_at"],
         exported_after=row["exported_after"],
+        is_referred=_is_referred(row),
     )
 
 

@@ -70,10 +70,13 @@ def items_of_exported_sales(
 
     An exported sale names no plan, so it counts as a charge only if its buyer is in the subscriptions export.
     """
-    buyers = {it.row.get("customer_key") or "" for it in records if it.table == SALE and it.id.startswith(EXPORTED)}
+    exported = [it for it in records if it.table == SALE and it.id.startswith(EXPORTED)]
+    buyers = {it.row.get("customer_key") or "" for it in exported}
     subscribed = bulk.ask_rows(connection, exported_subscriptions, account, "customer_key", buyers, ["id"])
     charged = bulk.ask_rows(connection, charges, account, "sale_id", renamed, ["member", "sale_id"])
     items = [Item("", SUBSCRIPTION, row["id"]) for row in subscribed()]
+    # A sale without a buyer may be that of an erased subscriber, which only recomputing it can tell.
+    items += [Item("", SALE, it.id) for it in exported if not it.row.get("customer_key")]
     return items + [Item(row["member"], SALE, row["sale_id"]) for row in charged()]
 
 

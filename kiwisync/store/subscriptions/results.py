@@ -7,7 +7,8 @@ import sqlalchemy as sa
 
 from kiwisync.metrics.subscriptions import charges as charging
 from kiwisync.metrics.subscriptions.exports import INFERRED
-from kiwisync.metrics.subscriptions.subscribers import Subscription, movements
+from kiwisync.metrics.subscriptions.movements import movements
+from kiwisync.metrics.subscriptions.subscription import Subscription
 from kiwisync.metrics.subscriptions.timeline import PAYING
 from kiwisync.model.records import Row
 from kiwisync.store import bulk
@@ -22,8 +23,8 @@ def save(connection: sa.Connection, account: str, inputs: Inputs, zone: tzinfo) 
         return moment.astimezone(zone).date() if moment else None
 
     wanted: dict[sa.Table, list[Row]] = {table: [] for table in inputs.results}
-    for subscriber, subscriptions in inputs.subscribers.items():
-        own = {"account": account, "member": subscriber}
+    for key, subscriber in inputs.subscribers.items():
+        own, subscriptions = {"account": account, "member": key}, subscriber.subscriptions
         for item in subscriptions:
             wanted[timelines.subscriptions].append(own | _subscription_row(item, day))
             wanted[timelines.charges] += (own | row for row in _charges(item))
@@ -70,6 +71,7 @@ def _subscription_row(item: Subscription, day: _Day) -> Row:
         "currency": pricing.currency,
         "due_at": timeline.due_at,
         "uses_catalogue_price": timeline.uses_catalogue_price,
+        "is_referred": item.is_referred,
     }
 
 

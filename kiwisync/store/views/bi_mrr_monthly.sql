@@ -1,6 +1,6 @@
 -- MRR by account, product, currency and month, from the first subscriber to this month with none missing. The
 -- movements compare each buyer's MRR for the product with that at the end of the month before, so last month's `mrr`
--- plus the five movements is this month's.
+-- plus the five movements is this month's. Joining fees, and subscribers whom the account only referred, are left out.
 --
 -- account: The account's name in the settings.
 -- product_id: The product's id on the platform.

@@ -42,11 +42,11 @@ FROM (
         CASE WHEN state = 'late' THEN 1 ELSE 0 END AS late,
         1 AS began,
         0 AS ended
-    FROM sync_subscriptions WHERE first_paid_date IS NOT NULL
+    FROM sync_subscriptions WHERE is_referred IS NOT TRUE AND first_paid_date IS NOT NULL
     UNION ALL
     SELECT account, product_id, plan_id, plan_name, currency, billing_interval, billing_interval_count,
         product_name, monthly_cents, {{ month_of("end_date") }}, 0, 0, 0, 1
-    FROM sync_subscriptions WHERE first_paid_date IS NOT NULL AND end_date IS NOT NULL
+    FROM sync_subscriptions WHERE is_referred IS NOT TRUE AND first_paid_date IS NOT NULL AND end_date IS NOT NULL
 ) AS movements
 GROUP BY account, product_id, plan_id, plan_name, currency, billing_interval, billing_interval_count, month,
     CASE WHEN product_id IS NULL THEN movements.product_name END

@@ -1,5 +1,6 @@
 -- One row per subscription, as it stands now. It is worked out from the charges, and from the events where there are
--- any. Time counts up to the last full sync of the sales, so an outage is not churn.
+-- any. Time counts up to the last full sync of the sales, so an outage is not churn. Subscribers whom the account only
+-- referred, as an affiliate, are left out.
 --
 -- account: The account's name in the settings.
 -- subscription_key: Unique in this view, for tools that cannot join on two columns.
@@ -22,6 +23,8 @@
 -- mrr: The listed price a month, before fees. 0 unless it is active or late; null if it is, and its price or period is
 --   not known.
 -- currency: ISO currency of `mrr`.
+-- subscriber_key: The same for all of one buyer's subscriptions to one product, also once the buyer is forgotten.
+-- cohort_date: The day on which the buyer first paid for the product, under any subscription. Null if they never have.
 
 SELECT
     t.account,
@@ -33,9 +36,13 @@ SELECT
     t.plan_id, t.plan_name, t.billing_interval, t.billing_interval_count,
     t.state, t.start_date, t.first_paid_date, t.paid_through, t.end_date,
     {{ units("CASE WHEN t.state IN ('active', 'late') THEN t.monthly_cents ELSE 0 END") }} AS mrr,
-    t.currency
+    t.currency,
+    CAST(t.account || ':' || min(t.key) OVER subscriber AS TEXT) AS subscriber_key,
+    CAST(min(t.first_paid_date) OVER subscriber AS {{ date }}) AS cohort_date
 FROM sync_subscriptions t
 LEFT JOIN customer_subscriptions named ON named.account = t.account AND named.id = t.subscription_id
 LEFT JOIN sales latest ON latest.account = t.account AND latest.id = t.last_sale_id
 LEFT JOIN exported_subscriptions exported ON exported.account = t.account AND exported.id = t.key
 LEFT JOIN products p ON p.account = t.account AND p.id = t.product_id
+WHERE t.is_referred IS NOT TRUE
+WINDOW subscriber AS (PARTITION BY t.account, t.member)
