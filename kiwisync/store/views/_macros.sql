@@ -156,14 +156,15 @@
     {% set rank = "CASE WHEN %s.sale_type = 'producer' THEN 0 ELSE 1 END" -%}
     {% set outranks = "same.account = other.account AND same.deleted_at IS NULL AND (%s, same.account) < (%s, %s.account)"
         % (rank % "same", rank % sale, sale) -%}
-    ((SELECT count(*) > count(DISTINCT platform) FROM sync_accounts) AND coalesce((
+    {#- A CASE lets SQLite skip the look-up where no two accounts share a platform, which an AND does not. -#}
+    (CASE WHEN (SELECT count(*) > count(DISTINCT platform) FROM sync_accounts) THEN coalesce((
         SELECT max(coalesce(
             (SELECT 1 FROM sales same WHERE same.id = {{ sale }}.id AND {{ outranks }}),
             -- One of the two may be known only from an export, and so have a provisional id.
             (SELECT max(1) FROM sales same WHERE same.reference = {{ sale }}.reference AND {{ outranks }}
                 AND 'export-' || same.reference IN (same.id, {{ sale }}.id))
         )) FROM sync_accounts other WHERE other.account <> {{ sale }}.account
-    ), 0) = 1)
+    ), 0) = 1 ELSE FALSE END)
 {%- endmacro %}
 
 {#- Tell whether an event's ticket sales are open now. `event` is the alias of a row of `event_settings`, or of none. -#}
