@@ -59,6 +59,7 @@ def migrate(database: Database, target: str = HEAD, quiet: bool = False, by_hand
     `quiet` logs no upgrade, which suits a database that the user never sees. `install_views` explains `by_hand`.
     """
     state = current_state(database)
+    is_new = state.version is None
     if state.version != target:
         state = _upgrade(database, target, quiet, by_hand)
     elif target == HEAD and (by_hand or state.views.are_older):
@@ -66,7 +67,7 @@ def migrate(database: Database, target: str = HEAD, quiet: bool = False, by_hand
             prepare(connection, database)
             if written := install_views(connection, database, by_hand):
                 log.info(f"Updated the views {', '.join(written)} in {database.label}.", extra={"action": "migrate"})
-    if target == HEAD:
+    if target == HEAD and not is_new:
         sequences.mend(database)
     return state
 
