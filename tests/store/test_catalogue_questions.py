@@ -96,7 +96,7 @@ def answers(story):
             story, lambda p: [(p["name"], it["account_id"], it["percentage"]) for it in p["revenue_partners"]]
         ),
         "8": [
-            (*names, "BRL", len(own), reais(own))
+            (*names, "BRL", len(own), reais(own), 0)
             for names, own in grouped(offered, lambda it: (it["product"]["name"], it["product"]["offer_name"]))
         ],
         "9": bumps(products, truth),

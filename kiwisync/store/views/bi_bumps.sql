@@ -24,6 +24,9 @@
     ) AS TEXT)
 {%- endmacro -%}
 
+{#- A one-click upsell has no checkout page of its own, so it offers no bump. -#}
+{% set may_have_bumps = "s.is_purchase AND (s.id = s.checkout_key OR s.may_be_bump)" -%}
+
 {% macro offers(sale, bump) -%}
     EXISTS (
         SELECT 1 FROM offered o
@@ -36,7 +39,7 @@
 -- PostgreSQL expects almost no row to have a given `kind`, and would then choose slow joins. Flags avoid that.
 WITH paid_sales AS (
     SELECT s.account, s.id, s.checkout_key, s.product_id, s.currency, s.net_amount, s.is_duplicate,
-        s.kind = 'purchase' AND (s.id = s.checkout_key OR NOT stored.confirmed) AS is_purchase, s.kind = 'bump' AS is_bump,
+        s.kind = 'purchase' AS is_purchase, s.kind = 'bump' AS is_bump,
         s.kind = 'purchase' AND NOT stored.confirmed AS may_be_bump, {{ month_of("s.paid_date") }} AS month
     FROM bi_sales s JOIN sales stored ON stored.account = s.account AND stored.id = s.id
     WHERE s.status IN {{ paid }} AND s.product_id IS NOT NULL
@@ -59,7 +62,8 @@ taken AS (
         -- Several products of one checkout may offer the same bump, which was sold only once.
         row_number() OVER (PARTITION BY b.account, b.id ORDER BY s.id = s.checkout_key DESC, s.id) AS place
     FROM paid_sales b
-    JOIN paid_sales s ON s.account = b.account AND s.checkout_key = b.checkout_key AND s.is_purchase AND s.id <> b.id
+    JOIN paid_sales s ON s.account = b.account AND s.checkout_key = b.checkout_key AND s.id <> b.id
+        AND {{ may_have_bumps }}
     -- Of two products that offer each other, the one that opened the checkout is not the bump.
     WHERE b.is_bump
         OR (b.may_be_bump AND {{ offers("s", "b") }} AND (s.id = s.checkout_key OR NOT {{ offers("b", "s") }}))
@@ -68,7 +72,7 @@ months AS (
     SELECT s.account, s.product_id, s.currency, s.month,
         count(DISTINCT CASE WHEN NOT s.is_duplicate THEN s.checkout_key END) AS checkouts
     FROM paid_sales s LEFT JOIN taken t ON t.account = s.account AND t.bump_id = s.id
-    WHERE s.is_purchase AND t.bump_id IS NULL GROUP BY s.account, s.product_id, s.currency, s.month
+    WHERE {{ may_have_bumps }} AND t.bump_id IS NULL GROUP BY s.account, s.product_id, s.currency, s.month
 ),
 -- Each part gives some of a row's figures, and the query below puts them together.
 parts AS (
