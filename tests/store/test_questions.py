@@ -28,7 +28,7 @@ def of_sales(truth):
     february = [it for it in truth.ever_paid if FEBRUARY[0] <= day(it["approved_date"]) <= FEBRUARY[1]]
     by_card = sum(it["payment_method"] == "credit_card" for it in february)
     earned = [("affiliate", "", it["affiliate_commission"]["amount"]) for it in paid if it["affiliate_commission"]]
-    earned += [("partner", it["account_id"], it["net_amount_split"]) for s in paid for it in s["revenue_partners"]]
+    earned += [("partner", it["document_id"], it["net_amount_split"]) for s in paid for it in s["revenue_partners"]]
     return {
         "1": [("BRL", truth.net("2026-03-17", "2026-03-17"), truth.net("2026-03-01", "2026-03-17"), 0)],
         "2": [(name, "BRL", reais(own), 0) for name, own in grouped(paid, lambda sale: sale["product"]["name"])],
