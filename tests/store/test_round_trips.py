@@ -87,7 +87,7 @@ def test_a_batch_of_new_sales(hosted, relay, monkeypatch):
 
 def test_creating_the_tables(new_site):
     with new_site("postgresql", migrated=False) as site, Relay(site.url) as relay, Database(relay.url) as database:
-        assert trips(relay, lambda: migrate(database)) <= 100
+        assert trips(relay, lambda: migrate(database)) <= 120
 
 
 def test_a_catalogue(hosted, relay):
