@@ -84,7 +84,8 @@ def figures(months, before):
 @pytest.mark.parametrize("heard", [1, 0.7])
 def test_the_rules_change_a_closed_month_only_to_correct_an_estimate(heard):
     compared = Counter()
-    for seed in range(100):
+    # In history 464, a subscription is cancelled after a charge that no webhook links to it.
+    for seed in (*range(100), 464):
         history, earlier = History(seed, heard), {}
         for _ in range(20):
             closed = history.now.date().replace(day=1)

@@ -97,6 +97,8 @@ def _runs_beside(
         first = min(filter(pays, item.charges), key=lambda it: it.ordered_at, default=None)
         if first is None or not (first.plan_id and charge.plan_id) or first.plan_id == charge.plan_id:
             return False
+        if any(it.plan_id == charge.plan_id and it.at and at <= it.at < first.ordered_at for it in item.events):
+            return False  # A delivery shows that the subscription itself was on this plan then.
         period = _period(charge.plan_id, at, plans) or YEAR
         return is_charged(charge.plan_id, first.ordered_at, period.after(first.ordered_at))
     if not (held.plan_id and charge.plan_id) or held.plan_id == charge.plan_id:
