@@ -87,3 +87,10 @@ def test_a_commission_that_went_back_was_not_earned(lite):
     commission = {"affiliate_commission": {"email": "ana@example.com", "amount": 1000}}
     lite.load(sale("a", **commission), sale("b", status="refunded", **commission))
     assert table(lite, EARNED) == [(10,)]
+
+
+def test_an_affiliate_keeps_a_commission_while_its_refund_is_only_requested(site):
+    site.load(sale("a", status="refund_requested", affiliate_commission={"email": "ana@example.com", "amount": 1000}))
+    site.load({"id": "f:A", "affiliate_id": "f", "commission": 10, "product": {"id": "A"}, "email": "ana@example.com"})
+    assert table(site, "SELECT earned FROM bi_affiliates") == [(10,)]
+    assert table(site, "SELECT net_revenue FROM bi_affiliates") == [(0,)]

@@ -55,6 +55,18 @@ def test_the_fee_and_commission_of_a_refunded_sale_were_not_paid(lite):
     assert answer(lite, "18")["earned"] == 30
 
 
+def test_a_sale_counts_until_its_requested_refund_is_made(site):
+    costs = {"payment": {"fee": 1000, "fee_currency": "BRL"}, "affiliate_commission": {"name": "Bia", "amount": 3000}}
+    site.load(order("a", status="refund_requested", **costs))
+    assert table(site, "SELECT sum(amount) FROM bi_money_movements") == [(90,)]
+    for number in ("2", "3", "6", "15"):
+        assert answer(site, number)["net"] == 90, number
+    assert answer(site, "5")["fees"] == 10
+    assert answer(site, "18")["earned"] == 30
+    assert table(site, "SELECT earned FROM bi_earnings") == [(30,)]
+    assert table(site, "SELECT net_revenue FROM bi_sales") == [(0,)]
+
+
 def test_pix_does_not_thin_the_chargeback_rate_of_cards(site):
     cards = [order(f"card{n}", payment_method="credit_card") for n in range(25)]
     cards[0] |= {"status": "chargedback", "currency": "USD"}

@@ -16,7 +16,8 @@
 --   `refund_requested_amount`.
 -- refunds: Sales whose status is now `refunded`, whenever the refund was made.
 -- chargebacks: Sales whose status is now `chargedback`, whenever the chargeback was made.
--- net_revenue: The account's own share of the paid sales. Null if none of their nets is known.
+-- net_revenue: The account's own share of the paid sales, without those whose refund is requested. Null if none of
+--   their nets is known.
 -- gross_revenue: What the buyers of the paid sales were charged, with interest on instalments. Null if none of
 --   their charges is known.
 -- fees: Kiwify's fees on the paid sales. Null if none of their fees is known.

@@ -11,14 +11,17 @@
 -- currency: ISO currency of the amounts. Null if they have sold nothing.
 -- paid_sales: Their sales that are paid now.
 -- returned_sales: Their sales that were refunded or charged back.
--- earned: Their commission on the paid sales. Null if none of those amounts is known.
--- net_revenue: The account's own share of those sales. Null if none of those amounts is known.
--- paid_sales_without_amount: Paid sales whose commission or net is not known. While this is above 0, the sums are too low.
+-- earned: Their commission on the paid sales, and on those whose refund is only requested. Null if none of those
+--   amounts is known.
+-- net_revenue: The account's own share of the paid sales, without those whose refund is requested. Null if none of
+--   those amounts is known.
+-- paid_sales_without_amount: Sales whose amount is missing from `earned` or `net_revenue`. While this is above 0, the
+--   sums are too low.
 
 {% import "_splits.sql" as splits -%}
-{% macro of_paid(cents) -%}
-    {{ units("CASE WHEN count(CASE WHEN r.is_paid THEN 1 END) = 0 THEN 0
-        ELSE CAST(sum(CASE WHEN r.is_paid THEN %s END) AS BIGINT) END" % cents) }}
+{% macro total(cents, condition) -%}
+    {{ units("CASE WHEN count(CASE WHEN %s THEN 1 END) = 0 THEN 0
+        ELSE CAST(sum(CASE WHEN %s THEN %s END) AS BIGINT) END" % (condition, condition, cents)) }}
 {%- endmacro -%}
 
 -- A sale does not give its affiliate's id, so they are matched by payee. If two rows have the same one,
@@ -30,7 +33,8 @@ WITH payees AS (
     WHERE a.deleted_at IS NULL AND p.deleted_at IS NULL GROUP BY 1, 2, 3
 ), results AS (
     SELECT p.account, p.affiliate_key, s.currency, x.amount_cents, s.net_amount_cents,
-        s.status IN {{ paid }} AS is_paid, s.status IN {{ returned }} AS is_returned
+        s.status IN {{ paid }} AS is_paid, s.status IN {{ contested }} AS is_contested,
+        s.status IN {{ returned }} AS is_returned
     FROM sale_splits x
     JOIN sales s ON s.account = x.account AND s.id = x.sale_id
     JOIN payees p ON p.account = x.account AND p.payee_key = x.payee_key AND p.product_id = s.product_id
@@ -43,10 +47,10 @@ SELECT
     r.currency,
     CAST(count(CASE WHEN r.is_paid THEN 1 END) AS BIGINT) AS paid_sales,
     CAST(count(CASE WHEN r.is_returned THEN 1 END) AS BIGINT) AS returned_sales,
-    {{ of_paid("r.amount_cents") }} AS earned,
-    {{ of_paid("r.net_amount_cents") }} AS net_revenue,
-    CAST(count(CASE WHEN r.is_paid AND r.amount_cents + r.net_amount_cents IS NULL THEN 1 END) AS BIGINT)
-        AS paid_sales_without_amount
+    {{ total("r.amount_cents", "r.is_paid OR r.is_contested") }} AS earned,
+    {{ total("r.net_amount_cents", "r.is_paid") }} AS net_revenue,
+    CAST(count(CASE WHEN r.is_paid AND r.amount_cents + r.net_amount_cents IS NULL
+        OR r.is_contested AND r.amount_cents IS NULL THEN 1 END) AS BIGINT) AS paid_sales_without_amount
 FROM affiliates f
 JOIN sync_accounts a ON a.account = f.account
 LEFT JOIN results r ON r.account = f.account AND r.affiliate_key = f.id

@@ -48,7 +48,8 @@
 -- created_at: When it was ordered, in UTC.
 -- reference: The short code that the buyer and the dashboard show.
 -- coupon_code: The coupon that the buyer used. It comes only from exports, so null may mean that it is not known.
--- net_revenue: `net_amount` if `outcome` is `paid`, and otherwise 0.
+-- net_revenue: `net_amount` if `outcome` is `paid`, and otherwise 0. A sale leaves it once a refund is requested, while
+--   the report and `bi_money_movements` keep the sale until the money goes back.
 -- buyer_key: What to count buyers by. It is `customer_key`, or for a forgotten buyer a key that only keeps their sales
 --   together.
 
