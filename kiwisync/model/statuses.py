@@ -5,6 +5,10 @@ counts in no total.
 """
 
 REFUSED = "refused"
+CANCELED = "canceled"
+"""The order was called off or ran out before it was paid."""
+DISPUTED = "disputed"
+"""The buyer has disputed the payment with their bank, which has not decided yet."""
 REFUNDED = "refunded"
 CHARGEDBACK = "chargedback"
 
@@ -17,13 +21,13 @@ CONTESTED = ("refund_requested", "pending_refund")
 RETURNED = (REFUNDED, CHARGEDBACK)
 """The money has gone back to the buyer."""
 
-EVER_PAID = (*PAID, *CONTESTED, *RETURNED)
-KNOWN = (*PAID, *CONTESTED, *WAITING, REFUSED, *RETURNED)
+EVER_PAID = (*PAID, *CONTESTED, DISPUTED, *RETURNED)
+KNOWN = (*PAID, *CONTESTED, *WAITING, REFUSED, *RETURNED, CANCELED, DISPUTED)
 """The index `sales_of_unknown_status` spells these out in this order, so any change here needs a migration."""
 
 IN_ORDER = (
-    *("pending", "waiting_payment", "processing", "authorized", REFUSED),
-    *("approved", "paid", "refund_requested", "pending_refund"),
+    *("pending", "waiting_payment", "processing", "authorized", REFUSED, CANCELED),
+    *("approved", "paid", "refund_requested", "pending_refund", DISPUTED),
     *(REFUNDED, CHARGEDBACK),
 )
 """This lists the statuses from the least to the most advanced, which decides between two payloads of the same time."""

@@ -26,6 +26,8 @@ PAID = sa.text("deleted_at IS NULL AND paid_date IS NOT NULL")
 _UNPAID_UNCONFIRMED = sa.text("deleted_at IS NULL AND paid_date IS NULL AND NOT confirmed")
 UNLINKED = sa.text("deleted_at IS NULL AND product_id IS NULL")
 _DATED = sa.text("deleted_at IS NULL AND sale_date IS NOT NULL")
+ALIASED = sa.text("alias_id IS NOT NULL")
+UNLINKED_LINE = sa.text("deleted_at IS NULL AND product_id IS NULL AND price_id IS NOT NULL")
 COUNTED = sa.text("confirmed AND deleted_at IS NULL")
 """This selects the sales whose number should equal the count that the API reports."""
 UNKNOWN_STATUS = sa.text(f"deleted_at IS NULL AND (status IS NULL OR NOT (status IN {statuses.KNOWN}))")
@@ -107,6 +109,11 @@ sales = root(
     whole("invoice_amount_cents", "The invoice's amount. Kiwify does not state its currency (exports)."),
     flag("kiwify_network", "The export's column `Kiwify Network`."),
     text("one_click_provider", "Who provided a one-click purchase (exports)."),
+    key("alias_id", "Another id by which the platform's events name the sale."),
+    key("checkout_id", "The order, where the platform makes several sales of one."),
+    whole("refunded_cents", "The sum of its succeeded `sale_refunds`, in `charge_currency`. Null without any."),
+    whole("refunded_net_cents", "What those refunds took from the net. Null without any, or if it is not known."),
+    sa.Index("sales_by_alias", "alias_id", "account", postgresql_where=ALIASED, sqlite_where=ALIASED),
     sa.Index("sales_by_reference", "reference", "account"),
     sa.Index("sales_unlinked", "account", "product_name", postgresql_where=UNLINKED, sqlite_where=UNLINKED),
     # These are partial, so that a planner without statistics does not pick one for a query that only names the account.
@@ -151,9 +158,42 @@ sale_returns = child(
     instant("moved_at", "The platform's time of it."),
     flag("is_dated", "False while the platform has given no time, and `moved_at` is when the news was stored."),
     day("movement_date", "The day of `moved_at` in the business time zone."),
+    whole("gross_cents", "What it moved for the buyer, beyond `sale_refunds`. Null if it moved the whole sale."),
+    whole("net_cents", "What `gross_cents` was of the account's net. Null without it, or if it is not known."),
     own_id="Its place among the sale's rows, from 1.",
 )
 sa.Index("sale_returns_by_day", sale_returns.c.movement_date)
+sale_items = child(
+    sales,
+    "sale_items",
+    "One line of a sale, on platforms where a sale can have several.",
+    key("product_id", "The product, which need not be in `products`."),
+    key("price_id", "The price or the variant."),
+    text("name", "The line's name."),
+    whole("quantity", "Units."),
+    whole("amount_cents", "The price of the whole line."),
+    currency("`amount_cents`"),
+    flag("is_bump", "Whether the buyer added it as an order bump."),
+)
+sa.Index(
+    "sale_items_unlinked",
+    *sale_items.c["account", "price_id"],
+    postgresql_where=UNLINKED_LINE,
+    sqlite_where=UNLINKED_LINE,
+)
+sale_refunds = child(
+    sales,
+    "sale_refunds",
+    "One refund of all or part of a sale, on platforms that list them.",
+    whole("amount_cents", "What the buyer got back."),
+    whole("own_amount_cents", "What the account gave back, if the platform states it."),
+    currency(),
+    text("status", "`succeeded`, `pending` or `failed`."),
+    instant("created_at", "When the refund was made."),
+    day("refund_date", "The business day on which the money went back. Null if it never did."),
+    whole("net_cents", "What it took from the account's net. Null if that is not known."),
+)
+sa.Index("sale_refunds_by_day", sale_refunds.c.refund_date)
 buyers = child(
     sales,
     "buyers",
