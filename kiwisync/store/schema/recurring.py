@@ -1,8 +1,10 @@
-"""These tables hold what only Kiwify's webhooks and exports report, such as subscriptions and abandoned carts."""
+"""These tables hold buyers' subscriptions, as webhooks, exports and APIs report them, and abandoned carts."""
 
 import sqlalchemy as sa
 
 from kiwisync.store.schema.columns import (
+    Column,
+    account,
     billing,
     currency,
     customer_key,
@@ -11,6 +13,7 @@ from kiwisync.store.schema.columns import (
     instant,
     key,
     line_item,
+    metadata,
     person,
     root,
     text,
@@ -70,6 +73,52 @@ exported_subscriptions = root(
     instant("current_period_end", "End of its latest period."),
     instant("exported_after", "The newest file that has it was made after this time.", quiet=True),
     sa.Index("exported_subscriptions_by_buyer", "customer_key", "account"),
+)
+
+
+def _listed_terms() -> list[Column]:
+    return [
+        text("status", "`active`, `late`, `canceled`, `trial`, `pending`, or else the platform's own word."),
+        key("plan_id", "The plan or the price."),
+        text("plan_name", "The plan's name."),
+        whole("amount_cents", "The price of a period. Null if the platform gives none."),
+        currency("the amount"),
+        text("billing_interval", "`day`, `week`, `month` or `year`. Null if the platform gives none."),
+        whole("billing_interval_count", "Intervals between two charges."),
+        instant("current_period_start", "Start of its latest period."),
+        instant("current_period_end", "End of its latest period."),
+        instant("trial_end", "When its trial ends."),
+        instant("canceled_at", "When it ended. Null if the platform does not say."),
+        instant("updated_at", "When the platform last changed it."),
+    ]
+
+
+listed_subscriptions = root(
+    "listed_subscriptions",
+    "One buyer's subscription, as the platform's API lists it now. It holds personal data.",
+    *_listed_terms(),
+    text("raw_status", "The status as sent."),
+    instant("started_at", "When it began."),
+    instant("cancel_at", "When it is set to end."),
+    key("product_id", "The product. Null if the platform does not say."),
+    text("product_name", "The product's name."),
+    customer_key(),
+    text("email", "E-mail address, as typed.", personal=True),
+    text("name", "Full name.", personal=True),
+    text("phone", "Phone number.", personal=True),
+    sa.Index("listed_subscriptions_by_buyer", "customer_key", "account"),
+)
+
+listings = sa.Table(
+    "listed_subscription_history",
+    metadata,
+    account(),
+    key("id", "The row of `listed_subscriptions`.", required=True),
+    whole("version", "Counts from 1 for each subscription.", required=True),
+    instant("seen_at", "When this version was first read.", required=True),
+    *_listed_terms(),
+    sa.PrimaryKeyConstraint("account", "id", "version"),
+    comment="Each version of a listed subscription. A platform lists only today's, but past months need all.",
 )
 
 abandoned_carts = root(
