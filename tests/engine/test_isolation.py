@@ -86,10 +86,11 @@ def test_a_subscription_that_cannot_be_worked_out_is_reported_until_it_can(site,
     bad = subscriber.charge()
     kiwify.add_sale(NOON, subscriber.club, status="paid", plan=subscriber.plan, buyer=8)
 
-    def failing(everyone, *rest):
-        if any(charge.sale_id == bad["id"] for it in everyone for charge in it.charges):
+    def failing(one, *rest):
+        charges = [*one.unlinked, *(charge for it in one.subscriptions for charge in it.charges)]
+        if any(charge.sale_id == bad["id"] for charge in charges):
             raise ZeroDivisionError
-        build(everyone, *rest)
+        build(one, *rest)
 
     with monkeypatch.context() as patch:
         patch.setattr(subscriptions, "build_timelines", failing)
