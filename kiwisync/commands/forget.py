@@ -135,6 +135,8 @@ def forget_buyer(database: Database, email: str, now: datetime) -> int:
             fields = found.fields_in(place[0])
             erasure.mask_history(connection, place, partial(personal.mask, fields=fields, details=details))
         buyers = {erasure.record_key(*place[1:]): key for place, key in found.places.items()}
+        for place, key in found.places.items():
+            buyers |= {erasure.record_key(place[1], alias): key for alias in erasure.aliases_of(connection, place)}
         erasure.remember(connection, {found.key: found.key, **buyers}, now)
     database.backend.purge()
     return len(found.places)

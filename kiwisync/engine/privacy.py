@@ -97,8 +97,10 @@ def _buyer_keys(platform: Platform, document: Document) -> set[str]:
 
 
 def _record_keys(record: Record) -> list[str]:
-    own = erasure.record_key(record.table, record.id)
-    return [*_document_keys(None, record.row["subscription_id"]), own] if "subscription_id" in record.row else [own]
+    own, row = erasure.record_key(record.table, record.id), record.row
+    if "subscription_id" in row or "alias_id" in row:
+        return [*_document_keys(row.get("alias_id"), row.get("subscription_id")), own]
+    return [own]
 
 
 def _document_keys(sale_id: str | None, subscription_id: str | None) -> list[str]:

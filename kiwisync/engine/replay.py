@@ -95,9 +95,8 @@ def _retry_set_aside(run: Run, connection: sa.Connection, after: int | None, siz
     ][: max(size // 10, 1)]  # The batch is smaller, because each record is written separately.
     for key, problem in batch:
         mapped = run.map(problems.document_of(connection, problem.id))
-        first = mapped[0]
-        if (
-            isinstance(first, Record)
+        if not mapped or (
+            isinstance(first := mapped[0], Record)
             and not writing.is_unstorable(run, first)
             and _may_store(run, connection, key.record_id, problem.origin, first)
         ):

@@ -217,7 +217,9 @@ def _with_subscriptions(run: Run, task: Callable[[], None]) -> None:
         if run.has_queued and run.job.runtime.halt.is_set():
             subscriptions.catch_up(run)
         raise
-    if run.stream == "files" or (run.stream in ("products", "sales") and run.counts.has_written):
+    # Sales' lines are linked even if nothing was written, since the run that stored their prices may have been killed.
+    has_lines = run.stream == "sales" and not run.platform.exports
+    if run.stream == "files" or has_lines or (run.stream in ("products", "sales") and run.counts.has_written):
         linking.link_products(run)
     # A subscription can lapse just because time passes, so these streams update them even if nothing was queued.
     if run.has_queued or run.stream in ("sales", "files", "payloads"):

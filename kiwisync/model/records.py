@@ -114,6 +114,9 @@ class Record(Struct, frozen=True):
         """Say whether the record is enough for a new row. A sale without a creation time can only update one."""
         return self.table != "sales" or "created_at" in self.row
 
+    def rows_of(self, table: str) -> list[Row]:
+        return [row for child in self.children if child.table == table for row in child.rows]
+
 
 class Rejected(Struct, frozen=True):
     """This stands for a payload that gave no record, because its id, its money or its time cannot be read."""

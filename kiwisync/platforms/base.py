@@ -6,6 +6,8 @@ from datetime import UTC, datetime
 from decimal import Decimal
 from typing import Any
 
+from msgspec.structs import replace
+
 from kiwisync.http.auth import Auth
 from kiwisync.http.client import Client
 from kiwisync.http.reply import Reply
@@ -128,17 +130,27 @@ class Platform:
         return "products" if kind in self.mappers and all(export.kind != kind for export in self.exports) else "files"
 
     def map(self, document: Document, context: Context) -> list[Record] | list[Rejected]:
-        """Turn a document into records, or reject it with the reason. This never raises."""
+        """Turn a document into records, or reject it with the reason. This never raises.
+
+        A document that is rightly left out, such as a payment in test mode, gives no record.
+        """
         document = self.without_secrets(document)
         try:
             if document.kind not in self.mappers or not isinstance(document.payload, dict):
                 raise Unreadable(f"it is not a payload that {self.name} is known to send")
-            return self.mappers[document.kind](document.payload, context)
+            return [_with_own_source(it) for it in self.mappers[document.kind](document.payload, context)]
         except Unreadable as error:
             reason = str(error)
         except Exception as error:  # one payload must never block those behind it
             reason = f"its mapper failed with {type(error).__name__}; please report that as a bug"
         return [Rejected(id_of(document.payload), reason, document)]
+
+
+def _with_own_source(record: Record) -> Record:
+    """Name the source of a payload that only adds refunds after them, so that it does not replace that of others."""
+    if record.creates or not (refunds := record.rows_of("sale_refunds")):
+        return record
+    return replace(record, source=" ".join([record.source, *sorted(row["id"] for row in refunds)]))
 
 
 def without_keys(value: Any, keys: Set[str]) -> Any:

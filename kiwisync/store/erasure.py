@@ -77,9 +77,17 @@ def about(connection: sa.Connection, table: sa.Table, place: Place) -> list[Row]
     """Return the rows of `table`, one of HOLDERS, that keep a payload of this record."""
     account, root, record_id = place
     by = table.c.sale_id if table is deliveries else table.c.record_id
-    query = table.select().where(table.c.account == account, by == record_id)
+    # A delivery is filed under the id that it names, which may be the sale's alias.
+    names = [record_id, *(aliases_of(connection, place) if table is deliveries else ())]
+    query = table.select().where(table.c.account == account, by.in_(names))
     rows = connection.execute(query.where(table.c.payload.is_not(None))).mappings()
     return [dict(row) for row in rows if row.get("table_name", root) == root]
+
+
+def aliases_of(connection: sa.Connection, place: Place) -> list[str]:
+    account, root, record_id = place
+    query = sa.select(sales.c.alias_id).filter_by(account=account, id=record_id).where(sales.c.alias_id.is_not(None))
+    return list(connection.scalars(query)) if root == sales.name else []
 
 
 def problems_of(connection: sa.Connection, delivery_ids: Collection[int]) -> list[Row]:

@@ -73,6 +73,7 @@ def test_a_status_that_no_view_counts_is_named_until_no_live_sale_has_it(site, k
 def test_the_known_statuses_are_those_that_the_views_count(site, kiwify):
     site.load(*(kiwify.add_sale() | {"status": status} for status in (*statuses.KNOWN, "settled")))
     kinds = "paid_sales + refused_sales + waiting_sales + refund_requests + refunds + chargebacks"
+    kinds += " + disputed_sales + canceled_sales"
     assert site.one(f"SELECT sum({kinds}) FROM bi_daily_sales") == len(statuses.KNOWN)
     with site.database.read() as connection:
         assert [found.record_id for found in problems.unknown_statuses(connection, "kiwify")] == ["settled"]

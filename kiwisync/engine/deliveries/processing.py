@@ -133,7 +133,7 @@ def _decide(run: Run, row: inbox.Delivery, sale: Row, account_id: str | None, kn
     # The value differs for each delivery, so that a stream can tell when another came while it was reading.
     value = json.dumps(row.digest)
     rereads = {f"reread:{stream}:{key}": value for stream, ids in contents.reread.items() for key in ids}
-    if records and _updates_missing_sale(records[0], known_sales):
+    if records and not rereads and _updates_missing_sale(records[0], known_sales):
         # The records are stored all the same, so that they count as soon as the sale arrives.
         reason = "it has no creation time, and its sale is not stored (sync, then replay)"
         return _Outcome("set_aside", records, _fault(row, reason, delivery), rereads=rereads)
@@ -145,5 +145,9 @@ def _fault(row: inbox.Delivery, reason: str, delivery: Document) -> Rejected:
 
 
 def _updates_missing_sale(record: Record, known_sales: Collection[str]) -> bool:
-    """Say whether the record changes the status of a sale that is not stored, and has too little to create it."""
-    return not record.creates and "status" in record.row and record.id not in known_sales
+    """Say whether the record changes the status of a sale that is not stored, and has too little to create it.
+
+    A refund is no such fault, since it often comes before its sale.
+    """
+    is_change = not record.creates and "status" in record.row and not record.rows_of("sale_refunds")
+    return is_change and record.id not in known_sales

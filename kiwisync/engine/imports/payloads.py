@@ -15,7 +15,7 @@ from kiwisync import jsontext
 from kiwisync.engine import writing
 from kiwisync.engine.deliveries import intake, processing
 from kiwisync.engine.imports import exports
-from kiwisync.engine.run import Run
+from kiwisync.engine.run import Mapped, Run
 from kiwisync.errors import UsageError
 from kiwisync.files import tables
 from kiwisync.files.payloads import read_payloads
@@ -155,12 +155,15 @@ def _is_stopped(run: Run) -> bool:
 
 def _import_payloads(run: Run, sources: Sequence[Source]) -> None:
     unprocessed: set[str] = set()
+    left_out = 0
     for batch in _batches((payload, it.saved_at) for it in sources for payload in read_payloads(it.file, it.name)):
         if _is_stopped(run):
             return
         documents = [(_document(run, payload), saved_at) for payload, saved_at in batch]
         delivered = [item for item, _ in documents if run.platform.stream_of(item.kind) == "webhooks"]
-        writing.write(run, _mapped(run, documents), origin="file")
+        mapped, without_record = _mapped(run, documents)
+        left_out += without_record
+        writing.write(run, mapped, origin="file")
         if delivered:
             arrivals = [intake.Arrival(run.name, run.platform, document) for document in delivered]
             with run.transaction() as connection:
@@ -170,6 +173,8 @@ def _import_payloads(run: Run, sources: Sequence[Source]) -> None:
             processing.process_pending(run)
             with run.job.database.read() as connection:
                 unprocessed.update(inbox.unprocessed(connection, run.name, digests))
+    if left_out:
+        run.messages.say(f"Left out {left_out} of the payloads, as test data or as payments that are not sales.")
     processing.process_confirmed(run)
     with run.job.database.read() as connection:
         outcomes = Counter(inbox.unprocessed(connection, run.name, unprocessed).values())
@@ -180,8 +185,16 @@ def _import_payloads(run: Run, sources: Sequence[Source]) -> None:
         run.messages.flag(f"{unreadable} of the deliveries could not be processed. The reasons are in sync_problems.")
 
 
-def _mapped(run: Run, documents: Iterable[tuple[Document, datetime]]) -> list[Record | Rejected]:
-    """Map every document except the deliveries, which go through the inbox."""
+def _mapped(run: Run, documents: Iterable[tuple[Document, datetime]]) -> tuple[list[Record | Rejected], int]:
+    """Map every document except the deliveries, which go through the inbox. Also count those that give no record."""
+    left_out = 0
+
+    def map_one(document: Document) -> Mapped:
+        nonlocal left_out
+        results = run.map(document)
+        left_out += not results
+        return results
+
     mapped: list[Record | Rejected] = []
     listed: dict[tuple[str, datetime], list[Any]] = {}
     completing = {stream.name: stream for stream in run.platform.streams if stream.complete}
@@ -189,12 +202,12 @@ def _mapped(run: Run, documents: Iterable[tuple[Document, datetime]]) -> list[Re
         if (stream := run.platform.stream_of(document.kind)) in completing:
             listed.setdefault((stream, saved_at), []).append(document.payload)
         elif stream != "webhooks":
-            mapped += run.map(document)
+            mapped += map_one(document)
     for (stream, saved_at), payloads in listed.items():
-        mapped += completing[stream].map_payloads(payloads, saved_at.astimezone(run.context.zone).date(), run.map)
+        mapped += completing[stream].map_payloads(payloads, saved_at.astimezone(run.context.zone).date(), map_one)
         if note := completing[stream].import_note:
             run.messages.say(note)
-    return mapped
+    return mapped, left_out
 
 
 def _document(run: Run, payload: Any) -> Document:

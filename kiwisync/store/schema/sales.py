@@ -192,6 +192,9 @@ sale_refunds = child(
     instant("created_at", "When the refund was made."),
     day("refund_date", "The business day on which the money went back. Null if it never did."),
     whole("net_cents", "What it took from the account's net. Null if that is not known."),
+    instant("moved_at", "When the money went back. Null if it never did."),
+    instant("reversed_at", "When the money came again, because the refund failed in a later month."),
+    day("reversal_date", "The day of `reversed_at` in the business time zone."),
 )
 sa.Index("sale_refunds_by_day", sale_refunds.c.refund_date)
 buyers = child(

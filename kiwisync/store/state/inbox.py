@@ -11,7 +11,7 @@ from kiwisync.model.events import SubscriptionEvent
 from kiwisync.model.records import Row
 from kiwisync.store import bulk
 from kiwisync.store.schema.bookkeeping import WAITING, deliveries
-from kiwisync.store.schema.sales import sales
+from kiwisync.store.schema.sales import ALIASED, sales
 
 Delivery = sa.Row[*tuple[Any, ...]]
 
@@ -92,7 +92,12 @@ def requeue(connection: sa.Connection, account: str) -> None:
 
 
 def stored_sales(connection: sa.Connection, account: str, ids: Collection[str]) -> dict[str, Row]:
-    return {row["id"]: row for row in bulk.select(connection, sales, account, "id", ids)}
+    """Return the stored sales that have these ids or aliases, under the one that was asked for."""
+    found = {
+        "alias_id": bulk.ask_rows(connection, sales, account, "alias_id", ids, (), ALIASED.text),
+        "id": bulk.ask_rows(connection, sales, account, "id", ids),
+    }
+    return {row[by]: row for by, rows in found.items() for row in rows()}
 
 
 def unprocessed(connection: sa.Connection, account: str, digests: Collection[str]) -> dict[str, str]:

@@ -89,6 +89,7 @@
 {#- Only the API names a parent. Most other sales have no order just before them, and are spared the search by time. -#}
 {% macro checkout_key(sale) -%}
     CAST(coalesce(CASE
+        WHEN {{ sale }}.checkout_id IS NOT NULL THEN CASE WHEN {{ is_bought(sale) }} THEN {{ sale }}.checkout_id END
         WHEN {{ has_parent(sale) }} THEN CASE WHEN {{ is_bought(sale) }} THEN {{ first_parent(sale) }} END
         WHEN {{ sale }}.confirmed THEN NULL
         WHEN EXISTS ({{ recent_orders(sale, 10, "1", "o.id <> %s.id" % sale) }})

@@ -150,8 +150,13 @@
     CAST({{ row }}.account || ':' || coalesce({{ row }}.product_id, 'named:' || {{ row }}.product_name) AS TEXT)
 {%- endmacro %}
 
-{#- Tell whether another account's row counts for this sale. When several accounts hold the same sale, it counts for
-    the producer, or else for the account whose name sorts first. -#}
+{#- Give what partial refunds have left of a sale's net, in cents. It is null if the net of one of them is not known. -#}
+{% macro kept_net(prefix="") -%}
+    ({{ prefix }}net_amount_cents - CASE WHEN {{ prefix }}refunded_cents IS NULL THEN 0 ELSE {{ prefix }}refunded_net_cents END)
+{%- endmacro %}
+
+{#- Tell whether another account's row counts for this sale. When several accounts of one platform hold the same
+    sale, it counts for the producer, or else for the account whose name sorts first. -#}
 {% macro is_duplicate(sale) -%}
     {% set rank = "CASE WHEN %s.sale_type = 'producer' THEN 0 ELSE 1 END" -%}
     {% set outranks = "same.account = other.account AND same.deleted_at IS NULL AND (%s, same.account) < (%s, %s.account)"
@@ -164,6 +169,7 @@
             (SELECT max(1) FROM sales same WHERE same.reference = {{ sale }}.reference AND {{ outranks }}
                 AND 'export-' || same.reference IN (same.id, {{ sale }}.id))
         )) FROM sync_accounts other WHERE other.account <> {{ sale }}.account
+            AND other.platform = (SELECT own.platform FROM sync_accounts own WHERE own.account = {{ sale }}.account)
     ), 0) = 1 ELSE FALSE END)
 {%- endmacro %}
 

@@ -33,7 +33,7 @@ WITH payees AS (
     WHERE a.deleted_at IS NULL AND p.deleted_at IS NULL GROUP BY 1, 2, 3
 ), results AS (
     SELECT p.account, p.affiliate_key, s.currency, x.amount_cents, s.net_amount_cents,
-        s.status IN {{ paid }} AS is_paid, s.status IN {{ contested }} AS is_contested,
+        s.status IN {{ paid }} AS is_paid, (s.status IN {{ contested }} OR s.status = 'disputed') AS is_contested,
         s.status IN {{ returned }} AS is_returned
     FROM sale_splits x
     JOIN sales s ON s.account = x.account AND s.id = x.sale_id

@@ -5,9 +5,9 @@
 -- id: The sale's id on the platform, or `export-` and its reference while only an export has told of it.
 -- sale_key: Unique in this view, for tools that cannot join on two columns.
 -- product_key: The same for the account and the product.
--- status: Kiwify's own status.
--- outcome: `paid`, `refund_requested`, `refunded`, `chargedback`, `refused`, `waiting`, `expired` or `unknown`. An
---   unpaid sale is `expired` after its own expiry time, or else after 7 days.
+-- status: The status, in Kiwify's words on every platform, with `canceled` and `disputed` besides.
+-- outcome: `paid`, `refund_requested`, `refunded`, `chargedback`, `disputed`, `refused`, `waiting`, `expired` or
+--   `unknown`. An unpaid sale is `expired` once it is cancelled, after its own expiry time, or else after 7 days.
 -- kind: `purchase`, `bump`, `renewal`, `instalment` (the second or later of a schedule) or `plan_change`.
 -- checkout_key: The same for a purchase, its bumps and its one-click upsells. Only the API names a parent, so until it
 --   has told of them, one buyer's orders within 10 minutes of the first are one checkout. Tickets, Pix, boletos and
@@ -48,10 +48,13 @@
 -- created_at: When it was ordered, in UTC.
 -- reference: The short code that the buyer and the dashboard show.
 -- coupon_code: The coupon that the buyer used. It comes only from exports, so null may mean that it is not known.
--- net_revenue: `net_amount` if `outcome` is `paid`, and otherwise 0. A sale leaves it once a refund is requested, while
---   the report and `bi_money_movements` keep the sale until the money goes back.
+-- net_revenue: `net_amount` less any partial refunds if `outcome` is `paid`, and otherwise 0. Null if the net of the sale
+--   or of such a refund is not known. A sale leaves it once a refund is requested or a dispute is opened, while the
+--   report and `bi_money_movements` keep the sale until the money goes back.
 -- buyer_key: What to count buyers by. It is `customer_key`, or for a forgotten buyer a key that only keeps their sales
 --   together.
+-- refunded_amount: What the buyer got back by refunds, in `charge_currency`. After a partial refund the sale is still
+--   `paid`. A chargeback is not a refund.
 
 {% macro plain(text) %}CAST(nullif(trim({{ text }}), '') AS TEXT){% endmacro -%}
 {% macro once(cents) %}{{ units("CASE WHEN NOT is_duplicate THEN %s END" % cents) }}{% endmacro -%}
@@ -73,7 +76,8 @@ SELECT
     CAST(CASE
         WHEN status IN {{ paid }} THEN 'paid'
         WHEN status IN {{ contested }} THEN 'refund_requested'
-        WHEN status IN {{ returned }} OR status = 'refused' THEN status
+        WHEN status IN {{ returned }} OR status IN ('refused', 'disputed') THEN status
+        WHEN status = 'canceled' THEN CASE WHEN paid_date IS NULL THEN 'expired' ELSE 'refunded' END
         WHEN status IN {{ waiting }} THEN CASE WHEN has_expired THEN 'expired' ELSE 'waiting' END
         ELSE 'unknown'
     END AS TEXT) AS outcome,
@@ -87,7 +91,7 @@ SELECT
     {{ plain("sale_type") }} AS sale_type,
     CAST(is_duplicate AS {{ boolean }}) AS is_duplicate,
     sale_date, paid_date,
-    CAST(CASE WHEN status IN {{ returned }} THEN (
+    CAST(CASE WHEN status IN {{ returned }} OR status = 'canceled' THEN (
         SELECT max(r.movement_date) FROM sale_returns r
         WHERE r.account = s.account AND r.sale_id = s.id AND r.deleted_at IS NULL
     ) END AS {{ date }}) AS returned_date,
@@ -110,8 +114,10 @@ SELECT
         % splits.is_producer()) }}
         AS other_deductions,
     currency, created_at, reference, coupon_code,
-    {{ units("CASE WHEN status IN %s THEN net_amount_cents ELSE 0 END" % paid) }} AS net_revenue,
-    {{ checkouts.buyer_key("s") }} AS buyer_key
+    {{ units("CASE WHEN status IN %s THEN %s ELSE 0 END" % (paid, kept_net())) }} AS net_revenue,
+    {{ checkouts.buyer_key("s") }} AS buyer_key,
+    {{ once("CASE WHEN status IN ('refunded', 'canceled') AND paid_date IS NOT NULL THEN charge_amount_cents
+        ELSE coalesce(refunded_cents, 0) END") }} AS refunded_amount
 FROM (
     SELECT s.*,
         (SELECT c.kind FROM sync_subscription_charges c WHERE c.account = s.account AND c.sale_id = s.id) AS charge_kind,

@@ -40,9 +40,9 @@ SELECT
     customer_key, product_id, product_name, s.plan_id, plan_name,
     CAST(CASE
         WHEN status IN {{ paid }} THEN 'paid'
-        WHEN status = 'refused' THEN 'failed'
+        WHEN status IN ('refused', 'canceled') THEN 'failed'
         WHEN status = 'refunded' THEN 'refunded'
-        WHEN status = 'chargedback' OR status IN {{ contested }} THEN 'disputed'
+        WHEN status IN ('chargedback', 'disputed') OR status IN {{ contested }} THEN 'disputed'
         WHEN status IN {{ waiting }} THEN 'waiting_payment'
         ELSE normalized_status
     END AS TEXT) AS status,

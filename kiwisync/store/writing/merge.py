@@ -13,6 +13,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from kiwisync import jsontext
+from kiwisync.model import statuses
 from kiwisync.model.precedence import CHILDREN_ORDER, Rule, payment_stage, rule_for, status_rank
 from kiwisync.model.records import PARTIAL, ChildList, Record, Row, SourceKind, Version
 
@@ -24,6 +25,8 @@ def supersedes(new: Record, old: Record) -> bool:
     """Say whether a payload replaces an earlier one of the same source. In a tie, the later read or import does."""
     kind = _version(new).kind
     if kind is SourceKind.API:
+        if old.row.get("status") == statuses.DISPUTED and new.row.get("status") in statuses.PAID:
+            return _version(new).at >= _version(old).at  # A dispute may be won without a change to the update time.
         return _api_order(new)[:2] >= _api_order(old)[:2]
     if kind is SourceKind.EXPORT:
         return _notice_order(new) >= _notice_order(old)
@@ -89,8 +92,10 @@ def _oldest_first(records: Sequence[Record]) -> list[Record]:
     notices = sorted((it for it in records if _version(it).kind is not SourceKind.API), key=_strict_notice_order)
     if not reads:
         return notices
-    newer = [notice for notice in notices if _is_newer(notice, reads[-1])]
-    if newer and newer[-1].row.get("status") == reads[-1].row.get("status"):
+    # A read that only adds to a sale, such as that of a refund, says nothing about its status.
+    last = next((it for it in reversed(reads) if "status" in it.row), reads[-1])
+    newer = [notice for notice in notices if _is_newer(notice, last)]
+    if newer and newer[-1].row.get("status") == last.row.get("status"):
         # The API already shows this status, and its amounts are safer: a webhook's may be those of a co-producer.
         newer = []
     return [notice for notice in notices if notice not in newer] + reads + newer

@@ -103,7 +103,7 @@ def record_of(row: Row, mapper: Mapper) -> Record | Rejected:
             return replace(item, id=row["record_id"])
         if item.table == row["table_name"]:
             version = item.version and replace(item.version, stored_at=row["stored_at"])
-            item = provisional.with_id(item, row["record_id"]) if provisional.is_provisional(item) else item
+            item = provisional.with_id(item, row["record_id"]) if item.id != row["record_id"] else item
             return replace(item, id=row["record_id"], source=row["slot"], version=version)
     return Rejected(row["record_id"], "its stored payload no longer describes it", document)
 

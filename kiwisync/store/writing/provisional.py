@@ -17,7 +17,7 @@ from kiwisync.store.schema.sales import PAID, buyers, sales
 from kiwisync.store.writing.diff import children_of
 
 Pairs = dict[str, str]
-"""This maps the id of a provisional sale to its real id."""
+"""This maps the id of a provisional sale, or a sale's alias, to its real id."""
 
 _LIKENESS = ("id", "reference", "customer_key", "created_at", "product_name")
 _SAME_TIME = timedelta(minutes=1)
@@ -83,7 +83,7 @@ def _is_alike(one: Row, other: Row) -> bool:
 
 
 def with_real_ids(records: Sequence[Record], pairs: Pairs) -> list[Record]:
-    return [with_id(it, pairs[it.id]) if is_provisional(it) and it.id in pairs else it for it in records]
+    return [with_id(it, pairs[it.id]) if it.table == sales.name and it.id in pairs else it for it in records]
 
 
 def with_id(record: Record, new: str) -> Record:

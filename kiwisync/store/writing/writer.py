@@ -13,13 +13,14 @@ import sqlalchemy as sa
 
 from kiwisync.metrics import money
 from kiwisync.model.records import EXPORTED, Record, Row
+from kiwisync.model.statuses import REFUNDED
 from kiwisync.store import bulk
 from kiwisync.store.schema import metadata
 from kiwisync.store.schema.bookkeeping import changes
 from kiwisync.store.schema.bookkeeping import payloads as payloads_table
-from kiwisync.store.schema.sales import sale_returns, sale_splits, sales
+from kiwisync.store.schema.sales import sale_items, sale_refunds, sale_returns, sale_splits, sales
 from kiwisync.store.state import problems
-from kiwisync.store.writing import latest_names, payees, payloads, product_links, provisional, versions
+from kiwisync.store.writing import aliases, latest_names, lines, payees, payloads, product_links, provisional, versions
 from kiwisync.store.writing.diff import Diff, Tables, ask_tables, compare, remove
 from kiwisync.summary import Change
 
@@ -67,7 +68,10 @@ class Plan:
 
     def overruled(self) -> list[Overruled]:
         merged = {(it.table, it.id): it.row.get("status") for it in self.merged}
-        given = (Overruled(it.id, it.row.get("status"), merged[it.table, it.id]) for it in self.current)
+        # A sale whose listed refunds add up is `refunded`, although its platform may go on calling it paid.
+        added_up = {it.id for it in self.merged if it.row.get("refunded_cents") and it.row["status"] == REFUNDED}
+        current = (it for it in self.current if it.id not in added_up)
+        given = (Overruled(it.id, it.row.get("status"), merged[it.table, it.id]) for it in current)
         return [item for item in given if item.status not in (None, item.winner)]
 
 
@@ -85,6 +89,7 @@ class Stored:
     pairs: provisional.Pairs
     open_problems: bulk.Answer[problems.Open]
     payee_details: bulk.Answer[list[Row]]
+    products_of_prices: bulk.Answer[dict[str, str]]
 
 
 def ask(
@@ -106,9 +111,15 @@ def ask(
         return _ask(connection, account, renamed, gone_products, pairs, now), renamed
 
     paired = provisional.ask_pairs(connection, account, records)
-    # A batch without provisional sales nearly never has a pair, so its rows are asked for in the same round trip.
-    early = None if any(map(provisional.is_provisional, records)) else ask_about({})
-    return lambda: early if not (pairs := paired()) and early else ask_about(pairs)
+    stated, aliased = aliases.stated(records), aliases.ask_pairs(connection, account, records)
+    # A batch without provisional sales seldom has a stored pair, so its rows are asked for in the same round trip.
+    early = None if any(map(provisional.is_provisional, records)) else ask_about(stated)
+
+    def answer() -> tuple[Stored, Sequence[Record]]:
+        pairs = aliased() | stated | paired()
+        return early if early and pairs == stated else ask_about(pairs)
+
+    return answer
 
 
 def _ask(
@@ -133,6 +144,7 @@ def _ask(
         pairs,
         problems.ask_open_about(connection, account, set[str]().union(*ids.values())),
         payees.ask(connection, account, records),
+        lines.ask_products(connection, account, records),
     )
 
 
@@ -153,6 +165,10 @@ def plan(
         if root == sales.name and stored.pairs:
             tables, kept = _rename(result, tables, kept, stored.pairs)
         settled = payloads.settle(kept, [item for item in records if item.table == root], mapper)
+        if root == sales.name:
+            settled.records = lines.with_products(
+                settled.records, tables[sale_items.name](), stored.products_of_prices()
+            )
         if root in product_links.TABLES and (product_ids := stored.product_ids()):
             product_links.link(settled.records, tables[root](), product_ids)
         if root == sales.name:
@@ -189,14 +205,23 @@ def _rename(result: Plan, tables: Tables, kept: list[Row], pairs: provisional.Pa
 
 
 def _date_money(settled: payloads.Settled, tables: Tables, zone: tzinfo, now: datetime) -> None:
-    stored: dict[str, list[Row]] = {}
-    for row in tables[sale_returns.name]():
-        stored.setdefault(row["sale_id"], []).append(row)
-    before = {row["id"]: row for row in tables[sales.name]()}
+    returns, refunds = _by_sale(tables[sale_returns.name]()), _by_sale(tables[sale_refunds.name]())
+    before = {
+        row["id"]: money.Before(row, returns.get(row["id"], ()), refunds.get(row["id"], ()))
+        for row in tables[sales.name]()
+    }
+    new = money.Before({}, (), ())
     settled.records = [
-        money.with_dates(it, settled.sources.get(it.id, [it]), before.get(it.id, {}), stored.get(it.id, ()), zone, now)
+        money.with_dates(it, settled.sources.get(it.id, [it]), before.get(it.id, new), zone, now)
         for it in settled.records
     ]
+
+
+def _by_sale(rows: list[Row]) -> dict[str, list[Row]]:
+    grouped: dict[str, list[Row]] = {}
+    for row in rows:
+        grouped.setdefault(row["sale_id"], []).append(row)
+    return grouped
 
 
 def plan_removal(connection: sa.Connection, account: str, root: str, ids: Collection[str], now: datetime) -> Plan:
