@@ -5,7 +5,13 @@ from typing import Literal
 
 Outcome = Literal["ok", "stopped", "skipped", "attention", "busy", "failed"]
 
-_NOUNS = {"products": "product", "sales": "sale", "customer_subscriptions": "subscription", "abandoned_carts": "cart"}
+_NOUNS = {
+    "products": "product",
+    "sales": "sale",
+    "customer_subscriptions": "subscription",
+    "listed_subscriptions": "subscription",
+    "abandoned_carts": "cart",
+}
 
 
 def noun_of(table: str) -> str:

@@ -1,6 +1,7 @@
 """These functions recompute subscriptions when their charges or events change, or when a payment falls due."""
 
 from collections.abc import Collection, Sequence
+from datetime import datetime
 
 import sqlalchemy as sa
 
@@ -26,7 +27,7 @@ def catch_up(run: Run, size: int = BATCH) -> None:
 
     A run that was told to stop still does one batch, so that runs which always hit their time limit make progress.
     """
-    if run.job.dry_run or "sales" not in run.platform.stream_names:
+    if run.job.dry_run or {"sales", queue.STREAM}.isdisjoint(run.platform.stream_names):
         return
     while is_behind(run):
         recompute_batch(run, size)
@@ -79,9 +80,16 @@ def _next_items(run: Run, connection: sa.Connection, size: int) -> tuple[list[It
     """Return the queued items or, if there are none, the subscriptions whose state is due to change with time."""
     due = queue.ask_next_due(connection, run.name, size // 10 + 1)  # Each subscription loads all its charges.
     backlog = queue.ask_backlog(connection, run.name, size)()
-    if backlog.items or (as_of := backlog.synced_at or backlog.newest) is None:
+    if backlog.items or (as_of := _complete_until(run, backlog)) is None:
         return backlog.items, backlog
     return [item for at, item in due() if at < min(as_of, run.job.runtime.clock.now())], backlog
+
+
+def _complete_until(run: Run, backlog: Backlog) -> datetime | None:
+    """Return the time up to which subscriptions are known. A platform's own list tells that without any sales."""
+    if queue.STREAM in run.platform.stream_names:
+        return backlog.listed_at or backlog.synced_at or backlog.newest
+    return backlog.synced_at or backlog.newest
 
 
 def recompute(run: Run, connection: sa.Connection, items: Collection[Item], backlog: Backlog | None = None) -> None:
@@ -96,11 +104,12 @@ def recompute(run: Run, connection: sa.Connection, items: Collection[Item], back
     events = [event for item in everyone for event in item.events]
     queue.remove(connection, run.name, items)
 
-    _, synced_at, newest = asked()
+    known_until = asked()
+    newest = known_until.newest
     times = [*(event.at for event in events), *(row.exported_after for item in everyone for row in item.exports)]
     if (latest := max(filter(None, times), default=None)) and (not newest or latest > newest):
         queue.save_newest(connection, run.name, newest := latest)
-    as_of = min(synced_at or newest or now, now)
+    as_of = min(_complete_until(run, known_until._replace(newest=newest)) or now, now)
 
     plan_ids = {it.plan_id for it in events} | {charge.plan_id for item in everyone for charge in item.charges}
     plan_ids |= {charge.plan_id for subscriber in found.subscribers.values() for charge in subscriber.unlinked}
@@ -116,7 +125,7 @@ def recompute(run: Run, connection: sa.Connection, items: Collection[Item], back
     # The first values of a new row are no change, and so have no history.
     first, later = Diff(now, is_remap=True), Diff(now, is_remap=run.stream == "payloads")
     for item in everyone:
-        if item.webhook:
+        if item.webhook and not item.listings:
             stored = found.subscription_rows[item.webhook.id]
             amend(
                 later if stored["status"] else first,

@@ -71,6 +71,7 @@ def store(
         ]
         queued = list(queue.items_of(filter(queue.concerns, news)))
         queued += queue.items_of_exported_sales(connection, run.name, news, plan.renamed)
+        queued += queue.items_of_priced_products(connection, run.name, news)
         enqueue(run, connection, queued)
     found = [_set_aside(run, item, origin, guard) for item in rejected]
     _settle_problems(run, connection, plan.current, found, origin, stored.open_problems(), stored.pairs)
@@ -96,7 +97,8 @@ def remove(run: Run, connection: sa.Connection, root: str, ids: Collection[str])
             run.preview.add(change)
         return
     writer.apply(connection, plan, run.id)
-    if kind := {"sales": queue.SALE, "customer_subscriptions": queue.SUBSCRIPTION}.get(root):
+    kinds = {"sales": queue.SALE, "customer_subscriptions": queue.SUBSCRIPTION, queue.LISTED: queue.SUBSCRIPTION}
+    if kind := kinds.get(root):
         enqueue(run, connection, [queue.Item("", kind, key) for key in ids])
 
 

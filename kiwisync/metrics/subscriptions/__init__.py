@@ -11,6 +11,7 @@ charges      completes a subscription's charges from its events
 exports      infers cancellations and payments from the subscriptions export
 timeline     computes the states that one subscription went through
 subscription holds all that is known about one subscription
+listings     computes the timeline of a subscription that an API lists
 placing      finds the subscription of a charge that no webhook links to one
 subscribers  groups the inputs by subscriber, and computes their timelines
 movements    computes how a subscriber's MRR moves from month to month

@@ -4,6 +4,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 from kiwisync.metrics.subscriptions import statuses
+from kiwisync.metrics.subscriptions.periods import BillingPeriod
 
 
 class Charge(NamedTuple):
@@ -31,14 +32,33 @@ class Charge(NamedTuple):
     """This is true if the account is only the affiliate of the sale."""
 
 
+class Listing(NamedTuple):
+    """A listing is what a platform's API said about a subscription, from `seen_at` until it said something else."""
+
+    seen_at: datetime
+    status: str | None
+    plan_id: str | None = None
+    plan_name: str | None = None
+    amount_cents: int | None = None
+    currency: str | None = None
+    period: BillingPeriod | None = None
+    period_start: datetime | None = None
+    period_end: datetime | None = None
+    trial_end: datetime | None = None
+    canceled_at: datetime | None = None
+    updated_at: datetime | None = None
+
+
 class WebhookSubscription(NamedTuple):
-    """This is a subscription as webhooks describe it. Only they give the platform's own id of it."""
+    """This is a subscription under the platform's own id, which webhooks or the API's list have given."""
 
     id: str
     product_id: str | None = None
     product_name: str | None = None
     buyer: str | None = None
     started_at: datetime | None = None
+    listings: tuple[Listing, ...] = ()
+    """These are the versions that the API has listed, oldest first."""
 
 
 class ExportedSubscription(NamedTuple):

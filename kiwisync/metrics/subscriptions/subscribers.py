@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 from itertools import chain
 
 from kiwisync.metrics.subscriptions import charges as charging
-from kiwisync.metrics.subscriptions import exports, placing
+from kiwisync.metrics.subscriptions import exports, listings, placing
 from kiwisync.metrics.subscriptions.facts import Charge, ExportedSubscription, WebhookSubscription
 from kiwisync.metrics.subscriptions.plans import Plans
 from kiwisync.metrics.subscriptions.subscription import LONG_AGO, Subscriber, Subscription
@@ -156,6 +156,9 @@ def build_timelines(subscriber: Subscriber, plans: Plans, as_of: datetime) -> No
             item.charges = exports.with_payments(item.charges, item.exports)
     payments = [[it.paid_at for it in item.charges if it.paid_at and charging.pays(it)] for item in subscriptions]
     for item, own in zip(subscriptions, payments, strict=True):
+        if item.listings:
+            listings.set_timeline(item, as_of)
+            continue
         others = [other[0] for other in payments if other and other is not own]
         events = [*item.events, *exports.events(item.exports, item.charges)]
         period = exports.period_of(item.exports[-1]) if item.exports else None

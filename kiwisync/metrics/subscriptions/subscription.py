@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
-from kiwisync.metrics.subscriptions.facts import Charge, ExportedSubscription, WebhookSubscription
+from kiwisync.metrics.subscriptions.facts import Charge, ExportedSubscription, Listing, WebhookSubscription
 from kiwisync.metrics.subscriptions.timeline import Timeline
 from kiwisync.model.events import SubscriptionEvent
 
@@ -21,7 +21,7 @@ class Subscription:
     timeline: Timeline = field(default_factory=Timeline)
     exports: list[ExportedSubscription] = field(default_factory=list)
     presumed: list[tuple[datetime, datetime]] = field(default_factory=list)
-    """These spans are estimated: the buyer has paid for several plans, and a later charge may place them otherwise."""
+    """These spans are estimated: their charges are missing, or a later charge may place them otherwise."""
 
     @property
     def is_referred(self) -> bool:
@@ -29,7 +29,13 @@ class Subscription:
         return any(it.is_referred for it in self.charges[:1]) or any(row.is_referred for row in self.exports[:1])
 
     @property
+    def listings(self) -> tuple[Listing, ...]:
+        return self.webhook.listings if self.webhook else ()
+
+    @property
     def source(self) -> str:
+        if self.listings:
+            return "api"
         return "webhook" if self.webhook else "export" if self.exports else "estimated"
 
     @property
@@ -40,6 +46,7 @@ class Subscription:
     def started_at(self) -> datetime:
         stated = [self.stated_start, self.timeline.first_paid_at]
         seen = [*(charge.ordered_at for charge in self.charges), *(it.at or it.stored_at for it in self.events)]
+        seen += [it.period_start or it.seen_at for it in self.listings]
         return min(filter(None, stated), default=None) or min(seen, default=LONG_AGO)
 
     @property

@@ -92,10 +92,10 @@ def build_timeline(
     `charges` must come from `charges.completed`. `others_began` holds the first payment of each of the subscriber's
     other subscriptions.
     """
-    return _TimelineBuilder(charges, events, plans, as_of, started_at, others_began, exported_period).build()
+    return TimelineBuilder(charges, events, plans, as_of, started_at, others_began, exported_period).build()
 
 
-class _TimelineBuilder:
+class TimelineBuilder:
     """This state machine puts each charge and event on an agenda, and applies them in time order."""
 
     def __init__(

@@ -9,7 +9,7 @@ import msgspec
 import sqlalchemy as sa
 from msgspec.structs import replace
 
-from kiwisync.metrics.subscriptions.facts import Charge, ExportedSubscription, WebhookSubscription
+from kiwisync.metrics.subscriptions.facts import Charge, ExportedSubscription, Listing, WebhookSubscription
 from kiwisync.metrics.subscriptions.subscribers import group
 from kiwisync.metrics.subscriptions.subscription import Subscriber
 from kiwisync.model.events import SubscriptionEvent
@@ -18,8 +18,9 @@ from kiwisync.model.statuses import EVER_PAID
 from kiwisync.store import bulk, erasure
 from kiwisync.store.schema import timelines
 from kiwisync.store.schema.bookkeeping import deliveries, erasures
-from kiwisync.store.schema.recurring import customer_subscriptions, exported_subscriptions
+from kiwisync.store.schema.recurring import customer_subscriptions, exported_subscriptions, listed_subscriptions
 from kiwisync.store.schema.sales import PAID, sale_returns, sales
+from kiwisync.store.subscriptions import listings
 from kiwisync.store.subscriptions.queue import SALE, SUBSCRIPTION, Item
 
 _OF_A_SALE = (
@@ -28,6 +29,7 @@ _OF_A_SALE = (
     *("plan_id", "plan_name", "subscription_id", "product_id", "product_name", "customer_key"),
 )
 _OF_A_DELIVERY = ("subscription_event", "received_at", "is_live")
+_OF_A_LISTED = [column.name for column in listed_subscriptions.c if not column.info.get("personal")]
 _RESULTS = (timelines.subscriptions, timelines.charges, timelines.movements)
 _decode = msgspec.json.Decoder(SubscriptionEvent).decode
 
@@ -70,6 +72,7 @@ def gather(connection: sa.Connection, account: str, items: Iterable[Item]) -> In
         sold, subscribed = ask(sales, "id", sale_ids, *_OF_A_SALE), ask(customer_subscriptions, "id", keys)
         returned = ask(sale_returns, "sale_id", sale_ids, "sale_id", "id", "movement", "moved_at", "deleted_at")
         delivered = ask(deliveries, "subscription_id", keys, *_OF_A_DELIVERY)
+        from_api = ask(listed_subscriptions, "id", keys, *_OF_A_LISTED)
         owners = [
             ask(timelines.charges, "sale_id", sale_ids - linked, "member"),
             ask(timelines.subscriptions, "key", keys, "member"),
@@ -83,17 +86,22 @@ def gather(connection: sa.Connection, account: str, items: Iterable[Item]) -> In
         live = [row for row in subscribed() if row["deleted_at"] is None]
         rows = [row for row in sold() if row["created_at"]]
         listed = [row for found in in_files for row in found() if not (row["deleted_at"] or row["id"] in exported)]
+        in_list = from_api()
+        their_charges = ask(sales, "subscription_id", [row["id"] for row in in_list], "id")
+        versions = listings.refresh(connection, account, in_list)
         buyers = _forgotten_buyers(
-            connection, {sales: rows, customer_subscriptions: live, exported_subscriptions: listed}
+            connection,
+            {sales: rows, customer_subscriptions: live, exported_subscriptions: listed, listed_subscriptions: in_list},
         )
         exported |= {row["id"]: _exported(row, buyers) for row in listed}
         their_sales, their_keys = _bought_by(connection, account, {row["customer_key"] for row in listed} - {None})
         erased = _erased_records(connection, set(filter(None, buyers.values())))
-        their_sales |= erased[sales.name]
+        their_sales |= erased[sales.name] | {row["id"] for row in their_charges()}
         their_keys |= erased[customer_subscriptions.name] | erased[exported_subscriptions.name]
         returns = _returns(returned())
         charges += [_charge(row, buyers)._replace(returns=returns.get(row["id"], ())) for row in rows]
         webhook += [_webhook_subscription(row, buyers) for row in live]
+        webhook += [_listed_subscription(row, buyers, versions[row["id"]]) for row in in_list]
         events += [_event(row) for row in delivered()]
         inputs.subscription_rows |= {row["id"]: row for row in live}
         for table in _RESULTS:
@@ -183,6 +191,12 @@ def _charge(row: Row, buyers: dict[str, str | None]) -> Charge:
 def _webhook_subscription(row: Row, buyers: dict[str, str | None]) -> WebhookSubscription:
     buyer = row["customer_key"] or buyers.get(erasure.record_key(customer_subscriptions.name, row["id"]))
     return WebhookSubscription(row["id"], row["product_id"], row["product_name"], buyer, row["start_date"])
+
+
+def _listed_subscription(row: Row, buyers: dict[str, str | None], versions: list[Listing]) -> WebhookSubscription:
+    buyer = row["customer_key"] or buyers.get(erasure.record_key(listed_subscriptions.name, row["id"]))
+    start = row["started_at"]
+    return WebhookSubscription(row["id"], row["product_id"], row["product_name"], buyer, start, tuple(versions))
 
 
 def _exported(row: Row, buyers: dict[str, str | None]) -> ExportedSubscription:

@@ -13,14 +13,15 @@ from kiwisync.metrics.subscriptions.subscribers import subscriber_key
 from kiwisync.model.records import EXPORTED, Record, Row
 from kiwisync.store import bulk
 from kiwisync.store.schema.bookkeeping import state
-from kiwisync.store.schema.recurring import exported_subscriptions
+from kiwisync.store.schema.recurring import exported_subscriptions, listed_subscriptions
 from kiwisync.store.schema.sales import sales
 from kiwisync.store.schema.timelines import charges, queue, subscriptions
 from kiwisync.store.state import positions
 
 SALE, PLAN, SUBSCRIPTION = "sales", "subscriptions", "sync_subscriptions"
-EXPORT = exported_subscriptions.name
-_NEWEST = "subscriptions"
+EXPORT, LISTED = exported_subscriptions.name, listed_subscriptions.name
+STREAM = "subscriptions"
+"""This stream reads a platform's list. Where there is none, the newest event's time is saved as its freshness."""
 
 
 class Item(NamedTuple):
@@ -40,6 +41,8 @@ class Backlog(NamedTuple):
     """The last complete sync of the sales started at this time."""
     newest: datetime | None
     """This is the latest time of any event or sale."""
+    listed_at: datetime | None
+    """The last complete reading of the platform's list of subscriptions started at this time."""
 
 
 def items_of(records: Iterable[Record]) -> Iterator[Item]:
@@ -48,7 +51,7 @@ def items_of(records: Iterable[Record]) -> Iterator[Item]:
         subscriber = (
             "" if record.table == "products" else subscriber_key(row.get("product_id"), row.get("customer_key") or "")
         )
-        if record.table in ("customer_subscriptions", EXPORT):
+        if record.table in ("customer_subscriptions", EXPORT, LISTED):
             yield Item(subscriber, SUBSCRIPTION, record.id)
         elif record.table == SALE:
             yield Item(subscriber, SALE, record.id)
@@ -60,7 +63,7 @@ def concerns(record: Record) -> bool:
     """Return whether a change to this record can affect a subscription."""
     if record.table == SALE:
         return bool(record.row.get("plan_id") or record.row.get("subscription_id"))
-    return record.table in ("customer_subscriptions", "products", EXPORT)
+    return record.table in ("customer_subscriptions", "products", EXPORT, LISTED)
 
 
 def items_of_exported_sales(
@@ -78,6 +81,15 @@ def items_of_exported_sales(
     # A sale without a buyer may be that of an erased subscriber, which only recomputing it can tell.
     items += [Item("", SALE, it.id) for it in exported if not it.row.get("customer_key")]
     return items + [Item(row["member"], SALE, row["sale_id"]) for row in charged()]
+
+
+def items_of_priced_products(connection: sa.Connection, account: str, records: Iterable[Record]) -> list[Item]:
+    """Return items for the listed subscriptions that take their billing period from these products' prices."""
+    ids = {it.id for it in records if any(child.table == "prices" and child.rows for child in it.children)}
+    found = bulk.ask_rows(
+        connection, listed_subscriptions, account, "product_id", ids, ["id"], "billing_interval IS NULL"
+    )
+    return [Item("", SUBSCRIPTION, row["id"]) for row in found()]
 
 
 def add(connection: sa.Connection, account: str, items: Iterable[Item]) -> None:
@@ -109,7 +121,7 @@ def ask_backlog(connection: sa.Connection, account: str, size: int) -> bulk.Answ
     """Request up to `size` queued items. Calling the result gives the backlog."""
     names = queue.c["member", "table_name", "record_id"]
     queued = bulk.ask(connection, sa.select(*names).where(queue.c.account == account).order_by(*names).limit(size))
-    times = state.select().where(state.c.account == account, state.c.name.in_(["sales:as_of", f"{_NEWEST}:as_of"]))
+    times = state.select().where(state.c.account == account, state.c.name.in_(["sales:as_of", f"{STREAM}:as_of"]))
     live = (sales.c.account == account) & sales.c.deleted_at.is_(None) & sales.c.sale_date.is_not(None)
     last_day = sa.select(sales.c.sale_date).where(live).order_by(sales.c.sale_date.desc()).limit(1).correlate(None)
     last_sale = sa.select(sa.func.max(sales.c.created_at)).where(live, sales.c.sale_date == last_day.scalar_subquery())
@@ -117,14 +129,15 @@ def ask_backlog(connection: sa.Connection, account: str, size: int) -> bulk.Answ
 
     def answer() -> Backlog:
         saved = {row.name: row.value for row in stored()}
-        newest = max(filter(None, (positions.freshness(saved, _NEWEST), sold()[0][0])), default=None)
-        return Backlog([Item(*row) for row in queued()], positions.freshness(saved, "sales"), newest)
+        listed_at = positions.freshness(saved, STREAM)
+        newest = max(filter(None, (listed_at, sold()[0][0])), default=None)
+        return Backlog([Item(*row) for row in queued()], positions.freshness(saved, "sales"), newest, listed_at)
 
     return answer
 
 
 def save_newest(connection: sa.Connection, account: str, newest: datetime) -> None:
-    positions.save_freshness(connection, account, _NEWEST, newest)
+    positions.save_freshness(connection, account, STREAM, newest)
 
 
 def ask_next_due(connection: sa.Connection, account: str, size: int) -> bulk.Answer[list[tuple[datetime, Item]]]:

@@ -18,7 +18,8 @@
 -- new_subscribers: The buyers behind `new_mrr`. One who joins and leaves within a month is in no column.
 -- churned_subscribers: The buyers behind `churned_mrr`, as a positive number.
 -- reactivated_subscribers: The buyers behind `reactivation_mrr`.
--- estimated_mrr: The part of `mrr` that is known from charges alone. A cancellation shows in it up to two months late.
+-- estimated_mrr: The part of `mrr` that is known from charges alone, in which a cancellation shows up to two months
+--   late, or that is assumed from a later listing of the subscription.
 -- unpriced_subscribers: Subscribers whose price or period is not known. While this is above 0, `mrr` is too low.
 -- product_name: The product's name in the catalogue, or else on its subscriptions.
 -- is_this_month: True for the month that is not over yet. Filter by it for today's MRR.

@@ -1,12 +1,13 @@
 -- One row per subscription, as it stands now. It is worked out from the charges, and from the events where there are
--- any. Time counts up to the last full sync of the sales, so an outage is not churn. Subscribers whom the account only
+-- any. Time counts up to the last full sync, so an outage is not churn. Subscribers whom the account only
 -- referred, as an affiliate, are left out.
 --
 -- account: The account's name in the settings.
 -- subscription_key: Unique in this view, for tools that cannot join on two columns.
--- subscription_id: The platform's id. Null unless a delivery has named it.
--- source: `webhook` if a delivery has named it, else `export` if the subscriptions export has it, else `estimated`,
---   from one buyer's charges for one product. An estimated subscription shows no cancellation: it is late for 30 days, and then lapsed.
+-- subscription_id: The platform's id. Null unless the API lists it or a delivery has named it.
+-- source: `api` if the platform lists it, `webhook` if a delivery has named it, else `export` if the subscriptions export
+--   has it, else `estimated`, from one buyer's charges for one product. An estimated subscription shows no
+--   cancellation: it is late for 30 days, and then lapsed.
 -- customer_key: The buyer's pseudonym: a hash of the lower-cased e-mail. Null once forgotten.
 -- product_id: The product's id on the platform.
 -- product_name: The product's name in the catalogue, or else on the subscription.
@@ -30,7 +31,7 @@ SELECT
     t.account,
     CAST(t.account || ':' || t.key AS TEXT) AS subscription_key,
     t.subscription_id, t.source,
-    CAST(coalesce(named.customer_key, latest.customer_key, exported.customer_key) AS TEXT) AS customer_key,
+    CAST(coalesce(listed.customer_key, named.customer_key, latest.customer_key, exported.customer_key) AS TEXT) AS customer_key,
     t.product_id,
     CAST(coalesce(p.name, t.product_name) AS TEXT) AS product_name,
     t.plan_id, t.plan_name, t.billing_interval, t.billing_interval_count,
@@ -41,6 +42,7 @@ SELECT
     CAST(min(t.first_paid_date) OVER subscriber AS {{ date }}) AS cohort_date
 FROM sync_subscriptions t
 LEFT JOIN customer_subscriptions named ON named.account = t.account AND named.id = t.subscription_id
+LEFT JOIN listed_subscriptions listed ON listed.account = t.account AND listed.id = t.subscription_id
 LEFT JOIN sales latest ON latest.account = t.account AND latest.id = t.last_sale_id
 LEFT JOIN exported_subscriptions exported ON exported.account = t.account AND exported.id = t.key
 LEFT JOIN products p ON p.account = t.account AND p.id = t.product_id
