@@ -26,6 +26,7 @@ from kiwisync.store.state import accounts
 from kiwisync.store.writing import payloads
 
 # These LIKE patterns match a punctuated Brazilian tax number, a CPF or a CNPJ. Each `_` matches any one character.
+_SUBSCRIPTIONS = ("customer_subscriptions", "listed_subscriptions")
 _PUNCTUATED = {11: "{}{}{}_{}{}{}_{}{}{}_{}{}", 14: "{}{}_{}{}{}_{}{}{}_{}{}{}{}_{}{}"}
 
 
@@ -76,7 +77,7 @@ class _Search:
         """Add the payloads that name a subscription of theirs, or that have their tax number and no e-mail."""
         searched: set[str] = set()
         while True:
-            ids = {(it[0], jsontext.dumps(it[2])) for it in self.places if it[1] == "customer_subscriptions"}
+            ids = {(it[0], jsontext.dumps(it[2])) for it in self.places if it[1] in _SUBSCRIPTIONS}
             own = [(payload, fields) for payload, fields in self.payloads() if isinstance(payload, dict)]
             documents = {number for payload, fields in own for number in personal.documents_in(payload, fields)}
             punctuated = {_PUNCTUATED[len(it)].format(*it) for it in documents if len(it) in _PUNCTUATED}

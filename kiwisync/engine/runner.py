@@ -222,7 +222,7 @@ def _with_subscriptions(run: Run, task: Callable[[], None]) -> None:
     if run.stream == "files" or has_lines or (run.stream in ("products", "sales") and run.counts.has_written):
         linking.link_products(run)
     # A subscription can lapse just because time passes, so these streams update them even if nothing was queued.
-    if run.has_queued or run.stream in ("sales", "files", "payloads"):
+    if run.has_queued or run.stream in ("sales", "subscriptions", "files", "payloads"):
         subscriptions.catch_up(run)
 
 
