@@ -190,7 +190,10 @@ def _ask_language(kept: str) -> str:
 def _ask_webhook(platform: Platform, account: Account, keys: Collection[str]) -> dict[str, str]:
     if platform.webhooks is None or (key := platform.webhooks.routes[0].setting) not in keys:
         return {}
-    advice = questions.WEBHOOKS.format(advice=platform.webhooks.setup_advice)
+    purpose = questions.WEBHOOKS_ADD_CARTS if platform.has_carts else questions.WEBHOOKS_ADD_SPEED
+    if platform.refunds_only_by_webhook:
+        purpose = questions.WEBHOOKS_ADD_REFUNDS
+    advice = questions.WEBHOOKS.format(purpose=purpose, advice=platform.webhooks.setup_advice)
     _say(advice, f"  https://YOUR-DOMAIN/webhooks/{account.name}")
     return {key: _ask(questions.WEBHOOK_TOKEN, account.options.get(key), is_secret=True)}
 

@@ -37,9 +37,11 @@ LANGUAGE = "The report's language, en or pt-BR"
 UNKNOWN_LANGUAGE = "Type en or pt-BR."
 
 WEBHOOKS = (
-    "Webhooks are optional: they add cancellations and abandoned carts, and need a public HTTPS address. "
-    "{advice}, with the URL"
+    "{purpose} They need a public HTTPS address. {advice}, with the URL"
 )
+WEBHOOKS_ADD_CARTS = "Webhooks are optional: they add cancellations and abandoned carts."
+WEBHOOKS_ADD_REFUNDS = "Only webhooks tell of this platform's refunds, so without them revenue may be too high."
+WEBHOOKS_ADD_SPEED = "Webhooks are optional: they bring changes sooner than a sync does."
 WEBHOOK_TOKEN = "The webhook's token, or Enter for none"
 
 WROTE = "Wrote {path}, which only you can read. The report's password is its KIWISYNC_REPORT_PASSWORD."

@@ -1,6 +1,7 @@
 """`kiwisync status` shows the state of each stream as text, JSON or Prometheus metrics."""
 
 import sys
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -14,6 +15,8 @@ from kiwisync.summary import counted
 
 if TYPE_CHECKING:
     from kiwisync.commands.status import OpenProblem, Status, StreamStatus
+
+_LEFT_OUT = "The key may not read this stream. Give it that right, and the next sync loads it."
 
 
 @command("status")
@@ -59,6 +62,10 @@ def _show_status(shell: Shell, status: "Status", list_problems: bool, prometheus
 
 
 def _print_stream(stream: "StreamStatus") -> None:
+    if stream.is_left_out and not (any(stream.rows.values()) or stream.open_problems):
+        output.print_line(f"{stream.account} {stream.stream}: left out; last run skipped")
+        output.print_line(f"  {_LEFT_OUT}")
+        return
     event = "last delivery" if stream.stream == "webhooks" else "last success"
     at = f"{stream.last_success:%Y-%m-%d %H:%M} UTC ({ago(stream.age_seconds)})" if stream.last_success else "never"
     facts = [
@@ -72,12 +79,32 @@ def _print_stream(stream: "StreamStatus") -> None:
     if stream.last_error:
         output.print_line(f"  Why: {stream.last_error}")
     output.print_line("  " + ", ".join(f"{name} {number:,}" for name, number in stream.rows.items()))
+    for note in _notes(stream):
+        output.print_line(f"  {note}")
     if stream.refused:
         hint = "" if stream.last_success else " None was accepted, so check the secret if the platform sent these."
         output.print_line(f"  Refused for a wrong signature or token: {counted(stream.refused, 'request')}.{hint}")
     if stream.unknown_events:
         names = ", ".join(f"{name} {number:,}" for name, number in stream.unknown_events.items())
         output.print_line(f"  Events that kiwisync does not know, kept but not processed: {names}")
+
+
+def _notes(stream: "StreamStatus") -> Iterator[str]:
+    if stream.is_left_out:
+        yield _LEFT_OUT
+    if stream.disputed:
+        yield f"Disputed now, and still counted as revenue: {counted(stream.disputed, 'sale')}."
+    if not stream.gaps:
+        return
+    if stream.gaps.net_unknown:
+        yield "The platform states no fee or net, so only gross revenue is known."
+    if stream.gaps.refunds_missing:
+        yield (
+            "Refunds are missing, so revenue may be too high. They come only by webhook, and none has arrived. "
+            f"Point one at /webhooks/{stream.account}, set its secret, and start `kiwisync run`."
+        )
+    if first := stream.gaps.refunds_missing_before:
+        yield f"Refunds from before the first webhook, on {first:%Y-%m-%d %H:%M} UTC, may be missing."
 
 
 def _print_problems(problems: list["OpenProblem"], quiet: bool) -> None:

@@ -8,6 +8,7 @@ from datetime import datetime, timedelta
 import sqlalchemy as sa
 
 from kiwisync.commands import webhook_alarms
+from kiwisync.commands.sales_gaps import SalesGaps, count_disputed, find_gaps
 from kiwisync.engine.selection import only_receives, pick
 from kiwisync.model.problems import Problem
 from kiwisync.platforms import PLATFORMS
@@ -37,6 +38,15 @@ class StreamStatus:
     """This counts the requests with a wrong signature or token since the receiver started."""
     lost: int = 0
     """This counts the paid sales for which a webhook was expected but none arrived."""
+    gaps: SalesGaps | None = None
+    """For the stream `sales`, this says what its figures lack."""
+    disputed: int = 0
+    """This counts the sales with an open dispute."""
+
+    @property
+    def is_left_out(self) -> bool:
+        """The key may not read this stream."""
+        return self.last_outcome == "skipped"
 
     @property
     def failing(self) -> bool:
@@ -101,6 +111,9 @@ def read_status(
                 )
                 if not is_optional or synced.last_outcome or any(rows.values()):
                     own[stream] = replace(synced, rows=rows)
+            if "sales" in own:
+                disputed = count_disputed(connection, name) if counts_rows else 0
+                own["sales"] = replace(own["sales"], gaps=find_gaps(connection, name, platform), disputed=disputed)
             status.streams.extend(own.values())
             if platform.webhooks:
                 _add_webhooks(
@@ -111,7 +124,7 @@ def read_status(
                     troubles["webhooks"],
                     max_age,
                     now,
-                    counts_rows,
+                    counts_rows and platform.has_carts,
                 )
     return status
 

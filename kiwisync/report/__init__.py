@@ -1,6 +1,6 @@
 """This package renders the report: one self-contained HTML page, with no script, network request or personal data."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import date, datetime, timedelta, tzinfo
 from functools import cache
 from pathlib import Path
@@ -15,8 +15,9 @@ from kiwisync.durations import moment
 from kiwisync.errors import UsageError
 from kiwisync.files.output import draft_of
 from kiwisync.platforms import PLATFORMS
+from kiwisync.platforms.base import Platform
 from kiwisync.report import changes, products, recurring, sales, to_come
-from kiwisync.report.queries import rows
+from kiwisync.report.queries import GROSS, NET, rows
 from kiwisync.report.wording import Wording
 from kiwisync.settings.model import Settings
 from kiwisync.store.database import Database
@@ -72,9 +73,11 @@ def render(
             f"{dashes}since is {first}, after the report's last day, {last or today}. Give an earlier day."
         )
     accounts = list(dict.fromkeys(stream.account for stream in status.streams))
+    platform_of = {account: PLATFORMS[platforms[account]] for account in accounts}
     with database.read(snapshot=True) as connection:
-        figures = _of_sales(connection, accounts, now.astimezone(zone), first, last) | {
-            "platforms": {account: PLATFORMS[platforms[account]] for account in accounts},
+        figures = _of_sales(connection, platform_of, now.astimezone(zone), first, last) | {
+            "platforms": platform_of,
+            "gaps": {stream.account: stream.gaps for stream in status.streams if stream.gaps},
             "recurring": recurring.mrr_by_month(connection, accounts, last or today),
             "to_come": to_come.by_account(connection, accounts, today),
             "catalogues": [_of_catalogue(connection, account, words) for account in accounts],
@@ -90,14 +93,18 @@ def _day(text: str | None, zone: tzinfo, name: str) -> date | None:
 
 
 def _of_sales(
-    connection: sa.Connection, accounts: Sequence[str], now: datetime, first: date | None, last: date | None
+    connection: sa.Connection, accounts: Mapping[str, Platform], now: datetime, first: date | None, last: date | None
 ) -> dict[str, Any]:
     periods = {account: sales.period_of(connection, account, now.date(), first, last) for account in accounts}
-    sections = {account: sales.sections(connection, account, now, period) for account, period in periods.items()}
+    sections = {
+        account: sales.sections(connection, account, now, periods[account], NET if platform.gives_net else GROSS)
+        for account, platform in accounts.items()
+    }
     return {
         "periods": periods,
         "sales": [part for parts in sections.values() for part in parts],
         "chargeback_counts": {account: sales.chargeback_counts(parts) for account, parts in sections.items()},
+        "with_carts": [account for account, platform in accounts.items() if platform.has_carts],
         "carts": {name: sales.carts(connection, name, period) for name, period in periods.items()},
     }
 

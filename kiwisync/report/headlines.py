@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from kiwisync.report.queries import DateRange, Row, rows, total
+from kiwisync.report.queries import DateRange, Measure, Row, rows, total
 
 _DAY = timedelta(days=1)
 
@@ -23,7 +23,7 @@ class Comparison(NamedTuple):
 
 
 class Headline(NamedTuple):
-    """A headline compares a period's net revenue with an earlier one's. `unknown` counts the amounts that both lack."""
+    """A headline compares a period's revenue with an earlier one's. `unknown` counts the amounts that both lack."""
 
     compared: Comparison
     net: Decimal | None
@@ -49,22 +49,21 @@ def comparisons(now: datetime) -> dict[str, Comparison]:
     return {"today": last(1), "week": last(7), "30 days": last(30), "month": compare(today.replace(day=1), same_days)}
 
 
-def read_last_days(connection: sa.Connection, account: str, compared: dict[str, Comparison]) -> list[Row]:
+def read_last_days(
+    connection: sa.Connection, account: str, compared: dict[str, Comparison], measure: Measure
+) -> list[Row]:
     """Return what moved on the last day of each earlier period, up to the time at which that period ends."""
     ends = sorted({it.ends_at for it in compared.values() if it.ends_at})
     days = ", ".join(f":day{n}" for n in range(len(ends)))
     end = "CASE {} " + " ".join(f"WHEN :day{n} THEN :end{n}" for n in range(len(ends))) + " END"
     sql = f"""SELECT currency, day, sum(amount) AS amount, count(*) - count(amount) AS unknown FROM (
-            SELECT currency, paid_date AS day, net_amount_cents / 100.0 AS amount FROM sales
+            SELECT currency, paid_date AS day, {measure.of_sale}_cents / 100.0 AS amount FROM sales
             WHERE account = :account AND deleted_at IS NULL AND paid_date IS NOT NULL AND paid_date IN ({days})
                 AND coalesce(approved_date, created_at) <= {end.format("paid_date")}
             UNION ALL
-            SELECT currency, movement_date, amount FROM bi_money_movements m
-            WHERE account = :account AND movement <> 'sale' AND movement_date IN ({days}) AND (
-                SELECT min(r.moved_at) FROM sale_returns r
-                WHERE r.account = m.account AND r.sale_id = m.sale_id AND r.movement = m.movement
-                    AND r.movement_date = m.movement_date AND r.deleted_at IS NULL
-            ) <= {end.format("movement_date")}
+            SELECT currency, movement_date, {measure.of_movement} FROM bi_money_movements
+            WHERE account = :account AND movement <> 'sale' AND movement_date IN ({days})
+                AND moved_at <= {end.format("movement_date")}
         ) AS moved GROUP BY 1, 2"""
     values: dict[str, date] = {f"day{n}": at.date() for n, at in enumerate(ends)}
     values |= {f"end{n}": at.astimezone(UTC) for n, at in enumerate(ends)}

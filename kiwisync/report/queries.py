@@ -19,6 +19,16 @@ class DateRange(NamedTuple):
         return self.first <= day <= self.last
 
 
+class Measure(NamedTuple):
+    """This names the columns in which revenue is measured, in `bi_sales` and in `bi_money_movements`."""
+
+    of_sale: str
+    of_movement: str
+
+
+NET, GROSS = Measure("net_amount", "amount"), Measure("charge_amount", "gross_amount")
+
+
 def rows(connection: sa.Connection, sql: str, **values: Any) -> list[Row]:
     """Run a query and return its rows. Columns named `day` or `month` become dates, and floats become decimals."""
     bound: list[sa.BindParameter[Any]] = [

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
+from kiwisync.model.statuses import DISPUTED
 from kiwisync.report.headlines import Headline, comparisons, headline, read_last_days
-from kiwisync.report.queries import DateRange, Row, rows, total
+from kiwisync.report.queries import GROSS, DateRange, Measure, Row, rows, total
 from kiwisync.report.shares import Deductions, read_shares
 
 _DAY = timedelta(days=1)
@@ -22,14 +23,25 @@ _RETURNED = "m.account = :account AND m.movement_date BETWEEN :first AND :last A
 _SUMS = """sum(amount) AS amount, count(*) AS number, count(*) - count(amount) AS unknown,
     count(CASE WHEN NOT is_duplicate THEN 1 END) AS counted,
     count(CASE WHEN payment_method = 'credit_card' AND NOT is_duplicate THEN 1 END) AS by_card"""
+# The queries below are formatted with the fields of a `Measure`.
 # Payments are read from `bi_sales`, because SQLite computes every column of `bi_money_movements` for each row it gives.
 _MOVEMENTS = f"""SELECT currency, day, 'sale' AS movement, {_SUMS}
     FROM (
-        SELECT currency, paid_date AS day, net_amount AS amount, payment_method, is_duplicate
+        SELECT currency, paid_date AS day, {{of_sale}} AS amount, payment_method, is_duplicate
         FROM bi_sales WHERE {_SOLD}
     ) AS sold GROUP BY 2, 1
     UNION ALL
-    SELECT currency, movement_date, movement, {_SUMS} FROM bi_money_movements m WHERE {_RETURNED} GROUP BY 1, 2, 3"""
+    SELECT currency, movement_date, movement, {_SUMS}
+    FROM (
+        SELECT currency, movement_date, movement, {{of_movement}} AS amount, payment_method, is_duplicate
+        FROM bi_money_movements m WHERE {_RETURNED}
+    ) AS returned GROUP BY 1, 2, 3"""
+# A sale may have several refunds in a period, and counts once in the refund rate.
+_REFUNDED = f"""SELECT currency, count(DISTINCT sale_id) AS number FROM bi_money_movements m
+    WHERE {_RETURNED} AND movement = 'refund' GROUP BY 1"""
+_DISPUTED = f"""SELECT currency, count(*) AS number,
+        sum(CASE WHEN charge_currency = currency THEN charge_amount_cents END) / 100.0 AS amount
+    FROM sales WHERE account = :account AND deleted_at IS NULL AND status = '{DISPUTED}' GROUP BY 1"""
 _ORDERED = "account = :account AND sale_date BETWEEN :first AND :last AND NOT is_duplicate"
 # Each charge of a card counts. A Pix or a boleto counts once for its whole checkout, as paid if any order of it was.
 _METHODS = f"""SELECT currency, payment_method, count(paid_date) AS paid,
@@ -47,16 +59,18 @@ _METHODS = f"""SELECT currency, payment_method, count(paid_date) AS paid,
     ) AS checkouts GROUP BY 1, 2"""
 _RANKED_BY = "s.currency, s.product_key, s.utm_source, s.utm_campaign, s.utm_content"
 # This query serves the rankings of products, campaigns and ads. It has the same movements as the period's net, so each
-# ranking adds up to that. It looks up a product's name once for each group.
+# ranking adds up to that. It looks up a product's name once for each group. A partial refund lowers the amount,
+# but not the number of sales.
 _RANKED = f"""SELECT currency, number, amount, product_key AS products, utm_content AS ads,
         coalesce(utm_source || ' / ' || utm_campaign, utm_source, utm_campaign) AS campaigns, (
             SELECT coalesce(product_name, product_id) FROM bi_sales WHERE account = :account AND id = ranked.sale_id
         ) AS products_label
     FROM (
-        SELECT {_RANKED_BY}, min(id) AS sale_id, count(*) AS number, sum(net_amount) AS amount
+        SELECT {_RANKED_BY}, min(id) AS sale_id, count(*) AS number, sum({{of_sale}}) AS amount
         FROM bi_sales s WHERE {_SOLD} GROUP BY {_RANKED_BY}
         UNION ALL
-        SELECT {_RANKED_BY}, min(s.id), sum(CASE WHEN m.movement = 'reversal' THEN 1 ELSE -1 END), sum(m.amount)
+        SELECT {_RANKED_BY}, min(s.id),
+            sum(CASE WHEN m.is_partial THEN 0 WHEN m.movement = 'reversal' THEN 1 ELSE -1 END), sum(m.{{of_movement}})
         FROM bi_money_movements m CROSS JOIN bi_sales s
         WHERE {_RETURNED} AND s.account = m.account AND s.id = m.sale_id GROUP BY {_RANKED_BY}
     ) AS ranked"""
@@ -95,6 +109,12 @@ class Section:
     """This breaks down the movements whose charge, fee and net are known, and all in this currency."""
     conversions: dict[str, Conversion]
     rankings: dict[str, Ranking]
+    is_gross: bool
+    """The amounts are what buyers paid and got back, because the platform states no net."""
+    refunded_sales: int
+    """This counts the sales that were refunded in the period, wholly or in part."""
+    disputed: Row
+    """This has the `number` of sales with an open dispute, of any date, and the `amount` that their buyers paid."""
 
     def sum(self, name: str, *kinds: str) -> Decimal | int | None:
         result: Decimal | int | None = total(self._of(kinds), name)
@@ -132,20 +152,23 @@ def period_of(
     return DateRange(since or last - _DEFAULT_SPAN, last)
 
 
-def sections(connection: sa.Connection, account: str, now: datetime, period: DateRange) -> list[Section]:
+def sections(
+    connection: sa.Connection, account: str, now: datetime, period: DateRange, measure: Measure
+) -> list[Section]:
     """Return a section for each of the account's currencies. The one with the most sales comes first."""
 
     def ask(sql: str, days: DateRange = period) -> list[Row]:
-        return rows(connection, sql, account=account, first=days.first, last=days.last)
+        return rows(connection, sql.format(**measure._asdict()), account=account, first=days.first, last=days.last)
 
     compared, today = comparisons(now), now.date()
     recent = DateRange(min(it.earlier.first for it in compared.values()), today)
     moved, methods, shares = ask(_MOVEMENTS), ask(_METHODS), read_shares(connection, account, period)
     lately = moved if period.has(recent.first) and period.has(today) else ask(_MOVEMENTS, recent)
-    last_days = read_last_days(connection, account, compared)
+    last_days = read_last_days(connection, account, compared, measure)
+    refunded, disputed = ask(_REFUNDED), rows(connection, _DISPUTED, account=account)
     ranked = dict.fromkeys(("products", "campaigns", "ads"), ask(_RANKED)) | {"affiliates": shares.affiliates}
     found = []
-    for currency in sorted({row["currency"] for row in (*moved, *lately, *methods)}, key=str):
+    for currency in sorted({row["currency"] for row in (*moved, *lately, *methods, *disputed)}, key=str):
         own = partial(_in, currency)
         found.append(
             Section(
@@ -157,6 +180,9 @@ def sections(connection: sa.Connection, account: str, now: datetime, period: Dat
                 shares.deductions.get(currency),
                 {method: _conversion(own(methods), method) for method in ("credit_card", "pix", "boleto")},
                 {name: _ranking(own(each), name) for name, each in ranked.items()},
+                measure == GROSS,
+                total(own(refunded), "number"),
+                _sums(own(disputed)),
             )
         )
     return sorted(found, key=lambda section: -(section.sum("number", "sale") or 0))

@@ -31,7 +31,7 @@ def earned(site, role):
 def assert_agreement(site, page):
     """Compare a report of an account's whole history with the manual's queries."""
     steps, net = lines(page, "deductions"), cents(site.one("SELECT sum(amount) FROM bi_money_movements"))
-    assert steps.pop("Net revenue") == net
+    assert steps.pop("Net after refunds") == net
     assert sum(steps.values()) == net
     assert -steps["Platform fees"] == cents(site.rows(QUESTIONS["5"])[0][1])
     assert -steps["Affiliates"] == earned(site, "affiliate")

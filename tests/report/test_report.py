@@ -115,7 +115,7 @@ def test_portuguese_has_its_own_money_and_dates(lite, cli):
     )
     lite.general["language"] = "pt-BR"
     assert all(
-        text in page_of(lite, cli) for text in ('lang="pt-BR"', "01/03/2025: R$\xa012.345,67", "Receita líquida")
+        text in page_of(lite, cli) for text in ('lang="pt-BR"', "01/03/2025: R$\xa012.345,67", "Líquido após")
     )
     cli(lite, "report", "--language", "en", "--since", "2025-04-01", "--until", "2025-04-02")
     assert "No sales in this period" in (lite.folder / "kiwisync-report.html").read_text(encoding="utf-8")
