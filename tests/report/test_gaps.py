@@ -48,7 +48,7 @@ class Acme:
     def __init__(self, site, monkeypatch, cli):
         self.site, self._monkeypatch, self._cli = site, monkeypatch, cli
         self.settings = Settings(site.url, accounts=(Account("acme", "acme", {"api_key": "key"}),))
-        monkeypatch.setattr("kiwisync.engine.streams.catalogue.sync", lambda *arguments: None)
+        monkeypatch.setattr("kiwisync.engine.streams.catalogue.sync_catalogue", lambda *arguments: None)
 
     def sync(self, *orders, refused=(), **fields):
         def read(reading):
@@ -73,8 +73,8 @@ class Acme:
 
     def receive(self, at):
         with self.site.database.write() as connection:
-            row = {"account": "acme", "route": "webhook", "digest": "1", "state": "booked", "received_at": at}
-            connection.execute(deliveries.insert().values(row))
+            row = {"account": "acme", "kind": "webhook", "digest": "1", "state": "booked", "received_at": at}
+            connection.execute(deliveries.insert().values(**row, payload="{}"))
 
 
 @pytest.fixture
