@@ -36,9 +36,7 @@ OWN_SCHEMA = "The tables get a schema of their own, because this host's Data API
 LANGUAGE = "The report's language, en or pt-BR"
 UNKNOWN_LANGUAGE = "Type en or pt-BR."
 
-WEBHOOKS = (
-    "{purpose} They need a public HTTPS address. {advice}, with the URL"
-)
+WEBHOOKS = "{purpose} They need a public HTTPS address. {advice}, with the URL"
 WEBHOOKS_ADD_CARTS = "Webhooks are optional: they add cancellations and abandoned carts."
 WEBHOOKS_ADD_REFUNDS = "Only webhooks tell of this platform's refunds, so without them revenue may be too high."
 WEBHOOKS_ADD_SPEED = "Webhooks are optional: they bring changes sooner than a sync does."

@@ -102,6 +102,8 @@ class Platform:
     """This is the highest chargeback rate that the platform allows a seller, if it publishes one."""
     resend_menu: str | None = None
     """For the report, this is the path through the dashboard's menus to where webhooks are resent."""
+    has_carts: bool = False
+    """This is true if the platform tells of abandoned carts."""
     gives_net: bool = True
     """This is false if the platform states neither a sale's net nor its fee, so that only gross revenue is known."""
     refunds_only_by_webhook: bool = False

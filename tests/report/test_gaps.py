@@ -22,7 +22,7 @@ NOW = datetime(2026, 3, 20, 15, tzinfo=UTC)
 
 
 def order(key, status="paid", *refunds):
-    """Return an order of 100.00, paid on 10 February. A refund is its cents, the account's part of them, and its time."""
+    """Return an order of 100.00, paid on 10 February. A refund is its cents, the account's part, and its time."""
     return {"id": key, "status": status, "refunds": refunds}
 
 
@@ -47,7 +47,6 @@ def refuse(reading):
 class Acme:
     def __init__(self, site, monkeypatch, cli):
         self.site, self._monkeypatch, self._cli = site, monkeypatch, cli
-        self.settings = Settings(site.url, accounts=(Account("acme", "acme", {"api_key": "key"}),))
         monkeypatch.setattr("kiwisync.engine.streams.catalogue.sync_catalogue", lambda *arguments: None)
 
     def sync(self, *orders, refused=(), **fields):
@@ -61,6 +60,7 @@ class Acme:
         fields = {"gives_net": True, "refunds_only_by_webhook": False, "webhooks": None} | fields
         platform = replace(PLATFORMS["chargefy"], name="acme", streams=streams, mappers={"order": map_order}, **fields)
         self._monkeypatch.setitem(PLATFORMS, "acme", platform)
+        self.settings = Settings(self.site.url, accounts=(Account("acme", "acme", {"api_key": "key"}),))
         sync(self.settings, Runtime(self.site.clock))
 
     def report(self, since=None, until=None, language="en"):

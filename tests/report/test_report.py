@@ -114,9 +114,7 @@ def test_portuguese_has_its_own_money_and_dates(lite, cli):
         {"id": "s", "status": "paid", "created_at": "2025-03-01T12:00:00Z", "net_amount": 1234567, "currency": "BRL"}
     )
     lite.general["language"] = "pt-BR"
-    assert all(
-        text in page_of(lite, cli) for text in ('lang="pt-BR"', "01/03/2025: R$\xa012.345,67", "Líquido após")
-    )
+    assert all(text in page_of(lite, cli) for text in ('lang="pt-BR"', "01/03/2025: R$\xa012.345,67", "Líquido após"))
     cli(lite, "report", "--language", "en", "--since", "2025-04-01", "--until", "2025-04-02")
     assert "No sales in this period" in (lite.folder / "kiwisync-report.html").read_text(encoding="utf-8")
 
