@@ -1,8 +1,20 @@
-"""This package connects Chargefy, of which kiwisync syncs the catalogue."""
+"""This package connects Chargefy: its catalogue, sales, subscriptions and webhooks."""
+
+from typing import Any
 
 from kiwisync.http.window import Limit
 from kiwisync.platforms.base import Platform, Question, Setup
-from kiwisync.platforms.chargefy import api, catalogue
+from kiwisync.platforms.chargefy import api, catalogue, privacy, sales, sales_stream, subscriptions, webhooks
+
+
+def _recognise(payload: dict[str, Any]) -> str | None:
+    kind = payload.get("object")
+    if kind == "event":  # Other platforms have events too, but none that names an organization beside `livemode`.
+        return "webhook" if {"livemode", "organization"} <= payload.keys() else None
+    if kind in (*sales.OBJECTS, "subscription"):
+        return str(kind) if "livemode" in payload and "created_at" in payload else None
+    return catalogue.recognise(payload)
+
 
 CHARGEFY = Platform(
     name="chargefy",
@@ -21,6 +33,11 @@ CHARGEFY = Platform(
     ),
     auth=api.auth,
     catalogue=catalogue.CATALOGUE,
-    recognise=catalogue.recognise,
-    mappers=catalogue.MAPPERS,
+    recognise=_recognise,
+    mappers={**catalogue.MAPPERS, **sales.MAPPERS, "subscription": subscriptions.map_subscription},
+    streams=(sales_stream.SALES, subscriptions.SUBSCRIPTIONS),
+    webhooks=webhooks.WEBHOOKS,
+    personal_fields=privacy.PERSONAL_FIELDS,
+    without_secrets=privacy.without_secrets,
+    gives_net=False,
 )
