@@ -2,6 +2,8 @@
 
 from datetime import datetime
 
+from tests.support import truth
+
 _UNPAID = {"pending": "waiting_payment", "requires_payment_method": "refused", "canceled": "canceled"}
 
 
@@ -48,8 +50,6 @@ def _expected(upstream):
 
 def differences(site, account="chargefy"):
     """Compare the live sales and subscriptions with the simulator's. The result is empty when they agree."""
-    from tests.support.truth import plain
-
     expected = {table: {} for table in ("sales", "buyers", "sale_items", "sale_refunds", "listed_subscriptions")}
     for table, row in _expected(site.upstreams[account]):
         expected[table][row["id"]] = row
@@ -62,6 +62,6 @@ def differences(site, account="chargefy"):
             f"{table} {key} {column} is {stored[key][column]!r}, not {value!r}"
             for key in rows.keys() & stored.keys()
             for column, value in rows[key].items()
-            if plain(stored[key][column], column) != plain(value)
+            if truth.plain(stored[key][column], column) != truth.plain(value)
         ]
     return found

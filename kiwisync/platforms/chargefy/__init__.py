@@ -40,4 +40,5 @@ CHARGEFY = Platform(
     personal_fields=privacy.PERSONAL_FIELDS,
     without_secrets=privacy.without_secrets,
     gives_net=False,
+    identity="organization",
 )
