@@ -8,6 +8,7 @@ from functools import partial
 from benchmarks import (
     baseline,
     catalogue,
+    chargefy,
     distance,
     everyday,
     exports,
@@ -27,6 +28,7 @@ BENCHMARKS = {
     "everyday": everyday.seller,
     "products": loads.products,
     "sales": loads.sales,
+    "chargefy": chargefy.sales,
     "first-load": baseline.first_load,
     "import": baseline.csv_import,
     "distance": distance.sales,
@@ -45,7 +47,7 @@ CHOICES = BENCHMARKS | PARTS
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", help=f"any of: {' '.join(CHOICES)}")
-parser.add_argument("--scale", type=float, default=1, help="scales the sales of first-load, import, million and report")
+parser.add_argument("--scale", type=float, default=1, help="scales the sales of the larger benchmarks")
 arguments = parser.parse_args()
 if unknown := set(arguments.names) - CHOICES.keys():
     parser.error(f"There is no benchmark {unknown.pop()}. Choose from: {' '.join(CHOICES)}")

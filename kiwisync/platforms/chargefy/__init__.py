@@ -23,7 +23,7 @@ CHARGEFY = Platform(
     requests_per_minute=120,
     shorter_limits=(Limit(40, 10),),
     required=("api_key",),
-    optional=("organization",),
+    optional=("organization", "sales_since"),
     setup=Setup(
         "Copy an API key from Chargefy's dashboard. Use a live key, because a test key reads only test data.",
         (
@@ -40,5 +40,4 @@ CHARGEFY = Platform(
     personal_fields=privacy.PERSONAL_FIELDS,
     without_secrets=privacy.without_secrets,
     gives_net=False,
-    identity="organization",
 )

@@ -192,7 +192,8 @@ class _Poller:
 
 def _unfinished(state: Mapping[str, str]) -> str | None:
     position = _position(state)
-    return "The last sync stopped before it had read all sales." if position and not position.scan.is_done else None
+    parts = ["history: not all loaded"] if position and not position.scan.is_done else []
+    return "; ".join(parts + (["unfinished backfill"] if _BACKFILL in state else [])) or None
 
 
 SALES = Stream(

@@ -22,7 +22,6 @@ def _read(delivery: Document) -> Contents:
         reread,
         sale_id,
         subscription_id,
-        account_id=id_of(event, "organization"),
         is_ignored=str(name).partition(".")[0] in _WITHOUT_SALES,
         is_test=sales.is_test(event),
     )

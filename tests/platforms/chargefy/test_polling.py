@@ -124,14 +124,14 @@ def test_refunds_and_items_that_do_not_fit_in_their_parent_are_listed(lite, acco
 def test_an_idle_run_among_2000_sales_is_cheap_and_writes_no_history(lite, account):
     account.add_sales(2000, days=400)
     account.add_subscriptions(30)
-    lite.sync(only=["sales", "subscriptions"])
+    lite.sync()
     assert len(account.requests) <= 110
     for sale_id in list(account.paid_at)[:25]:
         account.refund(sale_id, 100)
     lite.sync(only="sales")
     changes = lite.count("sync_changes")
     account.requests.clear()
-    runs = lite.sync(only=["sales", "subscriptions"]).runs
+    runs = lite.sync().runs
     assert len(account.requests) <= 20
     assert sum(run.inserted + run.updated + run.deleted for run in runs) == 0
     assert lite.count("sync_changes") == changes

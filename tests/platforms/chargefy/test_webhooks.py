@@ -62,12 +62,7 @@ def test_a_signed_delivery_is_stored_and_a_forged_one_is_not(lite):
     assert sale["client_secret"].lower() not in lite.everything() + (lite.folder / "serve.log").read_text().lower()
 
 
-def test_a_delivery_of_another_organization_is_no_sale(lite):
-    account = lite.add(Chargefy, organization="org_Mine")
-    lite.load(*account.pay(account.add_sale()["id"]))
-    assert lite.count("sales") == 0
-
-
+@pytest.mark.slow
 def test_run_finds_a_new_payment_between_two_syncs(lite, account):
     lite.serve(command="run")
     wait_until(lambda: lite.count("sync_state", "name = 'sales:position'"))
