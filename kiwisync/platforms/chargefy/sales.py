@@ -231,7 +231,7 @@ def _map_intent(kind: str, source: str, origin: SourceKind, payload: Payload, co
 
 def _map_part(kind: str, payload: Payload, context: Context) -> list[Record]:
     """Map an object that comes without its payment intent. It adds to the sale, and gives way to the API's whole."""
-    if is_test(payload) or (kind == "invoice" and payload.get("payment_intent") is None):
+    if is_test(payload) or (payload.get("object") == kind == "invoice" and payload.get("payment_intent") is None):
         return []
     sale_id, source = require_id(payload, "payment_intent"), f"{kind}-{require_id(payload)}"
     sale: Row = {}
