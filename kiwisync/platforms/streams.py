@@ -51,8 +51,11 @@ class Stored(Protocol):
     def sale_quantiles(self, created: TimeRange, parts: int) -> list[datetime]:
         """Return the creation times that cut the confirmed sales of this range into equal parts."""
 
-    def sale_creation_times(self, created: TimeRange) -> dict[str, datetime]:
-        """Return the creation time of each confirmed sale in this range, by id."""
+    def sale_creation_times(self, created: TimeRange, status: str | None = None) -> dict[str, datetime]:
+        """Return the creation time of each confirmed sale in this range, or of those with this status, by id."""
+
+    def subscriptions_of_sales(self) -> set[str]:
+        """Return the ids of the subscriptions that the stored sales name."""
 
 
 @dataclass(frozen=True)

@@ -73,9 +73,17 @@ def ask_quantiles(
     return lambda: sorted(row[0] for row in found())[1:]
 
 
-def ask_sale_times(connection: sa.Connection, account: str, period: TimeRange) -> bulk.Answer[dict[str, datetime]]:
-    found = bulk.ask(connection, sa.select(sales.c.id, sales.c.created_at).where(_counted(account, *period)))
+def ask_sale_times(
+    connection: sa.Connection, account: str, period: TimeRange, status: str | None = None
+) -> bulk.Answer[dict[str, datetime]]:
+    wanted = [sales.c.status == status] if status else []
+    found = bulk.ask(connection, sa.select(sales.c.id, sales.c.created_at).where(_counted(account, *period), *wanted))
     return lambda: {row.id: row.created_at for row in found()}
+
+
+def subscriptions_of_sales(connection: sa.Connection, account: str) -> set[str]:
+    query = sa.select(sales.c.subscription_id).where(sales.c.account == account, sales.c.deleted_at.is_(None))
+    return set(connection.scalars(query.where(sales.c.subscription_id.is_not(None)).distinct()))
 
 
 def _counted(account: str, start: Any, end: Any) -> sa.ColumnElement[bool]:

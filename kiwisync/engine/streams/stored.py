@@ -55,6 +55,10 @@ class StoredData:
         with self._read() as connection:
             return inventory.ask_quantiles(connection, self._account, created, parts)()
 
-    def sale_creation_times(self, created: TimeRange) -> dict[str, datetime]:
+    def sale_creation_times(self, created: TimeRange, status: str | None = None) -> dict[str, datetime]:
         with self._read() as connection:
-            return inventory.ask_sale_times(connection, self._account, created)()
+            return inventory.ask_sale_times(connection, self._account, created, status)()
+
+    def subscriptions_of_sales(self) -> set[str]:
+        with self._read() as connection:
+            return inventory.subscriptions_of_sales(connection, self._account)
