@@ -37,12 +37,12 @@ def test_the_tables_are_right_under_each_reading_of_the_api(site, shop, reading)
     shop.add_outgoing_payment()
     shop.add_test_payment()
     transfer = shop.add_sale(ago(site, days=90), "pending", "bank_transfer")
-    assert site.sync().ok
+    assert not site.sync().needs_attention
     site.clock.advance(hours=3)
     shop.set_status(transfer["id"], "succeeded")
     shop.cancel(next(iter(shop.subscriptions)))
     shop.add_sales(3, 0.1)
-    assert site.sync().ok
+    assert not site.sync().needs_attention
     assert differences(site) == []
 
 
@@ -75,14 +75,14 @@ def test_a_killed_load_resumes_and_then_an_idle_run_is_cheap(lite):
     process.wait()
     assert lite.count("sales") < 1500, "a batch must hold only a part of the account"
     shop.intercept, shop.requests = lambda request: None, []
-    assert lite.sync().ok
+    assert not lite.sync().needs_attention
     assert differences(lite) == []
     first = next(request for request in shop.requests if request.path == "/intents")
     assert first.query["from_time"] > ago(lite, days=25).isoformat()
 
     before, shop.requests = lite.snapshot(), []
     lite.clock.advance(days=1)
-    assert lite.sync().ok
+    assert not lite.sync().needs_attention
     assert len(asked(shop)) <= 20
     assert lite.snapshot() == before
     assert lite.one("SELECT sum(length(value)) FROM sync_state WHERE name LIKE 'sales:%'") < 400
@@ -104,9 +104,9 @@ def test_a_list_that_falls_short_of_its_total_is_reported_and_read_again(site, s
         return response
 
     shop.answer = drop_one
-    assert not site.sync().ok
+    assert site.sync().needs_attention
     shop.answer = answer
-    assert site.sync().ok
+    assert not site.sync().needs_attention
     assert differences(site) == []
 
 

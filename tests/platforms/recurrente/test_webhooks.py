@@ -36,7 +36,7 @@ def test_only_a_signed_delivery_is_stored_and_only_once(lite):
 def test_a_refund_waits_for_its_sale_and_no_poll_undoes_it(site, shop, cli, is_shown):
     shop.shows_refunds_in_raw_status = is_shown
     sale = old_sale(site, shop)
-    assert site.load(*shop.refund(sale["id"], 500)).ok
+    assert not site.load(*shop.refund(sale["id"], 500)).needs_attention
     site.sync()
     assert site.one("SELECT refunded_cents FROM sales WHERE status = 'paid'") == 500
     site.load(*shop.refund(sale["id"]))
@@ -64,12 +64,12 @@ def test_repeats_and_any_order_give_the_same_tables(new_site, lite):
 
 
 def test_a_dispute_is_kept_and_reported(site, shop):
-    assert not site.load({"event_type": "dispute.create", "id": "di_1"}).ok
+    assert site.load({"event_type": "dispute.create", "id": "di_1"}).needs_attention
     assert "dispute" in site.one("SELECT message FROM sync_problems")
     assert site.one("SELECT event FROM sync_deliveries") == "dispute.create"
 
 
-def test_run_reads_a_subscription_again_when_a_delivery_names_it(site, shop):
+def test_a_subscription_is_read_again_when_a_delivery_names_it(site, shop):
     (subscription,) = shop.add_subscriptions(1)
     site.load(*shop.cancel(subscription["id"]))
     site.sync()
