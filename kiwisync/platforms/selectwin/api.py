@@ -1,12 +1,18 @@
 """Authenticate with Selectwin's API, page through its lists, and read how long it asks us to wait."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
 
+from kiwisync.errors import RefusedError, ScopeError
 from kiwisync.http.auth import KeyAuth
-from kiwisync.http.client import Client
+from kiwisync.http.client import Client, Params
 from kiwisync.http.reply import Reply, number
 from kiwisync.platforms.base import has_data
-from kiwisync.platforms.paging import Listing, Page, Position, list_all
+from kiwisync.platforms.paging import Listing, Page, Position, list_all, path
+
+PAGE_SIZE = 50
+"""The reference page allows 50 transactions on a page and the OpenAPI file 100, so this size suits both."""
 
 
 def auth(settings: Mapping[str, str], name: Callable[[str], str]) -> KeyAuth:
@@ -22,12 +28,33 @@ def wait_in_body(reply: Reply) -> float | None:
     return None if minutes is None else minutes * 60
 
 
-def list_whole(client: Client, route: str) -> Listing:
-    """Read every page of a list that is paged by offset and has its items under `data`."""
+@contextmanager
+def permission(what: str) -> Iterator[None]:
+    """Turn a 403 into a ScopeError, so that the streams which the key may read still run."""
+    try:
+        yield
+    except RefusedError as error:
+        if error.status != 403:
+            raise
+        raise ScopeError(
+            f"The key may not read {what}. {error} Allow that in Selectwin's dashboard, and they load on the next sync."
+        ) from None
 
+
+def find(client: Client, collection: str, record_id: str) -> dict[str, Any] | None:
+    with permission(collection):
+        return client.find(path(collection, record_id))
+
+
+def page(client: Client, route: str, filters: Params, offset: int = 0, size: int = PAGE_SIZE) -> Page:
+    """Read one page of a list that is paged by offset and has its items under `data`."""
+    body = client.get(route, {**filters, "offset": offset, "limit": size}, has_data).body
+    more = body.get("hasMore")  # `page.offset.next` is of no use, because it never becomes null.
+    return Page(body["data"], number(body.get("total")), more if isinstance(more, bool) else None)
+
+
+def list_whole(client: Client, route: str, filters: Params | None = None, size: int = 100) -> Listing:
     def read(position: Position) -> Page:
-        body = client.get(route, {"offset": position.offset, "limit": position.size}, has_data).body
-        more = body.get("hasMore")  # `page.offset.next` is of no use, because it never becomes null.
-        return Page(body["data"], number(body.get("total")), more if isinstance(more, bool) else None)
+        return page(client, route, filters or {}, position.offset, position.size)
 
-    return list_all(read)
+    return list_all(read, size)
