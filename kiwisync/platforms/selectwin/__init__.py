@@ -20,7 +20,7 @@ SELECTWIN = Platform(
     base_url="https://api.selectwin.io/v1",
     requests_per_minute=60,  # No rate limit is published.
     required=("api_key",),
-    optional=("account", "webhook_secret", "sales_since"),
+    optional=("account", "sales_since"),
     setup=Setup(
         "Copy an API key from Selectwin's dashboard. Use a live key, because a test key reads only test data.",
         (Question("api_key", "API key", is_secret=True), Question("account", "Account id (only for a sub-account)")),
