@@ -80,8 +80,8 @@ class Selectwin(SelectwinSales):
         for name in query.keys() & _DATE_FILTERS.keys():
             bound, passes = invent.iso(datetime.fromisoformat(query[name])), _DATE_FILTERS[name]
             rows = [row for row in rows if passes(row["createdAt"], bound)]
-        key = operator.itemgetter("id" if self.order == "id" else "createdAt")
-        return sorted(rows, key=key, reverse=self.order == "newest")
+        place = operator.itemgetter("id" if self.order == "id" else "createdAt")
+        return sorted(rows, key=place, reverse=self.order == "newest")
 
     def _detail(self, sale: Payload) -> Payload:
         days = (self.clock.now() - datetime.fromisoformat(sale["createdAt"])).days

@@ -80,12 +80,27 @@ class SelectwinSales(Upstream):
         sale: Payload = {
             "id": self._id("tra"),
             "customId": invent.code(self.random, 12).upper(),
-            "amount": amount, "originalAmount": amount, "fees": fees, "net": amount - fees, "currency": "BRL",
-            "status": status, "method": method, "payment": payment, "items": items, "receivables": receivables,
-            "customer": self._customer(created), "billing": {"address": self._address()},
-            "shippable": False, "spplited": bool(share), "splits": [split] if share else None, "timeline": [],
+            "amount": amount,
+            "originalAmount": amount,
+            "fees": fees,
+            "net": amount - fees,
+            "currency": "BRL",
+            "status": status,
+            "method": method,
+            "payment": payment,
+            "items": items,
+            "receivables": receivables,
+            "customer": self._customer(created),
+            "billing": {"address": self._address()},
+            "shippable": False,
+            "spplited": bool(share),
+            "splits": [split] if share else None,
+            "timeline": [],
             **_nulls("discount discounts externalReference shipping refunds disputes callback paymentGroup metadata"),
-            "processingTimeMs": 900, "utm": {"source": "instagram"}, "merchant": _MERCHANT, **times,
+            "processingTimeMs": 900,
+            "utm": {"source": "instagram"},
+            "merchant": _MERCHANT,
+            **times,
         }
         if status == "refunded":
             sale["refunds"] = [self._refund(amount, created)]
@@ -144,13 +159,20 @@ class SelectwinSales(Upstream):
             item = self._line({}, False) | {"name": "Clube mensal", "enabled": True, "pricingSchema": "unit"}
             terms = {"frequency": "monthly", "frequencyCount": 1, "autoRenew": status != "canceled"}
             subscription: Payload = {
-                "id": self._id("subs"), "status": status, "currency": "BRL", "method": "credit",
-                "type": "recurring", "currentCycle": cycle | {"endDate": invent.iso(end)} | _times(start),
-                "customer": self._customer(created), "items": [item | _times(created)],
+                "id": self._id("subs"),
+                "status": status,
+                "currency": "BRL",
+                "method": "credit",
+                "type": "recurring",
+                "currentCycle": cycle | {"endDate": invent.iso(end)} | _times(start),
+                "customer": self._customer(created),
+                "items": [item | _times(created)],
                 "billing": terms | _nulls("endDate exactDay freeTrialDays") | {"address": self._address()},
                 "canceledAt": invent.iso(end) if status == "canceled" else None,
                 **_nulls("discount discounts shipping splits callback geolocation externalReference metadata"),
-                "shippable": False, "spplited": False, "createdAt": invent.iso(created),
+                "shippable": False,
+                "spplited": False,
+                "createdAt": invent.iso(created),
                 "updatedAt": invent.iso(end if status == "canceled" else start),
             }
             added.append(subscription)
@@ -204,11 +226,15 @@ class SelectwinSales(Upstream):
     def _customer(self, created: datetime) -> Payload:
         surname, phone = f"Simulada{invent.code(self.random, 6)}", f"9{self.random.randrange(10**8):08}"
         return {
-            "id": self._id("cus"), "firstName": "Ana", "lastName": surname,
+            "id": self._id("cus"),
+            "firstName": "Ana",
+            "lastName": surname,
             "email": f"{surname.lower()}@example.com",
             "document": {"type": "cpf", "number": f"{self.random.randrange(10**11):011}"},
             "telephone": {"countryCode": "55", "areaCode": "11", "number": phone, "line": f"5511{phone}"},
-            "available": True, "delinquent": False, **_times(created),
+            "available": True,
+            "delinquent": False,
+            **_times(created),
             **_nulls("birthdate gender externalReference additionalEmails metadata"),
         }
 

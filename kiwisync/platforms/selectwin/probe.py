@@ -36,7 +36,7 @@ def probe(reading: Reading) -> Iterator[str]:
         )
     refunded = [id_of(it, "resourceId") for it in events if isinstance(it, dict) and "refund" in str(it.get("type"))]
     refunded += map(id_of, transactions.page(client, {"status": "refunded"}, size=_SAMPLES).items)
-    seen = []
+    seen: list[str] = []
     for sale_id in list(dict.fromkeys(filter(None, [id_of(rows[0]), *refunded])))[: 2 * _SAMPLES]:
         for document in transactions.fetch_one(reading, sale_id):
             if isinstance(record := reading.map(document)[0], Record):

@@ -22,10 +22,11 @@ def test_the_official_sdk_reads_the_simulated_sales_and_subscriptions(lite):
     upstream.add_sales(30, days=10)
     upstream.add_subscriptions(6)
     upstream.refund(upstream.add_sale()["id"], 100)
-    sdk = selectwin.Selectwin(upstream.credentials["api_key"], base_url=upstream.base_url.removesuffix("/v1"))
-    amounts = {row.id: sdk.transactions.retrieve(row.id).amount for row in sdk.transactions.list(limit=20)}
+    with selectwin.Selectwin(upstream.credentials["api_key"], base_url=upstream.base_url.removesuffix("/v1")) as sdk:
+        amounts = {row.id: sdk.transactions.retrieve(row.id).amount for row in sdk.transactions.list(limit=20)}
+        subscriptions = {it.id for it in sdk.subscriptions.list()}
     assert amounts == {key: sale["amount"] for key, sale in upstream.sales.items()}
-    assert {it.id for it in sdk.subscriptions.list()} == upstream.subscriptions.keys()
+    assert subscriptions == upstream.subscriptions.keys()
 
 
 @pytest.mark.parametrize("header", ["X-Selectwin-Signature", "X-Selectwin-Signature-v1"])
