@@ -135,6 +135,7 @@ def test_no_value_of_the_buyer_outlives_forget(site, kiwify):
     before = found(site)
     assert {value for values in before.values() for value in values} == set(VALUES)
     personal = {name for name, table in metadata.tables.items() if any(it.info.get("personal") for it in table.c)}
+    personal -= {"listed_subscriptions"}  # Kiwify has no such list, so test_listed_subscriptions.py covers it.
     assert before.keys() >= personal | {"bi_sales", "sync_changes", "the file" if site.is_sqlite else "pg_stats"}
     figures = site.snapshot(["bi_daily_sales", "bi_mrr_monthly"])
 
