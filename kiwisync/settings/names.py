@@ -103,6 +103,8 @@ def _meant_by(name: str) -> list[str]:
 
     Other programs have variables too, so only a near miss or a wrong prefix counts as a mistake.
     """
+    if any(name.upper() in others for others in _MIX_UPS.values()):
+        return []
     close = difflib.get_close_matches(name.upper(), VARIABLES, 1, 0.92)
     if close and not re.fullmatch(rf"\w+_{close[0]}|{close[0]}(_\w+|\d+)", name):
         return close

@@ -39,7 +39,7 @@ def test_chargefys_inactive_and_unnested_prices_are_synced(site, takes_all):
 def test_chargefys_default_pace_stays_inside_both_of_its_limits(lite):
     chargefy = lite.add(Chargefy, 50, requests_per_minute="")
     chargefy.quotas, chargefy.page_cap = [SlidingWindow(120), SlidingWindow(40, 10)], 1
-    lite.sync()
+    lite.sync(only="products")
     assert [request.status for request in chargefy.requests] == [200] * 152
 
 
