@@ -176,3 +176,13 @@ def test_the_net_is_unknown_if_withheld_tax_may_be_in_another_currency(site, sho
     sale["currency"], sale["details"]["vat_withheld"] = "USD", 300
     site.load(sale)
     assert site.one("SELECT net_amount_cents FROM sales") is None
+
+
+def test_mrr_is_what_the_subscriber_pays_although_the_price_has_changed(site, shop):
+    kept, canceled = shop.add_subscriptions(2)
+    price = shop.products[kept["product"]["id"]]["prices"][0]
+    paid = price["amount_in_cents"]
+    price["amount_in_cents"] *= 2
+    shop.cancel(canceled["id"])
+    site.sync()
+    assert site.one("SELECT sum(mrr) FROM bi_subscriptions") == paid / 100
