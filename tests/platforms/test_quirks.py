@@ -21,16 +21,16 @@ BILLING = "billing_interval, billing_interval_count, trial_interval, trial_inter
 @pytest.mark.parametrize(("kind", "requests"), [(Chargefy, 32), (Recurrente, 10), (Selectwin, 12)])
 def test_a_complete_list_needs_no_details(lite, kind, requests):
     lite.add(kind, 1000)
-    assert (lite.sync().runs[0].requests, lite.count("products")) == (requests, 1000)
+    assert (lite.sync(only="products").runs[0].requests, lite.count("products")) == (requests, 1000)
 
 
 @pytest.mark.parametrize("takes_all", [True, False])
 def test_chargefys_inactive_and_unnested_prices_are_synced(site, takes_all):
     chargefy = site.add(Chargefy)
-    site.sync()
+    site.sync(only="products")
     chargefy.takes_all, chargefy.nests_prices = takes_all, False
     first(chargefy)["is_active"] = first(chargefy)["prices"][1]["is_active"] = False
-    assert (site.sync().deleted, differences(site)) == (0, [])
+    assert (site.sync(only="products").deleted, differences(site, streams=["products"])) == (0, [])
     assert site.run("backfill_products", [first(chargefy)["id"]]).deleted == 0
     assert site.load(first(chargefy) | {"prices": []}).deleted == 0
     assert site.count("products", "price_cents IS NULL") == 0
@@ -46,11 +46,11 @@ def test_chargefys_default_pace_stays_inside_both_of_its_limits(lite):
 @pytest.mark.parametrize("archived", [True, False])
 def test_recurrentes_deleted_status_is_a_deletion(site, archived):
     recurrente = site.add(Recurrente)
-    site.sync()
+    site.sync(only="products")
     product = first(recurrente)
     product["status"] = "deleted"
     recurrente.fail(404, times=not archived, path=product["id"])
-    assert (site.sync().deleted, differences(site)) == (4, [])
+    assert (site.sync(only="products").deleted, differences(site, streams=["products"])) == (4, [])
 
 
 @pytest.mark.parametrize("kind", [Recurrente, Kiwify])
@@ -67,7 +67,7 @@ def test_importing_a_saved_copy_of_a_deleted_product_restores_it_only_if_it_does
 
 def test_recurrentes_detail_is_read_when_the_list_lacks_custom_fields(site):
     site.add(Recurrente).lists_custom_fields = False
-    assert (site.sync().runs[0].requests, differences(site)) == (4, [])
+    assert (site.sync(only="products").runs[0].requests, differences(site, streams=["products"])) == (4, [])
 
 
 @pytest.mark.parametrize(
@@ -96,27 +96,31 @@ def test_kiwifys_plans_get_the_same_billing_columns(lite):
 @pytest.mark.parametrize("listed", [True, False])
 def test_a_disabled_variant_is_inactive_and_not_deleted(site, listed):
     shop = site.add(Selectwin)
-    site.sync()
+    site.sync(only="products")
     shop.nests_disabled, shop.lists_disabled = False, listed
     first(shop)["variants"][1]["enabled"] = False
-    assert (site.sync().deleted, differences(site)) == (0, [])
+    assert (site.sync(only="products").deleted, differences(site, streams=["products"])) == (0, [])
 
 
 def test_units_sold_are_updated_but_stay_out_of_the_history(site):
     shop = site.add(Selectwin)
-    site.sync()
+    site.sync(only="products")
     first(shop)["salesQty"] = 9
-    assert (site.sync().updated, differences(site), site.count("sync_changes")) == (1, [], 0)
+    assert (
+        site.sync(only="products").updated,
+        differences(site, streams=["products"]),
+        site.count("sync_changes"),
+    ) == (1, [], 0)
 
 
 def test_tiers_go_when_a_price_stops_being_tiered_but_not_when_they_are_left_out(site):
     shop = site.add(Selectwin, 1)
-    site.sync()
+    site.sync(only="products")
     pricing = first(shop)["variants"][1]["pricing"]
     pricing["tiers"] = None
-    assert site.sync().deleted == 0
+    assert site.sync(only="products").deleted == 0
     pricing |= {"schema": "package", "unitPrice": 100, "transformQuantity": {"divideBy": 12, "round": "up"}}
-    assert site.sync().deleted == 2
+    assert site.sync(only="products").deleted == 2
     assert site.one("SELECT package_size, package_round FROM prices WHERE amount_cents = 100") == (12, "up")
 
 
@@ -125,9 +129,9 @@ def test_a_lone_price_is_visible_until_a_sync_fills_its_product_in(site, kind, c
     product = first(site.add(kind))
     site.load(product[children][0])
     assert site.one("SELECT product_id, product_name FROM bi_catalog") == (product["id"], None)
-    site.sync()
+    site.sync(only="products")
     site.load(product[children][0])
-    assert differences(site) == []
+    assert differences(site, streams=["products"]) == []
 
 
 def test_backfill_takes_a_variant_id(site, cli):
@@ -141,11 +145,11 @@ def test_backfill_takes_a_variant_id(site, cli):
 def test_selectwins_wait_in_the_body_is_obeyed(lite):
     shop = lite.add(Selectwin)
     shop.fail(shop.too_many(120))
-    lite.sync()
+    lite.sync(only="products")
     assert max(lite.clock.sleeps) == 120
     shop.fail(shop.too_many(3600))
     with pytest.raises(PlatformError, match="wait 60 minutes"):
-        lite.sync()
+        lite.sync(only="products")
 
 
 def test_the_official_selectwin_sdk_understands_the_simulator(lite):
@@ -165,7 +169,7 @@ def test_a_backfill_by_id_also_stores_what_the_product_does_not_nest(site):
     variant = first(shop)["variants"][1]
     variant["enabled"] = False
     site.run("backfill_products", [variant["id"], first(chargefy)["id"]])
-    assert differences(site) == []
+    assert differences(site, streams=["products"]) == []
 
 
 def test_a_product_that_only_its_prices_name_is_read_by_id_and_may_fail_alone(lite):
@@ -180,9 +184,9 @@ def test_a_product_that_only_its_prices_name_is_read_by_id_and_may_fail_alone(li
 
     chargefy.answer = without_it
     chargefy.fail(500, times=99, path=hidden)
-    assert (lite.sync().needs_attention, lite.count("products")) == (True, 2)
+    assert (lite.sync(only="products").needs_attention, lite.count("products")) == (True, 2)
     chargefy.heal()
-    assert (lite.sync().needs_attention, differences(lite)) == (False, [])
+    assert (lite.sync(only="products").needs_attention, differences(lite, streams=["products"])) == (False, [])
 
 
 @pytest.mark.parametrize("taken_for", ["true", "false"])
@@ -195,13 +199,13 @@ def test_chargefy_may_misread_the_filter_for_all_rows(lite, taken_for):
             request.query["is_active"] = taken_for
 
     chargefy.intercept = misread
-    assert (lite.sync().needs_attention, differences(lite)) == (False, [])
+    assert (lite.sync(only="products").needs_attention, differences(lite, streams=["products"])) == (False, [])
 
 
 def test_chargefy_may_have_no_filter_at_all(lite):
     chargefy = lite.add(Chargefy)
     chargefy.intercept = lambda request: 400 if "is_active" in request.query else None
-    assert (lite.sync().needs_attention, differences(lite)) == (False, [])
+    assert (lite.sync(only="products").needs_attention, differences(lite, streams=["products"])) == (False, [])
 
 
 def test_a_variant_listed_in_the_older_shape_keeps_what_its_nested_copy_has(site):
@@ -212,26 +216,30 @@ def test_a_variant_listed_in_the_older_shape_keeps_what_its_nested_copy_has(site
         return {key: older(item) for key, item in value.items() if key not in newer} if type(value) is dict else value
 
     shop.fail(Response(200, [older(variant) for variant in first(shop)["variants"]]), times=9, path="/variants")
-    assert (site.sync().needs_attention, site.count("price_tiers"), differences(site)) == (False, 2, [])
+    assert (
+        site.sync(only="products").needs_attention,
+        site.count("price_tiers"),
+        differences(site, streams=["products"]),
+    ) == (False, 2, [])
 
 
 @pytest.mark.parametrize("unsure", [{"custom_fields": None}, {"prices": None}])
 def test_recurrentes_detail_is_read_when_a_list_item_has_nulls_for_its_lists(lite, unsure):
     recurrente = lite.add(Recurrente, 1)
     recurrente.fail(Response(200, [first(recurrente) | unsure], {"Total-Pages": "1"}))
-    assert (lite.sync().needs_attention, differences(lite)) == (False, [])
+    assert (lite.sync(only="products").needs_attention, differences(lite, streams=["products"])) == (False, [])
 
 
 def test_recurrente_may_refuse_large_pages(lite):
     recurrente = lite.add(Recurrente, 25)
     recurrente.intercept = lambda request: 422 if int(request.query["items"]) > 20 else None
-    assert (lite.sync().needs_attention, differences(lite)) == (False, [])
+    assert (lite.sync(only="products").needs_attention, differences(lite, streams=["products"])) == (False, [])
 
 
 def test_recurrentes_list_of_errors_reaches_the_message(lite):
     lite.add(Recurrente).fail(Response(403, {"errors": {"plan": ["vencido"]}}))
     with pytest.raises(PlatformError, match="vencido"):
-        lite.sync()
+        lite.sync(only="products")
 
 
 def test_a_kiwify_detail_without_a_currency_takes_the_lists_in_a_backfill_too(site, kiwify):
@@ -250,7 +258,7 @@ def test_a_kiwify_detail_without_a_currency_takes_the_lists_in_a_backfill_too(si
 
 
 def test_a_kiwify_product_that_left_the_list_but_still_answers_is_kept_and_named(site, kiwify):
-    site.sync()
+    site.sync(only="products")
     product_id, product = kiwify.products.popitem()
     kiwify.fail(Response(200, product), path=product_id)
     run = site.sync(only="products").runs[0]
@@ -258,7 +266,7 @@ def test_a_kiwify_product_that_left_the_list_but_still_answers_is_kept_and_named
 
 
 def test_a_null_in_a_child_list_is_passed_over(site, kiwify):
-    site.sync()
+    site.sync(only="products")
     product = first(kiwify)
     for offers in ([None], [None, *product["offers"]]):
         summary = site.load(product | {"offers": offers})
@@ -272,4 +280,4 @@ def test_a_later_page_that_chargefy_refuses_fails_the_run(lite):
         400 if "is_active" in request.query and "starting_after" in request.query else None
     )
     with pytest.raises(PlatformError, match="refused"):
-        lite.sync()
+        lite.sync(only="products")

@@ -43,25 +43,25 @@ def test_an_error_quotes_the_request_id_that_support_asks_for(lite, status):
     chargefy = lite.add(Chargefy)
     chargefy.fail(status, times=99)
     with pytest.raises(PlatformError) as raised:
-        lite.sync()
+        lite.sync(only="products")
     assert f"(request id req_{len(chargefy.requests)})" in str(raised.value)
 
 
 def test_a_chargefy_price_without_recurring_is_a_one_time_price(lite):
     price = first(lite.add(Chargefy, 1))["prices"][1]
     del price["recurring"]
-    assert not lite.sync().needs_attention
+    assert not lite.sync(only="products").needs_attention
     stored = lite.one(f"SELECT amount_cents, {BILLING} FROM prices WHERE id = '{price['id']}'")
     assert stored == (price["unit_amount"], "one_time", None, None, None, None)
 
 
 def test_repricing_at_chargefy_keeps_the_old_price_and_moves_the_product_to_the_new_one(lite):
     product = first(lite.add(Chargefy, 1))
-    lite.sync()
+    lite.sync(only="products")
     old = product["prices"][0]
     product["prices"].append(old | {"id": "price_raised", "unit_amount": 88800})
     product["default_price"], old["is_active"] = "price_raised", False
-    assert (lite.sync().deleted, differences(lite)) == (0, [])
+    assert (lite.sync(only="products").deleted, differences(lite, streams=["products"])) == (0, [])
     assert lite.one("SELECT default_price_id, price_cents FROM products") == ("price_raised", 88800)
     assert lite.one("SELECT id, amount_cents FROM prices WHERE NOT active") == (old["id"], old["unit_amount"])
 
@@ -75,13 +75,13 @@ def test_recurrentes_list_is_complete_with_no_paging_headers_and_a_last_page_tha
         return Response(response.status, response.body)
 
     recurrente.intercept = without_headers
-    assert (lite.sync().needs_attention, differences(lite)) == (False, [])
+    assert (lite.sync(only="products").needs_attention, differences(lite, streams=["products"])) == (False, [])
 
 
 @pytest.mark.parametrize("link", ["https://tienda.example/s/curso", "http://tienda.example/s/curso"])
 def test_a_storefront_link_that_has_its_scheme_is_stored_as_it_is(lite, link):
     first(lite.add(Recurrente, 1))["storefront_link"] = link
-    lite.sync()
+    lite.sync(only="products")
     assert lite.one("SELECT storefront_link FROM products") == link
 
 
@@ -89,7 +89,7 @@ def test_a_storefront_link_that_has_its_scheme_is_stored_as_it_is(lite, link):
 def test_recurrentes_single_error_text_reaches_the_message(lite, status):
     lite.add(Recurrente).fail(Response(status, {"error": "Cuenta en pausa"}), times=99)
     with pytest.raises(PlatformError, match=f"HTTP {status} Cuenta en pausa"):
-        lite.sync()
+        lite.sync(only="products")
 
 
 @pytest.mark.parametrize(
@@ -106,7 +106,7 @@ def test_recurrentes_single_error_text_reaches_the_message(lite, status):
 )
 def test_selectwins_pricing_gets_the_same_billing_columns_as_other_platforms(lite, product, pricing, billing):
     product["variants"][0]["pricing"] |= pricing
-    assert not lite.sync().needs_attention
+    assert not lite.sync(only="products").needs_attention
     assert lite.one(f"SELECT {BILLING} FROM prices") == billing
 
 
@@ -114,7 +114,7 @@ def test_a_variant_known_only_in_the_older_shape_is_stored_and_prices_its_produc
     (variant,) = product["variants"]
     del variant["slug"], variant["primary"], variant["checkoutUrl"]
     variant["pricing"] = {key: variant["pricing"][key] for key in ("type", "schema", "currency")} | {"unitPrice": 5150}
-    assert not lite.sync().needs_attention
+    assert not lite.sync(only="products").needs_attention
     assert lite.one("SELECT id, is_primary, checkout_url FROM variants") == (variant["id"], None, None)
     assert lite.one("SELECT id, amount_cents FROM prices") == (variant["id"], 5150)
     assert lite.one("SELECT price_cents, currency FROM products") == (5150, "BRL")
@@ -123,7 +123,7 @@ def test_a_variant_known_only_in_the_older_shape_is_stored_and_prices_its_produc
 def test_selectwins_images_are_kept_whether_they_are_links_or_objects(lite, product):
     images = ["https://loja.example/frente.png", {"url": "https://loja.example/verso.png", "alt": "Verso"}]
     product["images"] = product["variants"][0]["images"] = images
-    assert not lite.sync().needs_attention
+    assert not lite.sync(only="products").needs_attention
     assert [json.loads(lite.one(f"SELECT images FROM {table}")) for table in ("products", "variants")] == [images] * 2
 
 
@@ -142,4 +142,8 @@ def test_variants_past_the_first_two_thousand_are_synced(lite):
     shop.nests_disabled = False  # so that only the list of variants can bring them
     variants = first(shop)["variants"]
     variants += [variants[0] | {"id": f"var_{n:04}", "enabled": False, "primary": False} for n in range(2003)]
-    assert (lite.sync().needs_attention, lite.count("variants"), lite.count("prices")) == (False, 2005, 2005)
+    assert (lite.sync(only="products").needs_attention, lite.count("variants"), lite.count("prices")) == (
+        False,
+        2005,
+        2005,
+    )
