@@ -237,7 +237,7 @@ def test_recurrente_may_refuse_large_pages(lite):
 
 
 def test_recurrentes_list_of_errors_reaches_the_message(lite):
-    lite.add(Recurrente).fail(Response(403, {"errors": {"plan": ["vencido"]}}))
+    lite.add(Recurrente).fail(Response(403, {"errors": {"plan": ["vencido"]}}), path="/products")
     with pytest.raises(PlatformError, match="vencido"):
         lite.sync(only="products")
 
