@@ -93,8 +93,8 @@ def _show_mrr(settings: "Settings") -> None:
     from kiwisync.report.recurring import mrr_by_month
 
     output.print_line()
-    output.print_line("   MRR by month, estimated from charges before any webhook has come:")
-    for row in _read(settings, mrr_by_month)[0][-6:]:
+    output.print_line("   Kiwify's MRR by month, estimated before any webhook has come:")
+    for row in _read(settings, lambda connection, accounts: mrr_by_month(connection, accounts[:1]))[0][-6:]:
         amount = f"{row['currency']} {row['mrr']:,.2f}"
         output.print_line(f"   - {row['month']:%Y-%m}: {amount} from {row['subscribers']} subscribers", indent=5)
 

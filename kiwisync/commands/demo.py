@@ -62,7 +62,7 @@ def open_live_demo(database_url: str | None) -> Iterator[tuple[Settings, Callabl
     with _open_shop(database_url) as (settings, story, saved, sync_the_past):
         sync_the_past(Runtime())
         sync(settings, Runtime())
-        import_files(settings, Runtime(), [saved])
+        import_files(settings, Runtime(), saved)
         token, (shop, *others) = secrets.token_hex(16), settings.accounts
         shop = replace(shop, options={**shop.options, "webhook_token": token})
 
@@ -73,8 +73,8 @@ def open_live_demo(database_url: str | None) -> Iterator[tuple[Settings, Callabl
 
 
 @contextmanager
-def _open_shop(database_url: str | None) -> Iterator[tuple[Settings, Story, Path, _Work]]:
-    """Yield the demo's settings, its simulated seller, a file of past webhooks, and the syncs of past catalogues.
+def _open_shop(database_url: str | None) -> Iterator[tuple[Settings, Story, list[Path], _Work]]:
+    """Yield the demo's settings, its simulated seller, files of past webhooks, and the syncs of past catalogues.
 
     The user's settings are never read, so that invented sales cannot land among real ones.
     """
@@ -84,8 +84,9 @@ def _open_shop(database_url: str | None) -> Iterator[tuple[Settings, Story, Path
     with Simulator(clock) as simulator, tempfile.TemporaryDirectory() as folder:
         story = Story(simulator)
         demo_accounts = (Account(_PREFIX + item.platform, item.platform, item.options) for item in story.upstreams)
-        saved = Path(folder, "webhooks.jsonl")
-        saved.write_text("\n".join(map(json.dumps, story.deliveries)))
+        saved = [Path(folder, name) for name in ("webhooks.jsonl", "refunds.jsonl")]
+        for file, deliveries in zip(saved, (story.deliveries, story.sell_elsewhere()), strict=True):
+            file.write_text("\n".join(map(json.dumps, deliveries)))
         settings = replace(settings, accounts=tuple(demo_accounts))
         yield settings, story, saved, partial(_sync_the_past, settings, story, clock)
 
@@ -103,12 +104,12 @@ def _sync_the_past(settings: Settings, story: Story, clock: _DemoClock, runtime:
     return summaries[0]
 
 
-def _steps(settings: Settings, story: Story, saved: Path, sync_the_past: _Work) -> Iterator[Step]:
+def _steps(settings: Settings, story: Story, saved: list[Path], sync_the_past: _Work) -> Iterator[Step]:
     """Yield the steps. Run each before asking for the next, because the simulated accounts change between them."""
     sync_all = partial(sync, settings)
     yield Step("Load four simulated catalogues a year ago, then follow their edits", sync_the_past)
     yield Step("Sync everything today", sync_all, finds_subscribers=True)
-    yield Step("Load a year of subscription webhooks", partial(import_files, settings, paths=[saved]))
+    yield Step("Load a year of subscription webhooks, and two of refunds", partial(import_files, settings, paths=saved))
     yield Step(f"Upstream, {story.move_on()}. Sync again", sync_all, finds_changes=True)
     yield Step("Nothing is new, so nothing is written", sync_all)
 

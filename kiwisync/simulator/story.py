@@ -58,6 +58,20 @@ class Story:
             for upstream, products in today.items():
                 upstream.products = products
 
+    def sell_elsewhere(self) -> list[Payload]:
+        """Give the other three accounts some sales, refunds and subscribers, and return Recurrente's deliveries.
+
+        Those are needed because Recurrente's API shows no refund.
+        """
+        deliveries = []
+        for shop in (self._chargefy, self._recurrente, self._selectwin):
+            sales = shop.add_sales(40, 90)
+            whole, part, *_ = (sale["id"] for sale in sales if sale["status"] in ("succeeded", "approved"))
+            sent = [*shop.refund(whole), *shop.refund(part, 1000)]
+            deliveries += sent if shop is self._recurrente else []
+            shop.add_subscriptions(6)
+        return deliveries
+
     def move_on(self) -> str:
         """Change a few records in the simulated accounts, and return a description of the changes."""
         course = self._products[0]

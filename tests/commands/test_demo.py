@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from kiwisync.platforms import PLATFORMS
 from kiwisync.simulator.kiwify import Kiwify
 
 
@@ -23,7 +24,10 @@ def test_the_demo_ignores_real_settings_can_run_again_and_its_next_command_works
         "sold_out",
     ]
     assert "selectwin" in cli(*shlex.split(result.out.splitlines()[-1])[1:]).out
-    assert "Subscribers, active or late" in Path("kiwisync-demo.html").read_text(encoding="utf-8")
+    page = Path("kiwisync-demo.html").read_text(encoding="utf-8")
+    for section in ("Revenue", "Subscriptions"):
+        assert set(re.findall(rf"<h2>{section} in \w+ <small>demo-(\w+)", page)) == set(PLATFORMS)
+    assert page.count('data-figure="returns"') >= len(PLATFORMS)
 
 
 @pytest.mark.parametrize("name", ["kiwify", "demo-cursos"])

@@ -1,13 +1,18 @@
 """What holds on every platform."""
 
+import json
+from datetime import timedelta
+
 import pytest
 
 from kiwisync.errors import CredentialsError
 from kiwisync.platforms import PLATFORMS
+from kiwisync.simulator import orders
 from kiwisync.simulator.chargefy import Chargefy
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.recurrente import Recurrente
 from kiwisync.simulator.selectwin import Selectwin
+from tests.support.site import wait_until
 from tests.support.truth import differences
 
 pytestmark = pytest.mark.databases("either")
@@ -123,3 +128,110 @@ def test_backfill_import_and_replay_give_the_same_rows_as_a_sync(shop, site):
     assert shop.differences() == []
     run = shop.sync()
     assert (run.inserted, run.updated, site.run("replay").updated) == (0, 0, 0)
+
+
+SECRET, WRONG_SECRET = "whsec_dGhlIHJpZ2h0IHNlY3JldA==", "whsec_YW5vdGhlciBzZWNyZXQ="
+
+
+class Seller:
+    """This is an account with sales, on a platform whose simulator has `refund`, `sign` and `may_read_sales`."""
+
+    def __init__(self, site, platform):
+        self.site, self.platform = site, PLATFORMS[platform]
+        since = (site.clock.now() - timedelta(days=200)).date().isoformat()
+        self.upstream = site.add(CASES[platform][0], sales_since=since)
+        self.upstream.add_sales(12, 20)
+
+    def a_paid_sale(self):
+        return self.site.one("SELECT min(id) FROM sales WHERE status = 'paid'")
+
+    def refund(self, sale_id):
+        return self.upstream.refund(sale_id)
+
+    def allow_sales(self, is_allowed):
+        self.upstream.may_read_sales = is_allowed
+
+    def signed(self, secret, body):
+        return {"headers": self.upstream.sign(secret, body)}
+
+
+class KiwifySeller(Seller):
+    def refund(self, sale_id):
+        return [orders.webhook(self.upstream.set_status(sale_id, "refunded"), self.upstream.store_id)]
+
+    def allow_sales(self, is_allowed):
+        self.upstream.scope = "products sales" if is_allowed else "products"
+
+    def signed(self, secret, body):
+        return {"params": {"signature": orders.signature(secret, body)}}
+
+
+@pytest.fixture(params=PLATFORMS)
+def seller(request, site):
+    return (KiwifySeller if request.param == "kiwify" else Seller)(site, request.param)
+
+
+def test_a_first_load_of_sales_equals_the_truth_and_an_idle_run_writes_nothing(seller, site):
+    if "subscriptions" in seller.platform.stream_names:
+        seller.upstream.add_subscriptions(6)
+    assert {run.outcome for run in site.sync().runs} == {"ok"}
+    assert site.count("sales") >= 12
+    assert differences(site) == []
+    before = site.snapshot()
+    site.clock.advance(minutes=10)
+    assert {run.inserted + run.updated + run.deleted for run in site.sync().runs} == {0}
+    assert site.snapshot() == before
+
+
+def test_a_refund_takes_back_what_the_buyer_paid_and_a_later_sync_leaves_it(seller, site):
+    site.sync()
+    sale_id = seller.a_paid_sale()
+    site.clock.advance(minutes=10)
+    deliveries = seller.refund(sale_id)
+    if seller.platform.refunds_only_by_webhook:
+        site.load(*deliveries)
+    for _ in range(2):
+        site.clock.advance(minutes=10)
+        site.sync()
+    assert site.one(f"SELECT status FROM sales WHERE id = '{sale_id}'") == "refunded"
+    moved = dict(site.rows(f"SELECT movement, gross_amount FROM bi_money_movements WHERE sale_id = '{sale_id}'"))
+    assert moved["sale"] == -moved["refund"] > 0
+    assert differences(site) == []
+
+
+def test_a_load_of_sales_that_was_stopped_goes_on_and_loses_none(seller, site):
+    seller.upstream.add_sales(110, 20)
+    seller.upstream.page_cap = 20
+    site.sync(only="products")
+    assert site.sync_until(seller.upstream, 4, only="sales").runs[0].outcome == "stopped"
+    assert site.count("sales") < 122
+    site.sync()
+    assert differences(site) == []
+
+
+def test_a_delivery_with_a_bad_signature_gets_401_and_stores_nothing(seller, site):
+    name = seller.platform.name
+    site.options[name][seller.platform.webhooks.routes[0].setting] = SECRET
+    site.sync()
+    body = json.dumps(seller.refund(seller.a_paid_sale())[-1]).encode()
+    client = site.serve().client
+
+    def post(secret):
+        return client.post(f"/webhooks/{name}", content=body, **seller.signed(secret, body)).status_code
+
+    assert post(WRONG_SECRET) == 401
+    assert site.count("sync_deliveries") == 0
+    assert post(SECRET) == 200
+    wait_until(lambda: site.count("sync_deliveries", "state = 'booked'") == 1)
+
+
+def test_a_key_without_sales_syncs_the_catalogue_and_loads_them_once_it_may(seller, site, cli):
+    seller.allow_sales(False)
+    result = cli(site, "sync")
+    assert result.code == 0
+    assert f"{seller.platform.name} sales: skipped" in result.out
+    assert differences(site, streams=["products"]) == []
+    assert f"{seller.platform.name} sales: left out" in cli(site, "status").out
+    seller.allow_sales(True)
+    site.sync()
+    assert differences(site) == []

@@ -9,6 +9,7 @@ import re
 from collections import defaultdict
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
+from importlib import import_module
 
 from kiwisync.store.schema import metadata
 
@@ -139,6 +140,8 @@ def differences(site, name=None, streams=("products", "sales")):
         if "sales" in streams and upstream.platform == "kiwify":
             tables += ["sales", "buyers", "sale_splits"]
             records += [(_sale, upstream.sales.get(sale_id)) for sale_id in upstream.sales.entries]
+        elif "sales" in streams:
+            found += import_module(f"tests.support.truth_{upstream.platform}").differences(site, account)
         for expect, record in records:
             expect(record, lambda table, row, key=record["id"], to=expected: to[table].update({(key, row["id"]): row}))
         for table in tables:
