@@ -37,8 +37,9 @@ _MOVEMENTS = f"""SELECT currency, day, 'sale' AS movement, {_SUMS}
         FROM bi_money_movements m WHERE {_RETURNED}
     ) AS returned GROUP BY 1, 2, 3"""
 # A sale may have several refunds in a period, and counts once in the refund rate.
-_REFUNDED = f"""SELECT currency, count(DISTINCT sale_id) AS number FROM bi_money_movements m
-    WHERE {_RETURNED} AND movement = 'refund' GROUP BY 1"""
+_REFUNDED = f"""SELECT currency, count(DISTINCT sale_id) AS number,
+        -sum(CASE WHEN amount IS NULL AND is_partial AND gross_currency = currency THEN gross_amount END) AS amount
+    FROM bi_money_movements m WHERE {_RETURNED} AND movement = 'refund' GROUP BY 1"""
 _DISPUTED = f"""SELECT currency, count(*) AS number,
         sum(CASE WHEN charge_currency = currency THEN charge_amount_cents END) / 100.0 AS amount
     FROM sales WHERE account = :account AND deleted_at IS NULL AND status = '{DISPUTED}' GROUP BY 1"""
@@ -111,8 +112,10 @@ class Section:
     rankings: dict[str, Ranking]
     is_gross: bool
     """The amounts are what buyers paid and got back, because the platform states no net."""
-    refunded_sales: int
-    """This counts the sales that were refunded in the period, wholly or in part."""
+    refunded: Row
+    """This has the `number` of sales that were refunded in the period, wholly or in part, and the `amount` that buyers
+    got back in partial refunds whose net is unknown.
+    """
     disputed: Row
     """This has the `number` of sales with an open dispute, of any date, and the `amount` that their buyers paid."""
 
@@ -181,7 +184,7 @@ def sections(
                 {method: _conversion(own(methods), method) for method in ("credit_card", "pix", "boleto")},
                 {name: _ranking(own(each), name) for name, each in ranked.items()},
                 measure == GROSS,
-                total(own(refunded), "number"),
+                _sums(own(refunded)),
                 _sums(own(disputed)),
             )
         )

@@ -103,9 +103,7 @@ def test_partial_refunds_count_on_their_own_days_and_the_last_one_takes_the_sale
 
 def test_a_partial_refund_whose_net_is_unknown_is_said_to_be_left_out(acme):
     acme.sync(order("a", "paid", (3000, None, "03-05T15:00")))
-    assert "R$90.00 Payments or returns whose net is not known yet, and which every total here leaves out: 1" in (
-        acme.report()
-    )
+    assert "leaves out: 1 Among them are partial refunds, in which buyers got back R$30.00." in acme.report()
 
 
 def test_yesterdays_partial_refunds_are_compared_up_to_this_hour(acme):
