@@ -2,9 +2,11 @@
 
 import html
 import re
+from dataclasses import replace
 
 import pytest
 
+from kiwisync.platforms import PLATFORMS
 from kiwisync.report import write_report
 from kiwisync.simulator.chargefy import Chargefy
 from kiwisync.simulator.recurrente import Recurrente
@@ -47,7 +49,8 @@ def test_it_shows_problems_then_changes_then_products(site, kiwify):
 
 @pytest.mark.databases("either")
 @pytest.mark.parametrize("kind", [Chargefy, Recurrente, Selectwin])
-def test_an_account_with_only_a_catalogue_gets_no_section_on_sales(site, kind):
+def test_an_account_with_only_a_catalogue_gets_no_section_on_sales(site, kind, monkeypatch):
+    monkeypatch.setitem(PLATFORMS, kind.platform, replace(PLATFORMS[kind.platform], streams=()))
     upstream = site.add(kind)
     site.sync()
     text = text_of(site)
