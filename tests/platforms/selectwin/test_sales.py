@@ -92,6 +92,7 @@ def test_an_order_in_two_parts_is_paid_only_once_both_are(lite, repeats):
     assert lite.one("SELECT count(DISTINCT checkout_id) FROM sales") == 1
 
 
+@pytest.mark.slow
 def test_a_large_load_resumes_with_little_state_and_then_an_idle_run_is_cheap(lite):
     upstream = account(lite, 2000, days=500)
     upstream.add_subscriptions(30)
