@@ -72,7 +72,8 @@ def render(
         raise UsageError(
             f"{dashes}since is {first}, after the report's last day, {last or today}. Give an earlier day."
         )
-    accounts = list(dict.fromkeys(stream.account for stream in status.streams))
+    shown = [stream.account for stream in status.streams]
+    accounts = list(dict.fromkeys([*(it.name for it in settings.accounts if it.name in shown), *shown]))
     platform_of = {account: PLATFORMS[platforms[account]] for account in accounts}
     with database.read(snapshot=True) as connection:
         figures = _of_sales(connection, platform_of, now.astimezone(zone), first, last) | {
