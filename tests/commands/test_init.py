@@ -111,15 +111,18 @@ def init(site, upstream, *answers):
     return converse(site, ["init", "--platform", upstream.platform], *answers, variables=variables)
 
 
+NO_WEBHOOK = ("token", "")
+
+
 def answers_for(upstream):
     return [(it.label, upstream.options.get(it.setting, "")) for it in PLATFORMS[upstream.platform].setup.questions]
 
 
 def test_each_platform_is_added_beside_the_others(lite, monkeypatch):
     first, *others = upstreams = [lite.add(kind) for kind in (Chargefy, Recurrente, Selectwin)]
-    assert init(lite, first, *answers_for(first), ("Database", ""), ("language", "pt-BR"))[0] == 0
+    assert init(lite, first, *answers_for(first), ("Database", ""), ("language", "pt-BR"), NO_WEBHOOK)[0] == 0
     for upstream in others:
-        assert "The key works." in init(lite, upstream, *answers_for(upstream))[1]
+        assert "The key works." in init(lite, upstream, *answers_for(upstream), NO_WEBHOOK)[1]
     monkeypatch.chdir(lite.folder)
     settings = Settings.load()
     assert {it.name: it.options for it in settings.accounts} == {it.platform: it.credentials for it in upstreams}
@@ -131,7 +134,7 @@ def test_a_second_account_of_a_platform_goes_in_the_toml_file_and_its_key_in_dot
     dotenv.write_text("CHARGEFY_API_KEY=first\nLOJA_2_API_KEY=another-programs\n")
     toml.write_text('timezone = "America/Manaus"  # minha')
     names = [("Account name", "a b"), AGAIN, ("Account name", "selectwin"), AGAIN, ("Account name", "loja.2")]
-    assert init(lite, chargefy, *names, *answers_for(chargefy))[0] == 0
+    assert init(lite, chargefy, *names, *answers_for(chargefy), NO_WEBHOOK)[0] == 0
     monkeypatch.chdir(lite.folder)
     keys = {it.name: it.options["api_key"] for it in Settings.load().accounts}
     assert keys == {"chargefy": "first", "loja.2": chargefy.credentials["api_key"]}
@@ -141,7 +144,7 @@ def test_a_second_account_of_a_platform_goes_in_the_toml_file_and_its_key_in_dot
 
     before, chargefy.credentials = toml.read_text(), {"api_key": "rotated"}
     again = [("Account name", "loja.2"), ("API key", "rotated"), ("Replace", "y"), ("Database", ""), ("language", "")]
-    assert init(lite, chargefy, *again)[0] == 0
+    assert init(lite, chargefy, *again, NO_WEBHOOK)[0] == 0
     assert Settings.load().accounts[1].options["api_key"] == "rotated"
     assert toml.read_text() == before
 
