@@ -108,8 +108,8 @@ def _map_intent(kind: str, source: SourceKind, payload: dict[str, Any], context:
         sale["product_id"] = lines[0].get("product_id")
         children.append(child_list("sale_items", lines))
 
-    # An intent has no update time, so the more advanced status decides between two payloads.
-    version = Version(source, sale["created_at"], has_update_time=source is SourceKind.API)
+    # An intent has no update time, so the more advanced status wins, unless the API later shows a failure.
+    version = Version(source, sale["created_at"], has_update_time=False)
     name = source.value if "details" in payload else f"{source.value}-short"
     return [Record("sales", sale_id, sale, children, Document(kind, payload).packed(), name, version, tuple(notes))]
 

@@ -27,6 +27,8 @@ def supersedes(new: Record, old: Record) -> bool:
     if kind is SourceKind.API:
         if old.row.get("status") == statuses.DISPUTED and new.row.get("status") in statuses.PAID:
             return _version(new).at >= _version(old).at  # A dispute may be won without a change to the update time.
+        if _is_undated_failure(new) and old.row.get("status") in statuses.PAID:
+            return True
         return _api_order(new)[:2] >= _api_order(old)[:2]
     if kind is SourceKind.EXPORT:
         return _notice_order(new) >= _notice_order(old)
@@ -106,10 +108,19 @@ def _is_newer(notice: Record, read: Record) -> bool:
     if payment_stage(notice) < payment_stage(read):
         return False
     version, read_at = _version(notice), _version(read).at
+    if _is_undated_failure(read) and payment_stage(notice) == 1:
+        # Neither says when it changed, so the payment stands only if we heard of it after the failure.
+        failed_at = _version(read).stored_at
+        return version.stored_at is None or (failed_at is not None and failed_at < version.stored_at)
     if not version.has_update_time and status_rank(notice) > status_rank(read):
         # The change came at an unknown time, so only an update from well after we stored it is surely later.
         return version.stored_at is None or read_at < version.stored_at + _CLOCK_MARGIN
     return (_minute(version.at), status_rank(notice)) > (_minute(read_at), status_rank(read))
+
+
+def _is_undated_failure(read: Record) -> bool:
+    """Say whether an API that gives no update times shows a sale as refused or canceled."""
+    return not _version(read).has_update_time and read.row.get("status") in (statuses.REFUSED, statuses.CANCELED)
 
 
 def _api_order(record: Record) -> tuple[Any, ...]:

@@ -186,3 +186,19 @@ def test_mrr_is_what_the_subscriber_pays_although_the_price_has_changed(site, sh
     shop.cancel(canceled["id"])
     site.sync()
     assert site.one("SELECT sum(mrr) FROM bi_subscriptions") == paid / 100
+
+
+@pytest.mark.parametrize(("status", "stored"), [("failed", "refused"), ("canceled", "canceled")])
+def test_a_payment_that_the_api_later_shows_as_undone_is_not_revenue(lite, status, stored):
+    shop = add_account(lite, days=5)
+    sale = shop.add_sale(ago(lite, minutes=5))
+    lite.load(*shop.deliveries(sale))
+    lite.sync()
+    lite.clock.advance(minutes=10)
+    shop.set_status(sale["id"], status)
+    for _ in range(2):
+        lite.sync()
+        assert lite.one("SELECT status FROM sales") == stored
+    lite.run("replay")
+    assert lite.one("SELECT status FROM sales") == stored
+    assert not lite.one("SELECT sum(gross_amount) FROM bi_money_movements")
