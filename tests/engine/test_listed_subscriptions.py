@@ -14,6 +14,8 @@ from kiwisync.platforms import PLATFORMS
 from kiwisync.platforms.collections import Collection, Part
 from kiwisync.platforms.streams import Batch, Stream
 from kiwisync.settings.model import Account, Settings
+from kiwisync.store import bulk, schema
+from kiwisync.store.state import problems
 
 pytestmark = pytest.mark.databases("either")
 TIMES = ("started_at", "current_period_start", "current_period_end", "trial_end", "canceled_at", "updated_at")
@@ -209,3 +211,21 @@ def test_without_personal_data_a_return_is_still_a_reactivation(acme):
     acme.lists("04-20", "sub_2", started_at="04-10")
     assert "ana@" not in str(acme.site.everything())
     assert acme.months("reactivation_mrr") == [0, 0, 0, 50, 0, 0]
+
+
+def test_status_names_an_unknown_status_but_not_a_pause(acme, site):
+    acme.lists("03-20", status="paused")
+    acme.lists("03-21", "sub_2", status="in_grace")
+    with site.database.read() as connection:
+        assert [found.record_id for found in problems.unknown_statuses(connection, "acme")] == ["in_grace"]
+
+
+def test_the_charges_of_a_subscription_are_found_by_an_index(lite):
+    sent = []
+    with lite.database.read() as connection:
+        connection.connection.driver_connection.set_trace_callback(sent.append)
+        bulk.ask_rows(
+            connection, schema.metadata.tables["sales"], "acme", "subscription_id", ["sub_1", "sub_2"], ["id"]
+        )()
+        plan = connection.exec_driver_sql(f"EXPLAIN QUERY PLAN {sent[-1]}").all()
+    assert "sales_by_subscription" in str(plan)

@@ -26,6 +26,7 @@ PAID = sa.text("deleted_at IS NULL AND paid_date IS NOT NULL")
 _UNPAID_UNCONFIRMED = sa.text("deleted_at IS NULL AND paid_date IS NULL AND NOT confirmed")
 UNLINKED = sa.text("deleted_at IS NULL AND product_id IS NULL")
 _DATED = sa.text("deleted_at IS NULL AND sale_date IS NOT NULL")
+SUBSCRIBED = sa.text("subscription_id IS NOT NULL")
 ALIASED = sa.text("alias_id IS NOT NULL")
 UNLINKED_LINE = sa.text("deleted_at IS NULL AND product_id IS NULL AND price_id IS NOT NULL")
 COUNTED = sa.text("confirmed AND deleted_at IS NULL")
@@ -114,6 +115,9 @@ sales = root(
     whole("refunded_cents", "The sum of its succeeded `sale_refunds`, in `charge_currency`. Null without any."),
     whole("refunded_net_cents", "What those refunds took from the net. Null without any, or if it is not known."),
     sa.Index("sales_by_alias", "alias_id", "account", postgresql_where=ALIASED, sqlite_where=ALIASED),
+    sa.Index(
+        "sales_by_subscription", "subscription_id", "account", postgresql_where=SUBSCRIBED, sqlite_where=SUBSCRIBED
+    ),
     sa.Index("sales_by_reference", "reference", "account"),
     sa.Index("sales_unlinked", "account", "product_name", postgresql_where=UNLINKED, sqlite_where=UNLINKED),
     # These are partial, so that a planner without statistics does not pick one for a query that only names the account.

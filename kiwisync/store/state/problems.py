@@ -12,7 +12,7 @@ from kiwisync.model.problems import Problem, ProblemKey
 from kiwisync.model.records import Document, Row
 from kiwisync.store import bulk
 from kiwisync.store.schema.bookkeeping import OPEN, problems
-from kiwisync.store.schema.recurring import customer_subscriptions, exported_subscriptions
+from kiwisync.store.schema.recurring import customer_subscriptions, exported_subscriptions, listed_subscriptions
 from kiwisync.store.schema.sales import UNKNOWN_STATUS, sales
 from kiwisync.summary import counted
 
@@ -68,14 +68,21 @@ def ask_unknown_statuses(connection: sa.Connection, account: str) -> bulk.Answer
     of_sales = bulk.ask(connection, query.group_by(sales.c.status))
     exported = _ask_subscription_statuses(connection, account, exported_subscriptions.c.status, "files")
     delivered = _ask_subscription_statuses(connection, account, customer_subscriptions.c.raw_status, "webhooks")
-    return lambda: [*_of_statuses(of_sales()), *exported(), *delivered()]
+    listed = _ask_subscription_statuses(
+        connection, account, listed_subscriptions.c.status, "subscriptions", statuses.LISTED
+    )
+    return lambda: [*_of_statuses(of_sales()), *exported(), *delivered(), *listed()]
 
 
 def _ask_subscription_statuses(
-    connection: sa.Connection, account: str, column: sa.ColumnClause[str], stream: str
+    connection: sa.Connection,
+    account: str,
+    column: sa.ColumnClause[str],
+    stream: str,
+    known: Collection[str] = statuses.KNOWN,
 ) -> bulk.Answer[list[Problem]]:
     assert column.table is not None
-    own, is_unknown = column.table.c, sa.func.lower(column).not_in(sorted(statuses.KNOWN))
+    own, is_unknown = column.table.c, sa.func.lower(column).not_in(sorted(known))
     query = sa.select(column, sa.func.count()).where(own.account == account, own.deleted_at.is_(None), is_unknown)
     found = bulk.ask(connection, query.group_by(column).order_by(sa.func.count().desc(), column))
 
