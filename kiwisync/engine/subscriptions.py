@@ -118,7 +118,7 @@ def recompute(run: Run, connection: sa.Connection, items: Collection[Item], back
     in_force = {key: it.versions() for key, it in known.items()}
     for subscriber in found.subscribers.values():
         build_timelines(subscriber, in_force, as_of)
-    results.save(connection, run.name, found, zone)
+    results.save(connection, run.name, found, zone, as_of)
     plans.learn_gaps(connection, run.name, known)
     reporting.close(run, connection, lambda key, origin: True, still_open())
 

@@ -32,11 +32,14 @@ def words(predicate):
     return re.findall(r"\w+", re.sub(r"::text|= ANY \(ARRAY|\bIN\b", "", str(predicate)))
 
 
+@pytest.mark.filterwarnings("ignore:.*expression-based index")
 def test_the_migrations_equal_the_declared_schema(site):
     assert ScriptDirectory(str(scripts())).get_heads() == [HEAD]
     with site.database.read() as connection:
         context = MigrationContext.configure(connection, opts={"version_table": VERSION_TABLE})
-        assert compare_metadata(context, metadata) == []
+        # Alembic cannot compare indexes on an expression. The plan of a lookup in `customer_access` tests those.
+        differences = compare_metadata(context, metadata)
+        assert [it for it in differences if not getattr(it[1], "name", "").endswith("_by_email")] == []
         inspector = sa.inspect(connection)
         assert sorted(inspector.get_view_names()) == sorted(files.names())
         for name, table in metadata.tables.items():

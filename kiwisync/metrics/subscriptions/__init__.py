@@ -14,5 +14,6 @@ subscription holds all that is known about one subscription
 listings     computes the timeline of a subscription that an API lists
 placing      finds the subscription of a charge that no webhook links to one
 subscribers  groups the inputs by subscriber, and computes their timelines
+access       tells what access a subscription gives its buyer
 movements    computes how a subscriber's MRR moves from month to month
 """

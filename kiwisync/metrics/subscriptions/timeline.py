@@ -73,6 +73,9 @@ class Timeline:
     kinds: dict[str, Kind] = field(default_factory=dict)
     """This says, by sale id, whether each charge was a purchase, a renewal or a change of plan."""
     uses_catalogue_price: bool = False
+    is_paid_off: bool = False
+    taken_back: tuple[str, datetime] | None = None
+    """This is the refund or the chargeback that left nothing paid for, with its time, if one did."""
 
 
 def build_timeline(
@@ -143,7 +146,19 @@ class TimelineBuilder:
         timeline.due_at = change[0] if (change := self._next_change()) else None
         if self._covers and (timeline.pricing.period or self._next_payments.keys() & self._covers.keys()):
             timeline.paid_through = self._paid_until
+        timeline.is_paid_off, timeline.taken_back = self._is_paid_off, self._taken_back()
         return timeline
+
+    def _taken_back(self) -> tuple[str, datetime] | None:
+        """Return how and when the last payment went back, unless something else pays for the time after that."""
+        paid = [charge for charge in self._charges if charge.sale_id in self._covers]
+        if not paid or paid[-1].sale_id not in self._returned:
+            return None
+        last, at = paid[-1], self._returned[paid[-1].sale_id]
+        is_covered = any(self._covers[it.sale_id] > at for it in paid if it.sale_id not in self._returned)
+        # A platform's list can show a later period than any charge does.
+        is_renewed = self._paid_until > max(at, self._covers[last.sale_id] + LATE)
+        return None if is_covered or is_renewed else (last.returns[-1][0], at)
 
     def _at(self, at: datetime, step: Callable[[datetime], None]) -> None:
         heapq.heappush(self._agenda, (at, next(self._turn), step))

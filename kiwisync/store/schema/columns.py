@@ -80,7 +80,7 @@ def root(name: str, comment: str, *columns: Column | sa.Index) -> sa.Table:
     )
 
 
-def child(parent: sa.Table, name: str, comment: str, *columns: Column, own_id: str = "The platform's id.") -> sa.Table:
+def child(parent: sa.Table, name: str, comment: str, *columns: Column | sa.Index, own_id: str = "The platform's id.") -> sa.Table:
     """Declare a table whose rows each belong to one row of `parent`, such as a product's offers."""
     parent_key = f"{parent.name.removesuffix('s')}_id"
     # Checking a foreign key on every row would be a large part of a sales load, so only products have one.
@@ -136,6 +136,11 @@ def person() -> list[Column]:
         text("ip", "IP address at checkout (webhooks).", personal=True),
         *address(),
     ]
+
+
+def by_email(table: str) -> sa.Index:
+    """Declare the index through which `customer_access` finds a table's rows by e-mail address."""
+    return sa.Index(f"{table}_by_email", sa.text("CAST(lower(trim(email)) AS TEXT)"))
 
 
 def customer_key() -> Column:

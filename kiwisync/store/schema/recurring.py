@@ -6,6 +6,7 @@ from kiwisync.store.schema.columns import (
     Column,
     account,
     billing,
+    by_email,
     currency,
     customer_key,
     day,
@@ -23,7 +24,8 @@ from kiwisync.store.schema.columns import (
 
 customer_subscriptions = root(
     "customer_subscriptions",
-    "One buyer's subscription that a delivery has named. `bi_subscriptions` has the estimated ones too.",
+    "One buyer's subscription that a delivery has named. `bi_subscriptions` has the estimated ones too. "
+    "It holds personal data.",
     text("status", "The `state` of `bi_subscriptions`, with `waiting_payment` in place of `pending`."),
     text("raw_status", "The status as sent."),
     customer_key(),
@@ -50,12 +52,14 @@ customer_subscriptions = root(
     whole("current_cycle", "Number of the current period (normalised events)."),
     instant("current_cycle_start", "Start of the current period (normalised events)."),
     instant("current_cycle_end", "End of the current period (normalised events)."),
+    text("email", "E-mail address, as typed.", personal=True),
+    by_email("customer_subscriptions"),
     sa.Index("customer_subscriptions_by_buyer", "customer_key", "account"),
 )
 
 exported_subscriptions = root(
     "exported_subscriptions",
-    "A row of the subscriptions export, under an id made of its buyer, product and start.",
+    "A row of the subscriptions export, under an id made of its buyer, product and start. It holds personal data.",
     text("status", "The status in the newest file, such as `active` or `canceled`."),
     customer_key(),
     key("product_id", "The product, where only one has that name."),
@@ -72,6 +76,8 @@ exported_subscriptions = root(
     instant("current_period_start", "Start of its latest period."),
     instant("current_period_end", "End of its latest period."),
     instant("exported_after", "The newest file that has it was made after this time.", quiet=True),
+    text("email", "E-mail address, as typed.", personal=True),
+    by_email("exported_subscriptions"),
     sa.Index("exported_subscriptions_by_buyer", "customer_key", "account"),
 )
 
@@ -106,6 +112,7 @@ listed_subscriptions = root(
     text("email", "E-mail address, as typed.", personal=True),
     text("name", "Full name.", personal=True),
     text("phone", "Phone number.", personal=True),
+    by_email("listed_subscriptions"),
     sa.Index("listed_subscriptions_by_buyer", "customer_key", "account"),
 )
 

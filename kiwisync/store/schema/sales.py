@@ -5,6 +5,7 @@ import sqlalchemy as sa
 from kiwisync.model import statuses
 from kiwisync.store.schema.columns import (
     address,
+    by_email,
     child,
     currency,
     customer_key,
@@ -221,5 +222,6 @@ buyers = child(
     text("pix_key", "Pix key (normalised events).", personal=True),
     text("pix_key_type", "Kind of Pix key (normalised events).", personal=True),
     text("access_url", "The buyer's link to the members' area (webhooks).", personal=True),
+    by_email("buyers"),
     own_id="The sale's id.",
 )

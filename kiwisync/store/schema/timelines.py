@@ -57,6 +57,8 @@ subscriptions = sa.Table(
     flag("uses_catalogue_price", "Whether a change of the plan's price could change it.", required=True),
     text("exports", "The ids of its rows in `exported_subscriptions`, with spaces between them."),
     flag("is_referred", "Whether the account is only its affiliate. The views then leave it out."),
+    text("access_reason", "The `reason` in `customer_access`. Null if it was never paid for or tried."),
+    instant("access_until", "When that access ends, unless a payment comes first."),
     sa.PrimaryKeyConstraint("key", "account"),
     sa.Index("sync_subscriptions_by_member", "member", "account"),
     sa.Index("sync_subscriptions_due", "account", "due_at", postgresql_where=_DUE, sqlite_where=_DUE),

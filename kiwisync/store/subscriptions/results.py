@@ -6,6 +6,7 @@ from datetime import date, datetime, tzinfo
 import sqlalchemy as sa
 
 from kiwisync.metrics.subscriptions import charges as charging
+from kiwisync.metrics.subscriptions.access import access_of
 from kiwisync.metrics.subscriptions.exports import INFERRED
 from kiwisync.metrics.subscriptions.movements import movements
 from kiwisync.metrics.subscriptions.subscription import Subscription
@@ -18,7 +19,7 @@ from kiwisync.store.subscriptions.inputs import Inputs
 _Day = Callable[[datetime | None], date | None]
 
 
-def save(connection: sa.Connection, account: str, inputs: Inputs, zone: tzinfo) -> None:
+def save(connection: sa.Connection, account: str, inputs: Inputs, zone: tzinfo, as_of: datetime) -> None:
     def day(moment: datetime | None) -> date | None:
         return moment.astimezone(zone).date() if moment else None
 
@@ -26,7 +27,7 @@ def save(connection: sa.Connection, account: str, inputs: Inputs, zone: tzinfo) 
     for key, subscriber in inputs.subscribers.items():
         own, subscriptions = {"account": account, "member": key}, subscriber.subscriptions
         for item in subscriptions:
-            wanted[timelines.subscriptions].append(own | _subscription_row(item, day))
+            wanted[timelines.subscriptions].append(own | _subscription_row(item, day) | _access(item, as_of))
             wanted[timelines.charges] += (own | row for row in _charges(item))
         for (currency, month), change in movements(subscriptions, zone).items():
             figures = {name: change[name] for name in (*timelines.MOVEMENTS, *timelines.CAUSES)}
@@ -69,10 +70,15 @@ def _subscription_row(item: Subscription, day: _Day) -> Row:
         "end_date": day(timeline.ended_at),
         "monthly_cents": pricing.monthly_cents,
         "currency": pricing.currency,
-        "due_at": timeline.due_at,
         "uses_catalogue_price": timeline.uses_catalogue_price,
         "is_referred": item.is_referred,
     }
+
+
+def _access(item: Subscription, as_of: datetime) -> Row:
+    reason, until, due_at = access_of(item, as_of) or (None, None, None)
+    soonest = min(filter(None, (item.timeline.due_at, due_at)), default=None)
+    return {"access_reason": reason, "access_until": until, "due_at": soonest}
 
 
 def _plan(item: Subscription) -> Row:
