@@ -50,6 +50,16 @@ def questions(site, work):
         query = f"SELECT product_name, currency, sum({amount}) FROM {view} WHERE {day} > '{since}' GROUP BY 1, 2"
         took = milliseconds(site, query, rows=20)
         row(f"{work}: 30 days of `{view}` by product", f"{took:.0f} ms", "under 300 ms", took < 300)
+    lookups(site, work)
+
+
+def lookups(site, work):
+    """Time what an app asks on each login, for a buyer with the most paid sales and for a subscriber."""
+    most = "SELECT max(id) FROM sales WHERE paid_date IS NOT NULL GROUP BY customer_key ORDER BY count(*) DESC LIMIT 1"
+    subscribed = "SELECT max(last_sale_id) FROM sync_subscriptions WHERE state = 'active'"
+    emails = site.column(f"SELECT lower(email) FROM buyers WHERE sale_id IN (({most}), ({subscribed}))")
+    took = max(milliseconds(site, f"SELECT * FROM customer_access WHERE email = '{email}'") for email in emails)
+    row(f"{work}: `customer_access` by e-mail", f"{took:.1f} ms", "under 20 ms", took < 20)
 
 
 def report(site, work):

@@ -14,7 +14,7 @@ RETRIES = timedelta(days=5)
 
 
 class Access(NamedTuple):
-    """This is why a buyer has access or has lost it, and when it ends. `customer_access` compares that with the clock."""
+    """This is why a buyer has access or has lost it, and when it ends. The view compares that with the clock."""
 
     reason: Reason
     until: datetime | None

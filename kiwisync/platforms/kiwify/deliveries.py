@@ -148,8 +148,9 @@ def subscription_record(
     at: datetime,
     context: Context,
 ) -> Record:
+    """Return a subscription's record. `sale` holds the order's columns and its buyer's."""
     row = {key: row[key] for key in sorted(row.keys() & _AS_SENT)}
-    row |= {key: sale[key] for key in ("product_id", "product_name", "customer_key") if key in sale}
+    row |= {key: sale[key] for key in ("product_id", "product_name", "customer_key", "email") if key in sale}
     if "start_date" in row:
         row["start_day"] = row["start_date"].astimezone(context.zone).date()
     row["updated_at"] = row.get("updated_at", at)

@@ -165,7 +165,7 @@ def map_event(payload: dict[str, Any], context: Context) -> list[Record]:
     if "subscription_id" in sale:
         at = max(at, subscription.get("updated_at", at), subscription.get("canceled_at", at))
         records.append(
-            deliveries.subscription_record(document, sale["subscription_id"], subscription, sale, at, context)
+            deliveries.subscription_record(document, sale["subscription_id"], subscription, buyer | sale, at, context)
         )
     return records
 

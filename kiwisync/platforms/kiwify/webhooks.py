@@ -212,7 +212,7 @@ def map_webhook(payload: dict[str, Any], context: Context) -> list[Record]:
     else:
         records.append(_order(document, sale, buyer, notes, context))
     if subscription_id is not None:
-        record = _subscription(document, subscription_id, subscription, sale, context)
+        record = _subscription(document, subscription_id, subscription, buyer | sale, context)
         records.append(record if any(item.notes for item in records) else replace(record, notes=tuple(notes)))
     return records
 

@@ -80,7 +80,9 @@ def root(name: str, comment: str, *columns: Column | sa.Index) -> sa.Table:
     )
 
 
-def child(parent: sa.Table, name: str, comment: str, *columns: Column | sa.Index, own_id: str = "The platform's id.") -> sa.Table:
+def child(
+    parent: sa.Table, name: str, comment: str, *columns: Column | sa.Index, own_id: str = "The platform's id."
+) -> sa.Table:
     """Declare a table whose rows each belong to one row of `parent`, such as a product's offers."""
     parent_key = f"{parent.name.removesuffix('s')}_id"
     # Checking a foreign key on every row would be a large part of a sales load, so only products have one.

@@ -37,6 +37,7 @@ _COLUMNS = {
 }
 _SUBSCRIPTION = Shape(
     **{name: text(name) for name in ("status", "payment_method", "sale_type")},
+    email=text("customer.email"),
     product_name=prose("product_name"),
     plan_name=prose("plan_name"),
     **{name: local(name, vital=True) for name in _TIMES},
@@ -68,8 +69,7 @@ def map_subscription(payload: dict[str, Any], context: Context) -> list[Record]:
     row = carried(_SUBSCRIPTION.read(payload, notes))
     if (key := id_of(payload)) is None or not row.keys() >= {"started_at", "status"}:
         raise Unreadable("its status, buyer's e-mail, product or start is missing")
-    customer = payload.get("customer")
-    if buyer := personal.key_of(payload, customer.get("email") if isinstance(customer, dict) else None):
+    if buyer := personal.key_of(payload, row.get("email")):
         row["customer_key"] = buyer
     at = max(row[name] for name in ("started_at", "last_payment_at", "canceled_at") if name in row)
     version = Version(SourceKind.EXPORT, at, file_order=(str(row.get("exported_after")),))
