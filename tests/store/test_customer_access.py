@@ -7,6 +7,9 @@ import pytest
 
 from kiwisync.commands.forget import forget_buyer
 from kiwisync.simulator import exports, invent, orders
+from kiwisync.simulator.chargefy import Chargefy
+from kiwisync.simulator.recurrente import Recurrente
+from kiwisync.simulator.selectwin import Selectwin
 from tests.support.club import NO_ORDER, Club
 from tests.support.sheets import bring, sales_rows
 from tests.support.truth import plain
@@ -221,3 +224,14 @@ def test_a_lookup_by_email_reads_no_table_whole(site, shop):
     assert "SCAN b\n" not in plan
     assert "buyers_by_email" in plan
     assert plan.count("subscriptions_by_email") == 3
+
+
+@pytest.mark.databases("either")
+@pytest.mark.parametrize("kind", [Chargefy, Recurrente, Selectwin])
+def test_every_paid_product_of_another_platform_gives_access(site, kind):
+    site.add(kind, sales_since=str(ago(9).date())).add_sales(30, days=5)
+    site.sync()
+    paid = """SELECT lower(b.email), coalesce(i.product_id, s.product_id) FROM sales s JOIN buyers b ON b.sale_id = s.id
+        LEFT JOIN sale_items i ON i.sale_id = s.id WHERE s.status = 'paid' AND s.subscription_id IS NULL"""
+    found = set(site.rows("SELECT email, product_id FROM customer_access WHERE reason = 'purchase'"))
+    assert set() < set(site.rows(paid)) <= found

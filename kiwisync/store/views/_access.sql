@@ -9,10 +9,6 @@
 
 {% macro has_email(row) %}({{ row }}.deleted_at IS NULL AND {{ row }}.email LIKE '%@%'){% endmacro %}
 
-{% macro is_ours(sale) -%}
-    (lower(coalesce({{ sale }}.sale_type, '')) NOT IN ('affiliate', 'afiliado') AND NOT {{ is_duplicate(sale) }})
-{%- endmacro %}
-
 {#- Give the time at which a business day ends. `account` is the alias of a row of `sync_accounts`. -#}
 {% macro end_of_day(day, account) -%}
     {% set minutes = "(1440 - coalesce(%s.utc_offset_minutes, 0))" % account -%}
@@ -23,13 +19,11 @@
     {%- endif %}
 {%- endmacro %}
 
-{#- Tell whether a line of a subscription's order was bought once, and so outlasts the subscription. -#}
-{% macro is_one_off(line) -%}
-    coalesce((
-        SELECT price.billing_interval IS NULL FROM prices price
-        WHERE price.account = {{ line }}.account AND price.product_id = {{ line }}.product_id AND price.id = {{ line }}.price_id
-    ), {{ line }}.is_bump, FALSE)
-{%- endmacro %}
+{% set join_price = "LEFT JOIN prices price ON price.account = i.account AND price.product_id = i.product_id
+    AND price.id = i.price_id" %}
+
+{#- This tells whether a line `i` was bought once, and so outlasts a subscription in the same order. -#}
+{% set is_one_off = "(CASE WHEN price.id IS NULL THEN coalesce(i.is_bump, FALSE) ELSE price.billing_interval IS NULL END)" %}
 
 {#- Give the reason of a sale `s` that no longer stands, or else null. -#}
 {% macro loss() -%}
@@ -49,7 +43,8 @@
 
 {% macro is_paid_by_buyer() -%}
     s.account = b.account AND s.id = b.sale_id AND {{ has_email("b") }}
-        AND s.deleted_at IS NULL AND s.paid_date IS NOT NULL AND {{ is_ours("s") }}
+        AND s.deleted_at IS NULL AND s.paid_date IS NOT NULL
+        AND lower(coalesce(s.sale_type, '')) NOT IN ('affiliate', 'afiliado')
 {%- endmacro %}
 
 {#- Select each paid sale, or each of its lines. A recurring charge that belongs to no known subscription, as when it
@@ -59,11 +54,9 @@
     {% set paid_at = "coalesce(s.approved_date, s.created_at)" -%}
     {% set grace_end = days_later(paid_at, retry_days) -%}
     {% set recurs -%}
-        (CASE WHEN i.id IS NOT NULL AND {{ is_one_off("i") }} THEN FALSE ELSE
-            coalesce(c.sale_id, s.plan_id, s.subscription_id) IS NOT NULL OR (s.id LIKE 'export-%' AND EXISTS (
-                SELECT 1 FROM products p WHERE p.account = s.account AND p.id = s.product_id
-                    AND p.payment_type IN ('recurring', 'subscription')
-            ))
+        (CASE WHEN {{ is_one_off }} THEN FALSE ELSE
+            coalesce(c.sale_id, s.plan_id, s.subscription_id) IS NOT NULL
+                OR (s.id LIKE 'export-%' AND coalesce(p.payment_type, '') IN ('recurring', 'subscription'))
         END)
     {%- endset -%}
     SELECT s.account, {{ email("b") }} AS email,
@@ -79,9 +72,11 @@
         {{ paid_at }} AS ordered_at
     FROM buyers b CROSS JOIN sales s
     LEFT JOIN sale_items i ON i.account = s.account AND i.sale_id = s.id AND i.deleted_at IS NULL
+    {{ join_price }}
+    LEFT JOIN products p ON p.account = s.account AND p.id = s.product_id
     LEFT JOIN sync_subscription_charges c ON c.account = s.account AND c.sale_id = s.id
     WHERE {{ is_paid_by_buyer() }} AND s.scheduled_installment_id IS NULL
-        AND (c.sale_id IS NULL OR (i.product_id <> s.product_id AND {{ is_one_off("i") }}))
+        AND (c.sale_id IS NULL OR (i.product_id <> s.product_id AND {{ is_one_off }}))
 {%- endmacro %}
 
 {#- Select the last paid instalment of each schedule. The list of plans may be missing, or older than the sale. -#}
@@ -134,34 +129,44 @@
     ) AS schedules
 {%- endmacro %}
 
-{#- Select the subscriptions `t` that `link` finds for the rows `b` of `tables`, with the other products that recur on
-    their latest order. One address holds a subscription: the first found in the platform's list, the latest order, the
-    deliveries or the export. `place` is that of `b` in this order, from 0. -#}
-{% macro subscriptions(tables, link, place) -%}
+{#- Select each subscription with the addresses that its sources give, and how far each source is trusted, from 0. -#}
+{% macro subscribers() -%}
+    SELECT b.account, t.key, {{ email("b") }} AS email, 1 AS source
+    FROM buyers b CROSS JOIN sync_subscription_charges c CROSS JOIN sync_subscriptions t
+    WHERE {{ has_email("b") }} AND c.account = b.account AND c.sale_id = b.sale_id
+        AND t.account = c.account AND t.member = c.member AND t.last_sale_id = b.sale_id
+    {% for table, source in (("listed_subscriptions", 0), ("customer_subscriptions", 2), ("exported_subscriptions", 3)) -%}
+    UNION ALL
+    SELECT b.account, b.id, {{ email("b") }}, {{ source }} FROM {{ table }} b WHERE {{ has_email("b") }}
+    {% endfor %}
+{%- endmacro %}
+
+{#- Select each subscription, and the other products that recur on its latest order. One address holds it: the first
+    found in the platform's list, the latest order, the deliveries or the export. -#}
+{% macro subscriptions() -%}
     {% set is_ending = "listed.cancel_at IS NOT NULL AND t.access_reason IN ('subscription', 'trial')
         AND coalesce(listed.cancel_at <= %s, TRUE)" % days_later("t.access_until", retry_days) -%}
-    SELECT t.account, {{ email("b") }},
+    SELECT t.account, who.email,
         CASE WHEN i.product_id <> t.product_id THEN i.product_id ELSE t.product_id END,
         CASE WHEN i.product_id <> t.product_id THEN i.name ELSE t.product_name END,
         t.plan_id, s.offer_id, s.id,
         CASE WHEN {{ is_ending }} THEN 'canceled' ELSE t.access_reason END,
         CASE WHEN {{ is_ending }} THEN listed.cancel_at ELSE t.access_until END,
         s.created_at
-    FROM {{ tables }} CROSS JOIN sync_subscriptions t
+    FROM ({{ subscribers() }}) AS who CROSS JOIN sync_subscriptions t
     CROSS JOIN (SELECT 0 AS is_line UNION ALL SELECT 1) AS part
     LEFT JOIN sales s ON s.account = t.account AND s.id = t.last_sale_id AND s.deleted_at IS NULL
     LEFT JOIN sale_items i ON part.is_line = 1 AND i.account = s.account AND i.sale_id = s.id AND i.deleted_at IS NULL
     LEFT JOIN listed_subscriptions listed ON listed.account = t.account AND listed.id = t.subscription_id
-    WHERE t.account = b.account AND {{ link }} AND {{ has_email("b") }}
-        AND t.access_reason IS NOT NULL AND t.is_referred IS NOT TRUE AND NOT {{ is_duplicate("s") }}
-        AND (part.is_line = 0 OR (i.product_id <> t.product_id AND NOT {{ is_one_off("i") }}))
-        {% for table, found in [
-            ("listed_subscriptions", "other.id = t.subscription_id"),
-            ("buyers", "other.sale_id = t.last_sale_id"),
-            ("customer_subscriptions", "other.id = t.subscription_id"),
-        ][:place] -%}
-        AND NOT EXISTS (
-            SELECT 1 FROM {{ table }} other WHERE other.account = t.account AND {{ found }} AND {{ has_email("other") }}
-        )
-        {% endfor %}
+    {{ join_price }}
+    WHERE t.account = who.account AND t.key = who.key AND t.access_reason IS NOT NULL AND t.is_referred IS NOT TRUE
+        AND (part.is_line = 0 OR (i.product_id <> t.product_id AND NOT {{ is_one_off }}))
+        AND who.source = CASE
+            WHEN {{ has_email("listed") }} THEN 0
+            WHEN (SELECT {{ has_email("b") }} FROM buyers b
+                WHERE b.account = t.account AND b.sale_id = t.last_sale_id AND b.id = b.sale_id) THEN 1
+            WHEN (SELECT {{ has_email("b") }} FROM customer_subscriptions b
+                WHERE b.account = t.account AND b.id = t.subscription_id) THEN 2
+            ELSE 3
+        END
 {%- endmacro %}

@@ -45,15 +45,11 @@ FROM (
             UNION ALL
             {{ access.instalments() }}
             UNION ALL
-            {{ access.subscriptions("listed_subscriptions b", "t.key = b.id", 0) }}
-            UNION ALL
-            {{ access.subscriptions("buyers b CROSS JOIN sync_subscription_charges c",
-                "c.account = b.account AND c.sale_id = b.sale_id AND t.member = c.member AND t.last_sale_id = b.sale_id", 1) }}
-            UNION ALL
-            {{ access.subscriptions("customer_subscriptions b", "t.key = b.id", 2) }}
-            UNION ALL
-            {{ access.subscriptions("exported_subscriptions b", "t.key = b.id", 3) }}
+            {{ access.subscriptions() }}
         ) AS grants
+        WHERE CASE WHEN (SELECT count(*) > count(DISTINCT platform) FROM sync_accounts) THEN (
+            SELECT {{ is_duplicate("s") }} FROM sales s WHERE s.account = grants.account AND s.id = grants.sale_id
+        ) END IS NOT TRUE
     ) AS judged
 ) AS ranked
 WHERE place = 1
