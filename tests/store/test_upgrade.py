@@ -50,7 +50,7 @@ def test_a_sync_finishes_the_load_and_keeps_all_that_was_stored(old):
     assert all(kept.values())
     assert 200 < loaded < len(kiwify.sales.entries)
 
-    assert [run.outcome for run in site.sync().runs] == ["ok"] * 5
+    assert [run.outcome for run in site.sync().runs] == ["ok"] * 7
     assert current_version(site.database) == HEAD
     for table, names in KEPT.items():
         assert kept[table] <= set(site.rows(f"SELECT {names} FROM {table}")), table
