@@ -2,6 +2,7 @@
 
 import sqlalchemy as sa
 
+from kiwisync.store import private
 from kiwisync.store.schema import AREAS, history, metadata
 from kiwisync.store.views import files
 
@@ -25,6 +26,10 @@ PostgreSQL, and text such as `2026-03-01 12:00:00.000000` on SQLite. On SQLite a
 and a decimal is a number that is exact to 15 digits. Statuses and other enums are open: a new value is stored as sent.
 
 Solid lines are foreign keys. Dotted lines are joins, always together with `account`."""
+
+PERSONAL = (
+    "**This view holds personal data.** The [BI role](bi.md#a-role-that-cannot-see-personal-data) cannot read it."
+)
 
 MOST_USED = ("bi_money_movements", "bi_sales", "bi_mrr_monthly", "bi_subscriptions", "bi_freshness")
 
@@ -58,7 +63,10 @@ def _views():
     views = {view.name: view for view in files.render("postgresql")}
     for view in map(views.get, dict.fromkeys([*MOST_USED, *sorted(views)])):
         rows = (f"| `{name}` | {meaning} |" for name, meaning in view.columns.items())
-        yield from (f"### `{view.name}`", view.description, "\n".join(["| Column | Meaning |", "|---|---|", *rows]))
+        yield from (f"### `{view.name}`", view.description)
+        if view.name in private.VIEWS:
+            yield PERSONAL
+        yield "\n".join(["| Column | Meaning |", "|---|---|", *rows])
 
 
 def _histories():

@@ -12,6 +12,7 @@ import typer.main
 from kiwisync import Settings
 from kiwisync.cli import app
 from kiwisync.settings.loading import VARIABLES
+from kiwisync.store import private
 from kiwisync.store.migrate import migrate
 from kiwisync.store.views import files
 from tests import dictionary
@@ -83,12 +84,14 @@ def test_every_query_and_view_gives_the_same_rows_on_both_databases(new_site):
     ]
     with new_site("sqlite") as one, new_site("postgresql") as other:
         open_shop(one, other)
-        for query in [*queries, *(f"SELECT * FROM {view}" for view in files.names() if view != "bi_freshness")]:
+        # These two depend on the time of day, and `recovery_list` has rows only for a week.
+        views = [view for view in files.names() if view not in ("bi_freshness", "recovery_list")]
+        for query in [*queries, *(f"SELECT * FROM {view}" for view in views)]:
             assert comparable(one.rows(query)) == comparable(other.rows(query)) != [], query
 
 
 @pytest.mark.parametrize("schema", ["public", "vendas"])
-def test_the_read_only_role_sees_every_view_and_no_personal_data(new_site, server, schema):
+def test_the_read_only_role_sees_no_personal_data_and_every_other_view(new_site, server, schema):
     role = f"reader_{uuid.uuid4().hex[:8]}"
     with new_site("postgresql", migrated=False) as site:
         site.general["schema"] = schema
@@ -96,13 +99,9 @@ def test_the_read_only_role_sees_every_view_and_no_personal_data(new_site, serve
         with postgres.connect(site.url) as owner:
             owner.execute(blocks("bi.md", "pgsql")[0].replace("bi_reader", role).replace("public", schema))
         with postgres.connect(postgres.changed(site.url, username=role, password="choose-one")) as reader:
-            for view in files.names():
+            for view in set(files.names()) - {"customer_access", "recovery_list"}:
                 reader.execute(f"SELECT * FROM {view}")
-            private = "buyers abandoned_carts sale_splits revenue_partners sync_payloads sync_changes sync_deliveries"
-            for statement in [
-                "DELETE FROM products",
-                *(f"TABLE {table}" for table in [*private.split(), "sync_problems"]),
-            ]:
+            for statement in ["DELETE FROM products", *(f"TABLE {name}" for name in private.VIEWS + private.TABLES)]:
                 with pytest.raises(psycopg.errors.InsufficientPrivilege):
                     reader.execute(statement)
     with postgres.connect(server) as admin:

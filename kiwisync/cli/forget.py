@@ -12,6 +12,7 @@ from kiwisync.summary import counted, noun_of
 
 if TYPE_CHECKING:
     from kiwisync.commands.forget import Traces
+    from kiwisync.model.records import Row
 
 
 _NO_RECORD = "No record has that e-mail; check the spelling"
@@ -24,7 +25,7 @@ def main(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Say what would be erased, and write nothing.")] = False,
 ) -> None:
     """Erase a buyer's personal data for good. Their sales stay."""
-    from kiwisync.commands.forget import find_buyer, forget_buyer
+    from kiwisync.commands.forget import access_of, find_buyer, forget_buyer
     from kiwisync.commands.migrate import upgrade_existing
     from kiwisync.store.database import Database
     from kiwisync.store.migrate import require_current
@@ -34,11 +35,21 @@ def main(
         if dry_run:
             require_current(database)
             _show_traces(shell, database.label, find_buyer(database, email))
+            _warn_of_access(access_of(database, email), "would end")
             return
         upgrade_existing(database)
+        access = access_of(database, email)
         records = forget_buyer(database, email, Clock().now())
     found = f"Erased the buyer from {counted(records, 'record')}" if records else _NO_RECORD
     shell.tell(f"{database.label}: {found}. Their personal data will not be stored from now on.", records=records)
+    _warn_of_access(access, "ended")
+
+
+def _warn_of_access(access: "list[Row]", verb: str) -> None:
+    if access:
+        products = ", ".join(f"{row['product_name'] or row['product_id']} ({row['account']})" for row in access)
+        advice = "An app that reads customer_access must let them in some other way, even if they buy again."
+        output.log.warning(f"This {verb} the buyer's access to {products}. {advice}", extra={"action": "forget"})
 
 
 def _show_traces(shell: Shell, label: str, traces: "Traces") -> None:

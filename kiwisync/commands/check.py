@@ -66,9 +66,10 @@ def _database(database: Database, chosen: Sequence[Account]) -> Iterator[Finding
     version = current_version(database)
     database.backend.require_usable(has_tables=version is not None)
     yield Finding("database", "ok", database.label)
-    if database.backend.is_published(has_tables=version is not None):
+    for role, names in database.backend.published(has_tables=version is not None).items():
         advice = "Turn that API off, or revoke the role's rights" if version else "Set KIWISYNC_SCHEMA=kiwisync first"
-        detail = f"buyers' data here is open to the role `anon`, and so to Supabase's Data API. {advice}."
+        where = ", ".join(names[:3]) + (f" and {len(names) - 3} more" if names[3:] else "")
+        detail = f"personal data in {where} is open to the role `{role}`, and so to Supabase's Data API. {advice}."
         yield Finding("privacy", "note", detail)
     if version != HEAD:
         now = "no tables yet" if version is None else f"version {version}"

@@ -117,6 +117,19 @@ def find_buyer(database: Database, email: str) -> Traces:
     return Traces(sorted(found.places), {table.name: counts[table.name] for table in erasure.HOLDERS})
 
 
+def access_of(database: Database, email: str) -> list[Row]:
+    """Return the products that the buyer has access to now, which erasing them takes out of `customer_access`."""
+    query = sa.text(
+        "SELECT account, product_id, product_name FROM customer_access "
+        "WHERE email = lower(:email) AND has_access ORDER BY account, product_id"
+    )
+    with database.read() as connection:
+        # A dry run does not update the views, so those of an older release may lack this one.
+        if "customer_access" not in database.backend.view_names(connection):
+            return []
+        return [dict(row) for row in connection.execute(query, {"email": email.strip()}).mappings()]
+
+
 def forget_buyer(database: Database, email: str, now: datetime) -> int:
     """Erase the buyer from every account, and return how many records were theirs."""
     with database.write() as connection:

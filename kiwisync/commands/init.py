@@ -58,4 +58,4 @@ def free_variable(account: str, key: str, taken: Container[str]) -> str:
 def needs_own_schema(url: str) -> bool:
     """Return whether a first sync would put buyers' data in a schema that the database's host publishes on the web."""
     with Database(url, read_only=True) as database:
-        return current_version(database) is None and database.backend.is_published(has_tables=False)
+        return current_version(database) is None and bool(database.backend.published(has_tables=False))

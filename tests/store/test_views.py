@@ -10,6 +10,7 @@ from kiwisync.simulator.chargefy import Chargefy
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.recurrente import Recurrente
 from kiwisync.simulator.selectwin import Selectwin
+from kiwisync.store.private import VIEWS as PERSONAL_VIEWS
 from kiwisync.store.schema import metadata
 from kiwisync.store.views import files
 from tests.support.shops import fill_store, first
@@ -202,7 +203,7 @@ def test_recurring_revenue(site, kiwify):
     ]
 
 
-def test_no_view_shows_personal_data(site, kiwify):
+def test_only_the_views_declared_personal_show_personal_data(site, kiwify):
     fill_store(kiwify)
     club, now = list(kiwify.products.values())[1], site.clock.now()
     sale = kiwify.add_sale(product=club, status="paid", plan=club["subscriptions"][0])
@@ -215,7 +216,7 @@ def test_no_view_shows_personal_data(site, kiwify):
     site.sync()
     private = {*metadata.tables["buyers"].c.keys(), "legal_name", "document_id"} - {"account", "id", "sale_id", "city"}
     private.remove("changed_at")
-    for view in files.names():
+    for view in set(files.names()) - set(PERSONAL_VIEWS):
         rows = site.dicts(f"SELECT * FROM {view}")
         # A subscription's state is no address.
         assert private & rows[0].keys() == ({"state"} if view == "bi_subscriptions" else set())

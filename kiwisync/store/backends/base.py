@@ -152,9 +152,9 @@ class Backend(ABC):
         """Raise if the accounts' locks may have been lost."""
         return
 
-    def is_published(self, has_tables: bool) -> bool:
-        """Return whether the host's web API lets anyone read our tables, or will once they are created."""
-        return False
+    def published(self, has_tables: bool) -> dict[str, list[str]]:
+        """Map each role of the host's web API to the personal tables and views that it can read, or will be able to."""
+        return {}
 
     def purge(self) -> None:
         """Remove the copies of erased data that the database keeps outside its tables."""

@@ -11,7 +11,7 @@ import sqlalchemy as sa
 
 from kiwisync.errors import DatabaseError
 from kiwisync.store.backends.base import WAIT_SECONDS, Backend, QueryError, first_line
-from kiwisync.store.backends.postgresql import dialect, rows, statistics
+from kiwisync.store.backends.postgresql import data_api, dialect, rows, statistics
 from kiwisync.store.backends.postgresql.connection import BatchingConnection, driver_of
 from kiwisync.store.backends.postgresql.locks import AccountLocks, advisory_key
 from kiwisync.store.backends.postgresql.options import for_libpq
@@ -48,13 +48,6 @@ _BEHIND = " UNION ALL ".join(
     for table in metadata.tables.values()
     if table.autoincrement_column is not None
 )
-# Supabase's Data API serves whatever the role `anon` may read to anyone with the project's public key.
-_ANON_READS_BUYERS = """SELECT 1 FROM pg_roles, pg_class
-    WHERE rolname = 'anon' AND pg_class.oid = to_regclass('buyers') AND NOT relrowsecurity
-    AND has_table_privilege(pg_roles.oid, pg_class.oid, 'SELECT')"""
-_ANON_GETS_NEW_TABLES = """SELECT 1 FROM pg_default_acl, aclexplode(defaclacl) AS given, pg_namespace
-    WHERE pg_namespace.oid = defaclnamespace AND nspname = current_schema() AND defaclobjtype = 'r'
-    AND pg_get_userbyid(defaclrole) = current_user AND pg_get_userbyid(given.grantee) = 'anon'"""
 
 
 class PostgreSQL(Backend):
@@ -118,9 +111,9 @@ class PostgreSQL(Backend):
         if encoding not in ("UTF8", "SQL_ASCII"):
             raise DatabaseError(f"{self.label} is in {encoding}, which cannot hold every name. Use a UTF8 database.")
 
-    def is_published(self, has_tables: bool) -> bool:
+    def published(self, has_tables: bool) -> dict[str, list[str]]:
         with self.read(snapshot=False) as connection:
-            return bool(connection.exec_driver_sql(_ANON_READS_BUYERS if has_tables else _ANON_GETS_NEW_TABLES).all())
+            return data_api.readable(connection, has_tables)
 
     def taken_names(self, connection: sa.Connection) -> frozenset[str]:
         query = (
