@@ -15,7 +15,8 @@ def event(kind: EventKind, order_id: str | None, sale: Row, subscription: Row, l
     """Build the event from a delivery's mapped columns. `listed` is its `Subscription.charges.completed`."""
     ordered_at = (sale.get("approved_date") or sale.get("created_at")) if order_id else None
     is_paid = order_id is not None and sale.get("status") in statuses.EVER_PAID
-    paid_orders = dict(_paid_orders(listed))
+    # The delivery's own order counts by its status, even if the list of completed charges already has it.
+    paid_orders = {key: at for key, at in _paid_orders(listed) if is_paid or key != order_id}
     if order_id and is_paid and ordered_at and sale.get("charge_amount_cents") != 0:
         paid_orders[order_id] = ordered_at
     period = tuple(billing.interval("billing", subscription.get("frequency")).values())
