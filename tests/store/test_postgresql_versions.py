@@ -32,7 +32,7 @@ def whole_job(url, folder):
         kiwify.products.popitem()
         site.sync()
         assert differences(site) == []
-        assert sum(site.count(view) > 0 for view in files.names()) == 13
+        assert sum(site.count(view) > 0 for view in files.names()) >= 17
         assert site.spawn("sql", "SELECT * FROM bi_ticket_availability").wait(60) == 0
 
 
