@@ -19,6 +19,25 @@ class DateRange(NamedTuple):
         return self.first <= day <= self.last
 
 
+class Selection(NamedTuple):
+    """This says what the report covers: some accounts, and either one product or all of them."""
+
+    accounts: tuple[str, ...]
+    product_id: str | None = None
+
+    def condition(self, alias: str = "") -> str:
+        """Return the SQL condition for a table or view with `account` and `product_id`. It needs `values`."""
+        prefix = alias and f"{alias}."
+        of_product = "" if self.product_id is None else f" AND {prefix}product_id = :product_id"
+        return f"{prefix}account IN :accounts{of_product}"
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """These are the parameters of `condition`, to be passed to `rows`."""
+        of_product = {} if self.product_id is None else {"product_id": self.product_id}
+        return {"accounts": list(self.accounts), **of_product}
+
+
 class Measure(NamedTuple):
     """This names the columns in which revenue is measured, in `bi_sales` and in `bi_money_movements`."""
 
