@@ -2,6 +2,7 @@
 
 import gettext
 import io
+from collections.abc import Mapping
 from datetime import date, datetime, tzinfo
 from decimal import Decimal
 from importlib.resources import files
@@ -11,6 +12,7 @@ from babel.messages.mofile import write_mo
 from babel.messages.pofile import read_po
 
 from kiwisync.errors import UsageError
+from kiwisync.report import labels
 
 _LOCALES = {"en": "en", "pt": "pt_BR", "pt-br": "pt_BR"}
 
@@ -62,9 +64,20 @@ class Wording:
             "field": _("Checkout field"),
         }.get(kind, kind)
 
-    def status(self, status: str) -> str:
-        _ = self.gettext
-        return {"active": _("active"), "inactive": _("inactive"), "pending": _("pending")}.get(status, status)
+    def status(self, status: str | None) -> str:
+        """Return the seller's word for the status of a product, a partner, a payout or an instalment plan."""
+        return self._named(labels.STATUSES, status)
+
+    def method(self, method: str | None) -> str:
+        """Return the seller's word for a payment method."""
+        return self._named(labels.METHODS, method)
+
+    def _named(self, names: Mapping[str, str], code: str | None) -> str:
+        """A code that has no name is the platform's own word, and is quoted as such."""
+        if not code:
+            return self.gettext("not stated")
+        name = names.get(code.lower())
+        return self.gettext(name) if name else f"“{code.replace('_', ' ')[:40]}”"
 
     def every(self, interval: str | None, count: int | None) -> str:
         """Return a billing period as it follows a price, such as "/ 3 months". A one-time price has none."""
