@@ -1,5 +1,6 @@
 """This module puts the catalogue's recent changes into words that a seller reads."""
 
+import re
 from contextlib import suppress
 from datetime import UTC, datetime
 from decimal import Decimal
@@ -7,6 +8,7 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
+from kiwisync.report.catalogue_labels import FIELDS, VALUES
 from kiwisync.report.queries import Row, rows
 from kiwisync.report.wording import Wording
 
@@ -16,6 +18,8 @@ MOST = 100
 _LATEST = f"""SELECT * FROM bi_catalog_changes WHERE account = :account
     ORDER BY changed_at DESC, coalesce(field, '') <> 'price', product_name, product_id, kind, item_id, field
     LIMIT {MOST}"""
+# The view names a tier of a price in English, as in "Monthly, tier 2".
+_TIER = re.compile(r"(?:^|(?<=, ))tier (\d+)$")
 
 
 class Change(NamedTuple):
@@ -41,6 +45,8 @@ def _subject(row: Row, words: Wording) -> str:
         return product
     # A partner has only an account id for a name, and the page has no personal data.
     name = "" if row["kind"] == "partner" or row["item_name"] == row["product_name"] else row["item_name"] or ""
+    if row["kind"] == "price" and (tier := _TIER.search(name)):
+        name = name[: tier.start()] + words.gettext("tier %(number)s") % {"number": tier[1]}
     kind = words.kind(row["kind"])
     item = name if kind.casefold() in name.casefold().split() else f"{kind} {name}"
     return words.gettext("%(item)s, of %(product)s") % {"item": _short(item), "product": product}
@@ -50,48 +56,27 @@ def _what(row: Row, words: Wording) -> str:
     _ = words.gettext
     if row["action"] != "changed":
         return {"added": _("added"), "removed": _("removed"), "restored": _("restored")}[row["action"]]
-    label = _label(field := row["field"], words)
+    label = words.named(FIELDS, field := row["field"])
     old = _value(field, row["old_value"], row["old_currency"], words)
     new = _value(field, row["new_value"], row["currency"], words)
-    if old == new:  # The view gives no values for JSON, and two long texts may begin alike.
+    # The view gives no values for JSON, and two long texts may begin alike. An id would tell a seller nothing.
+    if old == new or field.endswith("_id"):
         return _("change of %(field)s") % {"field": label}
-    return f"{old} → {new}" if field in ("price", "active", "status") else f"{label} {old} → {new}"
-
-
-def _label(field: str, words: Wording) -> str:
-    _ = words.gettext
-    labels = {
-        "price": _("price"),
-        "name": _("name"),
-        "custom_name": _("name"),
-        "description": _("description"),
-        "currency": _("currency"),
-        "percentage": _("share"),
-        "max_tickets": _("tickets"),
-        "trial_days": _("days of trial"),
-        "setup_fee": _("joining fee"),
-        "installments": _("number of instalments"),
-        "affiliate_enabled": _("open to affiliates"),
-        "billing_interval": _("billing period"),
-        "start_date": _("start"),
-        "end_date": _("end"),
-        "sale_start_at": _("start of sales"),
-        "sale_end_at": _("end of sales"),
-        "oto_headline": _("headline"),
-    }
-    return labels.get(field, field.replace("_", " "))
+    return f"{old} → {new}" if field in ("price", "active", "status") else f"{label}: {old} → {new}"
 
 
 def _value(field: str, text: str | None, currency: str | None, words: Wording) -> str:
     _ = words.gettext
-    if text is None:
-        return _("none")
+    if not text:
+        return _("blank")
     if currency or field == "price":
         return words.money(Decimal(text), currency)
     if field == "percentage":
         return words.share(Decimal(text), 100, "#,##0.##%")
     if field in ("status", "active"):
         return words.status({"true": "active", "false": "inactive"}.get(text, text))
+    if field in VALUES:
+        return words.named(VALUES[field], text)
     if field.endswith(("_at", "_date")):
         with suppress(ValueError):
             return words.time(_moment(text))

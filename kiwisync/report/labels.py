@@ -44,3 +44,32 @@ METHODS = {
     "crypto": N_("Cryptocurrency"),
     "cash": N_("Cash"),
 }
+
+KINDS = {
+    "base": N_("Price"),
+    "price": N_("Price"),
+    "offer": N_("Offer"),
+    "plan": N_("Plan"),
+    "batch": N_("Batch"),
+    "variant": N_("Variant"),
+    "link": N_("Link"),
+    "bump": N_("Order bump"),
+    "event": N_("Event"),
+    "partner": N_("Co-producer"),
+    "shipping": N_("Shipping"),
+    "field": N_("Checkout field"),
+}
+
+STREAMS = {
+    "products": N_("products"),
+    "sales": N_("sales"),
+    "subscriptions": N_("subscriptions"),
+    "affiliates": N_("affiliates"),
+    "payouts": N_("payouts"),
+    "balances": N_("balances"),
+    "participants": N_("participants"),
+    "installments": N_("instalments"),
+    "webhooks": N_("webhooks"),
+    "files": N_("imported files"),
+    "payloads": N_("stored data"),
+}

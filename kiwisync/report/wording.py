@@ -48,32 +48,22 @@ class Wording:
 
     def kind(self, kind: str) -> str:
         """Return the seller's word for a kind of item in the catalogue."""
-        _ = self.gettext
-        return {
-            "base": _("Price"),
-            "price": _("Price"),
-            "offer": _("Offer"),
-            "plan": _("Plan"),
-            "batch": _("Batch"),
-            "variant": _("Variant"),
-            "link": "Link",
-            "bump": "Order bump",
-            "event": _("Event"),
-            "partner": _("Co-producer"),
-            "shipping": _("Shipping"),
-            "field": _("Checkout field"),
-        }.get(kind, kind)
+        return self.named(labels.KINDS, kind)
+
+    def stream(self, stream: str) -> str:
+        """Return the seller's word for what a stream reads."""
+        return self.named(labels.STREAMS, stream)
 
     def status(self, status: str | None) -> str:
         """Return the seller's word for the status of a product, a partner, a payout or an instalment plan."""
-        return self._named(labels.STATUSES, status)
+        return self.named(labels.STATUSES, status)
 
     def method(self, method: str | None) -> str:
         """Return the seller's word for a payment method."""
-        return self._named(labels.METHODS, method)
+        return self.named(labels.METHODS, method)
 
-    def _named(self, names: Mapping[str, str], code: str | None) -> str:
-        """A code that has no name is the platform's own word, and is quoted as such."""
+    def named(self, names: Mapping[str, str], code: str | None) -> str:
+        """Return the translated name of a code. One that has no name is the platform's own word, and is quoted."""
         if not code:
             return self.gettext("not stated")
         name = names.get(code.lower())
