@@ -147,6 +147,6 @@ def _environment(language: str, zone: tzinfo) -> jinja2.Environment:
         "language": words.tag,
         "most_changes": changes.MOST,
     }
-    filters = ("money", "count", "share", "day", "days", "month", "time", "kind", "status", "method", "every")
+    filters = ("money", "count", "share", "day", "days", "month", "time", "kind", "status", "method", "stream", "every")
     environment.filters |= {name: getattr(words, name) for name in filters}
     return environment

@@ -51,9 +51,7 @@ def test_paid_sales_without_a_delivery_raise_the_alarm_until_deliveries_flow_aga
         for name, value in (("deliveries_lost", 2), ("deliveries_refused", 1), ("receiver_up", 1)):
             assert f'kiwisync_{name}{{account="kiwify",stream="webhooks"}} {value}\n' in metrics
         cli(site, "report", "--language", "pt-BR")
-        assert "2 vendas pagas chegaram sem nenhum" in (site.folder / "kiwisync-report.html").read_text(
-            encoding="utf-8"
-        )
+        assert "faltou o aviso de 2 vendas pagas" in (site.folder / "kiwisync-report.html").read_text(encoding="utf-8")
 
         booked(site, receiver, orders.webhook(sell(0), kiwify.store_id))
         site.sync()
