@@ -91,7 +91,14 @@ def test_a_status_is_named_or_else_quoted(status, expected):
     ],
 )
 def test_a_change_is_said_in_portuguese(field, old, new, expected):
-    row = dict(action="changed", field=field, old_value=old, new_value=new, currency=None, old_currency=None)
+    row = {
+        "action": "changed",
+        "field": field,
+        "old_value": old,
+        "new_value": new,
+        "currency": None,
+        "old_currency": None,
+    }
     assert changes._what(row, PORTUGUESE) == expected
 
 
