@@ -10,7 +10,7 @@ import kiwisync
 from kiwisync.platforms import PLATFORMS
 
 PACKAGE = Path(kiwisync.__file__).parent
-BASICS = {"errors", "clock", "jsontext", "model", "summary", "durations", "version"}
+BASICS = {"errors", "clock", "jsontext", "model", "summary", "durations", "languages", "version"}
 BELOW_THE_ENGINE = {"http", "mapping", "files", "metrics", "platforms", "store", "settings", "sqlalchemy"}
 MAY_IMPORT = {
     "model": set(),

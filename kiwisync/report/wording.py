@@ -1,32 +1,26 @@
 """This module translates the report's sentences, and formats money, numbers and dates for its language."""
 
-import gettext
-import io
 from collections.abc import Mapping
 from datetime import date, datetime, tzinfo
 from decimal import Decimal
-from importlib.resources import files
 
 from babel import dates, numbers, units
-from babel.messages.mofile import write_mo
-from babel.messages.pofile import read_po
 
 from kiwisync.errors import UsageError
+from kiwisync.languages import load_translations, locale_of
 from kiwisync.report import labels
-
-_LOCALES = {"en": "en", "pt": "pt_BR", "pt-br": "pt_BR"}
 
 Number = Decimal | int | None
 
 
 class Wording:
     def __init__(self, language: str, zone: tzinfo) -> None:
-        if (locale := _LOCALES.get(language.strip().lower().replace("_", "-"))) is None:
+        if (locale := locale_of(language)) is None:
             raise UsageError(
                 f"The report has no language {language!r}. Set --language or KIWISYNC_LANGUAGE to en or pt-BR."
             )
         self._locale, self._zone, self.tag = locale, zone, locale.replace("_", "-")
-        self.translations = gettext.NullTranslations() if locale == "en" else _translations(locale)
+        self.translations = load_translations("kiwisync.report", locale)
         self.gettext = self.translations.gettext
 
     def money(self, amount: Number, currency: str | None) -> str:
@@ -89,11 +83,3 @@ class Wording:
             return self.gettext("never")
         local = moment.astimezone(self._zone)
         return f"{self.day(local.date())}, {local:%H:%M}"
-
-
-def _translations(locale: str) -> gettext.GNUTranslations:
-    compiled = io.BytesIO()
-    with files("kiwisync.report").joinpath(f"{locale}.po").open("rb") as source:
-        write_mo(compiled, read_po(source))
-    compiled.seek(0)
-    return gettext.GNUTranslations(compiled)
