@@ -88,7 +88,7 @@ def test_without_a_net_the_revenue_is_gross_and_is_called_that(acme):
     assert "Charged to buyers R$200.00 Refunded to buyers -R$30.00 Gross revenue R$170.00 Platform fees unknown" in text
     assert "Name Sales Gross course 2 R$170.00" in text
     assert "Net " not in text
-    assert "Receita bruta R$ 170,00" in acme.report(language="pt-BR")
+    assert "Faturamento bruto R$ 170,00" in acme.report(language="pt-BR")
     assert "only gross revenue is known" in acme.status()
 
 
