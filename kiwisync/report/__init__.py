@@ -17,6 +17,7 @@ from kiwisync.files.output import draft_of
 from kiwisync.platforms import PLATFORMS
 from kiwisync.platforms.base import Platform
 from kiwisync.report import changes, products, recurring, sales, to_come
+from kiwisync.report.charts import lay_out
 from kiwisync.report.queries import GROSS, NET, rows
 from kiwisync.report.wording import Wording
 from kiwisync.settings.model import Settings
@@ -145,6 +146,7 @@ def _environment(language: str, zone: tzinfo) -> jinja2.Environment:
     environment.install_gettext_translations(words.translations, newstyle=True)  # type: ignore[attr-defined]
     environment.globals |= {
         "language": words.tag,
+        "lay_out_chart": lay_out,
         "most_changes": changes.MOST,
     }
     filters = ("money", "count", "share", "day", "days", "month", "time", "kind", "status", "method", "stream", "every")

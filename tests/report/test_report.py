@@ -35,7 +35,7 @@ def test_the_report_escapes_text_keeps_currencies_apart_and_needs_no_network(sit
         text in page
         for text in ("Revenue in BRL", "R$1,235.56", "Revenue in USD", "$77.00", "&lt;script&gt;", 'class="up"')
     )
-    assert not re.search(r"<script|src=|href=|url\(|@import", page)
+    assert not re.search(r'<script|src=|href=(?!"#)|url\(|@import', page)
 
 
 def test_the_report_reads_well_with_nothing_in_it(site, cli):
