@@ -90,12 +90,14 @@ def _read(settings: "Settings", ask: "Callable[[sa.Connection, list[str]], _Foun
 
 
 def _show_mrr(settings: "Settings") -> None:
-    from kiwisync.report.recurring import mrr_by_month
+    from kiwisync.report.queries import Selection
+    from kiwisync.report.recurring import mrr_by_currency
 
     output.print_line()
     output.print_line("   Kiwify's MRR by month, estimated before any webhook has come:")
-    for row in _read(settings, lambda connection, accounts: mrr_by_month(connection, accounts[:1]))[0][-6:]:
-        amount = f"{row['currency']} {row['mrr']:,.2f}"
+    found = _read(settings, lambda connection, accounts: mrr_by_currency(connection, Selection((accounts[0],))))[0]
+    for row in found.months[-6:]:
+        amount = f"{found.currency} {row['mrr']:,.2f}"
         output.print_line(f"   - {row['month']:%Y-%m}: {amount} from {row['subscribers']} subscribers", indent=5)
 
 

@@ -16,9 +16,9 @@ from kiwisync.errors import UsageError
 from kiwisync.files.output import draft_of
 from kiwisync.platforms import PLATFORMS
 from kiwisync.platforms.base import Platform
-from kiwisync.report import changes, products, recurring, sales, to_come
+from kiwisync.report import changes, product_choice, products, recurring, sales, to_come
 from kiwisync.report.charts import lay_out
-from kiwisync.report.queries import GROSS, NET, rows
+from kiwisync.report.queries import Selection, rows
 from kiwisync.report.wording import Wording
 from kiwisync.settings.model import Settings
 from kiwisync.store.database import Database
@@ -42,12 +42,13 @@ def write_report(
     now: datetime,
     since: str | None = None,
     until: str | None = None,
+    product: str | None = None,
 ) -> None:
     with (
         Database(settings.database_url, settings.schema, read_only=True) as database,
         draft_of(file, database.path) as draft,
     ):
-        draft.write_text(render(database, settings, names, now, since, until), encoding="utf-8")
+        draft.write_text(render(database, settings, names, now, since, until, product=product), encoding="utf-8")
 
 
 def render(
@@ -58,8 +59,12 @@ def render(
     since: str | None,
     until: str | None,
     form: Form | None = None,
+    product: str | None = None,
 ) -> str:
-    """Return the page's HTML. `names` limits the accounts, and `form` is given only for the live report."""
+    """Return the page's HTML.
+
+    `names` limits the accounts, and `product` is a product's id or name. `form` is given only for the live report.
+    """
     status = read_status(database, settings, names, timedelta(days=1), now, for_report=True)
     with database.read() as connection:
         zone = ZoneInfo(business_zone(connection, settings.timezone))
@@ -77,14 +82,18 @@ def render(
     accounts = list(dict.fromkeys([*(it.name for it in settings.accounts if it.name in shown), *shown]))
     platform_of = {account: PLATFORMS[platforms[account]] for account in accounts}
     with database.read(snapshot=True) as connection:
-        figures = _of_sales(connection, platform_of, now.astimezone(zone), first, last) | {
+        chosen = None if product is None else product_choice.find(connection, accounts, product)
+        selection = Selection(chosen.accounts, chosen.id) if chosen else Selection(tuple(accounts))
+        streams = [stream for stream in status.streams if stream.account in selection.accounts]
+        figures = _of_sales(connection, selection, platform_of, today, first, last) | {
+            "product": chosen,
             "platforms": platform_of,
-            "gaps": {stream.account: stream.gaps for stream in status.streams if stream.gaps},
-            "recurring": recurring.mrr_by_month(connection, accounts, last or today),
-            "to_come": to_come.by_account(connection, accounts, today),
-            "catalogues": [_of_catalogue(connection, account, words) for account in accounts],
-            "sellers": [stream.account for stream in status.streams if stream.stream == "sales"],
-            "with_sales": _with_sales(connection, status.streams),
+            "gaps": {stream.account: stream.gaps for stream in streams if stream.gaps},
+            "recurring": recurring.mrr_by_currency(connection, selection, last or today),
+            "to_come": to_come.by_account(connection, selection, today),
+            "catalogues": [_of_catalogue(connection, selection.of(account), words) for account in selection.accounts],
+            "sellers": [stream.account for stream in streams if stream.stream == "sales"],
+            "with_sales": _with_sales(connection, streams),
         }
     template = _environment(settings.language, zone).get_template("page.html")
     return template.render(figures, status=status, now=now, zone=zone, form=form, first=first, last=last)
@@ -95,19 +104,23 @@ def _day(text: str | None, zone: tzinfo, name: str) -> date | None:
 
 
 def _of_sales(
-    connection: sa.Connection, accounts: Mapping[str, Platform], now: datetime, first: date | None, last: date | None
+    connection: sa.Connection,
+    selection: Selection,
+    platforms: Mapping[str, Platform],
+    today: date,
+    first: date | None,
+    last: date | None,
 ) -> dict[str, Any]:
-    periods = {account: sales.period_of(connection, account, now.date(), first, last) for account in accounts}
-    sections = {
-        account: sales.sections(connection, account, now, periods[account], NET if platform.gives_net else GROSS)
-        for account, platform in accounts.items()
-    }
+    period = sales.period_of(connection, selection, today, first, last)
+    sections = sales.sections(connection, selection, platforms, period)
+    # A platform judges the chargeback rate of a whole account, so one product has none.
+    judged = selection.accounts if selection.product_id is None else ()
     return {
-        "periods": periods,
-        "sales": [part for parts in sections.values() for part in parts],
-        "chargeback_counts": {account: sales.chargeback_counts(parts) for account, parts in sections.items()},
-        "with_carts": [account for account, platform in accounts.items() if platform.has_carts],
-        "carts": {name: sales.carts(connection, name, period) for name, period in periods.items()},
+        "periods": dict.fromkeys(selection.accounts, period),
+        "sales": sections,
+        "chargeback_counts": {account: sales.chargeback_counts(sections, account) for account in judged},
+        "with_carts": [account for account in selection.accounts if platforms[account].has_carts],
+        "carts": {account: sales.carts(connection, selection.of(account), period) for account in selection.accounts},
     }
 
 
@@ -121,13 +134,13 @@ def _with_sales(connection: sa.Connection, streams: Sequence[StreamStatus]) -> l
     ]
 
 
-def _of_catalogue(connection: sa.Connection, account: str, words: Wording) -> dict[str, Any]:
+def _of_catalogue(connection: sa.Connection, own: Selection, words: Wording) -> dict[str, Any]:
     return {
-        "account": account,
-        "problems": products.problems(connection, account),
-        "changes": changes.latest(connection, account, words),
-        "tickets": products.tickets(connection, account),
-        "products": products.listing(connection, account),
+        "account": own.accounts[0],
+        "problems": products.problems(connection, own),
+        "changes": changes.latest(connection, own, words),
+        "tickets": products.tickets(connection, own),
+        "products": products.listing(connection, own),
     }
 
 

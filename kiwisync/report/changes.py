@@ -9,13 +9,13 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from kiwisync.report.catalogue_labels import FIELDS, VALUES
-from kiwisync.report.queries import Row, rows
+from kiwisync.report.queries import Row, Selection, rows
 from kiwisync.report.wording import Wording
 
 MOST = 100
 
 # Prices come first among the changes of one sync, so that a long edit does not push them off the list.
-_LATEST = f"""SELECT * FROM bi_catalog_changes WHERE account = :account
+_LATEST = f"""SELECT * FROM bi_catalog_changes WHERE {{selected}}
     ORDER BY changed_at DESC, coalesce(field, '') <> 'price', product_name, product_id, kind, item_id, field
     LIMIT {MOST}"""
 # The view names a tier of a price in English, as in "Monthly, tier 2".
@@ -28,8 +28,8 @@ class Change(NamedTuple):
     what: str
 
 
-def latest(connection: sa.Connection, account: str, words: Wording) -> list[Change]:
-    found = rows(connection, _LATEST, account=account)
+def latest(connection: sa.Connection, selection: Selection, words: Wording) -> list[Change]:
+    found = rows(connection, _LATEST.format(selected=selection.condition()), **selection.values)
     return [Change(_moment(row["changed_at"]), _subject(row, words), _what(row, words)) for row in found]
 
 

@@ -4,35 +4,40 @@ from collections import defaultdict
 
 import sqlalchemy as sa
 
-from kiwisync.report.queries import Row, rows
+from kiwisync.report.queries import Row, Selection, rows
 
-_PRODUCTS = """SELECT id, coalesce(name, id) AS name, coalesce(status, 'active') AS status FROM products
-    WHERE account = :account AND deleted_at IS NULL"""
+_PRODUCTS = """SELECT product_id AS id, coalesce(name, product_id) AS name, coalesce(status, 'active') AS status
+    FROM (SELECT account, id AS product_id, name, status FROM products WHERE deleted_at IS NULL) AS live
+    WHERE {selected}"""
 _PRICES = """SELECT product_id, kind, price_name, active, amount, currency, billing_interval, billing_interval_count
-    FROM bi_catalog WHERE account = :account
+    FROM bi_catalog WHERE {selected}
     ORDER BY active DESC, kind <> 'base', kind, amount IS NULL, amount, price_id"""
 _LINKS = """SELECT product_id, link_name AS name, url, kind, active FROM bi_checkout_links
-    WHERE account = :account AND url <> '' ORDER BY active DESC, kind, url"""
-_PROBLEMS = """SELECT * FROM bi_catalog_problems WHERE account = :account
+    WHERE {selected} AND url <> '' ORDER BY active DESC, kind, url"""
+_PROBLEMS = """SELECT * FROM bi_catalog_problems WHERE {selected}
     ORDER BY product_name, product_id, problem, item_id"""
 _TICKETS = """SELECT product_id, product_name, batch_name, available_tickets, max_tickets FROM bi_ticket_availability
-    WHERE account = :account ORDER BY product_name, product_id, batch_name"""
+    WHERE {selected} ORDER BY product_name, product_id, batch_name"""
 
 
-def tickets(connection: sa.Connection, account: str) -> list[Row]:
-    return rows(connection, _TICKETS, account=account)
+def tickets(connection: sa.Connection, selection: Selection) -> list[Row]:
+    return _ask(connection, _TICKETS, selection)
 
 
-def problems(connection: sa.Connection, account: str) -> list[Row]:
-    return rows(connection, _PROBLEMS, account=account)
+def problems(connection: sa.Connection, selection: Selection) -> list[Row]:
+    return _ask(connection, _PROBLEMS, selection)
 
 
-def listing(connection: sa.Connection, account: str) -> list[Row]:
+def listing(connection: sa.Connection, selection: Selection) -> list[Row]:
     """Return the products, each with its `prices` and `links`. The active ones come first, by name."""
-    prices, links = (_by_product(rows(connection, sql, account=account)) for sql in (_PRICES, _LINKS))
-    found = rows(connection, _PRODUCTS, account=account)
+    prices, links = (_by_product(_ask(connection, sql, selection)) for sql in (_PRICES, _LINKS))
+    found = _ask(connection, _PRODUCTS, selection)
     found.sort(key=lambda row: (row["status"] != "active", row["name"].casefold(), row["id"]))
     return [row | {"prices": prices[row["id"]], "links": links[row["id"]]} for row in found]
+
+
+def _ask(connection: sa.Connection, sql: str, selection: Selection) -> list[Row]:
+    return rows(connection, sql.format(selected=selection.condition()), **selection.values)
 
 
 def _by_product(found: list[Row]) -> defaultdict[str, list[Row]]:

@@ -2,9 +2,12 @@
 
 from datetime import date
 from decimal import Decimal
+from functools import cache
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
+
+from kiwisync.store.views.files import jinja_environment
 
 Row = dict[str, Any]
 
@@ -25,17 +28,34 @@ class Selection(NamedTuple):
     accounts: tuple[str, ...]
     product_id: str | None = None
 
+    def of(self, account: str) -> "Selection":
+        return self._replace(accounts=(account,))
+
     def condition(self, alias: str = "") -> str:
         """Return the SQL condition for a table or view with `account` and `product_id`. It needs `values`."""
         prefix = alias and f"{alias}."
         of_product = "" if self.product_id is None else f" AND {prefix}product_id = :product_id"
         return f"{prefix}account IN :accounts{of_product}"
 
+    def counts(self, alias: str) -> str:
+        """Return the SQL condition under which a row of `bi_sales` counts as a sale. It needs `values`.
+
+        A shared sale counts once, also if the account in which the views count it is not selected.
+        """
+        return "TRUE" if len(self.accounts) == 1 else _counts_among_accounts(alias)
+
     @property
     def values(self) -> dict[str, Any]:
         """These are the parameters of `condition`, to be passed to `rows`."""
         of_product = {} if self.product_id is None else {"product_id": self.product_id}
         return {"accounts": list(self.accounts), **of_product}
+
+
+@cache
+def _counts_among_accounts(alias: str) -> str:
+    # The macro gives the same text for both databases.
+    is_repeated = jinja_environment("sqlite").from_string("{{ is_duplicate(alias, ':accounts') }}").render(alias=alias)
+    return f"CASE WHEN {alias}.is_duplicate THEN NOT {is_repeated} ELSE TRUE END"
 
 
 class Measure(NamedTuple):

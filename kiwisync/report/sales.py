@@ -1,7 +1,8 @@
 """This module reads the report's figures of sales. They follow the same rules as the views that BI tools read."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from datetime import date, datetime, timedelta
+from datetime import date, timedelta
 from decimal import Decimal
 from functools import partial
 from typing import NamedTuple
@@ -9,72 +10,54 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from kiwisync.model.statuses import DISPUTED
-from kiwisync.report.headlines import Headline, comparisons, headline, read_last_days
-from kiwisync.report.queries import GROSS, DateRange, Measure, Row, rows, total
+from kiwisync.platforms.base import Platform
+from kiwisync.report.queries import GROSS, NET, DateRange, Measure, Row, Selection, rows, total
+from kiwisync.report.rankings import Ranking, rank, read_ranked, sums
 from kiwisync.report.shares import Deductions, read_shares
 
 _DAY = timedelta(days=1)
 _DEFAULT_SPAN = 89 * _DAY
-_MOST_BARS = 186
-_TOP = 6
 
-_SOLD = "account = :account AND paid_date BETWEEN :first AND :last"
-_RETURNED = "m.account = :account AND m.movement_date BETWEEN :first AND :last AND m.movement <> 'sale'"
-_SUMS = """sum(amount) AS amount, count(*) AS number, count(*) - count(amount) AS unknown,
-    count(CASE WHEN NOT is_duplicate THEN 1 END) AS counted,
-    count(CASE WHEN payment_method = 'credit_card' AND NOT is_duplicate THEN 1 END) AS by_card"""
-# The queries below are formatted with the fields of a `Measure`.
+# The queries below are formatted with the fields of a `Measure`, and with the selection's conditions on `s`.
 # Payments are read from `bi_sales`, because SQLite computes every column of `bi_money_movements` for each row it gives.
-_MOVEMENTS = f"""SELECT currency, day, 'sale' AS movement, {_SUMS}
-    FROM (
-        SELECT currency, paid_date AS day, {{of_sale}} AS amount, payment_method, is_duplicate
-        FROM bi_sales WHERE {_SOLD}
-    ) AS sold GROUP BY 2, 1
-    UNION ALL
-    SELECT currency, movement_date, movement, {_SUMS}
-    FROM (
-        SELECT currency, movement_date, movement, {{of_movement}} AS amount, payment_method, is_duplicate
-        FROM bi_money_movements m WHERE {_RETURNED}
-    ) AS returned GROUP BY 1, 2, 3"""
+_MOVEMENTS = """SELECT account, currency, day, movement, is_duplicate, sum(amount) AS amount,
+        count(CASE WHEN counts THEN 1 END) AS number, count(*) AS entries,
+        count(CASE WHEN payment_method = 'credit_card' THEN 1 END) AS by_card, count(*) - count(amount) AS unknown,
+        count(gross_without_net) AS without_net, sum(gross_without_net) AS gross_without_net
+    FROM ({moved}) AS moved GROUP BY 3, 1, 2, 4, 5"""
+_SOLD = """SELECT account, currency, paid_date AS day, 'sale' AS movement, is_duplicate, {of_sale} AS amount,
+        {counts} AS counts, payment_method, CAST(NULL AS NUMERIC) AS gross_without_net
+    FROM bi_sales s WHERE {selected} AND paid_date BETWEEN :first AND :last"""
+_RETURNS = """bi_money_movements m CROSS JOIN bi_sales s
+    WHERE m.account IN :accounts AND m.movement_date BETWEEN :first AND :last AND m.movement <> 'sale'
+        AND s.account = m.account AND s.id = m.sale_id AND {selected}"""
+_RETURNED = f"""SELECT s.account, s.currency, m.movement_date AS day, m.movement, s.is_duplicate,
+        m.{{of_movement}} AS amount, {{counts}} AS counts, s.payment_method,
+        CASE WHEN m.{{of_movement}} IS NULL AND s.net_amount IS NOT NULL AND m.gross_currency = s.currency
+            THEN m.gross_amount END AS gross_without_net
+    FROM {_RETURNS}"""
 # A sale may have several refunds in a period, and counts once in the refund rate.
-_REFUNDED = f"""SELECT currency, count(DISTINCT sale_id) AS number,
-        -sum(CASE WHEN amount IS NULL AND is_partial AND gross_currency = currency THEN gross_amount END) AS amount
-    FROM bi_money_movements m WHERE {_RETURNED} AND movement = 'refund' GROUP BY 1"""
+_REFUNDED = f"""SELECT s.currency, count(DISTINCT s.sale_key) AS number
+    FROM {_RETURNS} AND m.movement = 'refund' AND {{counts}} GROUP BY 1"""
 _DISPUTED = f"""SELECT currency, count(*) AS number,
-        sum(CASE WHEN charge_currency = currency THEN charge_amount_cents END) / 100.0 AS amount
-    FROM sales WHERE account = :account AND deleted_at IS NULL AND status = '{DISPUTED}' GROUP BY 1"""
-_ORDERED = "account = :account AND sale_date BETWEEN :first AND :last AND NOT is_duplicate"
-# Each charge of a card counts. A Pix or a boleto counts once for its whole checkout, as paid if any order of it was.
+        sum(CASE WHEN charge_currency = currency THEN charge_amount END) AS amount
+    FROM bi_sales s WHERE {{selected}} AND status = '{DISPUTED}' AND {{counts}} GROUP BY 1"""
+_ORDERED = "{selected} AND sale_date BETWEEN :first AND :last AND NOT is_duplicate"
+_IS_CARD = "coalesce(payment_method, '') IN ('credit_card', 'debit_card')"
+# Each charge of a card counts. Any other payment counts once for its whole checkout, as paid if any order of it was.
 _METHODS = f"""SELECT currency, payment_method, count(paid_date) AS paid,
         count(CASE WHEN outcome = 'refused' THEN 1 END) AS lost,
         count(CASE WHEN outcome = 'waiting' THEN 1 END) AS waiting
-    FROM bi_sales WHERE {_ORDERED} AND payment_method = 'credit_card' GROUP BY 1, 2
+    FROM bi_sales s WHERE {_ORDERED} AND {_IS_CARD} GROUP BY 1, 2
     UNION ALL
     SELECT currency, payment_method, count(CASE WHEN best = 1 THEN 1 END), count(CASE WHEN best = 3 THEN 1 END),
         count(CASE WHEN best = 2 THEN 1 END)
     FROM (
         SELECT currency, payment_method, min(CASE WHEN paid_date IS NOT NULL THEN 1 WHEN outcome = 'waiting' THEN 2
             WHEN outcome IN ('expired', 'refused') THEN 3 END) AS best
-        FROM bi_sales WHERE {_ORDERED} AND payment_method IN ('pix', 'boleto')
-        GROUP BY currency, payment_method, checkout_key
+        FROM bi_sales s WHERE {_ORDERED} AND NOT {_IS_CARD}
+        GROUP BY checkout_key, account, currency, payment_method
     ) AS checkouts GROUP BY 1, 2"""
-_RANKED_BY = "s.currency, s.product_key, s.utm_source, s.utm_campaign, s.utm_content"
-# This query serves the rankings of products, campaigns and ads. It has the same movements as the period's net, so each
-# ranking adds up to that. It looks up a product's name once for each group. A partial refund lowers the amount,
-# but not the number of sales.
-_RANKED = f"""SELECT currency, number, amount, product_key AS products, utm_content AS ads,
-        coalesce(utm_source || ' / ' || utm_campaign, utm_source, utm_campaign) AS campaigns, (
-            SELECT coalesce(product_name, product_id) FROM bi_sales WHERE account = :account AND id = ranked.sale_id
-        ) AS products_label
-    FROM (
-        SELECT {_RANKED_BY}, min(id) AS sale_id, count(*) AS number, sum({{of_sale}}) AS amount
-        FROM bi_sales s WHERE {_SOLD} GROUP BY {_RANKED_BY}
-        UNION ALL
-        SELECT {_RANKED_BY}, min(s.id),
-            sum(CASE WHEN m.is_partial THEN 0 WHEN m.movement = 'reversal' THEN 1 ELSE -1 END), sum(m.{{of_movement}})
-        FROM bi_money_movements m CROSS JOIN bi_sales s
-        WHERE {_RETURNED} AND s.account = m.account AND s.id = m.sale_id GROUP BY {_RANKED_BY}
-    ) AS ranked"""
 
 
 class ChargebackCounts(NamedTuple):
@@ -91,50 +74,46 @@ class Conversion(NamedTuple):
     waiting: int
 
 
-class Ranking(NamedTuple):
-    leaders: list[Row]
-    others: Row | None
-
-
 @dataclass(frozen=True)
 class Section:
-    """A section holds the figures of one account in one currency."""
+    """A section adds up, in one currency, either the accounts that have a net or those that have only gross revenue."""
 
-    account: str
+    accounts: tuple[str, ...]
     currency: str | None
     period: DateRange
-    headlines: dict[str, Headline]
     movements: list[Row]
-    """These are the period's payments, refunds, chargebacks and reversals, summed by day and kind."""
+    """These are the period's payments, refunds, chargebacks and reversals, summed by account, day and kind.
+
+    `entries` counts every account's row of a shared sale, and `number` counts the sale once. `without_net` counts the
+    partial returns whose effect on the net is unknown, and `gross_without_net` is what buyers got in them.
+    """
     deductions: Deductions | None
     """This breaks down the movements whose charge, fee and net are known, and all in this currency."""
-    conversions: dict[str, Conversion]
+    conversions: dict[str | None, Conversion]
     rankings: dict[str, Ranking]
     is_gross: bool
     """The amounts are what buyers paid and got back, because the platform states no net."""
-    refunded: Row
-    """This has the `number` of sales that were refunded in the period, wholly or in part, and the `amount` that buyers
-    got back in partial refunds whose net is unknown.
-    """
+    refunded: int
+    """This is the number of sales that were refunded in the period, wholly or in part."""
     disputed: Row
     """This has the `number` of sales with an open dispute, of any date, and the `amount` that their buyers paid."""
 
-    def sum(self, name: str, *kinds: str) -> Decimal | int | None:
-        result: Decimal | int | None = total(self._of(kinds), name)
+    @property
+    def account(self) -> str:
+        """This names the section's accounts, for its title."""
+        return ", ".join(self.accounts)
+
+    def sum(self, name: str, *kinds: str, **equal: object) -> Decimal | int | None:
+        """Add up a column over the movements of some kinds, or of all, whose other columns have the given values."""
+        found = [row for row in self._of(kinds) if equal.items() <= row.items()]
+        result: Decimal | int | None = total(found, name)
         return result
 
-    @property
-    def is_by_month(self) -> bool:
-        return (self.period.last - self.period.first).days >= _MOST_BARS
-
     def bars(self, *kinds: str) -> dict[date, Decimal | None]:
-        def bar(day: date) -> date:
-            return day.replace(day=1) if self.is_by_month else day
-
         first, last = self.period
-        found: dict[date, list[Row]] = {bar(first + days * _DAY): [] for days in range((last - first).days + 1)}
+        found: dict[date, list[Row]] = {first + days * _DAY: [] for days in range((last - first).days + 1)}
         for row in self._of(kinds):
-            found[bar(row["day"])].append(row)
+            found[row["day"]].append(row)
         return {day: total(own, "amount") for day, own in found.items()}
 
     def _of(self, kinds: tuple[str, ...]) -> list[Row]:
@@ -142,87 +121,93 @@ class Section:
 
 
 def period_of(
-    connection: sa.Connection, account: str, today: date, since: date | None, until: date | None
+    connection: sa.Connection, selection: Selection, today: date, since: date | None, until: date | None
 ) -> DateRange:
     """Return the days that the report covers, which are the last 90 unless `since` or `until` says otherwise."""
     last = until or today
     if since is None and until is None:
-        # An account that has stopped selling shows its last days, not an empty page.
+        # A seller who has stopped selling sees the last days with sales, not an empty page.
         sql = """SELECT max(sale_date) AS day FROM sales
             WHERE account = :account AND deleted_at IS NULL AND sale_date IS NOT NULL AND sale_date <= :today"""
-        newest = rows(connection, sql, account=account, today=today)[0]["day"]
-        last = newest if newest and today - newest > _DEFAULT_SPAN else today
+        days = [rows(connection, sql, account=account, today=today)[0]["day"] for account in selection.accounts]
+        newest = max(filter(None, days), default=today)
+        last = newest if today - newest > _DEFAULT_SPAN else today
     return DateRange(since or last - _DEFAULT_SPAN, last)
 
 
 def sections(
-    connection: sa.Connection, account: str, now: datetime, period: DateRange, measure: Measure
+    connection: sa.Connection, selection: Selection, platforms: Mapping[str, Platform], period: DateRange
 ) -> list[Section]:
-    """Return a section for each of the account's currencies. The one with the most sales comes first."""
+    """Return the sections by currency, beginning with the currency of the most sales. Net comes before gross."""
+    found: list[Section] = []
+    for measure in (NET, GROSS):
+        if accounts := tuple(it for it in selection.accounts if platforms[it].gives_net == (measure == NET)):
+            found += _sections(connection, selection._replace(accounts=accounts), platforms, period, measure)
 
-    def ask(sql: str, days: DateRange = period) -> list[Row]:
-        return rows(connection, sql.format(**measure._asdict()), account=account, first=days.first, last=days.last)
+    def sales_in(currency: str | None) -> Decimal | int:
+        return sum(it.sum("number", "sale") or 0 for it in found if it.currency == currency)
 
-    compared, today = comparisons(now), now.date()
-    recent = DateRange(min(it.earlier.first for it in compared.values()), today)
-    moved, methods, shares = ask(_MOVEMENTS), ask(_METHODS), read_shares(connection, account, period)
-    lately = moved if period.has(recent.first) and period.has(today) else ask(_MOVEMENTS, recent)
-    last_days = read_last_days(connection, account, compared, measure)
-    refunded, disputed = ask(_REFUNDED), rows(connection, _DISPUTED, account=account)
-    ranked = dict.fromkeys(("products", "campaigns", "ads"), ask(_RANKED)) | {"affiliates": shares.affiliates}
+    return sorted(found, key=lambda it: (-sales_in(it.currency), it.currency or "", it.is_gross))
+
+
+def _sections(
+    connection: sa.Connection,
+    selection: Selection,
+    platforms: Mapping[str, Platform],
+    period: DateRange,
+    measure: Measure,
+) -> list[Section]:
+    parts = {"selected": selection.condition("s"), "counts": selection.counts("s"), **measure._asdict()}
+
+    def ask(sql: str) -> list[Row]:
+        return rows(connection, sql.format(**parts), **selection.values, **period._asdict())
+
+    moved = [row for source in (_SOLD, _RETURNED) for row in ask(_MOVEMENTS.format(moved=source))]
+    methods, refunded, shares = ask(_METHODS), ask(_REFUNDED), read_shares(connection, selection, period)
+    disputed = rows(connection, _DISPUTED.format(**parts), **selection.values)
+    ranked = dict.fromkeys(
+        ("products", "campaigns", "ads"), read_ranked(connection, selection, platforms, period, measure)
+    )
+    ranked["affiliates"] = shares.affiliates
     found = []
-    for currency in sorted({row["currency"] for row in (*moved, *lately, *methods, *disputed)}, key=str):
+    for currency in {row["currency"] for row in (*moved, *methods, *disputed)}:
         own = partial(_in, currency)
+        with_money = {row["account"] for row in own(moved)}
         found.append(
             Section(
-                account,
+                tuple(it for it in selection.accounts if it in with_money) or selection.accounts,
                 currency,
                 period,
-                {name: headline(it, own(lately), own(last_days)) for name, it in compared.items()},
                 own(moved),
                 shares.deductions.get(currency),
-                {method: _conversion(own(methods), method) for method in ("credit_card", "pix", "boleto")},
-                {name: _ranking(own(each), name) for name, each in ranked.items()},
+                _conversions(own(methods)),
+                {name: rank(own(each), name) for name, each in ranked.items()},
                 measure == GROSS,
-                _sums(own(refunded)),
-                _sums(own(disputed)),
+                total(own(refunded), "number"),
+                sums(own(disputed)),
             )
         )
-    return sorted(found, key=lambda section: -(section.sum("number", "sale") or 0))
+    return found
 
 
 def _in(currency: str | None, found: list[Row]) -> list[Row]:
     return [row for row in found if row["currency"] == currency]
 
 
-def chargeback_counts(of_an_account: list[Section]) -> ChargebackCounts:
+def _conversions(methods: list[Row]) -> dict[str | None, Conversion]:
+    """Return each payment method's counts, the most paid first. Orders with no method come last."""
+    ordered = sorted(methods, key=lambda row: (not row["payment_method"], -row["paid"], row["payment_method"]))
+    return {row["payment_method"]: Conversion(row["paid"], row["lost"], row["waiting"]) for row in ordered}
+
+
+def chargeback_counts(found: list[Section], account: str) -> ChargebackCounts:
     def count(name: str, kind: str) -> int:
-        return sum(row[name] for it in of_an_account for row in it.movements if row["movement"] == kind)
+        return sum(int(it.sum(name, kind, account=account, is_duplicate=False) or 0) for it in found)
 
-    return ChargebackCounts(count("counted", "chargeback"), count("counted", "sale"), count("by_card", "sale"))
-
-
-def _conversion(methods: list[Row], method: str) -> Conversion:
-    own = [row for row in methods if row["payment_method"] == method]
-    return Conversion(*(total(own, name) for name in Conversion._fields))
+    return ChargebackCounts(count("entries", "chargeback"), count("entries", "sale"), count("by_card", "sale"))
 
 
-def _ranking(parts: list[Row], by: str) -> Ranking:
-    groups: dict[str | None, list[Row]] = {}
-    for row in parts:
-        groups.setdefault(row[by], []).append(row)
-    found = [{"label": own[0].get(f"{by}_label", key), **_sums(own)} for key, own in groups.items()]
-    found.sort(key=lambda row: (-(row["amount"] or 0), row["label"] or ""))
-    found = [row for row in found if row["number"] or row["amount"] != 0]
-    rest = found[_TOP:]
-    return Ranking(found[:_TOP], _sums(rest) if rest else None)
-
-
-def _sums(found: list[Row]) -> Row:
-    return {name: total(found, name) for name in ("number", "amount")}
-
-
-def carts(connection: sa.Connection, account: str, period: DateRange) -> Row:
-    sql = """SELECT count(*) AS number, count(recovered) AS known, count(CASE WHEN recovered THEN 1 END) AS recovered
-        FROM bi_carts WHERE account = :account AND cart_date BETWEEN :first AND :last"""
-    return rows(connection, sql, account=account, **period._asdict())[0]
+def carts(connection: sa.Connection, selection: Selection, period: DateRange) -> Row:
+    sql = f"""SELECT count(*) AS number, count(recovered) AS known, count(CASE WHEN recovered THEN 1 END) AS recovered
+        FROM bi_carts WHERE {selection.condition()} AND cart_date BETWEEN :first AND :last"""
+    return rows(connection, sql, **selection.values, **period._asdict())[0]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from kiwisync.report.queries import DateRange, Row, rows, total
+from kiwisync.report.queries import DateRange, Row, Selection, rows, total
 from kiwisync.store.views.files import jinja_environment
 
 _PARTS = ("fees", "affiliates", "partners", "net")
@@ -36,8 +36,9 @@ class Shares(NamedTuple):
     """There is a row for each currency and affiliate, with the commissions earned less those that went back."""
 
 
-def read_shares(connection: sa.Connection, account: str, period: DateRange) -> Shares:
-    found = rows(connection, _query(connection.dialect.name), account=account, **period._asdict())
+def read_shares(connection: sa.Connection, selection: Selection, period: DateRange) -> Shares:
+    sql = _query(connection.dialect.name, selection.condition("s"))
+    found = rows(connection, sql, **selection.values, **period._asdict())
     totals = [row for row in found if row["kind"] == "totals"]
     return Shares(
         {
@@ -49,9 +50,9 @@ def read_shares(connection: sa.Connection, account: str, period: DateRange) -> S
 
 
 @cache
-def _query(dialect: str) -> str:
+def _query(dialect: str, selected: str) -> str:
     text = files("kiwisync.report").joinpath("templates/shares.sql").read_text(encoding="utf-8")
-    return jinja_environment(dialect).from_string(text).render()
+    return jinja_environment(dialect).from_string(text).render(selected=selected)
 
 
 def _deductions(totals: list[Row]) -> Deductions:

@@ -5,7 +5,7 @@ from decimal import Decimal
 
 import pytest
 
-from kiwisync.report.queries import DateRange, rows
+from kiwisync.report.queries import DateRange, Selection, rows
 from kiwisync.report.shares import read_shares
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.store.database import Database
@@ -43,7 +43,7 @@ def connection(site):
 
 
 def shares(connection):
-    return read_shares(connection, "a", DateRange(date(2025, 1, 1), date(2025, 1, 31)))
+    return read_shares(connection, Selection(("a",)), DateRange(date(2025, 1, 1), date(2025, 1, 31)))
 
 
 def test_the_deductions_are_those_of_bi_sales(connection):

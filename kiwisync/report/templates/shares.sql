@@ -8,7 +8,7 @@
     Its figures equal sums over `bi_sales` and `bi_earnings`. Those views look up a sale's splits once for each column
     that needs them, whereas this query does so once in all. -#}
 {% import "_splits.sql" as splits -%}
-{% set of_a_sale = "id, currency, charge_currency, fee_currency, charge_amount_cents, fee_cents, net_amount_cents,
+{% set of_a_sale = "account, id, currency, charge_currency, fee_currency, charge_amount_cents, fee_cents, net_amount_cents,
     sale_type, confirmed, store_id, exported" -%}
 {% macro share(role) -%}
     {{ splits.share("CASE WHEN role = '%s' THEN 1 END" % role, "CASE WHEN role = '%s' THEN cents END" % role) }}
@@ -23,7 +23,7 @@
     {% for name in of_a_sale.split(",") %}s.{{ name | trim }}, {% endfor %}x.role, x.payee_key, x.amount_cents AS cents
     FROM {{ tables }} LEFT JOIN sale_splits x ON x.account = s.account AND x.sale_id = s.id AND x.deleted_at IS NULL
         AND {{ splits.is_theirs() }}
-    WHERE s.account = :account AND s.deleted_at IS NULL AND NOT {{ is_duplicate("s") }}
+    WHERE {{ selected }} AND s.deleted_at IS NULL AND NOT {{ is_duplicate("s") }}
 {%- endmacro -%}
 
 WITH moved AS MATERIALIZED (
