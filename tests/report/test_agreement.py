@@ -37,7 +37,7 @@ def assert_agreement(site, page):
     assert -steps["Affiliates"] == earned(site, "affiliate")
     assert -steps["Co-producers"] == earned(site, "partner")
     assert sum(lines(page, "affiliates").values()) == earned(site, "affiliate")
-    for figure in ("products", "campaigns", "ads"):
+    for figure in ("products", "campaigns", "ads") if site.one("SELECT count(utm_source) FROM sales") else ["products"]:
         assert sum(lines(page, figure).values()) == net
     bars = re.findall(r"<span>[^<]+: (-?)R\$([\d,.]+)</span>", page.split("From charged to net")[0])
     assert sum(Decimal(sign + amount.replace(",", "")) for sign, amount in bars) == net

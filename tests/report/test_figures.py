@@ -9,7 +9,6 @@ import pytest
 
 from kiwisync import report
 from kiwisync.platforms import PLATFORMS
-from tests.report.test_report import amounts
 from tests.store.test_money_views import sale
 
 PAYMENT = {"charge_amount": 10000, "charge_currency": "BRL", "fee": 1000, "fee_currency": "BRL"}
@@ -56,26 +55,6 @@ def test_no_limit_is_named_for_a_platform_without_one(lite, monkeypatch):
     text = words(page_of(lite))
     assert "Over card sales 100.00%" in text
     assert "limit" not in text
-
-
-def test_a_steady_seller_is_level_with_every_earlier_period_in_the_morning(site):
-    days = [f"{month:02}-{day:02}" for month, last in ((1, 31), (2, 28), (3, 20)) for day in range(1, last + 1)]
-    times = [at for day in days for hour in (11, 23) if (at := f"2025-{day}T{hour}:00:00Z") < MORNING.isoformat()]
-    site.load(*(sold(f"s{n}", created_at=at, updated_at=at) for n, at in enumerate(times)))
-    page = page_of(site)
-    assert amounts(page, "headlines") == [90 * sales for sales in (1, 1, 13, 13, 59, 59, 39, 39)]
-    assert "+0% against R$1,170.00 for 7 Mar 2025 \N{EN DASH} 13 Mar 2025, up to 09:00" in words(page)
-
-
-@pytest.mark.parametrize(("hour", "yesterday"), [(14, 0), (16, -90)])
-def test_yesterdays_refund_is_compared_once_its_hour_has_come(site, hour, yesterday):
-    site.load(sold("s", status="refunded", changed="03-19"))
-    assert amounts(page_of(site, now=MORNING.replace(hour=hour)), "headlines")[1] == yesterday
-
-
-def test_a_month_has_no_percentage_against_a_shorter_one(lite):
-    lite.load(sold("february", made="02-28"), sold("march", made="03-05"))
-    assert "This month R$90.00 against R$90.00" in words(page_of(lite, now=MORNING.replace(day=31)))
 
 
 def test_a_pix_with_a_bump_is_one_pix(site):

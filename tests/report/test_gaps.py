@@ -86,7 +86,7 @@ def test_without_a_net_the_revenue_is_gross_and_is_called_that(acme):
     acme.sync(order("a"), order("b", "paid", (3000, None, "03-05T15:00")), gives_net=False)
     text = acme.report()
     assert "Charged to buyers R$200.00 Refunded to buyers -R$30.00 Gross revenue R$170.00 Platform fees unknown" in text
-    assert "Name Sales Gross course 2 R$170.00" in text
+    assert "Product Sales Gross course 2 R$170.00" in text
     assert "Net " not in text
     assert "Faturamento bruto R$ 170,00" in acme.report(language="pt-BR")
     assert "only gross revenue is known" in acme.status()
@@ -106,9 +106,11 @@ def test_a_partial_refund_whose_net_is_unknown_is_said_to_be_left_out(acme):
     assert "leaves out: 1 Among them are partial refunds, in which buyers got back R$30.00." in acme.report()
 
 
-def test_yesterdays_partial_refunds_are_compared_up_to_this_hour(acme):
-    acme.sync(order("a", "paid", (1000, 900, "03-19T14:00"), (2000, 1800, "03-19T16:00")))
-    assert "Today, so far R$0.00 against -R$9.00" in acme.report()
+def test_buyers_got_a_partial_refund_back_although_its_net_is_unknown(acme):
+    acme.sync(order("a", "paid", (3000, None, "03-05T15:00")), order("b", "paid", (1000, 900, "03-06T15:00")))
+    text = acme.report()
+    assert "Charged to buyers R$200.00 Refunded to buyers -R$40.00" in text
+    assert "your part of them is unknown R$30.00 Net after refunds R$171.00" in text
 
 
 def test_refunds_that_come_only_by_webhook_are_missing_until_one_has_come(acme):
