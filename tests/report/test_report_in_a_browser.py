@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 from axe_playwright_python.sync_playwright import Axe
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 
 from kiwisync.report import write_report
 from tests.support.seller import NOW, open_shop
@@ -17,9 +17,10 @@ FAULTS = """() => {
   if (document.documentElement.scrollWidth > innerWidth) faults.push("scrolls sideways");
   while (texts.nextNode()) {
     const node = texts.currentNode, range = new Range(), card = node.parentElement.closest(".card");
+    const scrolls = node.parentElement.closest(".many");
     range.selectNode(node);
     for (const box of node.data.trim() ? range.getClientRects() : []) {
-      if (card && box.right > card.getBoundingClientRect().right) faults.push(`leaves its card: ${node.data}`);
+      if (card && !scrolls && box.right > card.getBoundingClientRect().right) faults.push(`leaves its card: ${node.data}`);
       for (const [other, text] of boxes) {
         const across = Math.min(box.right, other.right) - Math.max(box.left, other.left);
         const down = Math.min(box.bottom, other.bottom) - Math.max(box.top, other.top);
@@ -67,11 +68,35 @@ def test_nothing_overlaps_or_scrolls_sideways_and_it_is_accessible(lite, browser
             assert page.evaluate(FAULTS) == [], (language, width)
             violations = Axe().run(page).response["violations"]
             assert [(it["id"], it["nodes"][0]["html"]) for it in violations] == [], (language, width)
-    if has_sales:
-        bar = page.locator(".chart > div").first
-        assert not bar.locator("span").is_visible()
-        bar.hover()
-        assert bar.locator("span").is_visible()
-        assert bar.inner_text().startswith("18/12/2025: R$")
     page.add_style_tag(content="h1 { margin: 0 0 -25px; width: 2000px }")
     assert {fault.split(":")[0] for fault in page.evaluate(FAULTS)} == {"scrolls sideways", "overlap"}
+
+
+def test_a_phone_can_read_the_charts_and_reach_every_section_and_print_shows_all(lite, browser):
+    open_shop(lite)
+    write_report(lite.settings, file := lite.folder / "report.html", None, NOW, "2026-03-01")
+    page = browser.new_page(viewport={"width": 390, "height": 800}, has_touch=True, is_mobile=True)
+    page.goto(file.as_uri())
+    chart = page.locator(".chart").first
+    reading = chart.locator(".reading:visible")
+    assert reading.count() == 0
+    chart.get_by_role("radio").first.tap()
+    assert reading.inner_text().startswith("1 Mar 2026: R$")
+    page.keyboard.press("ArrowRight")
+    assert reading.inner_text().startswith("2 Mar 2026: R$")
+
+    for name in ("Subscriptions", "Sales", "Catalogue", "Health"):
+        link = page.locator("nav").get_by_role("link", name=name)
+        expect(link).to_be_in_viewport(ratio=1)
+        link.tap()
+        expect(page.locator(f"#{name.lower()} h2").first).to_be_in_viewport()
+
+    products = page.locator("[data-figure=catalogue]").first
+    assert not products.is_visible()
+    page.locator("#catalogue summary[aria-label=Products]").first.tap()
+    assert products.is_visible()
+
+    hidden = "[...document.querySelectorAll('table')].filter(table => !table.checkVisibility()).length"
+    assert page.evaluate(hidden) > 0
+    page.emulate_media(media="print")
+    assert page.evaluate(hidden) == 0
