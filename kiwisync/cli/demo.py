@@ -105,7 +105,8 @@ def _show_detected(settings: "Settings") -> None:
     output.print_line()
     output.print_line("   The year's catalogue changes, from bi_catalog_changes:")
     for row in _select(settings, "SELECT * FROM bi_catalog_changes ORDER BY changed_at, product_name, kind"):
-        item = "" if row["kind"] == "product" else f", {row['kind']} {row['item_name'] or ''}".rstrip()
+        is_plain = row["kind"] == "product" or (row["kind"] == row["field"] and not row["item_name"])
+        item = "" if is_plain else f", {row['kind']} {row['item_name'] or ''}".rstrip()
         what = f"{row['field']} from {row['old_value']} to {row['new_value']}" if row["field"] else row["action"]
         output.print_line(f"   - {row['change_date']} {row['product_name']}{item}: {what}", indent=5)
     output.print_line()

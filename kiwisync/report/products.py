@@ -16,8 +16,9 @@ _LINKS = """SELECT product_id, link_name AS name, url, kind, active FROM bi_chec
     WHERE {selected} AND url <> '' ORDER BY active DESC, kind, url"""
 _PROBLEMS = """SELECT * FROM bi_catalog_problems WHERE {selected}
     ORDER BY product_name, product_id, problem, item_id"""
-_TICKETS = """SELECT product_id, product_name, batch_name, available_tickets, max_tickets FROM bi_ticket_availability
-    WHERE {selected} ORDER BY product_name, product_id, batch_name"""
+_TICKETS = """SELECT product_id, product_name, batch_name, available_tickets, max_tickets, sold_last_7_days,
+        sells_out_on AS day
+    FROM bi_ticket_availability WHERE {selected} ORDER BY product_name, product_id, batch_name"""
 
 
 def tickets(connection: sa.Connection, selection: Selection) -> list[Row]:

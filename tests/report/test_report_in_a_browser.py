@@ -16,11 +16,11 @@ FAULTS = """() => {
   document.querySelectorAll("details").forEach(folded => folded.open = true);
   if (document.documentElement.scrollWidth > innerWidth) faults.push("scrolls sideways");
   while (texts.nextNode()) {
-    const node = texts.currentNode, range = new Range(), card = node.parentElement.closest(".card");
-    const scrolls = node.parentElement.closest(".many");
+    const node = texts.currentNode, range = new Range(), parent = node.parentElement;
+    const card = !parent.closest(".many") && parent.closest(".card");  // A wide table scrolls within its card.
     range.selectNode(node);
     for (const box of node.data.trim() ? range.getClientRects() : []) {
-      if (card && !scrolls && box.right > card.getBoundingClientRect().right) faults.push(`leaves its card: ${node.data}`);
+      if (card && box.right > card.getBoundingClientRect().right) faults.push(`leaves its card: ${node.data}`);
       for (const [other, text] of boxes) {
         const across = Math.min(box.right, other.right) - Math.max(box.left, other.left);
         const down = Math.min(box.bottom, other.bottom) - Math.max(box.top, other.top);
