@@ -2,14 +2,22 @@
 
 from datetime import date
 from decimal import Decimal
-from functools import cache
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from kiwisync.store.views.files import jinja_environment
-
 Row = dict[str, Any]
+
+# A duplicate counts after all if no selected account comes before it, in the order of the views' macro `is_duplicate`.
+_COMES_BEFORE = """same.account IN :accounts AND same.deleted_at IS NULL
+    AND (CASE WHEN same.sale_type = 'producer' THEN 0 ELSE 1 END, same.account)
+        < (CASE WHEN {s}.sale_type = 'producer' THEN 0 ELSE 1 END, {s}.account)"""
+_COUNTS = f"""CASE WHEN {{s}}.is_duplicate THEN NOT EXISTS (
+        SELECT 1 FROM sales same WHERE same.id = {{s}}.id AND {_COMES_BEFORE}
+        UNION ALL
+        SELECT 1 FROM sales same WHERE same.reference = {{s}}.reference AND {_COMES_BEFORE}
+            AND 'export-' || same.reference IN (same.id, {{s}}.id)
+    ) ELSE TRUE END"""
 
 
 class DateRange(NamedTuple):
@@ -42,20 +50,13 @@ class Selection(NamedTuple):
 
         A shared sale counts once, also if the account in which the views count it is not selected.
         """
-        return "TRUE" if len(self.accounts) == 1 else _counts_among_accounts(alias)
+        return "TRUE" if len(self.accounts) == 1 else _COUNTS.format(s=alias)
 
     @property
     def values(self) -> dict[str, Any]:
         """These are the parameters of `condition`, to be passed to `rows`."""
         of_product = {} if self.product_id is None else {"product_id": self.product_id}
         return {"accounts": list(self.accounts), **of_product}
-
-
-@cache
-def _counts_among_accounts(alias: str) -> str:
-    # The macro gives the same text for both databases.
-    is_repeated = jinja_environment("sqlite").from_string("{{ is_duplicate(alias, ':accounts') }}").render(alias=alias)
-    return f"CASE WHEN {alias}.is_duplicate THEN NOT {is_repeated} ELSE TRUE END"
 
 
 class Measure(NamedTuple):
