@@ -1,12 +1,11 @@
-"""`kiwisync init` asks for a platform's key and a database, tests them, and saves them."""
+"""`kiwisync init` asks for a language, a platform's key and a database, tests them, and saves them."""
 
-import sys
+import logging
 from typing import Annotated
 
 import typer
 
 from kiwisync.cli.shell import Shell, command
-from kiwisync.errors import UsageError
 
 
 @command("init")
@@ -15,16 +14,16 @@ def main(
     platform: Annotated[
         str | None, typer.Option(metavar="NAME", help="kiwify, chargefy, recurrente or selectwin.")
     ] = None,
-) -> None:
+    language: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Of the questions and the report: en or pt-BR.")
+    ] = None,
+) -> int:
     """Ask for a platform's key, test it, and save it. Run it again to add an account."""
-    from kiwisync.cli import interview, questions
-    from kiwisync.platforms import PLATFORMS
-    from kiwisync.settings.names import required_variables
+    from kiwisync.cli import interview
 
-    chosen = None if platform is None else interview.platform_named(platform)
-    if not sys.stdin.isatty() or shell.json:
-        raise UsageError(questions.NO_TERMINAL.format(keys=required_variables([chosen.name] if chosen else PLATFORMS)))
+    if not shell.verbose:  # A request that fails is explained once, after its last attempt.
+        logging.getLogger("kiwisync.http").setLevel(logging.ERROR)
     try:
-        interview.run(shell, chosen)
+        return interview.run(shell, platform, language)
     except typer.Abort:
         raise KeyboardInterrupt from None

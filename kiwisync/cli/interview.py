@@ -1,22 +1,23 @@
-"""This is the dialogue of `kiwisync init`. It tests each answer, and writes nothing before the last one."""
+"""These are the steps of `kiwisync init`. It tests each answer, and writes nothing before the last one."""
 
 import os
 import secrets
 import shlex
-from collections.abc import Callable, Collection, Mapping, Sequence
+import sys
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import nullcontext
-from datetime import UTC
-from typing import TypeVar
+from dataclasses import dataclass
 
 import typer
 
 from kiwisync.cli import output, questions
-from kiwisync.cli.shell import Shell
-from kiwisync.commands.init import free_variable, needs_own_schema, refuse_duplicate, try_database, try_key
+from kiwisync.cli.dialogue import BadAnswerError, Dialogue, GaveUpError, ask_locale, given_locale
+from kiwisync.cli.shell import INTERRUPTED, Shell
+from kiwisync.commands.init import free_variable, name_of_duplicate, needs_own_schema, try_database, try_key
 from kiwisync.errors import CredentialsError, KiwisyncError, PlatformError, UsageError
+from kiwisync.languages import locale_of
 from kiwisync.platforms import PLATFORMS
 from kiwisync.platforms.base import Platform
-from kiwisync.report.wording import Wording
 from kiwisync.settings import loading
 from kiwisync.settings.loading import DEFAULT_DATABASE_URL, DOTENV, GivenAccount
 from kiwisync.settings.model import Account, check_account_name
@@ -27,71 +28,102 @@ _DATABASE, _LANGUAGE, _PASSWORD = "KIWISYNC_DATABASE_URL", "KIWISYNC_LANGUAGE", 
 _SCHEMA = "KIWISYNC_SCHEMA"
 _CONNECTION = ("base_url", "requests_per_minute")
 
-Answer = TypeVar("Answer")
+
+@dataclass(frozen=True)
+class _Answers:
+    """This is what gets saved: the variables for `.env`, and the account's table for kiwisync.toml if it needs one."""
+
+    name: str
+    variables: Mapping[str, str]
+    table: Mapping[str, str] | None
 
 
-def platform_named(name: str) -> Platform:
-    if name.lower() not in PLATFORMS:
-        raise unknown("platform", name, PLATFORMS)
-    return PLATFORMS[name.lower()]
-
-
-def run(shell: Shell, chosen: Platform | None) -> None:
+def run(shell: Shell, platform: str | None, language: str | None) -> int:
+    """Hold the dialogue, save its answers, and return the exit code."""
+    if platform is not None and platform.lower() not in PLATFORMS:
+        raise unknown("platform", platform, PLATFORMS)
+    chosen = None if platform is None else PLATFORMS[platform.lower()]
     given = {**os.environ, **loading.read_dotenv(DOTENV)}
     known = loading.given_general(shell.config) | {name: value for name, value in given.items() if value}
+    configured = locale_of(os.environ.get(_LANGUAGE) or known.get(_LANGUAGE, ""))
+    locale = configured if language is None else given_locale(language)
+    if not sys.stdin.isatty() or shell.json:
+        raise _needs_a_terminal(Dialogue(locale or "en"), chosen)
+
+    dialogue = Dialogue(locale or ask_locale())
+    try:
+        answers = _ask_all(dialogue, shell, chosen, given, known)
+    except GaveUpError as error:
+        dialogue.paragraph(str(error))
+        return UsageError.exit_code
+    except (typer.Abort, KeyboardInterrupt):
+        output.print_line()
+        dialogue.paragraph(questions.STOPPED)
+        return INTERRUPTED
+    # A language that comes from kiwisync.toml stays there alone, so that changing it there keeps working.
+    is_from_the_toml_file = configured and language is None and not given.get(_LANGUAGE)
+    try:
+        _save(dialogue, shell, answers, {} if is_from_the_toml_file else {_LANGUAGE: dialogue.language})
+    except UsageError as error:
+        dialogue.explain(error)
+        return error.exit_code
+    return 0
+
+
+def _needs_a_terminal(dialogue: Dialogue, chosen: Platform | None) -> UsageError:
+    needs = [
+        dialogue.text(
+            questions.NEEDS,
+            platform=platform.name.capitalize(),
+            names=", ".join(variable(platform.name, key) for key in platform.required),
+        )
+        for platform in ([chosen] if chosen else PLATFORMS.values())
+    ]
+    return UsageError(dialogue.text(questions.NO_TERMINAL, keys=" ".join(needs)))
+
+
+def _ask_all(
+    dialogue: Dialogue, shell: Shell, chosen: Platform | None, given: Collection[str], known: Mapping[str, str]
+) -> _Answers:
     accounts, tables = loading.given_accounts(shell.config, known), loading.table_variables(shell.config)
 
-    _say(questions.HOW_TO_ANSWER)
-    platform = chosen or _until_it_works(_ask_platform)
-    name = _ask_name(shell, platform, accounts, tables)
+    dialogue.paragraph(questions.HOW_TO_ANSWER)
+    platform = chosen or dialogue.until_it_works(lambda: _ask_platform(dialogue))
+    name = _ask_name(dialogue, shell, platform, accounts, tables)
     old = next((account.options for account in accounts if account.name == name), None)
     variables = _variables(platform, name, tables, given)
     inherited = {key: known[it] for key in _CONNECTION if (it := variable(platform.name, key)) in known}
 
-    _say(platform.setup.where)
+    dialogue.paragraph(platform.setup.where)
     answers = dict(inherited if old is None else old)
-    account = _until_it_works(lambda: _ask_key(platform, name, answers, variables, accounts))
+    account = dialogue.until_it_works(lambda: _ask_key(dialogue, platform, name, answers, variables, accounts))
     is_replaced = old and any(old.get(key, answers[key]) != answers[key] for key in platform.required)
-    if is_replaced and not typer.confirm(questions.REPLACE_KEY.format(name=name)):
-        raise UsageError(questions.KEY_IS_KEPT)
+    if is_replaced and not dialogue.confirm(questions.REPLACE_KEY, name=name):
+        raise GaveUpError(questions.KEY_IS_KEPT)
 
-    general = _ask_general(shell, known, account, is_further=old is None and bool(accounts))
-    answers |= _ask_webhook(platform, account, variables)
+    general = _ask_general(dialogue, shell, known, account, is_further=old is None and bool(accounts))
+    answers |= _ask_webhook(dialogue, platform, account, variables)
     answers = {key: value for key, value in answers.items() if value and key in variables}
     table = None
     if old is None and name != platform.name:
         table = {"platform": platform.name} | {key: f"${{{variables[key]}}}" for key in answers} | inherited
-    _save(shell, name, {variables[key]: value for key, value in answers.items()} | general, table)
+    return _Answers(name, {variables[key]: value for key, value in answers.items()} | general, table)
 
 
-def _say(*paragraphs: str) -> None:
-    for text in ("", *paragraphs):
-        output.print_line(text, indent=0)
-
-
-def _ask(label: str, kept: str | None, is_secret: bool = False) -> str:
-    question = questions.KEPT.format(label=label) if kept and is_secret else label
-    shows_default = bool(kept) and not is_secret
-    return loading.tidy(typer.prompt(question, kept or "", hide_input=is_secret, show_default=shows_default))
-
-
-def _until_it_works(ask: Callable[[], Answer]) -> Answer:
-    """Ask until the answer works or the user gives up. The cause may be one that no answer can mend."""
-    while True:
-        try:
-            return ask()
-        except KiwisyncError as error:
-            _say(str(error))
-        if not typer.confirm(questions.TRY_AGAIN, default=True):
-            raise UsageError(questions.STOPPED)
-
-
-def _ask_platform() -> Platform:
-    return platform_named(_ask(questions.PLATFORM.format(names=", ".join(PLATFORMS)), next(iter(PLATFORMS))))
+def _ask_platform(dialogue: Dialogue) -> Platform:
+    names = ", ".join(PLATFORMS)
+    name = dialogue.ask(questions.PLATFORM, next(iter(PLATFORMS)), names=names).lower()
+    if name not in PLATFORMS:
+        raise BadAnswerError(dialogue.text(questions.UNKNOWN_PLATFORM, names=names))
+    return PLATFORMS[name]
 
 
 def _ask_name(
-    shell: Shell, platform: Platform, accounts: Sequence[GivenAccount], tables: Mapping[str, Mapping[str, str]]
+    dialogue: Dialogue,
+    shell: Shell,
+    platform: Platform,
+    accounts: Sequence[GivenAccount],
+    tables: Mapping[str, Mapping[str, str]],
 ) -> str:
     """Return the account's name. A platform's first account is named after it, without a question."""
     own = [account.name for account in accounts if account.platform == platform.name]
@@ -100,17 +132,21 @@ def _ask_name(
     taken = {name.lower() for name in (*tables, *own, *(PLATFORMS.keys() - {platform.name}))}
 
     def ask() -> str:
-        name = check_account_name(_ask(questions.NAME, next(iter(own), None)))
+        try:
+            name = check_account_name(dialogue.ask(questions.NAME, next(iter(own), None)))
+        except UsageError:
+            raise BadAnswerError(dialogue.text(questions.BAD_NAME)) from None
         name = next((it for it in (*own, platform.name) if it.lower() == name.lower()), name)
         if name not in own and name.lower() in taken:
-            raise UsageError(questions.NAME_IS_TAKEN.format(name=name))
+            raise BadAnswerError(dialogue.text(questions.NAME_IS_TAKEN, name=name))
         if name in own and name != platform.name and not tables[name].keys() >= set(platform.required):
-            raise UsageError(questions.KEY_IS_IN_THE_FILE.format(name=name, path=loading.config_path(shell.config)))
+            path = loading.config_path(shell.config)
+            raise BadAnswerError(dialogue.text(questions.KEY_IS_IN_THE_FILE, name=name, path=path))
         return name
 
     if own:
-        _say(questions.HAS_ACCOUNTS.format(platform=platform.name.capitalize(), names=", ".join(own)))
-    return _until_it_works(ask)
+        dialogue.paragraph(questions.HAS_ACCOUNTS, platform=platform.name.capitalize(), names=", ".join(own))
+    return dialogue.until_it_works(ask)
 
 
 def _variables(
@@ -127,85 +163,91 @@ def _variables(
 
 
 def _ask_key(
-    platform: Platform, name: str, answers: dict[str, str], keys: Collection[str], accounts: Sequence[GivenAccount]
+    dialogue: Dialogue,
+    platform: Platform,
+    name: str,
+    answers: dict[str, str],
+    keys: Collection[str],
+    accounts: Sequence[GivenAccount],
 ) -> Account:
     """Ask for a key and test it. `answers` keeps what was typed, so that another try needs only the correction."""
     for question in platform.setup.questions:
         if question.setting in keys:
-            answers[question.setting] = _ask(question.label, answers.get(question.setting), question.is_secret)
-            if question.setting in platform.required and not answers[question.setting]:
-                raise UsageError(questions.MISSING.format(label=question.label))
+            answer = dialogue.ask(question.label, answers.get(question.setting), question.is_secret)
+            if question.setting in platform.required and not answer:
+                raise BadAnswerError(dialogue.text(questions.MISSING, label=dialogue.text(question.label)))
+            if not (answer.isascii() and answer.isprintable()):
+                raise BadAnswerError(dialogue.text(questions.ODD_CHARACTER))
+            answers[question.setting] = answer
     account = Account(name, platform.name, answers)
-    refuse_duplicate(account, accounts)
+    if other := name_of_duplicate(account, accounts):
+        raise BadAnswerError(dialogue.text(questions.DUPLICATE, name=other))
     try:
         scopes = try_key(account)
     except CredentialsError:
         raise
     except PlatformError as error:
-        _say(str(error))
-        if not typer.confirm(questions.KEEP_UNTESTED.format(platform=platform.name.capitalize())):
-            raise UsageError(questions.KEY_IS_UNTESTED) from None
+        dialogue.explain(error)
+        if not dialogue.confirm(questions.KEEP_UNTESTED):
+            raise BadAnswerError(dialogue.text(questions.KEY_IS_UNTESTED)) from None
     else:
         for line in (questions.KEY_WORKS, *platform.setup.scope_advice(scopes)):
-            output.print_line(line)
+            dialogue.line(line)
     return account
 
 
-def _ask_general(shell: Shell, known: Mapping[str, str], account: Account, is_further: bool) -> dict[str, str]:
+def _ask_general(
+    dialogue: Dialogue, shell: Shell, known: Mapping[str, str], account: Account, is_further: bool
+) -> dict[str, str]:
     """Return the general settings to save. A further account leaves those of the others as they are."""
     password = {} if _PASSWORD in known else {_PASSWORD: secrets.token_urlsafe(18)}
     kept = shell.database_url or known.get(_DATABASE)
     if is_further and not shell.database_url:
-        _say(questions.SAME_DATABASE)
+        dialogue.paragraph(questions.SAME_DATABASE)
         try:
-            return password | {_SCHEMA: _check_database(kept or DEFAULT_DATABASE_URL, known, account)[_SCHEMA]}
+            shared = _check_database(dialogue, kept or DEFAULT_DATABASE_URL, known, account)
+            return password | {_SCHEMA: shared[_SCHEMA]}
         except KiwisyncError as error:
-            _say(str(error))
-    _say(questions.OTHER_DATABASE if kept else questions.FIRST_DATABASE)
-    database = _until_it_works(lambda: _check_database(_ask_database(kept), known, account))
-    output.print_line()
-    return database | {_LANGUAGE: _until_it_works(lambda: _ask_language(known.get(_LANGUAGE, "en")))} | password
+            dialogue.explain(error)
+    dialogue.paragraph(questions.OTHER_DATABASE if kept else questions.FIRST_DATABASE)
+    database = dialogue.until_it_works(lambda: _check_database(dialogue, _ask_database(dialogue, kept), known, account))
+    return database | password
 
 
-def _ask_database(kept: str | None) -> str:
-    url = _ask(questions.DATABASE, kept, is_secret=True)
+def _ask_database(dialogue: Dialogue, kept: str | None) -> str:
+    url = dialogue.ask(questions.DATABASE, kept, is_secret=True)
     return DEFAULT_DATABASE_URL if url.lower() in ("", "sqlite") else url
 
 
-def _check_database(url: str, known: Mapping[str, str], account: Account) -> dict[str, str]:
+def _check_database(dialogue: Dialogue, url: str, known: Mapping[str, str], account: Account) -> dict[str, str]:
     own = "kiwisync" if _SCHEMA not in known and needs_own_schema(url) else ""
-    output.print_line(questions.DATABASE_WORKS.format(label=try_database(url, own or known.get(_SCHEMA), account)))
+    dialogue.line(questions.DATABASE_WORKS, label=try_database(url, own or known.get(_SCHEMA), account))
     if own:
-        _say(questions.OWN_SCHEMA)
+        dialogue.paragraph(questions.OWN_SCHEMA)
     return {_DATABASE: url, _SCHEMA: own}
 
 
-def _ask_language(kept: str) -> str:
-    try:
-        return Wording(_ask(questions.LANGUAGE, kept), UTC).tag
-    except UsageError:
-        raise UsageError(questions.UNKNOWN_LANGUAGE) from None
-
-
-def _ask_webhook(platform: Platform, account: Account, keys: Collection[str]) -> dict[str, str]:
+def _ask_webhook(dialogue: Dialogue, platform: Platform, account: Account, keys: Collection[str]) -> dict[str, str]:
     if platform.webhooks is None or (key := platform.webhooks.routes[0].setting) not in keys:
         return {}
     purpose = questions.WEBHOOKS_ADD_CARTS if platform.has_carts else questions.WEBHOOKS_ADD_SPEED
     if platform.refunds_only_by_webhook:
         purpose = questions.WEBHOOKS_ADD_REFUNDS
-    advice = questions.WEBHOOKS.format(purpose=purpose, advice=platform.webhooks.setup_advice)
-    _say(advice, f"  https://YOUR-DOMAIN/webhooks/{account.name}")
-    return {key: _ask(questions.WEBHOOK_TOKEN, account.options.get(key), is_secret=True)}
+    advice = dialogue.text(platform.webhooks.setup_advice)
+    dialogue.paragraph(questions.WEBHOOKS, purpose=dialogue.text(purpose), advice=advice)
+    output.print_line("  " + dialogue.text(questions.WEBHOOK_URL, name=account.name))
+    return {key: dialogue.ask(questions.WEBHOOK_TOKEN, account.options.get(key), is_secret=True)}
 
 
-def _save(shell: Shell, name: str, values: Mapping[str, str], table: Mapping[str, str] | None) -> None:
-    path, values = loading.config_path(shell.config), {key: value for key, value in values.items() if value}
-    with adding_account(path, name, table) if table else nullcontext():
+def _save(dialogue: Dialogue, shell: Shell, answers: _Answers, language: Mapping[str, str]) -> None:
+    path = loading.config_path(shell.config)
+    values = {key: value for key, value in {**answers.variables, **language}.items() if value}
+    with adding_account(path, answers.name, answers.table) if answers.table else nullcontext():
         save_dotenv(DOTENV, values)
-    _say(questions.WROTE.format(path=DOTENV.resolve()))
-    if table:
-        output.print_line(questions.ADDED.format(name=name, path=path.resolve()), indent=0)
+    dialogue.paragraph(questions.WROTE, path=DOTENV.resolve())
+    if answers.table:
+        dialogue.line(questions.ADDED, name=answers.name, path=path.resolve())
     if overridden := [key for key, value in values.items() if os.environ.get(key, value) not in ("", value)]:
-        _say(questions.OVERRIDDEN.format(names=", ".join(overridden)))
-    _say(questions.START)
+        dialogue.paragraph(questions.OVERRIDDEN, names=", ".join(overridden))
+    dialogue.paragraph(questions.START)
     output.print_command(f"kiwisync run --config {shlex.quote(str(path))}" if shell.config else "kiwisync run")

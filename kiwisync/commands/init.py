@@ -7,7 +7,6 @@ from itertools import chain, count
 
 from kiwisync.engine.job import Runtime
 from kiwisync.engine.runner import open_session
-from kiwisync.errors import UsageError
 from kiwisync.http.client import Client
 from kiwisync.platforms import PLATFORMS
 from kiwisync.settings.loading import GivenAccount
@@ -38,14 +37,15 @@ def try_database(url: str, schema: str | None, account: Account) -> str:
         return database.label
 
 
-def refuse_duplicate(account: Account, others: Iterable[GivenAccount]) -> None:
-    """Refuse a key that another account has, because every row would then count twice."""
+def name_of_duplicate(account: Account, others: Iterable[GivenAccount]) -> str | None:
+    """Return the name of another account that has this key. With both, every row would count twice."""
     platform = PLATFORMS[account.platform]
     keys = [platform.identity] if platform.identity else [it.setting for it in platform.setup.questions]
     for other in others:
         is_same = all(other.options.get(key) == account.options.get(key) for key in keys)
         if is_same and other.platform == account.platform and other.name != account.name:
-            raise UsageError(f"This account is already set up, as {other.name}. To change its key, give that name.")
+            return other.name
+    return None
 
 
 def free_variable(account: str, key: str, taken: Container[str]) -> str:

@@ -33,10 +33,11 @@ def test_it_tests_each_answer_hides_the_secrets_and_keeps_the_rest_of_the_file(s
         f"# são minhas\r\nOUTRO='a b' # nota\r\nKIWIFY_CLIENT_ID=\r\nKIWIFY_BASE_URL={kiwify.base_url}".encode("utf-16")
     )
     database = [("Database", "mysql://x:senha-errada@localhost/x"), AGAIN, ("Database", site.url)]
-    rest = [("language", "fr"), AGAIN, ("language", "PT"), ("token", "token'do#webhook")]
+    rest = [("token", "token'do#webhook")]
     code, screen = converse(
         site,
         ["init"],
+        ("Language", ""),
         ("Platform", ""),
         *key(kiwify, "segredo-errado"),
         AGAIN,
@@ -48,7 +49,7 @@ def test_it_tests_each_answer_hides_the_secrets_and_keeps_the_rest_of_the_file(s
 
     monkeypatch.chdir(site.folder)
     settings = Settings.load()
-    assert (code, settings.database_url, settings.language, len(settings.report_password)) == (0, site.url, "pt-BR", 24)
+    assert (code, settings.database_url, settings.language, len(settings.report_password)) == (0, site.url, "en", 24)
     assert settings.accounts[0].options.items() > {"client_secret": SECRET, "webhook_token": "token'do#webhook"}.items()
     assert file.read_text(encoding="utf-8").startswith("# são minhas\nOUTRO='a b' # nota\nKIWIFY_CLIENT_ID=simulated")
     assert stat.S_IMODE(file.stat().st_mode) == 0o600
@@ -61,7 +62,7 @@ def test_it_tests_each_answer_hides_the_secrets_and_keeps_the_rest_of_the_file(s
 
     before, questions = (
         file.read_bytes(),
-        ("Platform", "Account name", "Client id", "Client secret", "Account id", "Database", "language", "token"),
+        ("Platform", "Account name", "Client id", "Client secret", "Account id", "Database", "token"),
     )
     assert (converse(site, ["init"], *((it, "") for it in questions), variables={})[0], file.read_bytes()) == (
         0,
@@ -82,7 +83,7 @@ def test_buyers_are_kept_from_supabases_data_api(new_site, cli, has_tables):
         assert f"Data API. {advice}" in " ".join(cli(site, "check").out.split())
 
         (site.folder / "kiwisync.toml").unlink(missing_ok=True)
-        answers = [("Platform", ""), *key(kiwify), ("Database", site.url), ("language", ""), ("token", "")]
+        answers = [("Language", ""), ("Platform", ""), *key(kiwify), ("Database", site.url), ("token", "")]
         assert converse(site, ["init"], *answers, variables={"KIWIFY_BASE_URL": kiwify.base_url})[0] == 0
         # Where the tables exist, another schema would start a second, empty copy.
         assert read_dotenv(site.folder / ".env").get("KIWISYNC_SCHEMA") == (None if has_tables else "kiwisync")
@@ -97,6 +98,7 @@ def test_it_adds_no_second_name_for_an_account_of_the_toml_file(lite):
     code, screen = converse(
         lite,
         ["init"],
+        ("Language", ""),
         ("Platform", ""),
         ("Account name", "outra"),
         *key(kiwify),
@@ -108,7 +110,7 @@ def test_it_adds_no_second_name_for_an_account_of_the_toml_file(lite):
 
 def init(site, upstream, *answers):
     variables = {f"{upstream.platform.upper()}_BASE_URL": upstream.base_url}
-    return converse(site, ["init", "--platform", upstream.platform], *answers, variables=variables)
+    return converse(site, ["init", "--platform", upstream.platform, "--language", "en"], *answers, variables=variables)
 
 
 NO_WEBHOOK = ("token", "")
@@ -120,13 +122,12 @@ def answers_for(upstream):
 
 def test_each_platform_is_added_beside_the_others(lite, monkeypatch):
     first, *others = upstreams = [lite.add(kind) for kind in (Chargefy, Recurrente, Selectwin)]
-    assert init(lite, first, *answers_for(first), ("Database", ""), ("language", "pt-BR"), NO_WEBHOOK)[0] == 0
+    assert init(lite, first, *answers_for(first), ("Database", ""), NO_WEBHOOK)[0] == 0
     for upstream in others:
         assert "The key works." in init(lite, upstream, *answers_for(upstream), NO_WEBHOOK)[1]
     monkeypatch.chdir(lite.folder)
     settings = Settings.load()
     assert {it.name: it.options for it in settings.accounts} == {it.platform: it.credentials for it in upstreams}
-    assert settings.language == "pt-BR"
 
 
 def test_a_second_account_of_a_platform_goes_in_the_toml_file_and_its_key_in_dotenv(lite, monkeypatch):
@@ -143,7 +144,7 @@ def test_a_second_account_of_a_platform_goes_in_the_toml_file_and_its_key_in_dot
     assert keys["loja.2"] not in toml.read_text()
 
     before, chargefy.credentials = toml.read_text(), {"api_key": "rotated"}
-    again = [("Account name", "loja.2"), ("API key", "rotated"), ("Replace", "y"), ("Database", ""), ("language", "")]
+    again = [("Account name", "loja.2"), ("API key", "rotated"), ("Replace", "y"), ("Database", "")]
     assert init(lite, chargefy, *again, NO_WEBHOOK)[0] == 0
     assert Settings.load().accounts[1].options["api_key"] == "rotated"
     assert toml.read_text() == before
@@ -176,7 +177,7 @@ def test_every_required_setting_is_asked_for(platform):
 
 
 def test_ctrl_c_writes_nothing_and_without_a_terminal_it_says_what_to_set(lite, cli):
-    assert converse(lite, ["init"], ("Platform", "\x03"), variables={})[0] == 130
+    assert converse(lite, ["init"], ("Language", "\x03"), variables={})[0] == 130
     result = cli(lite, "init")
     assert (result.code, "KIWIFY_CLIENT_SECRET" in result.err, (lite.folder / ".env").exists()) == (2, True, False)
 

@@ -17,7 +17,11 @@ from tests.support.terminal import converse
 
 DOCS = Path(__file__).parents[2] / "docs"
 LANGUAGES = {"guide.md": "", "guia.md": "pt-BR"}
-"""What each guide tells its reader to type."""
+"""The language that each guide's reader chooses."""
+_QUESTIONS = {
+    "guide.md": ("Language", "Platform", "Client id", "Client secret", "Account id", "Database", "token"),
+    "guia.md": ("Idioma", "Plataforma", "client_id", "client_secret", "account_id", "Banco de dados", "Token"),
+}
 _NUMBER = r"\d[\d,.]*"
 
 
@@ -36,10 +40,8 @@ def _follow(page, site):
     kiwify = site.add(Kiwify, 10)
     kiwify.add_sales(300, days=200)
     variables = {f"KIWIFY_{name.upper()}": kiwify.options[name] for name in ("base_url", "requests_per_minute")}
-    key = zip(
-        ("Client id", "Client secret", "Account id"), (*kiwify.credentials.values(), kiwify.store_id), strict=True
-    )
-    answers = [("Platform", ""), *key, ("Database", ""), ("language", LANGUAGES[page]), ("token", "")]
+    typed = (LANGUAGES[page][:2], "", *kiwify.credentials.values(), kiwify.store_id, "", "")
+    answers = list(zip(_QUESTIONS[page], typed, strict=True))
     text = (DOCS / page).read_text(encoding="utf-8")
     steps = re.findall(r"```sh\nkiwisync (.+)\n```\n(?:\n```text\n([^`]+)```)?", text)
     for line, sample in steps:
