@@ -99,7 +99,7 @@ def test_the_flag_wins_over_the_setting_and_ctrl_c_is_answered_in_that_language(
 
 
 def test_piped_answers_are_refused_in_the_given_language(lite):
-    process = lite.spawn("init", "--language", "pt", variables={}, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    process = lite.spawn("init", "--language", "pt", variables={}, stdin=subprocess.PIPE)
     assert "precisa de um terminal" in process.communicate("pt\nkiwify\n", timeout=60)[0]
     assert process.returncode == 2
 
