@@ -229,7 +229,7 @@ class Client:
         if reply.status < 400:
             raise PlatformError(f"{what} was redirected ({described}), which is never followed. Check the base URL.")
         if reply.status < 500 and reply.status not in (408, 429):
-            raise RefusedError(f"{what} was refused with {described}.", reply.status)
+            raise RefusedError(f"{what} was refused with {described.rstrip('.')}.", reply.status)
         asked = (reply.retry_after(now), session.wait_in_body and session.wait_in_body(reply), reset)
         wait = next((seconds for seconds in asked if seconds is not None), None)
         if wait is not None and wait > MAX_WAIT:
