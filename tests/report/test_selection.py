@@ -15,6 +15,7 @@ from kiwisync.simulator.kiwify import Kiwify
 from tests.report.test_agreement import AFFILIATE, lines
 from tests.report.test_figures import MORNING, page_of, sold, words
 from tests.report.test_report import amounts
+from tests.support.shops import fill_store
 
 EBOOK = {"product": {"id": "B", "name": "E-book"}}
 
@@ -47,8 +48,7 @@ def test_every_figure_is_limited_to_the_product(site):
 
 
 def test_a_product_has_only_its_own_catalogue_and_no_balance(lite):
-    kiwify = lite.add(Kiwify, 3, "shop", sales_since="2025-01-01")
-    kiwify.scope += " financial"
+    kiwify = fill_store(lite.add(Kiwify, 5, "shop", sales_since="2025-01-01"))
     lite.sync()
     chosen, *others = kiwify.products.values()
     text = words(page_for(lite, ["shop"], chosen["id"]))

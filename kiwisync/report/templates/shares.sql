@@ -19,6 +19,17 @@
         ELSE CAST(round(1.0 * ({{ cents }}) * (part_gross - part_net) / nullif(charge_amount_cents - net_amount_cents, 0))
             AS BIGINT) END
 {%- endmacro -%}
+{#- This is what `share` gives for a sale without splits. -#}
+{% set no_share = "CASE WHEN fee_cents IS NOT NULL
+    AND (confirmed OR store_id IS NOT NULL OR coalesce(exported, '') <> 'partial') THEN 0 END" -%}
+{% macro breakdown(affiliates, partners) -%}
+    SELECT currency, movement, sign, coalesce(part_gross, charge_amount_cents) AS charged,
+        {{ moved_part("fee_cents") }} AS fees,
+        CASE WHEN part_gross IS NULL THEN net_amount_cents ELSE part_net END AS net,
+        {{ moved_part(affiliates) }} AS affiliates, {{ moved_part(partners) }} AS partners,
+        {{ splits.is_producer() }} AS is_producer
+    FROM moved s WHERE charge_currency = currency AND coalesce(fee_currency, currency) = currency
+{%- endmacro -%}
 {% macro with_splits(tables) -%}
     {% for name in of_a_sale.split(",") %}s.{{ name | trim }}, {% endfor %}x.role, x.payee_key, x.amount_cents AS cents
     FROM {{ tables }} LEFT JOIN sale_splits x ON x.account = s.account AND x.sale_id = s.id AND x.deleted_at IS NULL
@@ -43,13 +54,10 @@ WITH moved AS MATERIALIZED (
         AND f.{{ day }} BETWEEN :first AND :last AND f.amount_cents IS NOT NULL
     {% endfor %}
 ), by_movement AS (
-    SELECT currency, movement, sign, coalesce(part_gross, charge_amount_cents) AS charged,
-        {{ moved_part("fee_cents") }} AS fees,
-        CASE WHEN part_gross IS NULL THEN net_amount_cents ELSE part_net END AS net,
-        {{ moved_part(share("affiliate")) }} AS affiliates,
-        {{ moved_part(share("partner")) }} AS partners,
-        {{ splits.is_producer() }} AS is_producer
-    FROM moved s WHERE charge_currency = currency AND coalesce(fee_currency, currency) = currency
+    {#- Most sales have no split, and so one row, which spares them the grouping. #}
+    {{ breakdown(no_share, no_share) }} AND role IS NULL
+    UNION ALL
+    {{ breakdown(share("affiliate"), share("partner")) }} AND role IS NOT NULL
     GROUP BY {{ of_a_sale }}, movement, return_id, sign, part_gross, part_net
 )
 SELECT 'totals' AS kind, currency, movement,
