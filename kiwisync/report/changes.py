@@ -62,7 +62,9 @@ def _what(row: Row, words: Wording) -> str:
     # The view gives no values for JSON, and two long texts may begin alike. An id would tell a seller nothing.
     if old == new or field.endswith("_id"):
         return _("change of %(field)s") % {"field": label}
-    return f"{old} → {new}" if field in ("price", "active", "status") else f"{label}: {old} → {new}"
+    if field in ("price", "active", "status"):
+        return f"{old} → {new}"
+    return _("%(field)s %(old)s → %(new)s") % {"field": label, "old": old, "new": new}
 
 
 def _value(field: str, text: str | None, currency: str | None, words: Wording) -> str:

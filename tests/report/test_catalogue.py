@@ -44,7 +44,7 @@ def test_it_shows_problems_then_changes_then_products(site, kiwify):
     assert f"{list(kiwify.products.values())[-1]['name']}: added" in text
     assert "Plan · Mensalidade R$29.90 / month" in text
     assert f"https://pay.kiwify.com.br/{club['links'][0]['id']}" in text
-    assert "Oferta Black Friday, de Curso X: R$ 49,90 → R$ 39,90" in text_of(site, "pt-BR")
+    assert "Oferta Black Friday (Curso X): R$ 49,90 → R$ 39,90" in text_of(site, "pt-BR")
 
 
 @pytest.mark.databases("either")

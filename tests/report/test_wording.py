@@ -82,11 +82,16 @@ def test_a_status_is_named_or_else_quoted(status, expected):
 @pytest.mark.parametrize(
     ("field", "old", "new", "expected"),
     [
-        ("frequency", "monthly", "annually", "frequência de cobrança: mensal → anual"),
-        ("collect_cpf", "false", "true", "pede CPF: não → sim"),
-        ("phone_requirement", "none", "required", "telefone no checkout: não é pedido → obrigatório"),
+        ("frequency", "monthly", "annually", "alteração em “frequência de cobrança”, de mensal para anual"),
+        ("collect_cpf", "false", "true", "alteração em “pede CPF”, de não para sim"),
+        (
+            "phone_requirement",
+            "optional",
+            "required",
+            "alteração em “telefone no checkout”, de opcional para obrigatório",
+        ),
         ("active", "true", "false", "ativo → inativo"),
-        ("warranty_days", None, "7", "dias de garantia: em branco → 7"),
+        ("warranty_days", None, "7", "alteração em “dias de garantia”, de (em branco) para 7"),
         ("link_id", "a1", "b2", "alteração em “link oferecido”"),
     ],
 )
@@ -104,7 +109,7 @@ def test_a_change_is_said_in_portuguese(field, old, new, expected):
 
 def test_a_tier_is_named_in_portuguese():
     row = {"kind": "price", "product_name": "Curso", "item_name": "Equipes, tier 2"}
-    assert changes._subject(row, PORTUGUESE) == "Preço Equipes, faixa 2, de Curso"
+    assert changes._subject(row, PORTUGUESE) == "Preço Equipes, faixa 2 (Curso)"
 
 
 def troubles(streams=(), problems=()):
