@@ -14,12 +14,14 @@ from dataclasses import replace
 from datetime import UTC
 
 from starlette.requests import Request
-from starlette.responses import HTMLResponse, PlainTextResponse, Response
+from starlette.responses import HTMLResponse, PlainTextResponse, RedirectResponse, Response
+from starlette.routing import Route
 
 from kiwisync.clock import Clock
-from kiwisync.engine.selection import pick
 from kiwisync.errors import DatabaseError, UsageError
-from kiwisync.report import Form, render
+from kiwisync.report import render
+from kiwisync.report.controls import Form
+from kiwisync.report.notices import notice
 from kiwisync.report.wording import Wording
 from kiwisync.settings.model import Settings
 from kiwisync.store.database import Database
@@ -37,6 +39,7 @@ _HEADERS = {
 _CHALLENGE = {"WWW-Authenticate": 'Basic realm="kiwisync", charset="UTF-8"'}
 _AFTER_A_GUESS_SECONDS = 1.0
 _COOKIE = "kiwisync_known"
+_LANGUAGES = ("en", "pt", "pt-br")
 _MOST_WAITING = 10
 _FRESH_SECONDS = 2.0
 """The last page is served again for this long, instead of being rendered anew."""
@@ -80,28 +83,44 @@ class LiveReport:
         self._worker.shutdown(cancel_futures=True)
         self._database.close()
 
+    def routes(self) -> list[Route]:
+        async def home(request: Request) -> Response:
+            # The address is relative, so that it holds behind a proxy that adds a prefix.
+            return RedirectResponse(f"report?{request.url.query}".removesuffix("?"), headers=_HEADERS)
+
+        return [Route("/", home), Route("/report", self.answer)]
+
     async def answer(self, request: Request) -> Response:
+        def given(name: str) -> str | None:
+            return request.query_params.get(name, "").strip() or None
+
+        language = given("language") or self._settings.language
+
+        def refuse(status: int, name: str, headers: dict[str, str] | None = None, **values: str) -> Response:
+            return _plain(status, notice(name, language, self._settings.language, **values), headers)
+
         if (offered := _password(request)) is None:
-            return _plain(401, "Sign in with any user name and KIWISYNC_REPORT_PASSWORD.", _CHALLENGE)
+            return refuse(401, "sign in", _CHALLENGE)
         is_right = _is_same(offered, self._settings.report_password or "")
         # A right password waits in the queue too, or a quick answer would reveal it to someone who is guessing. Only
         # a browser that has signed in before skips the queue, so that guessing cannot lock the owner out.
         if not (is_right & _is_same(request.cookies.get(_COOKIE, ""), self._known)):
             if self._logins.is_full:
-                return _plain(
-                    429, "Too many wrong passwords are being tried. Try again shortly.", {"Retry-After": "10"}
-                )
+                return refuse(429, "guessing", {"Retry-After": "10"})
             async with self._logins:
                 if not is_right:
                     log.warning("GET /report 401 wrong password", extra={"action": "report"})
                     await asyncio.sleep(_AFTER_A_GUESS_SECONDS)
-                    return _plain(401, "Wrong password.", _CHALLENGE)
+                    return refuse(401, "wrong password", _CHALLENGE)
 
-        given = {name: request.query_params.get(name, "").strip() or None for name in ("since", "until", "account")}
-        language = request.query_params.get("language") or self._settings.language
-        form = Form(given["since"], given["until"], given["account"], language, tuple(self._names))
+        names = tuple(self._names)
+        form = Form(given("since"), given("until"), given("account"), language, names, given("period"), given("product"))
+        if form.account and form.account not in names:
+            return refuse(400, "no account", given=form.account, known=", ".join(names))
+        if language.strip().lower().replace("_", "-") not in _LANGUAGES:
+            return refuse(400, "no language", given=language)
         if self._pages.is_full:
-            return _plain(503, "The report is busy. Try again shortly.", {"Retry-After": "5"})
+            return refuse(503, "busy", {"Retry-After": "5"})
         try:
             async with self._pages:
                 page = await asyncio.wrap_future(self._worker.submit(self._page, form))
@@ -109,9 +128,7 @@ class LiveReport:
             return _plain(400, str(error))
         except DatabaseError as error:
             log.error(f"Could not make the report: {error}", extra={"action": "report"})
-            return _plain(
-                503, "The database cannot be read now. The log says why.", {"Retry-After": "10", "Refresh": "10"}
-            )
+            return refuse(503, "no database", {"Retry-After": "10", "Refresh": "10"})
         response = HTMLResponse(page, headers=_HEADERS | {"Refresh": "60"})
         response.set_cookie(_COOKIE, self._known, httponly=True, samesite="strict")
         return response
@@ -122,11 +139,20 @@ class LiveReport:
         # Python runs one thread at a time. Resting as long as the last page took leaves the receiver half of the CPU.
         time.sleep(max(self._rest_until - time.monotonic(), 0))
         spent = time.thread_time()
-        names = list(pick(dict.fromkeys(self._names), [form.account] if form.account else None))
+        names = [form.account] if form.account else self._names
         settings = replace(self._settings, language=form.language)
         page = render(self._database, settings, names, Clock().now(), form.since, form.until, form)
         self._last, self._rest_until = (form, time.monotonic(), page), time.monotonic() + time.thread_time() - spent
         return page
+
+
+def closed_routes(reason: str, language: str) -> list[Route]:
+    """Return the routes of a server that has no report. They answer with the notice `reason`, on how to open it."""
+
+    async def explain(request: Request) -> Response:
+        return _plain(200 if request.scope["path"] == "/" else 404, notice(reason, language))
+
+    return [Route("/", explain), Route("/report", explain)]
 
 
 def _password(request: Request) -> str | None:

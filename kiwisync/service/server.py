@@ -15,7 +15,7 @@ from kiwisync.engine.selection import choose, only_receives, pick
 from kiwisync.errors import DatabaseError, KiwisyncError, UsageError
 from kiwisync.platforms import PLATFORMS
 from kiwisync.service import webhooks
-from kiwisync.service.live_report import LiveReport
+from kiwisync.service.live_report import LiveReport, closed_routes
 from kiwisync.service.receiver import Receiver
 from kiwisync.service.supervisor import syncing_in_background
 from kiwisync.settings.model import Settings, external_id
@@ -34,9 +34,9 @@ def serve(settings: Settings, names: Sequence[str] | None, host: str, port: int)
     with (
         open_job("serve", settings, Runtime(), is_lasting=True) as job,
         _listen(host, port) as listener,
-        _receiving(job, endpoints, _address(host, listener)) as routes,
+        _receiving(job, endpoints, names, _address(host, listener)) as routes,
     ):
-        _answer(routes, listener)
+        _answer([*routes, *closed_routes("only webhooks", settings.language)], listener)
 
 
 def run(
@@ -56,11 +56,10 @@ def run(
         listener = stack.enter_context(_listen(host, port))
         address = _address(host, listener)
         stack.enter_context(syncing_in_background(job, synced, list(picked)))
-        routes = stack.enter_context(_receiving(job, _of_known_accounts(job, endpoints), address))
+        routes = stack.enter_context(_receiving(job, _of_known_accounts(job, endpoints), names, address))
         if synced:
             log.info(f"Syncing {', '.join(with_keys)} into {job.database.label}.", extra={"action": "run"})
-        if settings.report_password:
-            routes.append(Route("/report", report.answer))
+        routes += report.routes() if settings.report_password else closed_routes("no password", settings.language)
         where = (
             f"is at {address}/report"
             if settings.report_password
@@ -101,14 +100,14 @@ def _open_when_reachable(settings: Settings, stack: ExitStack) -> Job:
 
 
 @contextmanager
-def _receiving(job: Job, endpoints: dict[str, webhooks.Endpoint], address: str) -> Iterator[list[Route]]:
+def _receiving(job: Job, endpoints: dict[str, webhooks.Endpoint], names: Sequence[str] | None, address: str) -> Iterator[list[Route]]:
     served = {endpoint.account.name: endpoint.account for endpoint in endpoints.values()}
     receiver = Receiver(job, list(served.values()))
     receiver.start()
     with closing(receiver), remap.in_background(job, served):
         for path in endpoints:
             log.info(f"Receiving at {address}{path}", extra={"action": "serve"})
-        yield webhooks.routes(endpoints, receiver)
+        yield webhooks.routes(endpoints, webhooks.missing_secrets(job.settings, names), receiver)
 
 
 def _answer(routes: Sequence[Route], listener: socket.socket) -> None:

@@ -2,6 +2,8 @@
 
 import asyncio
 import logging
+import time
+from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
@@ -14,14 +16,17 @@ from starlette.routing import Route as HttpRoute
 from kiwisync.engine.selection import pick, secrets_of
 from kiwisync.errors import DatabaseError
 from kiwisync.jsontext import LimitError
+from kiwisync.platforms import PLATFORMS
 from kiwisync.platforms.webhooks import Request, Route
 from kiwisync.service.receiver import Receiver
-from kiwisync.settings.model import Account, Settings
+from kiwisync.settings.model import Account, Settings, describe
+from kiwisync.settings.names import variable
 
 log = logging.getLogger(__name__)
 
 MAX_BODY = 2**20
 _BODY_SECONDS = 30
+_QUIET_SECONDS = 60
 _COMMIT_SECONDS = 4.5  # Some senders give up after five seconds, and a 503 says more than a timeout.
 
 
@@ -43,14 +48,58 @@ def open_endpoints(settings: Settings, names: Sequence[str] | None = None) -> di
     }
 
 
-def routes(endpoints: dict[str, Endpoint], receiver: Receiver) -> list[HttpRoute]:
+def missing_secrets(settings: Settings, names: Sequence[str] | None = None) -> dict[str, str]:
+    """Return the name of the setting that would open each route that has no secret, by the route's path."""
+    by_name, missing = {account.name: account for account in settings.accounts}, {}
+    for name, account in pick(by_name, names).items():
+        for route in _routes_of(account.platform):
+            if route not in secrets_of(account):
+                missing[f"/webhooks/{name}{route.suffix}"] = describe(account, route.setting)
+    for platform in () if names else PLATFORMS.keys() - by_name.keys():
+        missing |= {f"/webhooks/{platform}{it.suffix}": variable(platform, it.setting) for it in _routes_of(platform)}
+    return missing
+
+
+def _routes_of(platform: str) -> tuple[Route, ...]:
+    webhooks = PLATFORMS[platform].webhooks
+    return webhooks.routes if webhooks else ()
+
+
+class _QuietLog:
+    """This logs each warning at most once a minute, with the number of times that it was held back."""
+
+    def __init__(self) -> None:
+        self._due: dict[str, float] = {}
+        self._held: Counter[str] = Counter()
+
+    def warn(self, line: str) -> None:
+        if (now := time.monotonic()) < self._due.get(line, now):
+            self._held[line] += 1
+            return
+        self._due[line], held = now + _QUIET_SECONDS, self._held.pop(line, 0)
+        log.warning(f"{line} ({held:,} more since the last such line)" if held else line, extra={"action": "delivery"})
+
+
+def routes(endpoints: dict[str, Endpoint], missing: dict[str, str], receiver: Receiver) -> list[HttpRoute]:
+    """Return the HTTP routes. `missing` is the result of `missing_secrets`."""
+    quiet = _QuietLog()
+
     async def receive(request: HttpRequest) -> Response:
         path = request.scope["path"].rstrip("/")
-        status, detail = (
-            await _answer(request, endpoints[path], receiver) if path in endpoints else (404, "no such route")
-        )
         # Only a known path is logged: the query may hold the secret, and so may a mistyped path.
-        line = f"POST {path if path in endpoints else '(unknown route)'} {status} {detail}"
+        if path in missing:
+            quiet.warn(
+                f"POST {path} 503 A webhook came, but {missing[path]} is not set, so it was not stored. Set it to the "
+                "webhook's token or secret and restart kiwisync. Then resend what the platform has stopped retrying."
+            )
+            # The delivery is welcome once the secret is set, so the answer asks the sender to try again.
+            return JSONResponse({"detail": "no secret is set yet; send it again"}, 503, {"Retry-After": "60"})
+        if path not in endpoints:
+            known = ", ".join(endpoints) or "none"
+            quiet.warn(f"POST (unknown route) 404 Check the webhook's URL on the platform. Open routes: {known}.")
+            return JSONResponse({"detail": "no such route"}, 404)
+        status, detail = await _answer(request, endpoints[path], receiver)
+        line = f"POST {path} {status} {detail}"
         log.log(logging.INFO if status == 200 else logging.WARNING, line, extra={"action": "delivery"})
         headers = {413: {"Connection": "close"}, 408: {"Connection": "close"}, 503: {"Retry-After": "5"}}.get(status)
         return JSONResponse({"detail": detail}, status, headers)

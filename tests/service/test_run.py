@@ -175,7 +175,7 @@ def test_after_kill_9_status_says_so_and_a_sync_starts_at_once(site, cli):
 def test_without_a_webhook_token_it_syncs_and_is_healthy_with_no_route_open(lite):
     kiwify = lite.add(Kiwify, 1, sales_since="2026-01-01")
     process = lite.serve(command="run")
-    assert (process.health(), process.post(orders.webhook(kiwify.add_sale(), kiwify.store_id), token="")) == (200, 404)
+    assert (process.health(), process.post(orders.webhook(kiwify.add_sale(), kiwify.store_id), token="")) == (200, 503)
     wait_until(lambda: lite.count("products"))
 
 

@@ -61,7 +61,7 @@ def test_kiwifys_published_signature_is_accepted_and_what_cannot_be_mapped_is_ke
     assert [receiver.client.post(path, content=sent).status_code for sent in (body, body + b" ")] == [200, 401]
     assert [receiver.post(odd, "kiwify-token-de-teste") for odd in (b"\xff\0 not json", b"[1]", b"")] == [200] * 3
     wait_until(lambda: site.open_problems() == ["set_aside"] * 4)
-    assert receiver.client.post("/webhooks/kiwify/normalized?token=").status_code == 404
+    assert receiver.client.post("/webhooks/kiwify/normalized?token=").status_code == 503
 
 
 def test_limits_are_enforced_before_the_body_is_read_whole(lite):
