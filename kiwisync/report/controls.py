@@ -9,8 +9,7 @@ import sqlalchemy as sa
 
 from kiwisync.durations import moment
 from kiwisync.errors import UsageError
-from kiwisync.report import periods
-from kiwisync.report.queries import Row, rows
+from kiwisync.report import periods, product_choice
 from kiwisync.report.wording import Wording
 
 
@@ -50,6 +49,16 @@ class Form(NamedTuple):
             raise UsageError(text % {"first": words.day(first), "last": words.day(last or today)})
         return first, last
 
+    def find_product(
+        self, connection: sa.Connection, accounts: Sequence[str], words: Wording
+    ) -> product_choice.Product | None:
+        """Return the product that was asked for. An error is in the report's language."""
+        try:
+            return None if self.product is None else product_choice.find(connection, accounts, self.product)
+        except UsageError:
+            text = words.gettext("“%(given)s” is not one product of %(accounts)s. Go back and choose from the list.")
+            raise UsageError(text % {"given": self.product, "accounts": ", ".join(accounts)}) from None
+
 
 def _day(given: str | None, words: Wording, zone: tzinfo) -> date | None:
     try:
@@ -57,12 +66,3 @@ def _day(given: str | None, words: Wording, zone: tzinfo) -> date | None:
     except UsageError:
         text = words.gettext("“%(given)s” is not a date. Write 2026-03-01, or 01/03/2026 with the day first.")
         raise UsageError(text % {"given": given}) from None
-
-
-def product_choices(connection: sa.Connection, accounts: Sequence[str]) -> list[Row]:
-    """Return the `id` and `name` of each product that is in the accounts' catalogues or that they have sold."""
-    sql = """SELECT id, name, 0 AS is_listed FROM sync_names WHERE account IN :accounts AND kind = 'product'
-        UNION ALL
-        SELECT id, name, 1 FROM products WHERE account IN :accounts AND deleted_at IS NULL ORDER BY 3"""
-    names = {row["id"]: row["name"] or row["id"] for row in rows(connection, sql, accounts=list(accounts))}
-    return [{"id": key, "name": name} for key, name in sorted(names.items(), key=lambda it: it[1].casefold())]

@@ -3,13 +3,13 @@
 from datetime import UTC
 from functools import cache
 
+from kiwisync.languages import locale_of
 from kiwisync.report.wording import Wording
 
 
 def notice(name: str, *languages: str, **values: str) -> str:
     """Return a notice in the first of `languages` that the report has, or else in English."""
-    codes = (language.strip().lower()[:2] for language in languages)
-    return _notices(next((code for code in codes if code in ("en", "pt")), "en"))[name] % values
+    return _notices(next(filter(None, map(locale_of, languages)), "en"))[name] % values
 
 
 @cache

@@ -19,6 +19,7 @@ from starlette.routing import Route
 
 from kiwisync.clock import Clock
 from kiwisync.errors import DatabaseError, UsageError
+from kiwisync.languages import locale_of
 from kiwisync.report import render
 from kiwisync.report.controls import Form
 from kiwisync.report.notices import notice
@@ -39,7 +40,6 @@ _HEADERS = {
 _CHALLENGE = {"WWW-Authenticate": 'Basic realm="kiwisync", charset="UTF-8"'}
 _AFTER_A_GUESS_SECONDS = 1.0
 _COOKIE = "kiwisync_known"
-_LANGUAGES = ("en", "pt", "pt-br")
 _MOST_WAITING = 10
 _FRESH_SECONDS = 2.0
 """The last page is served again for this long, instead of being rendered anew."""
@@ -117,7 +117,7 @@ class LiveReport:
         form = Form(given("since"), given("until"), given("account"), language, names, given("period"), given("product"))
         if form.account and form.account not in names:
             return refuse(400, "no account", given=form.account, known=", ".join(names))
-        if language.strip().lower().replace("_", "-") not in _LANGUAGES:
+        if locale_of(language) is None:
             return refuse(400, "no language", given=language)
         if self._pages.is_full:
             return refuse(503, "busy", {"Retry-After": "5"})

@@ -86,7 +86,7 @@ def deliver(site, *bodies, ids=None, age=0, headers=None, **general):
     with open_job("serve", settings, Runtime(site.clock), is_lasting=True) as job:
         receiver = Receiver(job, settings.accounts)
         receiver.start()
-        app = Starlette(routes=webhooks.routes(webhooks.open_endpoints(settings), receiver))
+        app = Starlette(routes=webhooks.routes(webhooks.open_endpoints(settings), {}, receiver))
         with contextlib.closing(receiver):
             for body, delivery_id in zip(bodies, ids or range(len(bodies)), strict=True):
                 raw, sent_at = json.dumps(body).encode(), int(site.clock.now().timestamp()) - age
