@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from datetime import date, datetime, timedelta, tzinfo
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import jinja2
@@ -16,23 +16,14 @@ from kiwisync.errors import UsageError
 from kiwisync.files.output import draft_of
 from kiwisync.platforms import PLATFORMS
 from kiwisync.platforms.base import Platform
-from kiwisync.report import changes, product_choice, products, recurring, sales, to_come
+from kiwisync.report import changes, periods, product_choice, products, recurring, sales, to_come, top
 from kiwisync.report.charts import lay_out
-from kiwisync.report.queries import Selection, rows
+from kiwisync.report.controls import Form
+from kiwisync.report.queries import DateRange, Selection, rows
 from kiwisync.report.wording import Wording
 from kiwisync.settings.model import Settings
 from kiwisync.store.database import Database
 from kiwisync.store.state.accounts import business_zone, known
-
-
-class Form(NamedTuple):
-    """This holds the choices in the form of the live report, which `kiwisync run` serves."""
-
-    since: str | None
-    until: str | None
-    account: str | None
-    language: str
-    accounts: tuple[str, ...]
 
 
 def write_report(
@@ -63,29 +54,29 @@ def render(
 ) -> str:
     """Return the page's HTML.
 
-    `names` limits the accounts, and `product` is a product's id or name. `form` is given only for the live report.
+    `names` limits the accounts, and `product` is a product's id or name. The live report gives a `form`, whose days
+    and product are used instead.
     """
     status = read_status(database, settings, names, timedelta(days=1), now, for_report=True)
     with database.read() as connection:
         zone = ZoneInfo(business_zone(connection, settings.timezone))
         platforms = {name: row.platform for name, row in known(connection).items()}
     platforms = {account.name: account.platform for account in settings.accounts} | platforms
-    dashes = "" if form else "--"
     words, today = Wording(settings.language, zone), now.astimezone(zone).date()
-    first, last = _day(since, zone, f"{dashes}since"), _day(until, zone, f"{dashes}until")
-    last = last and min(last, today)
-    if first and first > (last or today):
-        raise UsageError(
-            f"{dashes}since is {first}, after the report's last day, {last or today}. Give an earlier day."
-        )
+    first, last = form.days(words, zone, today) if form else _days(since, until, zone, today)
     shown = [stream.account for stream in status.streams]
     accounts = list(dict.fromkeys([*(it.name for it in settings.accounts if it.name in shown), *shown]))
     platform_of = {account: PLATFORMS[platforms[account]] for account in accounts}
     with database.read(snapshot=True) as connection:
         chosen = None if product is None else product_choice.find(connection, accounts, product)
+        chosen = form.find_product(connection, accounts, words) if form else chosen
         selection = Selection(chosen.accounts, chosen.id) if chosen else Selection(tuple(accounts))
         streams = [stream for stream in status.streams if stream.account in selection.accounts]
-        figures = _of_sales(connection, selection, platform_of, today, first, last) | {
+        period = sales.period_of(connection, selection, today, first, last)
+        is_rolling = first is None or bool(form and form.preset in periods.ROLLING)
+        figures = _of_sales(connection, selection, platform_of, period) | {
+            "top": top.read(connection, selection, platform_of, period, now.astimezone(zone), is_rolling),
+            "product_choices": product_choice.choices(connection, accounts) if form else [],
             "product": chosen,
             "platforms": platform_of,
             "gaps": {stream.account: stream.gaps for stream in streams if stream.gaps},
@@ -99,19 +90,21 @@ def render(
     return template.render(figures, status=status, now=now, zone=zone, form=form, first=first, last=last)
 
 
+def _days(since: str | None, until: str | None, zone: tzinfo, today: date) -> tuple[date | None, date | None]:
+    first, last = _day(since, zone, "--since"), _day(until, zone, "--until")
+    last = last and min(last, today)
+    if first and first > (last or today):
+        raise UsageError(f"--since is {first}, after the report's last day, {last or today}. Give an earlier day.")
+    return first, last
+
+
 def _day(text: str | None, zone: tzinfo, name: str) -> date | None:
     return None if text is None else moment(text, zone, name).astimezone(zone).date()
 
 
 def _of_sales(
-    connection: sa.Connection,
-    selection: Selection,
-    platforms: Mapping[str, Platform],
-    today: date,
-    first: date | None,
-    last: date | None,
+    connection: sa.Connection, selection: Selection, platforms: Mapping[str, Platform], period: DateRange
 ) -> dict[str, Any]:
-    period = sales.period_of(connection, selection, today, first, last)
     sections = sales.sections(connection, selection, platforms, period)
     # A platform judges the chargeback rate of a whole account, so one product has none.
     judged = selection.accounts if selection.product_id is None else ()

@@ -114,7 +114,9 @@ class LiveReport:
                     return refuse(401, "wrong password", _CHALLENGE)
 
         names = tuple(self._names)
-        form = Form(given("since"), given("until"), given("account"), language, names, given("period"), given("product"))
+        form = Form(
+            given("since"), given("until"), given("account"), language, names, given("period"), given("product")
+        )
         if form.account and form.account not in names:
             return refuse(400, "no account", given=form.account, known=", ".join(names))
         if locale_of(language) is None:
@@ -141,7 +143,7 @@ class LiveReport:
         spent = time.thread_time()
         names = [form.account] if form.account else self._names
         settings = replace(self._settings, language=form.language)
-        page = render(self._database, settings, names, Clock().now(), form.since, form.until, form)
+        page = render(self._database, settings, names, Clock().now(), None, None, form)
         self._last, self._rest_until = (form, time.monotonic(), page), time.monotonic() + time.thread_time() - spent
         return page
 

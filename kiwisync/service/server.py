@@ -100,7 +100,9 @@ def _open_when_reachable(settings: Settings, stack: ExitStack) -> Job:
 
 
 @contextmanager
-def _receiving(job: Job, endpoints: dict[str, webhooks.Endpoint], names: Sequence[str] | None, address: str) -> Iterator[list[Route]]:
+def _receiving(
+    job: Job, endpoints: dict[str, webhooks.Endpoint], names: Sequence[str] | None, address: str
+) -> Iterator[list[Route]]:
     served = {endpoint.account.name: endpoint.account for endpoint in endpoints.values()}
     receiver = Receiver(job, list(served.values()))
     receiver.start()

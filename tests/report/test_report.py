@@ -91,7 +91,7 @@ def test_its_totals_are_true_and_equal_the_views(site):
     page, february = file.read_text(encoding="utf-8"), "BETWEEN '2026-02-01' AND '2026-02-28'"
     days = ["03-17 03-17", "03-16 03-16", "03-11 03-17", "03-04 03-10"]
     days += ["02-16 03-17", "01-17 02-15", "03-01 03-17", "02-01 02-17"]
-    assert amounts(page, "headlines") == [net_up_to_now(truth, *(f"2026-{it}" for it in two.split())) for two in days]
+    assert amounts(page, "recent-net") == [net_up_to_now(truth, *(f"2026-{it}" for it in two.split())) for two in days]
     *steps, net = amounts(page, "deductions")
     assert [net] == amounts(page, "net") == [truth.net("2026-02-01", "2026-02-28")] == [round(sum(steps), 2)]
     assert net == float(

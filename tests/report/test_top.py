@@ -18,7 +18,11 @@ from tests.store.test_money_views import at
 WEEK = "2025-03-14"
 """The week up to the morning of 20 March begins on this day."""
 PLAN = {"id": "A", "name": "Clube", "plan_id": "P", "plan_name": "Mensal"}
-CLUB = {"id": "A", "name": "Clube", "subscriptions": [{"id": "P", "name": "Mensal", "price": 10000, "frequency": "monthly"}]}
+CLUB = {
+    "id": "A",
+    "name": "Clube",
+    "subscriptions": [{"id": "P", "name": "Mensal", "price": 10000, "frequency": "monthly"}],
+}
 
 
 def tile(page, name):

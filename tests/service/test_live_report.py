@@ -51,7 +51,7 @@ def test_it_takes_any_user_with_the_password_and_a_form_for_period_account_and_l
     assert ("kiwify · sales" in usual.text, "R$" in usual.text, "<script" in usual.text) == (True, True, False)
     assert ("outra · vendas" in narrowed.text, "kiwify · vendas" in narrowed.text) == (True, False)
     assert re.findall(r'value="(\d+-\d+-\d+)"|selected>(\w+)', narrowed.text) == [
-        *(("2026-02-01", ""), ("2026-02-28", ""), ("", "outra"), ("", "Português"))
+        *(("", "outra"), ("2026-02-01", ""), ("2026-02-28", ""), ("", "Português"))
     ]
 
 

@@ -5,7 +5,8 @@
 
 {#- A sale counts once among the chosen accounts, so a co-producer that is shown alone still has its sales. -#}
 {% macro counts(sale) -%}
-    {{ "NOT " ~ is_duplicate(sale, ":accounts") if may_share else "TRUE" }}
+    {% set chosen = "(SELECT * FROM sync_accounts WHERE account IN :accounts) other" -%}
+    {{ "NOT " ~ is_duplicate(sale) | replace("sync_accounts other", chosen) if may_share else "TRUE" }}
 {%- endmacro %}
 
 {#- Give 1 for what happened on an earlier period's last day, after the time at which that period is cut. -#}
