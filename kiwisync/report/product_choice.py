@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from kiwisync.errors import UsageError
 from kiwisync.report.queries import rows
 
-_MOST_LISTED = 20
+_MOST_LISTED = 8
 # The catalogue's name comes first. A product that was sold need not be in the catalogue.
 _NAMED = """SELECT 1 AS turn, id, name, account FROM products WHERE account IN :accounts
     UNION ALL
@@ -41,13 +41,13 @@ def find(connection: sa.Connection, accounts: Sequence[str], text: str) -> Produ
     if len(found) == 1:
         return found[0]
     if found:
-        raise UsageError(f"{len(found)} products are named {text!r}. Give the id of one:{_listed(found)}")
+        raise UsageError(f"{len(found)} products are named {text!r}. Give the id of one: {_listed(found)}")
     if text.isprintable() and (sold := rows(connection, _SOLD_BY, accounts=list(accounts), id=text)):
         return Product(text, text, tuple(it for it in accounts if {"account": it} in sold))
     if not known:
         raise UsageError(f"No product is stored, so {text!r} cannot be chosen. Run `kiwisync sync` first.")
     alike = [it for it in known if wanted in _plain(it.name)]
-    raise UsageError(f"No product has the id or name {text!r}. Give one of these:{_listed(alike or known)}")
+    raise UsageError(f"No product has the id or name {text!r}. Give one of these: {_listed(alike or known)}")
 
 
 def _plain(name: str) -> str:
@@ -55,6 +55,6 @@ def _plain(name: str) -> str:
 
 
 def _listed(products: list[Product]) -> str:
-    lines = [f"\n  {it.id}  {it.name} ({', '.join(it.accounts)})" for it in products[:_MOST_LISTED]]
+    listed = "; ".join(f"{it.name!r} (id {it.id}, in {', '.join(it.accounts)})" for it in products[:_MOST_LISTED])
     more = len(products) - _MOST_LISTED
-    return "".join(lines) + (f"\n  and {more:,} more. Give a part of the name to list fewer." if more > 0 else "")
+    return f"{listed}; and {more:,} more. A part of a name lists those that have it." if more > 0 else f"{listed}."

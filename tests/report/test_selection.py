@@ -60,9 +60,9 @@ def test_a_product_has_only_its_own_catalogue_and_no_balance(lite):
 
 def test_an_unclear_product_is_refused_with_the_candidates(lite):
     lite.load(sold("a"), sold("b", **EBOOK), sold("c", product={"id": "C", "name": "curso"}))
-    with pytest.raises(UsageError, match=r"2 products are named 'Curso'.*\n  A  Curso .*\n  C  curso "):
+    with pytest.raises(UsageError, match=r"2 products are named 'Curso'.*'Curso' \(id A, .*'curso' \(id C, "):
         page_for(lite, product="Curso")
-    with pytest.raises(UsageError, match=r"No product has the id or name 'book'.*\n  B  E-book \(\w+\)$"):
+    with pytest.raises(UsageError, match=r"No product has the id or name 'book'.*: 'E-book' \(id B, in \w+\)\.$"):
         page_for(lite, product="book")
 
 
