@@ -3,6 +3,7 @@
 import re
 import subprocess
 from importlib.resources import files
+from itertools import takewhile
 
 import pytest
 from babel.messages.pofile import read_po
@@ -144,3 +145,13 @@ def test_each_fault_of_a_server_is_told_by_its_kind(new_site):
             assert told in cause_of(try_database, wrong.render_as_string(hide_password=False), None, ACCOUNT)
         site.execute("CREATE TABLE products (id int)")
         assert "another program's" in cause_of(try_database, site.url, None, ACCOUNT)
+
+
+@pytest.mark.slow
+def test_run_says_in_portuguese_where_the_webhooks_are_and_that_the_report_is_closed(lite):
+    port = free_port()
+    variables = {"KIWISYNC_LANGUAGE": "pt-BR", "KIWIFY_WEBHOOK_TOKEN": "token", "KIWIFY_ACCOUNT_ID": "mine"}
+    process = lite.spawn("run", "--port", port, variables=variables)
+    said = "".join(takewhile(lambda line: "Ctrl-C" not in line, process.stdout))
+    assert f"o endereço dos webhooks é http://127.0.0.1:{port}/webhooks/kiwify\n" in said
+    assert "defina uma senha" in said
