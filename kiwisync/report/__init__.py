@@ -152,6 +152,7 @@ def _environment(language: str, zone: tzinfo) -> jinja2.Environment:
     environment.install_gettext_translations(words.translations, newstyle=True)  # type: ignore[attr-defined]
     environment.globals |= {
         "language": words.tag,
+        "zone_name": words.zone_name(),
         "lay_out_chart": lay_out,
         "most_changes": changes.MOST,
     }

@@ -69,6 +69,10 @@ class Wording:
             return ""
         return f"/ {units.format_unit(count or 1, f'duration-{interval}', locale=self._locale).removeprefix('1 ')}"
 
+    def zone_name(self) -> str:
+        """Return the time zone as people call it, such as "Horário de Brasília"."""
+        return dates.get_timezone_name(self._zone, locale=self._locale)
+
     def day(self, day: date) -> str:
         return dates.format_date(day, "d MMM y" if self._locale == "en" else "short", self._locale)
 

@@ -45,7 +45,9 @@ def mostly_pix(site):
 
 
 def test_pix_does_not_thin_the_chargeback_rate_of_cards(mostly_pix):
-    expected = "Over card sales 4.00% 1 in 25 Above Kiwify's limit of 1.5% Over all sales 1.00% 1 in 100 Kiwify's"
+    expected = (
+        "Over card sales 4.00% 1 in 25 sales Above Kiwify's limit of 1.5% Over all sales 1.00% 1 in 100 sales Kiwify's"
+    )
     assert expected in words(page_of(mostly_pix))
 
 

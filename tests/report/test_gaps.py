@@ -98,12 +98,14 @@ def test_partial_refunds_count_on_their_own_days_and_the_last_one_takes_the_sale
     assert "Refunded to buyers -R$30.00 Charged back by buyers R$0.00 Platform fees -R$17.00" in february
     assert "course 2 R$153.00" in february
     assert "course -1 -R$63.00" in march
-    assert "Refunds 2 50.0% · -R$90.00" in acme.report()
+    assert "Refunds 2 50.0% of the sales · -R$90.00" in acme.report()
 
 
 def test_a_partial_refund_whose_net_is_unknown_is_said_to_be_left_out(acme):
     acme.sync(order("a", "paid", (3000, None, "03-05T15:00")))
-    assert "leaves out: 1 Among them are partial refunds, in which buyers got back R$30.00." in acme.report()
+    text = acme.report()
+    assert "leaves out 1 payment or return whose net is not known yet." in text
+    assert "That includes partial refunds, in which buyers got back R$30.00." in text
 
 
 def test_buyers_got_a_partial_refund_back_although_its_net_is_unknown(acme):

@@ -35,7 +35,7 @@ def test_a_late_sync_and_a_product_that_cannot_be_bought_come_before_the_figures
     page = page_of(lite, now=lite.clock.now())
     found = attention(page)
     assert "more than a day behind" in found["health"]
-    assert found["problems-kiwify"].endswith("lose sales now: 1")
+    assert found["problems-kiwify"].endswith("1 problem in the catalogue is losing you sales.")
     assert page.index("Needs attention") < page.index('id="sales"')
     assert "All is well" not in page
 
