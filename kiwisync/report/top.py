@@ -15,6 +15,7 @@ from kiwisync.report.queries import DateRange, Row, Selection, rows, total
 from kiwisync.store.views.files import jinja_environment
 
 _RECENT = ("today", "7d", "30d", "month")
+_USUAL_WAIT = 7 * DAY
 _LONGEST_WAIT = 60 * DAY
 """An older order is not searched for a Pix or boleto that can still be paid."""
 
@@ -107,7 +108,8 @@ def read(
         if own_moved or own_tickets[0]:
             totals.figures["ticket"] = _change(list(map(_ticket, own_tickets)), begins, compared.earlier.first)
         if any(own_unpaid) or (own_moved and currency == "BRL"):
-            totals.figures["waiting"] = _change(list(map(_waiting, own_unpaid)), begins, compared.earlier.last)
+            ordered_from = compared.earlier.last - _USUAL_WAIT
+            totals.figures["waiting"] = _change(list(map(_waiting, own_unpaid)), begins, ordered_from)
         levels = [_mrr(own_mrr, day) for day in mrr_days]
         if any(level.amount != 0 for level in levels):
             totals.figures["mrr"] = _change(levels, begins, mrr_days[1])
