@@ -130,8 +130,8 @@ class LiveReport:
             return _plain(400, str(error))
         except DatabaseError as error:
             log.error(f"Could not make the report: {error}", extra={"action": "report"})
-            return refuse(503, "no database", {"Retry-After": "10", "Refresh": "10"})
-        response = HTMLResponse(page, headers=_HEADERS | {"Refresh": "60"})
+            return refuse(503, "no database", {"Retry-After": "10", "Refresh": _refresh(request, 10)})
+        response = HTMLResponse(page, headers=_HEADERS | {"Refresh": _refresh(request, 60)})
         response.set_cookie(_COOKIE, self._known, httponly=True, samesite="strict")
         return response
 
@@ -172,3 +172,8 @@ def _is_same(offered: str, secret: str) -> bool:
 
 def _plain(status: int, text: str, headers: dict[str, str] | None = None) -> Response:
     return PlainTextResponse(f"{text}\n", status, _HEADERS | (headers or {}))
+
+
+def _refresh(request: Request, seconds: int) -> str:
+    """The header names the address, because a browser would only scroll to a fragment such as #sales, not reload."""
+    return f"{seconds}; url=report?{request.query_params}".removesuffix("?")

@@ -55,6 +55,12 @@ def test_it_takes_any_user_with_the_password_and_a_form_for_period_account_and_l
     ]
 
 
+def test_it_reloads_at_its_own_address_so_that_a_link_to_a_section_does_not_stop_it(ask):
+    usual, chosen = ask(*({"auth": ("x", PASSWORD), "params": it} for it in ({}, {"period": "7d"})))
+    assert usual.headers["refresh"] == "60; url=report"
+    assert chosen.headers["refresh"] == "60; url=report?period=7d"
+
+
 def test_guesses_take_turns_and_a_flood_of_them_is_turned_away(ask, monkeypatch):
     monkeypatch.setattr(live_report, "_AFTER_A_GUESS_SECONDS", 0.05)
     owner = {"auth": ("x", PASSWORD)}
