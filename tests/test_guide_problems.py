@@ -42,10 +42,10 @@ def test_each_quoted_message_is_printed(lite):
         printed += output_of("run", "--port", taken.getsockname()[1], variables=key)
 
     port = free_port()
-    process = lite.spawn("run", "--port", port, variables=key | {"KIWIFY_WEBHOOK_TOKEN": "token"})
+    process = lite.spawn("run", "--port", port, variables=key | {"KIWIFY_NORMALIZED_TOKEN": "token"})
     printed += next(line for line in process.stdout if "The report" in line)
-    for account in ("kiwify", "other"):
-        httpx.post(f"http://127.0.0.1:{port}/webhooks/{account}?signature=0", json={}, trust_env=False, timeout=60)
+    for route in ("kiwify", "kiwify/normalized", "other"):
+        httpx.post(f"http://127.0.0.1:{port}/webhooks/{route}?token=wrong", json={}, trust_env=False, timeout=60)
     process.terminate()
     printed += process.stdout.read()
 
