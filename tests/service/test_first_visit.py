@@ -27,3 +27,11 @@ def test_without_a_password_or_a_token_it_says_what_to_set_and_logs_a_flood_once
     assert log.count("unknown route") == 1
     assert "abc123" not in log
     assert lite.count("sync_deliveries") == 0
+
+
+def test_the_receiver_alone_says_how_to_open_the_report_in_the_configured_language(lite):
+    lite.add(Kiwify, 0, webhook_token="a-token-for-this-test")
+    lite.general["language"] = "pt-BR"
+    text = lite.serve().client.get("/").text
+    assert "relatório" in text
+    assert "`kiwisync run`" in text
