@@ -71,6 +71,9 @@ class Wording:
 
     def zone_name(self) -> str:
         """Return the time zone as people call it, such as "Horário de Brasília"."""
+        region, _, place = str(self._zone).partition("/")
+        if not place or region == "Etc":  # Babel would call a zone such as UTC an "Unknown Region".
+            return str(self._zone)
         return dates.get_timezone_name(self._zone, locale=self._locale)
 
     def day(self, day: date) -> str:

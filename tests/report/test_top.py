@@ -102,7 +102,7 @@ def test_nothing_is_compared_with_days_before_the_data_begins(lite):
 
 def test_an_unknown_net_is_said_and_gives_no_percentage(lite):
     lite.load(sold("first"), sold("before", made="03-08"), sold("s", made="03-15", net_amount=None))
-    assert tile(page_of(lite, WEEK), "net").endswith("unknown Before: R$90.00 Amounts left out as unknown: 1")
+    assert tile(page_of(lite, WEEK), "net").endswith("unknown Before: R$90.00 1 unknown amount is left out.")
 
 
 def test_waiting_money_is_what_could_be_paid_at_each_moment(site):

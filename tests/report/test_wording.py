@@ -5,6 +5,7 @@ import re
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import get_args
+from zoneinfo import ZoneInfo
 
 import pytest
 from babel.messages.extract import extract_from_dir
@@ -105,6 +106,11 @@ def test_a_change_is_said_in_portuguese(field, old, new, expected):
         "old_currency": None,
     }
     assert changes._what(row, PORTUGUESE) == expected
+
+
+@pytest.mark.parametrize(("zone", "expected"), [("America/Sao_Paulo", "Horário de Brasília"), ("UTC", "UTC")])
+def test_a_time_zone_is_named_as_people_call_it(zone, expected):
+    assert Wording("pt-BR", ZoneInfo(zone)).zone_name() == expected
 
 
 def test_a_tier_is_named_in_portuguese():
