@@ -5,6 +5,7 @@ from dataclasses import asdict, replace
 from datetime import UTC
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
+from zoneinfo import ZoneInfo
 
 import typer
 
@@ -95,7 +96,8 @@ def _show_mrr(settings: "Settings") -> None:
 
     output.print_line()
     output.print_line("   Kiwify's MRR by month, estimated before any webhook has come:")
-    found = _read(settings, lambda connection, accounts: mrr_by_currency(connection, Selection((accounts[0],))))[0]
+    today = Clock().now().astimezone(ZoneInfo(settings.timezone)).date()
+    found = _read(settings, lambda connection, names: mrr_by_currency(connection, Selection((names[0],)), today))[0]
     for row in found.months[-6:]:
         amount = f"{found.currency} {row['mrr']:,.2f}"
         output.print_line(f"   - {row['month']:%Y-%m}: {amount} from {row['subscribers']} subscribers", indent=5)

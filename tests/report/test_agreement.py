@@ -52,6 +52,8 @@ def test_the_demos_figures_agree_to_the_cent(site):
     assert_agreement(site, page)
     for method, _, paid, lost in site.rows(QUESTIONS["16"]):
         assert re.search(rf"{method.capitalize()} [\d.]+% {paid:,} {lost:,} ", words(page))
+    months = site.rows("SELECT sum(mrr) FROM bi_mrr_monthly WHERE month <= '2026-03-01' GROUP BY month")
+    assert all(f"R${mrr:,.2f}" in page for (mrr,) in months)
     assert f"Card {site.one(QUESTIONS['9']):.1%}" in words(page)
     [(_, of_cards, of_all)] = site.rows(QUESTIONS["17"])
     february = words(page_of(site, "2026-02-01", "2026-02-28", NOW))

@@ -110,7 +110,7 @@ def test_gross_is_never_added_to_net(partners):
     assert {it.account: it.sum("amount") for it in found} == {"b": 120, "a": 100}
 
 
-def test_the_mrr_adds_up_accounts_and_counts_a_shared_product_once(site):
+def test_the_mrr_adds_up_accounts_and_counts_a_shared_subscriber_once(site):
     now, shops = site.clock.now(), {name: site.add(Kiwify, 2, name) for name in "ab"}
     shop = shops["a"]
     club = list(shop.products.values())[1]
@@ -121,8 +121,8 @@ def test_the_mrr_adds_up_accounts_and_counts_a_shared_product_once(site):
         for name in accounts:
             site.load(orders.webhook(sale, shops[name].store_id, None, state), account=name)
     with site.database.read() as connection:
-        [found] = recurring.mrr_by_currency(connection, Selection(("a", "b")))
-        [other] = recurring.mrr_by_currency(connection, Selection(("a", "b"), "other"))
+        [found] = recurring.mrr_by_currency(connection, Selection(("a", "b")), now.date())
+        [other] = recurring.mrr_by_currency(connection, Selection(("a", "b"), "other"), now.date())
     assert found.months[-1]["mrr"] * 100 == 3 * plan["price"]
     assert {name: it["subscribers"] for name, it in found.accounts.items()} == {"a": 2, "b": 1}
     assert other.months[-1]["subscribers"] == 1
