@@ -116,7 +116,7 @@ def test_waiting_money_is_what_could_be_paid_at_each_moment(site):
         sold("open-bump", made="03-19", type="bump", parent_order_id="open", payment=charged(5000), **unpaid),
         sold("card", made="03-19", status="waiting_payment"),
     )
-    expected = "R$150.00 ▼ Down 25% It was R$200.00 on 13 Mar 2025, 09:00. Unpaid now: 1"
+    expected = "R$150.00 ▼ Down 25% It was R$200.00 on 13 Mar 2025, 09:00. 1 order is unpaid."
     assert expected in tile(page_of(site, WEEK), "waiting")
 
 
