@@ -108,6 +108,8 @@ class Platform:
     """This is false if the platform states neither a sale's net nor its fee, so that only gross revenue is known."""
     refunds_only_by_webhook: bool = False
     """This is true if the API does not show refunds, so that they are missing unless webhooks are received."""
+    has_open_disputes: bool = True
+    """This is false if no sale is ever `disputed`, which spares the report a search through all of the sales."""
 
     @property
     def stream_names(self) -> tuple[str, ...]:

@@ -164,7 +164,8 @@ def _sections(
 
     moved = [row for source in (_SOLD, _RETURNED) for row in ask(_MOVEMENTS.format(moved=source))]
     methods, refunded, shares = ask(_METHODS), ask(_REFUNDED), read_shares(connection, selection, period)
-    disputed = rows(connection, _DISPUTED.format(**parts), **selection.values)
+    disputing = selection._replace(accounts=tuple(it for it in selection.accounts if platforms[it].has_open_disputes))
+    disputed = rows(connection, _DISPUTED.format(**parts), **disputing.values) if disputing.accounts else []
     ranked = dict.fromkeys(
         ("products", "campaigns", "ads"), read_ranked(connection, selection, platforms, period, measure)
     )

@@ -109,6 +109,7 @@ KIWIFY = Platform(
     unmapped=lambda document: paths_without_a_column(document.payload, products.PATHS),
     personal_fields=PERSONAL_FIELDS,
     chargeback_limit=Decimal("0.015"),
+    has_open_disputes=False,
     has_carts=True,
     resend_menu="Apps > Webhooks > Ver logs",
 )
