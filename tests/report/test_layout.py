@@ -67,4 +67,4 @@ def test_a_ticket_batch_shows_its_pace_and_the_day_it_sells_out(site):
 def test_a_card_folds_on_a_phone_unless_it_holds_a_warning(lite, monkeypatch, warns):
     lite.load(sold("s"))
     monkeypatch.setitem(PLATFORMS, "kiwify", replace(PLATFORMS["kiwify"], refunds_only_by_webhook=warns))
-    assert ("<h3>Refunds and chargebacks</h3><details>" in page_of(lite)) != warns
+    assert ('aria-label="Show: Refunds and chargebacks"' in page_of(lite)) != warns

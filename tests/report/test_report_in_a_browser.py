@@ -14,10 +14,18 @@ pytestmark = pytest.mark.system
 FAULTS = """() => {
   const faults = [], boxes = [], texts = document.createTreeWalker(document.body, NodeFilter.SHOW_TEXT);
   document.querySelectorAll("details").forEach(folded => folded.open = true);
+  document.querySelectorAll(".unfold").forEach(control => control.checked = true);
   if (document.documentElement.scrollWidth > innerWidth) faults.push("scrolls sideways");
   while (texts.nextNode()) {
     const node = texts.currentNode, range = new Range(), parent = node.parentElement;
     const card = !parent.closest(".many") && parent.closest(".card");  // A wide table scrolls within its card.
+    for (const amount of node.data.matchAll(/(R\\$\\s?)?\\d[\\d.,]*[.,]\\d\\d\\b/g)) {
+      range.setStart(node, amount.index);
+      range.setEnd(node, amount.index + amount[0].length);
+      const lines = [...range.getClientRects()], room = parent.closest("dl > div")?.getBoundingClientRect();
+      if (new Set(lines.map(line => line.top)).size > 1) faults.push(`broken amount: ${node.data}`);
+      if (room && lines.some(line => line.right > room.right + 1)) faults.push(`leaves its tile: ${node.data}`);
+    }
     range.selectNode(node);
     for (const box of node.data.trim() ? range.getClientRects() : []) {
       if (card && box.right > card.getBoundingClientRect().right) faults.push(`leaves its card: ${node.data}`);
@@ -68,6 +76,13 @@ def test_nothing_overlaps_or_scrolls_sideways_and_it_is_accessible(lite, browser
             assert page.evaluate(FAULTS) == [], (language, width)
             violations = Axe().run(page).response["violations"]
             assert [(it["id"], it["nodes"][0]["html"]) for it in violations] == [], (language, width)
+    for width in (320, 681, 1001):  # Each layout is tightest at one of these.
+        page.set_viewport_size({"width": width, "height": 900})
+        assert page.evaluate(FAULTS) == [], width
+    if has_sales:
+        page.add_style_tag(content=".figure { width: 60px; overflow-wrap: anywhere }")
+        assert any(fault.startswith("broken amount") for fault in page.evaluate(FAULTS))
+        page.reload()
     page.add_style_tag(content="h1 { margin: 0 0 -25px; width: 2000px }")
     assert {fault.split(":")[0] for fault in page.evaluate(FAULTS)} == {"scrolls sideways", "overlap"}
 
@@ -93,7 +108,7 @@ def test_a_phone_can_read_the_charts_and_reach_every_section_and_print_shows_all
 
     products = page.locator("[data-figure=catalogue]").first
     assert not products.is_visible()
-    page.locator("#catalogue summary[aria-label=Products]").first.tap()
+    page.locator("#catalogue").get_by_role("checkbox", name="Show: Products").first.tap()
     assert products.is_visible()
 
     hidden = "[...document.querySelectorAll('table')].filter(table => !table.checkVisibility()).length"

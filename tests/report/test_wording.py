@@ -121,7 +121,7 @@ def test_a_tier_is_named_in_portuguese():
 def troubles(streams=(), problems=()):
     """Return the text of the troubles that is in sight, and the text that is folded away."""
     template = report._environment("pt-BR", UTC).get_template("troubles.html")
-    page = template.render(status=Status(streams, problems, []), platforms={"loja": PLATFORMS["kiwify"]})
+    page = template.render(status=Status(streams, problems, []), platforms={"loja": PLATFORMS["kiwify"]}, zone=UTC)
     in_sight, _, folded = page.partition("<details>")
     return [" ".join(html.unescape(re.sub("<[^>]+>", "", part)).split()) for part in (in_sight, folded)]
 
@@ -145,7 +145,7 @@ def test_problems_of_one_kind_are_counted_in_one_sentence():
     [
         ("sales", "failed", False, "falhou. Rode kiwisync check"),
         ("sales", "killed", False, "parou no meio"),
-        ("sales", "ok", True, "Sem atualização desde 01/03/2025, 00:00."),
+        ("sales", "ok", True, "Sem atualização desde 01/03/2025."),
         ("webhooks", "killed", False, "Inicie-o de novo"),
         ("webhooks", "running", True, "esperando processamento"),
     ],
@@ -153,3 +153,16 @@ def test_problems_of_one_kind_are_counted_in_one_sentence():
 def test_a_stream_in_trouble_names_the_next_step(stream, outcome, is_stale, expected):
     status = StreamStatus("loja", stream, outcome, datetime(2025, 3, 1, tzinfo=UTC), 0, is_stale, {}, None, 0, None)
     assert expected in troubles([status])[0]
+
+
+def test_streams_in_the_same_trouble_share_one_sentence():
+    def stale(account, stream, day, hour):
+        return StreamStatus(account, stream, "ok", datetime(2025, 3, day, hour, tzinfo=UTC), 0, True, {}, None, 0, None)
+
+    streams = [stale("loja", "products", 2, 8), stale("loja", "payouts", 1, 8), stale("loja", "sales", 2, 9)]
+    in_sight, _ = troubles([*streams, stale("outra", "sales", 2, 9)])
+    assert re.findall(r"(\w+ · [^:]+): Sem atualização desde (\d+)", in_sight) == [
+        ("loja · produtos, vendas", "02"),
+        ("loja · saques", "01"),
+        ("outra · vendas", "02"),
+    ]
