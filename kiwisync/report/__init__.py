@@ -16,7 +16,7 @@ from kiwisync.errors import UsageError
 from kiwisync.files.output import draft_of
 from kiwisync.platforms import PLATFORMS
 from kiwisync.platforms.base import Platform
-from kiwisync.report import changes, periods, product_choice, products, recurring, sales, to_come, top
+from kiwisync.report import changes, coverage, periods, product_choice, products, recurring, sales, to_come, top
 from kiwisync.report.charts import lay_out
 from kiwisync.report.controls import Form
 from kiwisync.report.queries import DateRange, Selection, rows
@@ -74,8 +74,10 @@ def render(
         streams = [stream for stream in status.streams if stream.account in selection.accounts]
         period = sales.period_of(connection, selection, today, first, last)
         is_rolling = first is None or bool(form and form.preset in periods.ROLLING)
+        compared = periods.compare(period, now.astimezone(zone), is_rolling, bool(form and form.preset == "year"))
+        histories = coverage.histories(connection, settings, streams, zone)
         figures = _of_sales(connection, selection, platform_of, period) | {
-            "top": top.read(connection, selection, platform_of, period, now.astimezone(zone), is_rolling),
+            "top": top.read(connection, selection, platform_of, histories, compared, now.astimezone(zone)),
             "product_choices": product_choice.choices(connection, accounts) if form else [],
             "product": chosen,
             "platforms": platform_of,

@@ -29,18 +29,19 @@ def preset(name: str, today: date) -> DateRange:
     return DateRange(last.replace(month=1 if name == "year" else last.month, day=1), last)
 
 
-def compare(period: DateRange, now: datetime, is_rolling: bool = False) -> Comparison:
+def compare(period: DateRange, now: datetime, is_rolling: bool = False, is_year: bool = False) -> Comparison:
     """Return the comparison for a period. `now` is in the business time zone.
 
     Whole months are compared with the months before them, and this month or this year so far with the same days of
     the last one. Any other period, and any that `is_rolling`, is compared with as many days just before it.
+    In January, `is_year` tells this year from this month.
     """
     first, last = period
     ends_today, months = last == now.date(), 12 * (last.year - first.year) + last.month - first.month + 1
     earlier, is_fair = DateRange(first - (last - first) - DAY, first - DAY), True
     if first.day == 1 and not is_rolling:
         if ends_today and (months == 1 or first == date(last.year, 1, 1)):
-            back = 1 if months == 1 else 12
+            back = 1 if months == 1 and not is_year else 12
             earlier = DateRange(_months_before(first, back), _months_before(last, back))
             is_fair = earlier.last.day == last.day
         elif not ends_today and (last + DAY).day == 1:
@@ -58,6 +59,11 @@ def ends(compared: Comparison, now: datetime) -> tuple[datetime, datetime]:
 def month_end_by(day: date) -> date:
     """Return the latest day that ends a month and is not after `day`."""
     return (day + DAY).replace(day=1) - DAY
+
+
+def month_end_from(day: date) -> date:
+    """Return the last day of the month of `day`."""
+    return day.replace(day=monthrange(day.year, day.month)[1])
 
 
 def _months_before(day: date, months: int) -> date:

@@ -2,22 +2,14 @@
 
 from datetime import date
 from decimal import Decimal
+from functools import cache
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-Row = dict[str, Any]
+from kiwisync.store.views.files import jinja_environment
 
-# A duplicate counts after all if no selected account comes before it, in the order of the views' macro `is_duplicate`.
-_COMES_BEFORE = """same.account IN :accounts AND same.deleted_at IS NULL
-    AND (CASE WHEN same.sale_type = 'producer' THEN 0 ELSE 1 END, same.account)
-        < (CASE WHEN {s}.sale_type = 'producer' THEN 0 ELSE 1 END, {s}.account)"""
-_COUNTS = f"""CASE WHEN {{s}}.is_duplicate THEN NOT EXISTS (
-        SELECT 1 FROM sales same WHERE same.id = {{s}}.id AND {_COMES_BEFORE}
-        UNION ALL
-        SELECT 1 FROM sales same WHERE same.reference = {{s}}.reference AND {_COMES_BEFORE}
-            AND 'export-' || same.reference IN (same.id, {{s}}.id)
-    ) ELSE TRUE END"""
+Row = dict[str, Any]
 
 
 class DateRange(NamedTuple):
@@ -50,13 +42,21 @@ class Selection(NamedTuple):
 
         A shared sale counts once, also if the account in which the views count it is not selected.
         """
-        return "TRUE" if len(self.accounts) == 1 else _COUNTS.format(s=alias)
+        return "TRUE" if len(self.accounts) == 1 else _counts(alias)
 
     @property
     def values(self) -> dict[str, Any]:
         """These are the parameters of `condition`, to be passed to `rows`."""
         of_product = {} if self.product_id is None else {"product_id": self.product_id}
         return {"accounts": list(self.accounts), **of_product}
+
+
+@cache
+def _counts(alias: str) -> str:
+    """The views' rule, which is the same on both databases, runs again only for a duplicate among some accounts."""
+    rule = jinja_environment("sqlite").from_string("{{ is_duplicate(sale, among=':accounts') }}").render(sale=alias)
+    return f"""CASE WHEN NOT {alias}.is_duplicate THEN TRUE
+        WHEN EXISTS (SELECT 1 FROM sync_accounts WHERE account NOT IN :accounts) THEN NOT {rule} ELSE FALSE END"""
 
 
 class Measure(NamedTuple):

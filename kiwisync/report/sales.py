@@ -42,7 +42,7 @@ _REFUNDED = f"""SELECT s.currency, count(DISTINCT s.sale_key) AS number
 _DISPUTED = f"""SELECT currency, count(*) AS number,
         sum(CASE WHEN charge_currency = currency THEN charge_amount END) AS amount
     FROM bi_sales s WHERE {{selected}} AND status = '{DISPUTED}' AND {{counts}} GROUP BY 1"""
-_ORDERED = "{selected} AND sale_date BETWEEN :first AND :last AND NOT is_duplicate"
+_ORDERED = "{selected} AND sale_date BETWEEN :first AND :last AND {counts}"
 _IS_CARD = "coalesce(payment_method, '') IN ('credit_card', 'debit_card')"
 # Each charge of a card counts. Any other payment counts once for its whole checkout, as paid if any order of it was.
 _METHODS = f"""SELECT currency, payment_method, count(paid_date) AS paid,

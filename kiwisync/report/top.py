@@ -1,6 +1,6 @@
 """This module reads the figures at the top of the report, each beside what it was in the period before."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, date, datetime
 from decimal import ROUND_HALF_UP, Decimal
 from functools import cache
@@ -10,11 +10,15 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from kiwisync.platforms.base import Platform
-from kiwisync.report.periods import DAY, ROLLING, Comparison, compare, ends, month_end_by, preset
+from kiwisync.report import coverage
+from kiwisync.report.coverage import Coverage, History
+from kiwisync.report.periods import DAY, ROLLING, Comparison, compare, ends, month_end_by, month_end_from, preset
 from kiwisync.report.queries import DateRange, Row, Selection, rows, total
 from kiwisync.store.views.files import jinja_environment
 
 _RECENT = ("today", "7d", "30d", "month")
+_USUAL_RENEWAL = 30 * DAY
+"""MRR is known only once the data is old enough to have a charge of every monthly subscriber."""
 _USUAL_WAIT = 7 * DAY
 _LONGEST_WAIT = 60 * DAY
 """An older order is not searched for a Pix or boleto that can still be paid."""
@@ -55,8 +59,9 @@ class Totals(NamedTuple):
     accounts: set[str]
     gross_accounts: list[str]
     """The platforms of these accounts state no net, so their revenue is in `gross` and not in `net`."""
-    begins: date | None
-    """From this day on, there are sales of every account that sells in the currency."""
+    covered: Coverage
+    is_behind: bool
+    """A figure has no percentage because too much of its period came after the last sync."""
 
 
 class Top(NamedTuple):
@@ -73,15 +78,14 @@ def read(
     connection: sa.Connection,
     selection: Selection,
     platforms: Mapping[str, Platform],
-    period: DateRange,
+    histories: Sequence[History],
+    compared: Comparison,
     now: datetime,
-    is_rolling: bool = False,
 ) -> Top:
     """Return the top, with the currency that has the most sales first. `now` is in the business time zone."""
-    today, compared = now.date(), compare(period, now, is_rolling)
+    today, period = now.date(), compared.period
     recent = {name: compare(preset(name, today), now, name in ROLLING) for name in _RECENT}
-    mrr_day = today if period.last == today else month_end_by(period.last)
-    mrr_days = mrr_day, month_end_by(min(period.first, mrr_day) - DAY)
+    mrr_days = min(month_end_from(period.last), today), month_end_by(period.first - DAY)
     top = Top(compared, recent, ends(compared, now), mrr_days, [])
     may_share = len({platforms[account].name for account in selection.accounts}) < len(selection.accounts)
     queries = _queries(connection.dialect.name, selection.product_id is not None, may_share)
@@ -97,13 +101,12 @@ def read(
     sides = list(zip((period, compared.earlier), (end.astimezone(UTC) for end in top.ends), strict=True))
     tickets = [ask(queries.tickets(), **days._asdict(), end=end) for days, end in sides]
     unpaid = [ask(queries.unpaid(), first=days.last - _LONGEST_WAIT, last=days.last, end=end) for days, end in sides]
-    mrr, first_days = ask(queries.mrr_changes()), _first_days(connection, selection)
+    mrr = ask(queries.mrr_changes())
 
     for currency in sorted({row["currency"] for row in (*moved, *tickets[0], *unpaid[0], *mrr)}, key=str):
         own_moved, own_mrr = _in(currency, moved), _in(currency, mrr)
-        sellers = {row["account"] for row in (*own_moved, *own_mrr)} or first_days.keys()
-        begins = max((day for account, day in first_days.items() if account in sellers), default=None)
-        totals = _of_movements(top, currency, own_moved, platforms, begins)
+        covered = coverage.of(histories, {row["account"] for row in (*own_moved, *own_mrr)})
+        totals, begins = _of_movements(top, currency, own_moved, platforms, covered, now), covered.begins
         own_tickets, own_unpaid = ([_in(currency, side) for side in it] for it in (tickets, unpaid))
         if own_moved or own_tickets[0]:
             totals.figures["ticket"] = _change(list(map(_ticket, own_tickets)), begins, compared.earlier.first)
@@ -112,7 +115,7 @@ def read(
             totals.figures["waiting"] = _change(list(map(_waiting, own_unpaid)), begins, ordered_from)
         levels = [_mrr(own_mrr, day) for day in mrr_days]
         if any(level.amount != 0 for level in levels):
-            totals.figures["mrr"] = _change(levels, begins, mrr_days[1])
+            totals.figures["mrr"] = _change(levels, begins, mrr_days[1] - _USUAL_RENEWAL)
         if totals.figures:
             top.totals.append(totals)
     top.totals.sort(key=lambda it: -(it.figures["sales"].now.amount or 0) if "sales" in it.figures else 1)
@@ -138,28 +141,30 @@ def _merged(periods: Iterable[DateRange]) -> list[DateRange]:
     return spans
 
 
-def _first_days(connection: sa.Connection, selection: Selection) -> dict[str, date]:
-    sql = """SELECT sale_date AS day FROM sales WHERE account = :account AND deleted_at IS NULL
-        AND sale_date IS NOT NULL ORDER BY sale_date LIMIT 1"""
-    return {name: row["day"] for name in selection.accounts for row in rows(connection, sql, account=name)}
-
-
 def _in(currency: str | None, found: list[Row]) -> list[Row]:
     return [row for row in found if row["currency"] == currency]
 
 
 def _of_movements(
-    top: Top, currency: str | None, moved: list[Row], platforms: Mapping[str, Platform], begins: date | None
+    top: Top,
+    currency: str | None,
+    moved: list[Row],
+    platforms: Mapping[str, Platform],
+    covered: Coverage,
+    now: datetime,
 ) -> Totals:
+    def is_read(compared: Comparison) -> bool:
+        return covered.is_read(compared.period.first, ends(compared, now)[0])
+
     def change(found: list[Row], column: str, compared: Comparison) -> Change:
         period, earlier, cut_at, is_fair = compared
-        now, before = ([row for row in found if days.has(row["day"])] for days in (period, earlier))
+        during, before = ([row for row in found if days.has(row["day"])] for days in (period, earlier))
         before = [row for row in before if not (cut_at and row["after_cut"] and row["day"] == earlier.last)]
         values = [
             Value(Decimal(total(side, "sales"))) if column == "sales" else _money(side, column, f"{column}_unknown")
-            for side in (now, before)
+            for side in (during, before)
         ]
-        return _change(values, begins, earlier.first)._replace(is_fair=is_fair)
+        return _change(values, covered.begins, earlier.first)._replace(is_fair=is_fair and is_read(compared))
 
     net = [row for row in moved if platforms[row["account"]].gives_net]
     gross = [row for row in moved if not platforms[row["account"]].gives_net]
@@ -171,7 +176,8 @@ def _of_movements(
         if column != "sales"
     }
     accounts = {row["account"] for row in moved}
-    return Totals(currency, figures, recent, accounts, sorted({row["account"] for row in gross}), begins)
+    is_behind = bool(moved) and not all(map(is_read, (top.compared, *top.recent.values())))
+    return Totals(currency, figures, recent, accounts, sorted({row["account"] for row in gross}), covered, is_behind)
 
 
 def _change(values: list[Value], begins: date | None, needed_from: date) -> Change:

@@ -15,6 +15,7 @@ from kiwisync.simulator.kiwify import Kiwify
 from tests.report.test_agreement import AFFILIATE, lines
 from tests.report.test_figures import MORNING, page_of, sold, words
 from tests.report.test_report import amounts
+from tests.report.test_top import tile
 from tests.support.shops import fill_store
 
 EBOOK = {"product": {"id": "B", "name": "E-book"}}
@@ -99,6 +100,21 @@ def test_a_shared_sale_counts_once_and_each_net_adds_up(partners):
 
 def test_a_shared_sale_counts_once_without_its_producer(partners):
     assert "b 3 R$120.00 c 0 R$10.00 Total 3 R$130.00" in words(page_for(partners, ["b", "c"]))
+
+
+@pytest.mark.parametrize(("names", "number"), [(None, 3), (["a"], 2), (["b"], 3), (["c"], 2), (["b", "c"], 3)])
+def test_the_summary_and_the_cards_count_the_same_shared_sales(partners, names, number):
+    page = page_for(partners, names)
+    assert tile(page, "sales") == f"Sales {number}"
+    assert f"R${amounts(page, 'net')[0]:.2f}" in tile(page, "net")
+    assert f"Card 100.0% {number} 0 0" in words(page)
+
+
+@pytest.mark.databases("either")
+def test_a_refund_whose_gross_the_views_withhold_is_said_to_be_unknown(partners, monkeypatch):
+    monkeypatch.setitem(PLATFORMS, "kiwify", replace(PLATFORMS["kiwify"], gives_net=False))
+    assert "1 unknown amount is left out." in tile(page_for(partners, ["c"]), "gross")
+    assert "unknown" not in tile(page_for(partners), "gross")
 
 
 @pytest.mark.databases("either")

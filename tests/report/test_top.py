@@ -2,13 +2,15 @@
 
 import re
 from dataclasses import replace
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import pytest
 
+from kiwisync import report
 from kiwisync.platforms import PLATFORMS
 from kiwisync.report import periods
+from kiwisync.report.controls import Form
 from kiwisync.report.queries import DateRange
 from kiwisync.simulator.chargefy import Chargefy
 from kiwisync.simulator.kiwify import Kiwify
@@ -132,6 +134,10 @@ def test_a_shared_sale_and_its_subscriber_count_once_while_the_nets_add(site):
     assert "R$180.00" in tile(page, "net")
     assert tile(page, "sales").startswith("Sales 2 ")
     assert "R$200.00 ▲ Up 100% It was R$100.00 on 31 Jan 2025. As of 28 Feb 2025." in tile(page, "mrr")
+    for names in (["a", "b"], ["a"], ["b"]):
+        page = report.render(site.database, site.settings, names, MORNING, "2025-02-01", "2025-02-28")
+        assert "(MRR) R$200.00" in tile(page, "mrr")
+        assert "2025 R$200.00 2 subscribers" in words(page)
 
 
 def test_gross_revenue_is_not_added_to_net(lite, monkeypatch):
@@ -146,3 +152,63 @@ def test_gross_revenue_is_not_added_to_net(lite, monkeypatch):
     page = page_of(lite, WEEK)
     assert tile(page, "net").endswith("R$90.00")
     assert "R$100.00 What buyers paid to other" in tile(page, "gross")
+
+
+def test_an_account_whose_earlier_days_were_never_read_is_named(lite):
+    for name, made in (("old", ("01-10", "03-08", "03-15")), ("new", ("03-15",))):
+        lite.add(Kiwify, 0, name)
+        lite.load(*(sold(name + day, made=day) for day in made), account=name)
+    page = page_of(lite, WEEK)
+    assert "The data of new begins on 15 Mar 2025" in page
+    assert tile(page, "net").endswith("refunds R$180.00")
+
+
+@pytest.mark.parametrize(("read_days", "is_compared"), [(20, True), (10, False)])
+def test_a_new_account_is_compared_if_a_sync_found_its_earlier_days_empty(lite, read_days, is_compared):
+    now = lite.clock.now()
+    for name, since, ages in (("old", 20, (18, 10, 2)), ("new", read_days, (2,))):
+        shop = lite.add(Kiwify, 1, name, sales_since=f"{now - timedelta(days=since):%Y-%m-%d}")
+        for age in ages:
+            shop.add_sale(now - timedelta(days=age), status="paid")
+    lite.sync()
+    page = page_of(lite, f"{now - timedelta(days=6):%Y-%m-%d}", now=now)
+    assert ("Before: 1" in tile(page, "sales")) == is_compared
+    assert ("The data of new begins on" in page) != is_compared
+
+
+def test_the_hours_since_the_last_sync_are_not_shown_as_a_fall(lite):
+    now = lite.clock.now()
+    shop = lite.add(Kiwify, 1, sales_since=f"{now - timedelta(days=30):%Y-%m-%d}")
+    for ago in range(1, 20):
+        shop.add_sale(now - timedelta(days=ago, minutes=1), status="paid")
+    lite.sync()
+    fresh, stale = (page_of(lite, now=now + timedelta(days=ago)) for ago in (0, 2))
+    recent = r"Today .*? 7 days (.*?) 30 days"
+    assert "last read" not in fresh
+    assert re.search("Up|Down|No change", re.search(recent, words(fresh))[1])
+    assert "The sales were last read on" in stale
+    assert not re.search("Up|Down|No change", re.search(recent, words(stale))[1])
+
+
+def subscribe(site, *paid):
+    more = {"product": PLAN, "payment": PAYMENT | {"product_base_price": 10000, "product_base_currency": "BRL"}}
+    site.load(CLUB, *(sold(who + day, made=day, customer={"email": f"{who}@example.com"}, **more) for who, day in paid))
+
+
+def test_a_period_that_ends_within_a_month_has_one_mrr(lite):
+    subscribe(lite, ("ana", "01-20"), ("ana", "02-20"), ("bia", "02-10"))
+    page = page_of(lite, "2025-02-05", "2025-02-15")
+    assert "(MRR) R$200.00" in tile(page, "mrr")
+    assert "2025 R$200.00 2 subscribers" in words(page)
+
+
+def test_mrr_is_not_compared_with_a_day_by_which_few_subscribers_had_been_seen(lite):
+    subscribe(lite, ("ana", "01-30"), ("ana", "02-28"), ("bia", "02-10"))
+    assert tile(page_of(lite, "2025-02-01", "2025-02-28"), "mrr").endswith("R$200.00 As of 28 Feb 2025.")
+
+
+def test_in_january_this_year_is_compared_with_last_january(lite):
+    lite.load(sold("first", made="01-01"), sold("december", made="12-02"))
+    form, now = Form(None, None, None, "en", (), "year"), MORNING.replace(year=2026, month=1, day=5)
+    page = report.render(lite.database, lite.settings, None, now, None, None, form)
+    assert "Compared with 1 Jan 2025 \N{EN DASH} 5 Jan 2025" in words(page)

@@ -5,8 +5,7 @@
 
 {#- A sale counts once among the chosen accounts, so a co-producer that is shown alone still has its sales. -#}
 {% macro counts(sale) -%}
-    {% set chosen = "(SELECT * FROM sync_accounts WHERE account IN :accounts) other" -%}
-    {{ "NOT " ~ is_duplicate(sale) | replace("sync_accounts other", chosen) if may_share else "TRUE" }}
+    {{ "NOT " ~ is_duplicate(sale, among=":accounts") if may_share else "TRUE" }}
 {%- endmacro %}
 
 {#- Give 1 for what happened on an earlier period's last day, after the time at which that period is cut. -#}
@@ -31,7 +30,10 @@
     SELECT account, currency, movement_date, {{ after_cut("movement_date", "moved_at", cuts) }}, 0,
         sum(CAST(round(amount * 100) AS BIGINT)), count(*) - count(amount),
         sum(CASE WHEN is_duplicate THEN 0 ELSE CAST(round(gross_amount * 100) AS BIGINT) END),
-        count(CASE WHEN NOT is_duplicate AND gross_amount IS NULL THEN 1 END)
+        {#- The view withholds a duplicate's gross, so it is unknown if the sale counts here after all. #}
+        count(CASE WHEN gross_amount IS NULL THEN (
+            SELECT 1 FROM sales s WHERE s.account = m.account AND s.id = m.sale_id AND {{ counts("s") }}
+        ) END)
     FROM bi_money_movements m
     WHERE {{ selected("m") }} AND movement <> 'sale' AND movement_date BETWEEN :first AND :last GROUP BY 1, 2, 3, 4
 {%- endmacro %}

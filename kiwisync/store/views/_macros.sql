@@ -157,7 +157,7 @@
 
 {#- Tell whether another account's row counts for this sale. When several accounts of one platform hold the same
     sale, it counts for the producer, or else for the account whose name sorts first. -#}
-{% macro is_duplicate(sale) -%}
+{% macro is_duplicate(sale, among="") -%}
     {% set rank = "CASE WHEN %s.sale_type = 'producer' THEN 0 ELSE 1 END" -%}
     {% set outranks = "same.account = other.account AND same.deleted_at IS NULL AND (%s, same.account) < (%s, %s.account)"
         % (rank % "same", rank % sale, sale) -%}
@@ -168,7 +168,7 @@
             -- One of the two may be known only from an export, and so have a provisional id.
             (SELECT max(1) FROM sales same WHERE same.reference = {{ sale }}.reference AND {{ outranks }}
                 AND 'export-' || same.reference IN (same.id, {{ sale }}.id))
-        )) FROM sync_accounts other WHERE other.account <> {{ sale }}.account
+        )) FROM sync_accounts other WHERE other.account <> {{ sale }}.account{{ among and " AND other.account IN " ~ among }}
             AND other.platform = (SELECT own.platform FROM sync_accounts own WHERE own.account = {{ sale }}.account)
     ), 0) = 1 ELSE FALSE END)
 {%- endmacro %}
