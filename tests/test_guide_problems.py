@@ -22,7 +22,7 @@ def test_both_guides_explain_the_same_messages():
 
 def test_the_portuguese_guide_sets_up_a_server_as_the_manual_does():
     (commands,) = (block for block in blocks("guia.md", "sh") if "caddy" in block)
-    assert commands.replace("SEU-DOMINIO", "YOUR-DOMAIN") in blocks("running.md", "sh")
+    assert commands.replace("SEU-DOMINIO", "YOUR-DOMAIN") in blocks("scheduling.md", "sh")
 
 
 @pytest.mark.slow

@@ -30,7 +30,7 @@ def shell(script, site):
 
 @pytest.mark.system
 def test_a_backup_made_while_it_runs_restores_everything_and_the_sync_goes_on(site, new_site, engine):
-    back_up, restore = blocks("backup.md", "sh")[:2] if site.is_sqlite else blocks("backup.md", "sh")[2:]
+    back_up, restore = blocks("upgrade.md", "sh")[:2] if site.is_sqlite else blocks("upgrade.md", "sh")[2:4]
     kiwify = site.add(Kiwify, webhook_token=TOKEN, sales_since=f"{site.clock.now().year - 1}-01-01")
     first, second = (kiwify.add_sale(status="paid") for _ in range(2))
     site.sync()

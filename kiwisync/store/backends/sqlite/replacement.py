@@ -8,7 +8,7 @@ from pathlib import Path
 from kiwisync.errors import DatabaseError
 from kiwisync.store.backends.sqlite import ownership
 
-_ADVICE = "Stop kiwisync, restore the file as docs/backup.md says, and start it again."
+_ADVICE = "Stop kiwisync, restore the file as docs/upgrade.md says, and start it again."
 
 
 class FileWatch:
