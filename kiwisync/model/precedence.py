@@ -1,7 +1,7 @@
 """Which kind of source wins which column when several payloads describe one record.
 
 A mapper only says what kind of source its payload is and when the record was updated. `PRECEDENCE` decides the rest,
-for every platform. docs/sources.md shows the same table, and a test keeps the two equal.
+for every platform. docs/guarantees.md shows the same table, and a test keeps the two equal.
 """
 
 from enum import IntEnum

@@ -12,7 +12,7 @@ from kiwisync.model.records import Document, Record, SourceKind, Version
 from kiwisync.store.schema import metadata
 from kiwisync.store.writing.merge import merge_versions
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "sources.md").read_text("utf-8")
+MANUAL = (Path(__file__).parents[2] / "docs" / "guarantees.md").read_text("utf-8")
 API, WEBHOOK, RELAY, EXPORT = SourceKind
 NOON = datetime(2026, 3, 1, 12, tzinfo=UTC)
 
