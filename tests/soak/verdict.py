@@ -30,6 +30,7 @@ def verdict(trial, prelude, was_upgraded):
     trial.witness.look()
     log = (site.folder / "serve.log").read_text()
     found += [f"the receiver logged: {line}" for line in re.findall(r".*(?:Traceback|[Uu]nexpected [A-Z]).*", log)]
+    found += _traces(world)
     return found + differences(world) + truth.repeated_history(site, was_upgraded) + trial.witness.unrecorded
 
 
@@ -39,8 +40,8 @@ def differences(world):
     past = {body["Subscription"]["id"] for _, body in world.past.deliveries if body.get("Subscription")}
     rows = site.dicts("SELECT * FROM customer_subscriptions")
     return [
-        *truth.differences(site),
-        *truth.store_differences(site),
+        *truth.differences(site, forgotten=world.forgotten),
+        *truth.store_differences(site, forgotten=world.forgotten),
         *truth.compare("customer_subscriptions", told, [row for row in rows if row["id"] not in past]),
         *truth.compare("abandoned_carts", world.carts, site.dicts("SELECT * FROM abandoned_carts")),
         *_money(world),
@@ -48,6 +49,11 @@ def differences(world):
         *site.open_problems(),
         *(f"a delivery is {it}" for it in site.column("SELECT state FROM sync_deliveries WHERE state <> 'booked'")),
     ]
+
+
+def _traces(world):
+    stored = world.site.everything() if world.forgotten else ""
+    return [f"{it} outlived forget" for values in world.forgotten.values() for it in values if it.lower() in stored]
 
 
 def _money(world):

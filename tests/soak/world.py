@@ -55,6 +55,8 @@ class World:
         self.unacknowledged, self.sent, self.lost = [], [], 0
         self.unsent_past = [body for _, body in random.sample(self.past.deliveries, len(self.past.deliveries))]
         self.subscribers, self.carts, self.loses_deliveries = {}, {}, False
+        self.forgotten = {}
+        """This maps the e-mail of each erased buyer to the values that must be gone."""
         self._removed, self._buyers = [], itertools.count(300_000)
 
     def change(self):
@@ -76,6 +78,13 @@ class World:
             while waiting and receiver.post(waiting[-1]) == 200:
                 self.sent.append(waiting.pop())
         self.unacknowledged += waiting
+
+    def forget_someone(self):
+        """Return the e-mail of a buyer, whom the caller must erase."""
+        with self.kiwify.lock:
+            buyer = self.kiwify.sales.get(self.random.choice(list(self.kiwify.sales.entries)))["customer"]
+        self.forgotten[buyer["email"]] = [buyer[key] for key in ("email", "name", "mobile", "instagram")]
+        return buyer["email"]
 
     def sales_export(self):
         """The newest sales, of which some have not been synced yet, and a few old ones."""

@@ -127,8 +127,8 @@ def plain(value, column=""):
     return float(value) if isinstance(value, Decimal) else value
 
 
-def differences(site, name=None, streams=("products", "sales")):
-    """Between the live rows and the simulator. Empty when they agree."""
+def differences(site, name=None, streams=("products", "sales"), forgotten=()):
+    """Between the live rows and the simulator. Empty when they agree. `forgotten` has the e-mails of erased buyers."""
     found = []
     for account in [name] if name else site.upstreams:
         upstream, expected, tables = site.upstreams[account], defaultdict(dict), []
@@ -146,7 +146,7 @@ def differences(site, name=None, streams=("products", "sales")):
             expect(record, lambda table, row, key=record["id"], to=expected: to[table].update({(key, row["id"]): row}))
         for table in tables:
             rows = site.dicts(f"SELECT * FROM {table} WHERE account = '{account}' AND deleted_at IS NULL")
-            found += compare(table, expected[table], rows)
+            found += compare(table, without(forgotten, table, expected[table]), rows)
     return found
 
 
@@ -204,14 +204,22 @@ def _store_rows(store, with_events):
     }
 
 
-def store_differences(site, streams=STORE_TABLES, with_events=True):
+def store_differences(site, streams=STORE_TABLES, with_events=True, forgotten=()):
     """Like `differences`, for the streams that need further scopes. Of the balances, the latest count."""
     expected, found = _store_rows(site.upstreams["kiwify"].store, with_events), []
     for table in [*(STORE_TABLES[name] for name in streams), *(["installment_charges"] * ("installments" in streams))]:
         rows = site.dicts(f"SELECT * FROM {table} WHERE deleted_at IS NULL ORDER BY id")
         rows = [row | {"id": row["id"].partition("@")[0]} for row in rows]
-        found += compare(table, {_place(table, row): row for row in expected[table]}, rows)
+        found += compare(table, without(forgotten, table, {_place(table, it): it for it in expected[table]}), rows)
     return found
+
+
+def without(forgotten, table, expected):
+    """Return the expected rows as they must be once the buyers with these e-mails are erased."""
+    if table == "buyers":
+        return {key: row for key, row in expected.items() if row["email"] not in forgotten}
+    blank = {column.name: None for column in metadata.tables[table].c if column.info.get("personal")}
+    return {key: row | blank if row.get("email") in forgotten else row for key, row in expected.items()}
 
 
 def _place(table, row):
