@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from kiwisync.errors import PlatformError, RefusedError, ScopeError
+from kiwisync.errors import PlatformError, RefusedError
 from kiwisync.http.auth import KeyAuth
 from kiwisync.http.client import Check, Client, Params, is_object
 from kiwisync.http.reply import Reply
 from kiwisync.mapping.fields import id_of
+from kiwisync.platforms import scopes
 from kiwisync.platforms.base import has_data
 from kiwisync.platforms.paging import Page, Position, path
 
@@ -30,15 +31,9 @@ def fetch_page(client: Client, route: str, position: Position, filters: Mapping[
 
 def get(client: Client, route: str, params: Params | None = None, expect: Check = has_data) -> Reply:
     """Make a request for sales or subscriptions, which a key that reads the catalogue may still be denied."""
-    try:
+    advice = "To load sales and subscriptions, use a key that may read them."
+    with scopes.permission(f"Chargefy's {route.split('/')[1]}", advice):
         return client.get(route, params, expect)
-    except RefusedError as error:
-        if error.status != 403:
-            raise
-        raise ScopeError(
-            f"The key may not read Chargefy's {route.split('/')[1]}. {error} "
-            "To load sales and subscriptions, use a key that may read them."
-        ) from None
 
 
 def find(client: Client, collection: str, record_id: str, params: Params | None = None) -> Payload | None:

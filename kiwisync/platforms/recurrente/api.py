@@ -1,13 +1,14 @@
 """Authenticate with Recurrente's API, and page through its lists."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from typing import Any
 
-from kiwisync.errors import RefusedError, ScopeError
+from kiwisync.errors import RefusedError
 from kiwisync.http.auth import KeyAuth
 from kiwisync.http.client import Client, Params
 from kiwisync.http.reply import Reply, number
+from kiwisync.platforms import scopes
 from kiwisync.platforms.base import is_array
 from kiwisync.platforms.paging import Listing, Page, Position, list_all
 
@@ -46,17 +47,9 @@ def list_whole(client: Client, route: str) -> Listing:
         return list_all(read, size=SMALL_PAGE)
 
 
-@contextmanager
-def needing_access(what: str) -> Iterator[None]:
-    """Turn the refusal of a whole list into a ScopeError, so that the other streams still sync."""
-    try:
-        yield
-    except RefusedError as error:
-        if error.status not in (403, 404):
-            raise
-        raise ScopeError(
-            f"This key may not read {what}, so they are left out. {error} Ask Recurrente to allow it."
-        ) from None
+def permission(what: str) -> AbstractContextManager[None]:
+    """A 404 for a whole list is taken as a refusal too."""
+    return scopes.permission(what, "Ask Recurrente to allow it.", statuses=(403, 404))
 
 
 def is_test(payload: dict[str, Any]) -> bool:

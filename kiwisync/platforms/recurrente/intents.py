@@ -39,7 +39,7 @@ class _TooMany(Exception):
 def get_page(client: Client, start: datetime, end: datetime, position: Position) -> Reply:
     bounds = {"from_time": start, "until_time": end}
     filters = {name: f"{moment.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ}" for name, moment in bounds.items()}
-    with api.needing_access("sales"):
+    with api.permission("sales"):
         return api.get_page(client, "/intents", position, filters)
 
 

@@ -52,7 +52,7 @@ def _read(client: Client, reading: Reading) -> Iterator[Part]:
 
     One that is stored as cancelled is not read again, since the list shows it if it is reactivated.
     """
-    with api.needing_access("subscriptions"):
+    with api.permission("subscriptions"):
         listing = api.list_whole(client, "/subscriptions")
     yield Part.of(listing)._replace(covers=None)
     stored = reading.stored.column("status")
@@ -68,7 +68,7 @@ def _fetch_one(reading: Reading, subscription_id: str) -> list[Document]:
 
 
 def _first_page(client: Client) -> list[Any]:
-    with api.needing_access("subscriptions"):
+    with api.permission("subscriptions"):
         return list(api.get_page(client, "/subscriptions", Position(api.SMALL_PAGE)).body)
 
 

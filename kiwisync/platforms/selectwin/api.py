@@ -1,13 +1,13 @@
 """Authenticate with Selectwin's API, page through its lists, and read how long it asks us to wait."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from typing import Any
 
-from kiwisync.errors import RefusedError, ScopeError
 from kiwisync.http.auth import KeyAuth
 from kiwisync.http.client import Client, Params
 from kiwisync.http.reply import Reply, number
+from kiwisync.platforms import scopes
 from kiwisync.platforms.base import has_data
 from kiwisync.platforms.paging import Listing, Page, Position, list_all, path
 
@@ -28,17 +28,8 @@ def wait_in_body(reply: Reply) -> float | None:
     return None if minutes is None else minutes * 60
 
 
-@contextmanager
-def permission(what: str) -> Iterator[None]:
-    """Turn a 403 into a ScopeError, so that the streams which the key may read still run."""
-    try:
-        yield
-    except RefusedError as error:
-        if error.status != 403:
-            raise
-        raise ScopeError(
-            f"The key may not read {what}. {error} Allow that in Selectwin's dashboard, and they load on the next sync."
-        ) from None
+def permission(what: str) -> AbstractContextManager[None]:
+    return scopes.permission(what, "Allow that in Selectwin's dashboard, and they load on the next sync.")
 
 
 def find(client: Client, collection: str, record_id: str) -> dict[str, Any] | None:
