@@ -8,7 +8,7 @@ WORKERS ?= $(shell $(PYTHON) -c 'import os; print(min((os.cpu_count() or 1) + 2,
 # The tests start many processes, and each would compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo sync test test-slow test-system lint format check-wheel docs bench soak soak-short pins
+.PHONY: demo sync test test-slow test-system lint format check-wheel docs bench soak soak-short fuzz pins
 
 demo: $(VENV)/.runtime
 	$(BIN)/kiwisync demo
@@ -49,6 +49,11 @@ soak: $(VENV)/.development
 
 soak-short: $(VENV)/.development
 	$(BIN)/python -m tests.soak --faults 18
+
+fuzz: $(VENV)/.development
+	$(PIP) --constraint constraints.txt --editable '.[fuzz]'
+	$(BIN)/python -m tests.fuzz $(ONLY) --minutes $(or $(MINUTES),10)
+	FUZZED=.fuzz $(BIN)/pytest -q -m "" tests/fuzz/test_storing.py
 
 pins:
 	$(PYTHON) -m venv --clear .venv-pins

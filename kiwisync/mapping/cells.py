@@ -20,8 +20,9 @@ _ERROR = re.compile(
     r"|#(?:FIELD|CAMPO|BLOCKED|BLOQUEADO|CONNECT|CONEXÃO|BUSY|OCUPADO|UNKNOWN|DESCONHECIDO)!|#GETTING_DATA"
 )
 _EXACT_DIGITS = 15
-_AMOUNT = re.compile(r"([-\u2212]?)(\d{1,3}(?:([.,])\d{3})(?:\3\d{3})*|\d{1,15})(?:(?!\3)([.,])(\d+))?", re.ASCII)
-_AROUND_AN_AMOUNT = re.compile(r"R\$|US\$|BRL|USD|EUR|[$€%\s]")
+_CURRENCY = r"(?:R\$|US\$|BRL|USD|EUR|[$€\s])*+"
+_GROUPED = r"[1-9][0-9]{0,2}([.,\s])[0-9]{3}(?:\3[0-9]{3}){0,3}"
+_AMOUNT = re.compile(rf"{_CURRENCY}([-\u2212]?){_CURRENCY}({_GROUPED}|[0-9]{{1,15}})(?:(?!\3)[.,]([0-9]+))?{_CURRENCY}")
 _TIME = re.compile(
     r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d\d)(?:,?\s+(\d{1,2}):(\d\d)(?::(\d\d))?\s*([AP]M)?)?",
     re.ASCII | re.IGNORECASE,
@@ -79,12 +80,10 @@ def number(cell: Any, marks: frozenset[str] | None) -> Decimal:
     """
     if type(cell) in (int, float) and abs(cell) < 10**_EXACT_DIGITS:
         return Decimal(f"{cell:.6f}")
-    if type(cell) is not str or not (
-        parts := _AMOUNT.fullmatch(cell) or _AMOUNT.fullmatch(_AROUND_AN_AMOUNT.sub("", cell))
-    ):
+    if type(cell) is not str or not (parts := _AMOUNT.fullmatch(cell)):
         raise ValueError
-    sign, whole, group, _, fraction = parts.groups()
-    if group and not fraction and whole.count(group) == 1:
+    sign, whole, group, fraction = parts.groups()
+    if group in (".", ",") and not fraction and whole.count(group) == 1:
         if marks is not None and len(marks) != 1:
             raise ValueError
         if group in (marks or ()):
@@ -112,7 +111,9 @@ def written(cell: Any) -> Written | None:
     """Split a date into its parts. Return None if the cell is not a date, or is text with the year first."""
     if type(cell) is str and (parts := _TIME.fullmatch(cell)):
         first, second, year, hour, minute, seconds, half = parts.groups()
-        hours = int(hour) % 12 + 12 * (half.upper() == "PM") if half else int(hour or 0)
+        hours = int(hour or 0)
+        if half and hours <= 12:
+            hours = hours % 12 + 12 * (half.upper() == "PM")
         form = "padded" if len(first + second + year) == 8 and not half else "loose"
         clock = (hours, int(minute or 0), int(seconds or 0))
         return Written(int(first), int(second), int(year) + 2000 * (len(year) == 2), clock, form)

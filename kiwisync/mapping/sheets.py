@@ -152,6 +152,8 @@ def _parse(cell: Any, type_: str, conventions: Conventions) -> str | float:
         return time(cell, conventions).isoformat()
     if type_ == "flag":
         return cells.flag(cell)
+    if type_ == "number" and type(cell) is str:
+        cell = cell.strip("%")
     number = cells.number(cell, None if type_ == "cents" else conventions.decimal_marks) * (
         100 if type_ == "money" else 1
     )
