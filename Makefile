@@ -45,10 +45,10 @@ bench: $(VENV)/.development .venv-dlt/.installed
 	$(BIN)/python -m benchmarks $(ONLY)
 
 soak: $(VENV)/.development
-	$(BIN)/python -m tests.soak --upgrade --seeds $(or $(SEEDS),1 2 3 4 5)
+	$(BIN)/python -m tests.soak --upgrade --faults 100 --jobs $(or $(JOBS),4) $(if $(SEEDS),--seeds $(SEEDS),--new-seeds 10)
 
 soak-short: $(VENV)/.development
-	$(BIN)/python -m tests.soak --faults 18
+	$(BIN)/python -m tests.soak
 
 fuzz: $(VENV)/.development
 	$(PIP) --constraint constraints.txt --editable '.[fuzz]'
