@@ -15,8 +15,8 @@ stream._CLOCK_MARGIN = stream._VISIBILITY_MARGIN = 2000
 """
 _HASTY_RUN = """
 from kiwisync.store.backends.postgresql import watchdog
-scheduler.LATEST_SECONDS, scheduler.SALES_SECONDS = 1, 2
-scheduler.CATALOGUE_SECONDS, scheduler.COLLECTIONS_SECONDS = 3, 4
+scheduler.LATEST_SECONDS, scheduler.SALES_SECONDS = 2, 3
+scheduler.CATALOGUE_SECONDS, scheduler.COLLECTIONS_SECONDS = 6, 12
 supervisor.HEARTBEAT_SECONDS, supervisor._TICK_SECONDS = 2, 0.4
 periodic._FIRST_RETRY, watchdog.PATIENCE_SECONDS = 0.5, 2
 """

@@ -1,6 +1,7 @@
 """One trial: a seed on a database, from the first sync to the verdict."""
 
 import contextlib
+import os
 import random
 import shutil
 import tempfile
@@ -49,7 +50,9 @@ def run(trial):
 
 
 def _set_up(stack, engine):
-    folder, server, relay = Path(stack.enter_context(tempfile.TemporaryDirectory())), None, None
+    # No fault cuts the power, so waiting for a disk would show nothing.
+    memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) and shutil.disk_usage("/dev/shm").free > 2**32 else None
+    folder, server, relay = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=memory))), None, None
     if engine == "postgresql":
         server = stack.enter_context(postgres.Server(quick=True))
         relay = stack.enter_context(Relay(server.url))
