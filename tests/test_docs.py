@@ -77,7 +77,7 @@ def comparable(rows):
 def test_every_query_and_view_gives_the_same_rows_on_both_databases(new_site):
     queries = [
         query
-        for page in ("bi.md", "subscriptions.md")
+        for page in ("bi.md", "catalogue.md", "subscriptions.md")
         for block in blocks(page, "sql")
         for query in block.split(";\n")
         if query.strip()

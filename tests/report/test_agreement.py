@@ -25,7 +25,7 @@ def cents(amount):
 
 
 def earned(site, role):
-    return sum(cents(row[3]) for row in site.rows(QUESTIONS["18"]) if row[0] == role)
+    return sum(cents(row[3]) for row in site.rows(QUESTIONS["4"]) if row[0] == role)
 
 
 def assert_agreement(site, page):
@@ -33,7 +33,7 @@ def assert_agreement(site, page):
     steps, net = lines(page, "deductions"), cents(site.one("SELECT sum(amount) FROM bi_money_movements"))
     assert steps.pop("Net after refunds") == net
     assert sum(steps.values()) == net
-    assert -steps["Platform fees"] == cents(site.rows(QUESTIONS["5"])[0][1])
+    assert -steps["Platform fees"] == cents(site.rows(QUESTIONS["2"])[0][1])
     assert -steps["Affiliates"] == earned(site, "affiliate")
     assert -steps["Co-producers"] == earned(site, "partner")
     assert sum(lines(page, "affiliates").values()) == earned(site, "affiliate")
@@ -41,7 +41,7 @@ def assert_agreement(site, page):
         assert sum(lines(page, figure).values()) == net
     bars = re.findall(r"<span>[^<]+: (-?)R\$([\d,.]+)</span>", page.split("From charged to net")[0])
     assert sum(Decimal(sign + amount.replace(",", "")) for sign, amount in bars) == net
-    products = {row[0]: cents(row[2]) for row in site.rows(QUESTIONS["2"])}
+    products = {row[0]: cents(row[2]) for row in site.rows(QUESTIONS["6"])}
     assert lines(page, "products").items() - products.items() <= {("Others", lines(page, "products").get("Others"))}
 
 
@@ -50,12 +50,12 @@ def test_the_demos_figures_agree_to_the_cent(site):
     open_shop(site)
     page = page_of(site, "2020-01-01", now=NOW)
     assert_agreement(site, page)
-    for method, _, paid, lost in site.rows(QUESTIONS["16"]):
+    for method, _, paid, lost in site.rows(QUESTIONS["14"]):
         assert re.search(rf"{method.capitalize()} [\d.]+% {paid:,} {lost:,} ", words(page))
     months = site.rows("SELECT sum(mrr) FROM bi_mrr_monthly WHERE month <= '2026-03-01' GROUP BY month")
     assert all(f"R${mrr:,.2f}" in page for (mrr,) in months)
-    assert f"Card {site.one(QUESTIONS['9']):.1%}" in words(page)
-    [(_, of_cards, of_all)] = site.rows(QUESTIONS["17"])
+    assert f"Card {site.one(QUESTIONS['13']):.1%}" in words(page)
+    [(_, of_cards, of_all)] = site.rows(QUESTIONS["16"])
     february = words(page_of(site, "2026-02-01", "2026-02-28", NOW))
     assert f"Over card sales {of_cards:.2%}" in february
     assert f"Over all sales {of_all:.2%}" in february

@@ -71,9 +71,9 @@ THREE = [exported("course1", 0, 67), exported("ebook01", 0, 19, "Livro"), export
 
 def test_exported_orders_of_a_few_minutes_are_one_checkout(site):
     bring(site, THREE)
-    assert answer(site, "11") == {"charge_currency": "BRL", "ticket": 133, "from_bumps": None, "unknown": 0}
-    assert answer(site, "12") == {"buyers": 1, "came_back": 0}
-    assert answer(site, "16") == {"payment_method": "pix", "made": 1, "paid": 1, "lost": 0}
+    assert answer(site, "9") == {"charge_currency": "BRL", "ticket": 133, "from_bumps": None, "unknown": 0}
+    assert answer(site, "11") == {"buyers": 1, "came_back": 0}
+    assert answer(site, "14") == {"payment_method": "pix", "made": 1, "paid": 1, "lost": 0}
 
 
 def test_the_ten_minutes_count_from_the_first_order_even_if_it_is_unpaid(site):
@@ -94,15 +94,15 @@ def test_bumps_and_one_click_upsells_belong_to_their_parents_checkout(site):
         order("a-up2", 30, 30, "Mapa", is_one_click=True, parent_order_id="a-up"),
     )
     assert site.column("SELECT DISTINCT checkout_key FROM bi_sales") == ["a"]
-    assert answer(site, "11") == {"charge_currency": "BRL", "ticket": 200, "from_bumps": 20, "unknown": 0}
-    assert answer(site, "12") == {"buyers": 1, "came_back": 0}
-    assert answer(site, "16") == {"payment_method": "pix", "made": 1, "paid": 1, "lost": 0}
+    assert answer(site, "9") == {"charge_currency": "BRL", "ticket": 200, "from_bumps": 20, "unknown": 0}
+    assert answer(site, "11") == {"buyers": 1, "came_back": 0}
+    assert answer(site, "14") == {"payment_method": "pix", "made": 1, "paid": 1, "lost": 0}
     assert table(site, "SELECT product_name, bump_product_name, taken FROM bi_bumps") == [("Curso", "Livro", 1)]
 
 
 def test_two_purchases_that_the_api_keeps_apart_are_two_checkouts(lite):
     lite.load(order("a"), order("b", 2, product="Livro"))
-    assert answer(lite, "12") == {"buyers": 1, "came_back": 1}
+    assert answer(lite, "11") == {"buyers": 1, "came_back": 1}
 
 
 @pytest.mark.databases("either")
@@ -122,7 +122,7 @@ def test_the_checkout_is_the_same_in_any_order_of_sources(site):
 
 def test_forget_changes_no_answer_where_exports_are_the_only_source(site):
     def answers():
-        rows = {number: site.dicts(QUESTIONS[number]) for number in ("6", "11", "12", "16", "20")}
+        rows = {number: site.dicts(QUESTIONS[number]) for number in ("10", "9", "11", "14", "12")}
         return {number: [row | {"buyer_key": None} for row in own] for number, own in rows.items()}
 
     bring(site, [*THREE, exported("again01", 5000)])
@@ -131,7 +131,7 @@ def test_forget_changes_no_answer_where_exports_are_the_only_source(site):
     pseudonym = site.one("SELECT DISTINCT buyer_key FROM bi_sales")
     forget_buyer(site.database, EMAIL, site.clock.now())
     assert answers() == before
-    assert answer(site, "20") == {"carts": 1, "recovered": 1}
+    assert answer(site, "12") == {"carts": 1, "recovered": 1}
     assert pseudonym not in str(site.rows("SELECT * FROM bi_sales"))
 
 
@@ -145,8 +145,8 @@ def test_a_sale_of_a_producer_and_a_co_producer_makes_no_repeat_buyer(site, sour
     else:
         bring(site, [exported("course1", 0)], account="partner")
     assert site.count("bi_sales") == 2
-    assert answer(site, "12") == {"buyers": 1, "came_back": 0}
-    assert answer(site, "11")["ticket"] == 100
+    assert answer(site, "11") == {"buyers": 1, "came_back": 0}
+    assert answer(site, "9")["ticket"] == 100
 
 
 def test_an_exported_order_is_a_bump_if_its_checkout_offers_it(site):
@@ -169,4 +169,4 @@ def test_a_first_charge_recovers_a_cart_and_a_renewal_does_not(site, left_on_day
     plan = {"id": "Curso", "name": "Curso", "plan_id": "mensal", "plan_name": "Mensal"}
     first, renewal = order("first", 0, 50), order("renewal", 28 * 1440, 50, parent_order_id="first")
     site.load(first | {"product": plan}, renewal | {"product": plan}, cart(left_on_day * 1440))
-    assert answer(site, "20") == {"carts": 1, "recovered": recovered}
+    assert answer(site, "12") == {"carts": 1, "recovered": recovered}

@@ -31,20 +31,20 @@ def of_sales(truth):
     earned += [("partner", it["document_id"], it["net_amount_split"]) for s in paid for it in s["revenue_partners"]]
     return {
         "1": [("BRL", truth.net("2026-03-17", "2026-03-17"), truth.net("2026-03-01", "2026-03-17"), 0)],
-        "2": [(name, "BRL", reais(own), 0) for name, own in grouped(paid, lambda sale: sale["product"]["name"])],
-        "3": [(*key, "BRL", reais(own), 0) for key, own in grouped(paid, tracked("utm_source", "utm_campaign"))],
-        "4": [(name, sum(it["status"] == "refunded" for it in own) / len(own)) for name, own in products],
-        "5": [("BRL", reais(paid, "fee"), 0)],
-        "9": [(sum(it["status"] != "refused" for it in cards) / len(cards),)],
-        "10": [(kind, "BRL", sum(cents for _, cents in own) / 100, 0) for kind, own in moved.items()],
-        "15": [(*key, "BRL", reais(own), 0) for key, own in grouped(paid, tracked("utm_content"))],
-        "16": [
+        "6": [(name, "BRL", reais(own), 0) for name, own in grouped(paid, lambda sale: sale["product"]["name"])],
+        "7": [(*key, "BRL", reais(own), 0) for key, own in grouped(paid, tracked("utm_source", "utm_campaign"))],
+        "15": [(name, sum(it["status"] == "refunded" for it in own) / len(own)) for name, own in products],
+        "2": [("BRL", reais(paid, "fee"), 0)],
+        "13": [(sum(it["status"] != "refused" for it in cards) / len(cards),)],
+        "3": [(kind, "BRL", sum(cents for _, cents in own) / 100, 0) for kind, own in moved.items()],
+        "8": [(*key, "BRL", reais(own), 0) for key, own in grouped(paid, tracked("utm_content"))],
+        "14": [
             (method, len(own), number := sum(bool(it["approved_date"]) for it in own), len(own) - number)
             for method, own in grouped(orders.values(), lambda sale: sale["payment_method"])
             if method != "credit_card"
         ],
-        "17": [("kiwify", len(moved["chargeback"]) / by_card, len(moved["chargeback"]) / len(moved["sale"]))],
-        "18": [(key[0], "BRL", sum(it[2] for it in own) / 100, 0) for key, own in grouped(earned, lambda it: it[:2])],
+        "16": [("kiwify", len(moved["chargeback"]) / by_card, len(moved["chargeback"]) / len(moved["sale"]))],
+        "4": [(key[0], "BRL", sum(it[2] for it in own) / 100, 0) for key, own in grouped(earned, lambda it: it[:2])],
     }
 
 
@@ -65,10 +65,10 @@ def of_buyers(truth):
     assert bumps
     assert 0 < recovered < len(truth.carts)
     return {
-        "6": [("BRL", reais(own), reais(truth.paid) / len(buyers), 0) for _, own in buyers],
-        "11": [("BRL", *(reais(sales, "charge_amount") / checkouts for sales in (truth.bought, bumps)), 0)],
-        "12": [(len(purchases), sum(len(own) > 1 for _, own in purchases))],
-        "20": [(len(truth.carts), recovered)],
+        "10": [("BRL", reais(own), reais(truth.paid) / len(buyers), 0) for _, own in buyers],
+        "9": [("BRL", *(reais(sales, "charge_amount") / checkouts for sales in (truth.bought, bumps)), 0)],
+        "11": [(len(purchases), sum(len(own) > 1 for _, own in purchases))],
+        "12": [(len(truth.carts), recovered)],
     }
 
 
@@ -87,14 +87,14 @@ def of_subscribers(truth):
 
     kinds = ((False, True), (True, True), (True, False))
     return {
-        "7": [("kiwify", "BRL", sum(life.mrr_at(NOW) for life in paying) / 100, len(paying), 0)],
-        "8": [("kiwify", "BRL", sum(life.mrr_at(NOW) for life in late) / 100, len(late), 0)],
-        "13": [
+        "17": [("kiwify", "BRL", sum(life.mrr_at(NOW) for life in paying) / 100, len(paying), 0)],
+        "18": [("kiwify", "BRL", sum(life.mrr_at(NOW) for life in late) / 100, len(late), 0)],
+        "19": [
             ("kiwify", "BRL", month, sum(end for _, end in pairs) / 100, *(moved(pairs, kind) for kind in kinds))
             for month, pairs in months
         ],
-        "14": [("kiwify", month, churn(pairs)) for month, pairs in months],
-        "14, by cohort": [
+        "20": [("kiwify", month, churn(pairs)) for month, pairs in months],
+        "20, by cohort": [
             ("kiwify", cohort, len(own), sum(life in paying for life, _ in own))
             for cohort, own in grouped(joined, lambda spell: day(spell[1].isoformat())[:7])
         ],
@@ -105,9 +105,9 @@ def of_the_store(truth):
     store = truth.store
     due = [charge for plan in store.plans for charge in plan["charges"]["future"]]
     return {
-        "19": [("kiwify", "2026-03-17", it["available"] / 100, it["pending"] / 100) for it in store.balances.values()],
-        "19, payouts": [("pending_review", len(store.payouts), sum(it["amount"] for it in store.payouts) / 100, 0)],
-        "19, instalments": [
+        "5": [("kiwify", "2026-03-17", it["available"] / 100, it["pending"] / 100) for it in store.balances.values()],
+        "5, payouts": [("pending_review", len(store.payouts), sum(it["amount"] for it in store.payouts) / 100, 0)],
+        "5, instalments": [
             (month, "BRL", sum(it["amount"] for it in own) / 100, 0)
             for month, own in grouped(due, lambda it: it["due_date"][:7])
         ],
@@ -124,11 +124,11 @@ def test_each_query_gives_the_true_answer(site):
     assert (
         answers.keys()
         == QUESTIONS.keys()
-        == {*map(str, range(1, 21)), "14, by cohort"} | {"19, payouts", "19, instalments"}
+        == {*map(str, range(1, 21)), "20, by cohort"} | {"5, payouts", "5, instalments"}
     )
     for number, query in QUESTIONS.items():
         rows = [[plain(value) for name, value in row.items() if not name.endswith("_key")] for row in site.dicts(query)]
-        if number in ("13", "14"):  # the views go on to the real month
-            rows = [row for row in rows if row[2 if number == "13" else 1] <= "2026-03-01"]
-        error = 0.00006 if number in ("4", "9", "14", "17") else 0.006
+        if number in ("19", "20"):  # the views go on to the real month
+            rows = [row for row in rows if row[2 if number == "19" else 1] <= "2026-03-01"]
+        error = 0.00006 if number in ("15", "13", "20", "16") else 0.006
         assert in_order(rows) == [pytest.approx(list(row), abs=error) for row in in_order(answers[number])], number
