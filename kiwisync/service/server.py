@@ -56,7 +56,7 @@ def run(
         listener = stack.enter_context(_listen(host, port))
         address = _address(host, listener)
         stack.enter_context(syncing_in_background(job, synced, list(picked)))
-        routes = stack.enter_context(_receiving(job, _of_known_accounts(job, endpoints), names, address))
+        routes = stack.enter_context(_receiving(job, _of_known_accounts(job, endpoints), names, address, with_keys))
         if synced:
             log.info(f"Syncing {', '.join(with_keys)} into {job.database.label}.", extra={"action": "run"})
         routes += report.routes() if settings.report_password else closed_routes("no password", settings.language)
@@ -101,12 +101,16 @@ def _open_when_reachable(settings: Settings, stack: ExitStack) -> Job:
 
 @contextmanager
 def _receiving(
-    job: Job, endpoints: dict[str, webhooks.Endpoint], names: Sequence[str] | None, address: str
+    job: Job,
+    endpoints: dict[str, webhooks.Endpoint],
+    names: Sequence[str] | None,
+    address: str,
+    synced: Sequence[str] = (),
 ) -> Iterator[list[Route]]:
     served = {endpoint.account.name: endpoint.account for endpoint in endpoints.values()}
     receiver = Receiver(job, list(served.values()))
     receiver.start()
-    with closing(receiver), remap.in_background(job, served):
+    with closing(receiver), remap.in_background(job, {*served, *synced}):
         for path in endpoints:
             log.info(f"Receiving at {address}{path}", extra={"action": "serve"})
         yield webhooks.routes(endpoints, webhooks.missing_secrets(job.settings, names), receiver)

@@ -83,7 +83,7 @@ def _upgrade(database: Database, target: str, quiet: bool, by_hand: bool) -> Sta
         config.attributes["connection"] = connection
         command.upgrade(config, target)
         install_views(connection, database, by_hand)
-        receiving = (
+        still_running = (
             remaps.fence_off_older_processes(connection) if target == HEAD and before not in (None, HEAD) else []
         )
         after = _state(connection, database)
@@ -92,10 +92,10 @@ def _upgrade(database: Database, target: str, quiet: bool, by_hand: bool) -> Sta
         log.warning(f"Created a new kiwisync database: {database.label}", extra={"action": "migrate"})
     elif not quiet:
         log.info(f"Schema of {database.label} is now at version {target}.", extra={"action": "migrate"})
-    if receiving:
-        message = f"If an older kiwisync is still receiving for {', '.join(receiving)}, restart it."
+    if still_running:
+        message = f"If an older kiwisync is still running for {', '.join(still_running)}, restart it."
         log.warning(
-            f"{message} Until then, the webhooks that it processes may be missing from the views.",
+            f"{message} Until then, what it stores may be missing from the views.",
             extra={"action": "migrate"},
         )
     return after

@@ -167,7 +167,7 @@ def test_what_an_older_process_writes_after_the_upgrade_is_stopped_or_filled_in_
     old.execute("UPDATE sync_accounts SET holder = 'an older sync'")
     old.execute("UPDATE sync_runs SET command = 'serve', stream = 'webhooks', outcome = 'running' WHERE id = 1")
     old.execute("UPDATE sync_runs SET account = 'kiwify' WHERE id = 1")
-    assert "still receiving for kiwify, restart it" in " ".join(cli(old, "migrate").err.split())
+    assert "still running for kiwify, restart it" in " ".join(cli(old, "migrate").err.split())
     with pytest.raises(BusyError), old.database.write() as connection:
         accounts.enter(connection, "kiwify", "an older sync")
 
@@ -175,6 +175,22 @@ def test_what_an_older_process_writes_after_the_upgrade_is_stopped_or_filled_in_
     old.execute("UPDATE sales SET paid_date = NULL")  # as the older receiver books them
     old.serve()
     wait_until(lambda: old.count("bi_money_movements", "movement = 'sale'") == moved > 0)
+    assert old.count("sync_state", "name = 'older_receiver'") == 0
+
+
+@pytest.mark.databases("either")
+@pytest.mark.parametrize("old", ["0009"], indirect=True)
+def test_what_an_older_run_without_webhooks_writes_after_the_upgrade_is_filled_in_by_the_next(old, cli):
+    old.options["kiwify"].pop("webhook_token", None)
+    old.execute("UPDATE sync_runs SET outcome = 'ok' WHERE outcome = 'running'")
+    polling = "account = 'kiwify', command = 'run', stream = 'latest', outcome = 'running'"
+    old.execute(f"UPDATE sync_runs SET {polling} WHERE id = 1")
+    assert "still running for kiwify, restart it" in " ".join(cli(old, "migrate").err.split())
+
+    dated = old.column("SELECT id FROM sales WHERE paid_date IS NOT NULL")
+    old.execute("UPDATE sales SET paid_date = NULL")
+    old.serve(command="run")
+    wait_until(lambda: set(old.column("SELECT id FROM sales WHERE paid_date IS NOT NULL")) >= set(dated) > set())
     assert old.count("sync_state", "name = 'older_receiver'") == 0
 
 

@@ -44,19 +44,19 @@ def save(connection: sa.Connection, account: str, cursor: Cursor | None) -> None
 def fence_off_older_processes(connection: sa.Connection) -> list[str]:
     """Keep an older release from writing rows that lack the columns of a new migration.
 
-    Its syncs lose their hold on their accounts, and so stop at their next write. Its receivers cannot be stopped, so
-    their accounts are flagged for `start_over`, and their names are returned.
+    Its syncs lose their hold on their accounts, and so stop at their next write. Its `serve` and `run` cannot be
+    stopped, so their accounts are flagged for `start_over`, and their names are returned.
     """
     bulk.later(connection, accounts.update().values(holder=None))
-    receiving = sa.select(runs.c.account).distinct().where(runs.c.command == "serve", runs.c.outcome == "running")
-    names = sorted(connection.scalars(receiving))
+    is_lasting = runs.c.command.in_(["serve", "run"]) & (runs.c.outcome == "running")
+    names = sorted(connection.scalars(sa.select(runs.c.account).distinct().where(is_lasting)))
     for name in names:
         positions.save(connection, name, {_OLDER_RECEIVER: "true"})
     return names
 
 
 def start_over(connection: sa.Connection, names: Collection[str]) -> list[str]:
-    """Restart the remap of those of these accounts that an older receiver was serving, and return their names."""
+    """Restart the remap of those of these accounts that an older `serve` or `run` had, and return their names."""
     flags = state.delete().where(state.c.name == _OLDER_RECEIVER, state.c.account.in_(names))
     flagged = list(connection.scalars(flags.returning(state.c.account)))
     bulk.later(
