@@ -169,16 +169,25 @@ class Faults:
         raise AssertionError("every replay was turned away")
 
     def _move_the_clock(self, direction):
-        """The clock jumps in mid-run, stays wrong for a whole run of a stream, and jumps back in mid-run."""
+        """The clock jumps in mid-run, stays wrong for a whole run of some account's sales, and jumps back."""
         error = direction * self.random.choice(CLOCK_ERRORS)
         self.processes.note(f"The clock is off by {error}.")
+        misdated = []
+
+        def has_run_with_it():
+            runs = self._runs_since(before, "stream = 'sales' AND command = 'sync'")
+            wrong_now = self.site.clock.now() + error
+            if not misdated:
+                misdated.extend(
+                    it["id"] for it in runs if abs(truth.plain(it["started_at"]) - wrong_now) < abs(error) / 2
+                )
+            # The row of a run that found nothing new is deleted when the next one begins.
+            return misdated and all(it["finished_at"] for it in runs if it["id"] in misdated)
+
+        before = self._last_run()
         with inside.switched_on(self.site.folder / inside.CLOCK_ERROR, round(error.total_seconds())):
-            for _ in range(2):  # The first run may have read the clock before the jump.
-                run = self._next_run("stream = 'sales'", self.processes.keep_going)
-                self.processes.deliver()
-                if abs(truth.plain(run["started_at"]) - self.site.clock.now() - error) < timedelta(minutes=10):
-                    return
-        raise AssertionError(f"the clock did not jump for {run}")
+            self.processes.keep_going(has_run_with_it)
+            self.processes.deliver()
 
     def _refuse_writes(self):
         processes, logged = self.processes, len(self.processes.log.read_text())

@@ -65,7 +65,7 @@ BEGINNINGS = (
 def check_out(commit, folder):
     """Returns the prelude that makes a process run this commit."""
     folder.mkdir()
-    archive = subprocess.check_output(["git", "archive", commit, "kiwisync"], cwd=ROOT)
+    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
     subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
-    compileall.compile_dir(folder, quiet=1)
+    compileall.compile_dir(folder / "kiwisync", quiet=1)
     return f"import sys; sys.path.insert(0, {str(folder)!r})\n{_RELEASED[commit]}"
