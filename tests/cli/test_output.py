@@ -31,6 +31,8 @@ def test_a_reader_that_has_left_changes_neither_the_work_nor_the_exit_code(new_s
         site.add(Kiwify, name="bad", client_secret="wrong")
         reader, writer = os.pipe()
         os.close(reader)
-        codes = [site.spawn(*words, **{stream: writer}).wait(60) for words in (["sync"], ["sql", "SELECT 1"])]
+        # Only a new interpreter flushes its streams as it exits, which can change the exit code.
+        options = {stream: writer, "prelude": "pass"}
+        codes = [site.spawn(*words, **options).wait(60) for words in (["sync"], ["sql", "SELECT 1"])]
         os.close(writer)
         assert (codes, site.count("products")) == ([1, 0], 3)

@@ -17,7 +17,7 @@ FOREGROUND = "import signal; signal.signal(signal.SIGINT, signal.default_int_han
 
 
 def spawn(site, *arguments, **options):
-    return site.spawn(*arguments, prelude=FOREGROUND, stderr=subprocess.PIPE, **options)
+    return site.spawn(*arguments, patch=FOREGROUND, stderr=subprocess.PIPE, **options)
 
 
 def ending(process):
@@ -57,7 +57,7 @@ def test_ctrl_c_ends_a_query_that_never_gives_a_row(site):
 import os, threading, kiwisync.store.query as query
 stream = query.stream
 query.stream = lambda *given: threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start() or stream(*given)"""
-    process = site.spawn("sql", endless, "--json", prelude=FOREGROUND + soon, stderr=subprocess.PIPE)
+    process = site.spawn("sql", endless, "--json", patch=FOREGROUND + soon, stderr=subprocess.PIPE)
     assert ending(process) == (130, 130)
 
 

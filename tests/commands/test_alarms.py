@@ -53,7 +53,7 @@ def test_a_delivery_that_stays_pending_stops_the_monitor(site):
 
 def test_a_receiver_that_cannot_book_is_unhealthy_until_it_can(lite):
     kiwify = shop(lite)
-    receiver = lite.serve(prelude="from kiwisync.service import receiver; receiver._STUCK_SECONDS = 0")
+    receiver = lite.serve(patch="from kiwisync.service import receiver; receiver._STUCK_SECONDS = 0")
     lite.execute("ALTER TABLE sync_payloads RENAME TO elsewhere")
     assert receiver.post(delivery(lite, kiwify)) == 200
     wait_until(lambda: receiver.health() == 503)

@@ -75,13 +75,13 @@ def test_status_and_the_report_say_so_until_it_is_done(aged, cli):
 
 
 def test_it_goes_on_from_where_it_was_killed(aged, cli):
-    prelude = """
+    patch = """
 import os
 from kiwisync.store.state import remaps
 from kiwisync.engine import replay
 replay.BATCH, save = 5, remaps.save
 remaps.save = lambda *given: os._exit(9) if given[2].after > "s004" else save(*given)"""
-    assert (aged.spawn("migrate", prelude=prelude).wait(60), left(aged)) == (9, 7)
+    assert (aged.spawn("migrate", patch=patch).wait(60), left(aged)) == (9, 7)
     (run,) = cli(aged, "migrate", "--json").json()["runs"]
     assert (run["updated"], run["unchanged"], left(aged)) == (7, 0, 0)
 
@@ -153,12 +153,12 @@ def test_without_the_account_id_another_stores_delivery_stays_held(lite, cli):
 def test_the_receiver_fills_in_the_background_and_books_meanwhile(aged):
     kiwify = aged.add(Kiwify, 1, webhook_token=TOKEN)
     go = aged.folder / "go"
-    prelude = f"""
+    patch = f"""
 import os, time
 from kiwisync.engine import replay
 batch = replay.remap_batch
 replay.remap_batch = lambda *given: batch(*given) if os.path.exists({str(go)!r}) else time.sleep(0.02) or True"""
-    receiver = aged.serve(prelude=prelude)
+    receiver = aged.serve(patch=patch)
     assert receiver.post(orders.webhook(kiwify.add_sale(), kiwify.store_id)) == 200
     wait_until(lambda: aged.count("sales") == 13)
     assert left(aged) == 12

@@ -72,7 +72,7 @@ def test_a_receiver_elsewhere_is_dead_once_its_heartbeat_stops(site, kiwify, cli
     cli(site, "report")
     assert "receiver is not running" in (site.folder / "kiwisync-report.html").read_text(encoding="utf-8")
 
-    process = site.serve(prelude="from kiwisync.service import receiver; receiver.HEARTBEAT_SECONDS = 0").process
+    process = site.serve(patch="from kiwisync.service import receiver; receiver.HEARTBEAT_SECONDS = 0").process
     first = site.one("SELECT max(alive_at) FROM sync_runs")
     wait_until(lambda: site.one("SELECT max(alive_at) FROM sync_runs") > first)
     process.terminate()
@@ -85,7 +85,7 @@ def test_strangers_are_no_alarm_and_an_idle_receiver_leaves_the_database_alone(h
     direct = hosted.url
     with Relay(direct) as relay:
         hosted.url = relay.url
-        receiver = hosted.serve(prelude="from kiwisync.service import receiver; receiver._RETRY_SECONDS = 0.001")
+        receiver = hosted.serve(patch="from kiwisync.service import receiver; receiver._RETRY_SECONDS = 0.001")
         hosted.url = direct
         assert receiver.post(b"{}", token="a guess") == 401
         wait_until(lambda: hosted.count("sync_runs", "refused = 1"))

@@ -225,7 +225,7 @@ def test_one_accounts_changed_id_does_not_keep_the_others_from_starting(lite):
 
 def test_sigterm_ends_it_while_another_program_holds_the_database(lite):
     lite.add(Kiwify, 1, sales_since="2026-01-01")
-    process = lite.serve(command="run", prelude="from kiwisync.cli import shell; shell._CLOSING_SECONDS = 0.5").process
+    process = lite.serve(command="run", patch="from kiwisync.cli import shell; shell._CLOSING_SECONDS = 0.5").process
     with lite.database.write():
         process.terminate()
         assert process.wait(30) == 0

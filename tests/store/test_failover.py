@@ -70,7 +70,7 @@ def test_only_a_repeated_delivery_is_left_out_not_a_clash_on_its_id(site):
 
 
 def test_a_receiver_recovers_from_silent_connections(hosted, relay):
-    receiver, delivery = hosted.serve(prelude=HASTY), order(hosted)
+    receiver, delivery = hosted.serve(patch=HASTY), order(hosted)
     relay.silence()
     wait_until(lambda: receiver.post(delivery) == 200)
     wait_until(lambda: hosted.count("sales") == 1)
@@ -135,7 +135,7 @@ def test_healthz_fails_and_the_log_says_why_while_the_database_reads_but_takes_n
 
 
 def test_healthz_fails_while_someone_holds_a_lock_on_the_deliveries(hosted):
-    receiver = hosted.serve(prelude="from kiwisync.service import webhooks; webhooks._COMMIT_SECONDS = 0.5")
+    receiver = hosted.serve(patch="from kiwisync.service import webhooks; webhooks._COMMIT_SECONDS = 0.5")
     with postgres.connect(hosted.url) as other, other.transaction():
         other.execute("LOCK sync_deliveries IN SHARE MODE")
         assert receiver.health() == 503

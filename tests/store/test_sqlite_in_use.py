@@ -34,7 +34,7 @@ def test_forget_beside_an_open_reader_does_not_hold_up_the_receiver(lite, shop):
     with closing(sqlite3.connect(file, isolation_level=None)) as reader:
         reader.execute("BEGIN").execute("SELECT * FROM buyers").fetchall()
         patient = "from kiwisync.store.backends.sqlite import backend; backend.READERS_WAIT_SECONDS = 100"
-        forget = lite.spawn("forget", "cliente000007@example.com", prelude=patient)
+        forget = lite.spawn("forget", "cliente000007@example.com", patch=patient)
         wait_until(lambda: lite.count("sync_erasures"))
         assert [receiver.post(delivery(shop)) for _ in range(20)] == [200] * 20
         assert forget.poll() is None

@@ -2,31 +2,35 @@
 
 import multiprocessing
 import os
-import pkgutil
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from multiprocessing import reduction
 
-import kiwisync
-
 IS_AVAILABLE = sys.platform == "linux"
-_OWN = [module.name for module in pkgutil.walk_packages(kiwisync.__path__, "kiwisync.")]
-_PRELOADED = ["pytest", "alembic.command", "jinja2", __name__, *(name for name in _OWN if "__main__" not in name)]
+
+
+def can_take(options):
+    """Say whether `ForkedProcess` supports these options of `subprocess.Popen`."""
+    are_streams = options.keys() <= {"stdin", "stdout", "stderr"}
+    return are_streams and options.get("stdin") != subprocess.PIPE and subprocess.DEVNULL not in options.values()
 
 
 class ForkedProcess:
-    """A real process with the part of `subprocess.Popen` that the tests use. Its stderr goes to its stdout."""
+    """A real process with the part of `subprocess.Popen` that the tests use. Its pipes carry text."""
 
-    def __init__(self, code, arguments, env, cwd, stdout=None):
+    def __init__(self, code, arguments, env, cwd, stdin=None, stdout=subprocess.PIPE, stderr=subprocess.STDOUT):
         context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload(_PRELOADED)
-        reading, writing = os.pipe() if stdout is None else (None, os.dup(stdout.fileno()))
-        self.stdout = None if reading is None else os.fdopen(reading)
-        self._process = context.Process(target=_run, args=(code, arguments, env, cwd, _Descriptor(writing)))
+        context.set_forkserver_preload([__name__, "tests.support.preloaded"])
+        self.stdout, output = _output(stdout)
+        self.stderr, errors = _output(output if stderr == subprocess.STDOUT else stderr)
+        source = os.open(os.devnull, os.O_RDONLY) if stdin is None else _duplicate(stdin)
+        streams = (source, output, errors)
+        self._process = context.Process(target=_run, args=(code, arguments, env, cwd, [*map(_Descriptor, streams)]))
         self._process.start()
-        os.close(writing)
+        for number in streams:
+            os.close(number)
         self.pid, self.kill, self.terminate = self._process.pid, self._process.kill, self._process.terminate
 
     def __enter__(self):
@@ -34,8 +38,8 @@ class ForkedProcess:
 
     def __exit__(self, *exception):
         self.wait()
-        if self.stdout:
-            self.stdout.close()
+        for pipe in filter(None, (self.stdout, self.stderr)):
+            pipe.close()
 
     @property
     def returncode(self):
@@ -55,13 +59,25 @@ class ForkedProcess:
         return self.returncode
 
     def communicate(self, timeout=None):
-        with ThreadPoolExecutor(1) as pool:
-            output = pool.submit(self.stdout.read)
+        with ThreadPoolExecutor(2) as pool:
+            texts = [pipe and pool.submit(pipe.read) for pipe in (self.stdout, self.stderr)]
             try:
                 self.wait(timeout)
             finally:
                 self.kill()
-        return output.result(), None
+        return tuple(text and text.result() for text in texts)
+
+
+def _output(target):
+    """Return the pipe that the test reads, if it asked for one, and a new descriptor for the child to write to."""
+    if target != subprocess.PIPE:
+        return None, _duplicate(target)
+    reading, writing = os.pipe()
+    return os.fdopen(reading), writing
+
+
+def _duplicate(file):
+    return os.dup(file if isinstance(file, int) else file.fileno())
 
 
 class _Descriptor:
@@ -78,11 +94,12 @@ def _received(duplicate):
     return duplicate.detach()
 
 
-def _run(code, arguments, env, cwd, output):
-    os.dup2(output, 1)
-    os.dup2(output, 2)
-    os.close(output)
+def _run(code, arguments, env, cwd, streams):
+    for standard, number in enumerate(streams):
+        os.dup2(number, standard)
+        os.close(number)
     # The inherited stream objects remember what kind of file they were opened on.
+    sys.stdin = os.fdopen(0, closefd=False)
     sys.stdout, sys.stderr = (os.fdopen(number, "w", buffering=1, closefd=False) for number in (1, 2))
     os.chdir(cwd)
     os.environ.clear()

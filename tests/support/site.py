@@ -173,16 +173,16 @@ class Site:
             (self.folder / "kiwisync.toml").write_text("\n".join(toml))
         return variables
 
-    def spawn(self, *arguments, prelude="", variables=None, **options):
+    def spawn(self, *arguments, prelude="", patch="", variables=None, **options):
         """Starts a real process, which is killed when the site closes.
 
-        A test with a prelude or with streams of its own may be about the start itself, so it gets a new interpreter.
+        Both `prelude` and `patch` are code that runs before the command. A prelude runs before anything is imported,
+        so it needs a new interpreter, which costs a second. Any other process is forked, if its streams allow it.
         """
         inherited = {name: value for name, value in os.environ.items() if not name.startswith(PREFIXES)}
         env = inherited | (self.environment() if variables is None else variables)
-        code, words = f"{prelude}\nfrom kiwisync.cli import main; main()", list(map(str, arguments))
-        is_plain = not prelude and all(name == "stdout" and hasattr(it, "fileno") for name, it in options.items())
-        if self._forks and is_plain and self.python == sys.executable:
+        code, words = f"{prelude}\n{patch}\nfrom kiwisync.cli import main; main()", list(map(str, arguments))
+        if self._forks and not prelude and forked.can_take(options) and self.python == sys.executable:
             process = forked.ForkedProcess(code, words, env, self.folder, **options)
         else:
             streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, **options}
@@ -191,12 +191,13 @@ class Site:
         self._stack.callback(process.kill)
         return process
 
-    def serve(self, port=None, prelude="", command="serve"):
+    def serve(self, port=None, prelude="", command="serve", patch=""):
         port, log = port or free_port(), self._stack.enter_context((self.folder / "serve.log").open("a"))
         client = self._stack.enter_context(
             httpx.Client(base_url=f"http://127.0.0.1:{port}", trust_env=False, verify=False, timeout=20)
         )
-        receiver = Receiver(self.spawn(command, "--port", port, stdout=log, prelude=prelude), client, port)
+        process = self.spawn(command, "--port", port, stdout=log, prelude=prelude, patch=patch)
+        receiver = Receiver(process, client, port)
         wait_until(lambda: receiver.process.poll() is not None or receiver.health() == 200)
         return receiver
 

@@ -21,7 +21,7 @@ def converse(site, arguments, *answers, variables=None):
     """Each answer is a part of its question, and what to type. Returns the exit code and the whole screen."""
     ours, theirs = pty.openpty()
     fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("HHHH", 24, 80, 0, 0))
-    process = site.spawn(*arguments, prelude=_TAKE_THE_TERMINAL, variables=variables, stdin=theirs, stdout=theirs)
+    process = site.spawn(*arguments, patch=_TAKE_THE_TERMINAL, variables=variables, stdin=theirs, stdout=theirs)
     os.close(theirs)
     screen, seen = b"", 0
     with suppress(OSError):  # which is how a terminal ends
