@@ -89,19 +89,29 @@ class Billing(Upstream):
         for _ in range(number):
             periods = self.random.randint(2, 5)
             start = self.clock.now() - _PERIOD * (periods - 1) - timedelta(days=self.random.uniform(1, 25))
-            customer, items = self._customer(start), nested(self._lines(1, True))
-            it = self._add(self.subscriptions, "sub", "subscription", start, customer=customer["id"], items=items)
-            it |= dict.fromkeys(("cancel_at", "canceled_at", "ended_at", "trial_end"))
-            it |= {"status": "active", "currency": "brl", "start_date": stamp(start), "cancel_at_period_end": False}
+            it = self.subscribe(start)
             has_ended = len(self.subscriptions) % 5 == 0
-            for at in (start + _PERIOD * period for period in range(periods - has_ended)):
-                self.pay(self.add_sale(at, "credit_card", of=it)["id"], at)
-                it |= {"current_period_start": stamp(at), "current_period_end": stamp(at + _PERIOD)}
-                it["updated_at"] = stamp(at)
+            for period in range(periods - has_ended):
+                self.bill(it["id"], start + _PERIOD * period)
             if has_ended:
                 self.cancel(it["id"], datetime.fromisoformat(it["current_period_end"]))
             added.append(it)
         return added
+
+    def subscribe(self, start: datetime) -> Payload:
+        """Add a monthly subscription, whose first period is still to be billed."""
+        customer, items = self._customer(start), nested(self._lines(1, True))
+        it = self._add(self.subscriptions, "sub", "subscription", start, customer=customer["id"], items=items)
+        it |= dict.fromkeys(("cancel_at", "canceled_at", "ended_at", "trial_end"))
+        it |= {"status": "active", "currency": "brl", "start_date": stamp(start), "cancel_at_period_end": False}
+        return it
+
+    def bill(self, subscription_id: str, at: datetime) -> list[Payload]:
+        """Charge a subscription for the period that begins at this time."""
+        it = self.subscriptions[subscription_id]
+        events = self.pay(self.add_sale(at, "credit_card", of=it)["id"], at)
+        it |= {"current_period_start": stamp(at), "current_period_end": stamp(at + _PERIOD), "updated_at": stamp(at)}
+        return events
 
     def cancel(self, subscription_id: str, at: datetime | None = None) -> list[Payload]:
         at = at or self.clock.now()
@@ -182,7 +192,8 @@ class Billing(Upstream):
     def _lines(self, number: int, recurs: bool) -> list[Payload]:
         """Make the lines of an invoice or the items of a subscription, each of another product."""
         lines = []
-        for product in self.random.sample(list(self.products.values()), min(number, len(self.products))):
+        on_sale = [it for it in self.products.values() if any(bool(p["recurring"]) == recurs for p in it["prices"])]
+        for product in self.random.sample(on_sale, min(number, len(on_sale))):
             price = next(price for price in product["prices"] if bool(price["recurring"]) == recurs)
             line = {"id": self._id("si" if recurs else "ili"), "product": product["id"], "price": price["id"]}
             line |= {"description": product["name"], "quantity": 1, "currency": "brl", "proration": False}

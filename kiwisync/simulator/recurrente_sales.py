@@ -132,25 +132,43 @@ class Seller(Upstream):
             status = (*["active"] * 4, "past_due", "cancelled")[len(self.subscriptions) % 6]
             product, charges = self.random.choice(list(self.products.values())), self.random.randint(1, 5)
             last = self.clock.now() - timedelta(days=self.random.uniform(1, 27) if status == "active" else 33)
-            subscription = {
-                "id": self._new_id("su"),
-                "description": product["name"],
+            subscription = self.subscribe(last - _MONTH * (charges - 1), product)
+            subscription |= {
                 "status": status,
-                "created_at": invent.iso(last - _MONTH * (charges - 1)),
                 "updated_at": invent.iso(last if status == "active" else last + _MONTH),
                 "current_period_start": invent.iso(last),
                 "current_period_end": invent.iso(last + _MONTH),
                 "payment_retries": int(status == "past_due"),
-                "subscriber": self._buyer(),
-                "checkout": {"id": self._new_id("ch")},
-                "product": {"id": product["id"]},
             }
-            with self.lock:
-                self.subscriptions[subscription["id"]] = subscription
             for months in range(charges):
                 self.add_sale(last - _MONTH * months, subscription=subscription)
             added.append(subscription)
         return added
+
+    def subscribe(self, start: datetime, product: Payload | None = None) -> Payload:
+        """Add a monthly subscription, whose first period is still to be billed."""
+        product = product or self.random.choice(list(self.products.values()))
+        subscription: Payload = {
+            "id": self._new_id("su"),
+            "description": product["name"],
+            "status": "active",
+            **dict.fromkeys(("created_at", "updated_at", "current_period_start"), invent.iso(start)),
+            "current_period_end": invent.iso(start + _MONTH),
+            "payment_retries": 0,
+            "subscriber": self._buyer(),
+            "checkout": {"id": self._new_id("ch")},
+            "product": {"id": product["id"]},
+        }
+        with self.lock:
+            self.subscriptions[subscription["id"]] = subscription
+        return subscription
+
+    def bill(self, subscription_id: str, at: datetime) -> list[Payload]:
+        """Charge a subscription for the period that begins at this time, and return the deliveries."""
+        subscription = self.subscriptions[subscription_id]
+        subscription |= dict.fromkeys(("updated_at", "current_period_start"), invent.iso(at))
+        subscription["current_period_end"] = invent.iso(at + _MONTH)
+        return self.deliveries(self.add_sale(at, subscription=subscription))
 
     def cancel(self, subscription_id: str) -> list[Payload]:
         """Cancel a subscription, and return the deliveries that tell of it."""

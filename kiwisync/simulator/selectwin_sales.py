@@ -26,6 +26,11 @@ def _times(moment: datetime) -> Payload:
     return dict.fromkeys(("createdAt", "updatedAt"), invent.iso(moment))
 
 
+def _cycle(number: int, start: datetime, status: str) -> Payload:
+    cycle = {"cycle": number, "status": status, "endDate": invent.iso(start + timedelta(days=30))}
+    return cycle | dict.fromkeys(("startDate", "dueDate", "billedAt"), invent.iso(start)) | _times(start)
+
+
 class SelectwinSales(Upstream):
     """Each of these attributes but the first chooses a reading of something that Selectwin's documents leave open."""
 
@@ -154,31 +159,46 @@ class SelectwinSales(Upstream):
             age = 45 if status == "canceled" else self.random.randint(1, 25)
             start = self.clock.now() - timedelta(days=age)
             created, end = start - timedelta(days=30 * (cycles - 1)), start + timedelta(days=30)
-            cycle = {"id": self._id("scy"), "cycle": cycles, "status": "failed" if status == "pastdue" else "paid"}
-            cycle |= dict.fromkeys(("startDate", "dueDate", "billedAt"), invent.iso(start))
-            item = self._line({}, False) | {"name": "Clube mensal", "enabled": True, "pricingSchema": "unit"}
-            terms = {"frequency": "monthly", "frequencyCount": 1, "autoRenew": status != "canceled"}
-            subscription: Payload = {
-                "id": self._id("subs"),
-                "status": status,
-                "currency": "BRL",
-                "method": "credit",
-                "type": "recurring",
-                "currentCycle": cycle | {"endDate": invent.iso(end)} | _times(start),
-                "customer": self._customer(created),
-                "items": [item | _times(created)],
-                "billing": terms | _nulls("endDate exactDay freeTrialDays") | {"address": self._address()},
-                "canceledAt": invent.iso(end) if status == "canceled" else None,
-                **_nulls("discount discounts shipping splits callback geolocation externalReference metadata"),
-                "shippable": False,
-                "spplited": False,
-                "createdAt": invent.iso(created),
-                "updatedAt": invent.iso(end if status == "canceled" else start),
-            }
+            subscription = self.subscribe(created)
+            subscription |= {"status": status, "updatedAt": invent.iso(start)}
+            subscription["currentCycle"] |= _cycle(cycles, start, "failed" if status == "pastdue" else "paid")
+            if status == "canceled":
+                subscription |= dict.fromkeys(("canceledAt", "updatedAt"), invent.iso(end))
+                subscription["billing"]["autoRenew"] = False
             added.append(subscription)
-        with self.lock:
-            self.subscriptions |= {it["id"]: it for it in added}
         return added
+
+    def subscribe(self, start: datetime) -> Payload:
+        """Add a monthly subscription, whose first period is still to be billed."""
+        cycle = {"id": self._id("scy")} | _cycle(0, start, "pending")
+        item = self._line({}, False) | {"name": "Clube mensal", "enabled": True, "pricingSchema": "unit"}
+        terms = {"frequency": "monthly", "frequencyCount": 1, "autoRenew": True}
+        subscription: Payload = {
+            "id": self._id("subs"),
+            "status": "active",
+            "currency": "BRL",
+            "method": "credit",
+            "type": "recurring",
+            "currentCycle": cycle,
+            "customer": self._customer(start),
+            "items": [item | _times(start)],
+            "billing": terms | _nulls("endDate exactDay freeTrialDays") | {"address": self._address()},
+            **_nulls("canceledAt discount discounts shipping splits callback geolocation externalReference metadata"),
+            "shippable": False,
+            "spplited": False,
+            **_times(start),
+        }
+        with self.lock:
+            self.subscriptions[subscription["id"]] = subscription
+        return subscription
+
+    def bill(self, subscription_id: str, at: datetime) -> list[Payload]:
+        """Begin a paid cycle at this time, and return the deliveries. No sale names a subscription, so none is made."""
+        with self.lock:
+            subscription = self.subscriptions[subscription_id]
+            subscription["currentCycle"] |= _cycle(subscription["currentCycle"]["cycle"] + 1, at, "paid")
+            subscription["updatedAt"] = invent.iso(at)
+            return self._announce("subscription.active", subscription)
 
     def cancel(self, subscription_id: str) -> list[Payload]:
         with self.lock:

@@ -1,10 +1,10 @@
-"""Every table and the views of money and MRR, held to the simulator's truth."""
+"""Every table, the catalogue's history and the views of money, MRR and access, held to the simulator's truth."""
 
 import re
 import time
 
+from tests.soak import access, figures
 from tests.support import truth
-from tests.support.seller import RETURNS, day
 from tests.support.site import wait_until
 
 
@@ -30,7 +30,8 @@ def verdict(trial, prelude, was_upgraded):
     trial.witness.look()
     log = (site.folder / "serve.log").read_text()
     found += [f"the receiver logged: {line}" for line in re.findall(r".*(?:Traceback|[Uu]nexpected [A-Z]).*", log)]
-    found += _traces(world)
+    found += traces(world)
+    found += [line for log in world.catalogues.values() for line in log.differences(site)]
     return found + differences(world) + truth.repeated_history(site, was_upgraded) + trial.witness.unrecorded
 
 
@@ -44,50 +45,14 @@ def differences(world):
         *truth.store_differences(site, forgotten=world.forgotten),
         *truth.compare("customer_subscriptions", told, [row for row in rows if row["id"] not in past]),
         *truth.compare("abandoned_carts", world.carts, site.dicts("SELECT * FROM abandoned_carts")),
-        *_money(world),
-        *_mrr(world),
+        *figures.money_differences(world),
+        *figures.mrr_differences(world),
+        *access.differences(world),
         *site.open_problems(),
         *(f"a delivery is {it}" for it in site.column("SELECT state FROM sync_deliveries WHERE state <> 'booked'")),
     ]
 
 
-def _traces(world):
+def traces(world):
     stored = world.site.everything() if world.forgotten else ""
     return [f"{it} outlived forget" for values in world.forgotten.values() for it in values if it.lower() in stored]
-
-
-def _money(world):
-    moved, earned = [], []
-    for sale in map(world.kiwify.sales.get, world.kiwify.sales.entries):
-        key, net = sale["id"], sale["net_amount"]
-        if sale["approved_date"]:
-            moved.append((key, "sale", day(sale["approved_date"]), net))
-        if sale["status"] in RETURNS:
-            moved.append((key, RETURNS[sale["status"]], day(sale["refunded_at"] or sale["updated_at"]), -net))
-        if sale["status"] == "paid":
-            earned.append((key, day(sale["created_at"]), net))
-    return [
-        *_compare(world.site, "SELECT sale_id, movement, movement_date, amount FROM bi_money_movements", moved),
-        *_compare(world.site, "SELECT id, sale_date, net_amount FROM bi_sales WHERE outcome = 'paid'", earned),
-    ]
-
-
-def _mrr(world):
-    true = world.past.true_by_month()
-    this_month = max(world.past.month_ends)
-    true[this_month] = true.get(this_month, 0) + sum(
-        it.price for it in world.subscribers.values() if not it.canceled_at
-    )
-    found = _compare(world.site, "SELECT month, mrr FROM bi_mrr_monthly WHERE mrr > 0", true.items())
-    today = "SELECT sum(mrr) FROM bi_subscriptions WHERE state IN ('active', 'late')"
-    found += _compare(world.site, today, [(true[this_month],)])
-    return found + [f"the MRR's movements of {month} do not add up" for month in world.past.unbalanced_months()]
-
-
-def _compare(site, query, true):
-    """The last column is money."""
-    stored = [(*map(truth.plain, row[:-1]), row[-1] and round(row[-1] * 100)) for row in site.rows(query)]
-    view = query.partition(" FROM ")[2].split()[0]
-    found = [f"{view} lacks {row}" for row in set(true) - set(stored)]
-    found += [f"{view} has {row}" for row in set(stored) - set(true)]
-    return found + [f"{view} has a row twice"] * (len(stored) != len(set(stored)))

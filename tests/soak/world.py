@@ -1,6 +1,5 @@
 """The platforms, which keep changing, and what is true of them."""
 
-import contextlib
 import itertools
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -8,10 +7,9 @@ from datetime import datetime, timedelta
 import httpx
 
 from kiwisync.simulator import exports, invent, orders
-from kiwisync.simulator.chargefy import Chargefy
-from kiwisync.simulator.recurrente import Recurrente
-from kiwisync.simulator.selectwin import Selectwin
 from kiwisync.simulator.subscribers import Readings
+from tests.soak.history import CatalogueLog
+from tests.soak.sellers import SELLERS, Delivery
 from tests.support import truth
 from tests.support.lives import Population
 from tests.support.shops import fill_store
@@ -48,8 +46,8 @@ class World:
         self._scripted = set(kiwify.sales.entries)
         kiwify.add_sales(1000, days=390)
         fill_store(kiwify)
-        for kind in (Chargefy, Recurrente, Selectwin):
-            site.add(kind, 12).page_cap = 5
+        self.sellers = {it.kind.platform: it(site, random) for it in SELLERS}
+        self.catalogues = {name: CatalogueLog(upstream) for name, upstream in site.upstreams.items()}
         for upstream in site.upstreams.values():
             upstream.latency = (0.05, 0.25)  # so that a run lasts long enough for a fault to meet it
         self.unacknowledged, self.sent, self.lost = [], [], 0
@@ -63,28 +61,51 @@ class World:
         upstream = self.random.choice(list(self.site.upstreams.values()))
         with upstream.lock:
             self._edit_catalogue(upstream)
+            self.catalogues[upstream.platform].record()
+        if seller := self.sellers.get(upstream.platform) if self.random.random() < 0.6 else None:
+            made = seller.change(self.loses_deliveries)
+            self.lost += len(made) * self.loses_deliveries
+            self.unacknowledged += [] if self.loses_deliveries else made
         with self.kiwify.lock:
             self._sell()
             if self.random.random() < 0.1:
                 self._edit_store()
+                self.catalogues["kiwify"].record()
         self.unacknowledged += self.unsent_past[:2]
         del self.unsent_past[:2]
 
     def deliver(self, receiver):
-        """Like Kiwify: in no order, and again until acknowledged."""
-        waiting, self.unacknowledged = self.unacknowledged, []
+        """Post in no order, and again until acknowledged. A route that refuses one holds up only its own.
+
+        A `Delivery` goes to its seller's route, and a bare body to Kiwify's.
+        """
+        waiting, self.unacknowledged, refusing = self.unacknowledged, [], set()
         self.random.shuffle(waiting)
-        with contextlib.suppress(httpx.TransportError):
-            while waiting and receiver.post(waiting[-1]) == 200:
-                self.sent.append(waiting.pop())
-        self.unacknowledged += waiting
+        for delivery in waiting:
+            route = delivery.account if isinstance(delivery, Delivery) else "kiwify"
+            if route not in refusing and self._is_acknowledged(receiver, route, delivery):
+                self.sent.append(delivery)
+            else:
+                refusing.add(route)
+                self.unacknowledged.append(delivery)
+
+    def _is_acknowledged(self, receiver, route, delivery):
+        try:
+            status = receiver.post(delivery) if route == "kiwify" else self.sellers[route].post(receiver, delivery)
+        except httpx.TransportError:
+            return False
+        return status == 200
 
     def forget_someone(self):
-        """Return the e-mail of a buyer, whom the caller must erase."""
-        with self.kiwify.lock:
-            buyer = self.kiwify.sales.get(self.random.choice(list(self.kiwify.sales.entries)))["customer"]
-        self.forgotten[buyer["email"]] = [buyer[key] for key in ("email", "name", "mobile", "instagram")]
-        return buyer["email"]
+        """Return the e-mail of a buyer on any platform, whom the caller must erase."""
+        if seller := self.sellers.get(self.random.choice(list(self.site.upstreams))):
+            email, *details = self.random.choice(seller.buyers())
+        else:
+            sales = self.random.choice([list(self.kiwify.sales.entries), [*self._scripted, *self.subscribers]])
+            buyer = self.kiwify.sales.get(self.random.choice(sorted(sales)))["customer"]
+            email, *details = (buyer[key] for key in ("email", "name", "mobile", "instagram"))
+        self.forgotten[email] = [email, *details]
+        return email
 
     def sales_export(self):
         """The newest sales, of which some have not been synced yet, and a few old ones."""

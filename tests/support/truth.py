@@ -114,6 +114,17 @@ def _sale(sale, add):
         add("sale_splits", columns(sale["affiliate_commission"], document="document_id") | {"id": "affiliate-1"})
 
 
+def catalogue_tables(platform):
+    return ["products", *_CATALOGUE[platform].split()]
+
+
+def catalogue_rows(platform, product):
+    """Return a product's expected rows, by their table and id."""
+    rows = {}
+    globals()[f"_{platform}"](product, lambda table, row: rows.update({(table, row["id"]): row}))
+    return rows
+
+
 def plain(value, column=""):
     """The same value from either database or from a payload."""
     if isinstance(value, str) and column in _JSON:
@@ -134,14 +145,14 @@ def differences(site, name=None, streams=("products", "sales"), forgotten=()):
         upstream, expected, tables = site.upstreams[account], defaultdict(dict), []
         records = []
         if "products" in streams:
-            tables += ["products", *_CATALOGUE[upstream.platform].split()]
+            tables += catalogue_tables(upstream.platform)
             expect = globals()[f"_{upstream.platform}"]
             records += [(expect, item) for item in upstream.products.values() if item.get("status") != "deleted"]
         if "sales" in streams and upstream.platform == "kiwify":
             tables += ["sales", "buyers", "sale_splits"]
             records += [(_sale, upstream.sales.get(sale_id)) for sale_id in upstream.sales.entries]
         elif "sales" in streams:
-            found += import_module(f"tests.support.truth_{upstream.platform}").differences(site, account)
+            found += import_module(f"tests.support.truth_{upstream.platform}").differences(site, account, forgotten)
         for expect, record in records:
             expect(record, lambda table, row, key=record["id"], to=expected: to[table].update({(key, row["id"]): row}))
         for table in tables:
@@ -218,6 +229,8 @@ def without(forgotten, table, expected):
     """Return the expected rows as they must be once the buyers with these e-mails are erased."""
     if table == "buyers":
         return {key: row for key, row in expected.items() if row["email"] not in forgotten}
+    if not forgotten:
+        return expected
     blank = {column.name: None for column in metadata.tables[table].c if column.info.get("personal")}
     return {key: row | blank if row.get("email") in forgotten else row for key, row in expected.items()}
 

@@ -48,13 +48,14 @@ def _expected(upstream):
             yield "listed_subscriptions", row | {"billing_interval": "month"}
 
 
-def differences(site, account="chargefy"):
+def differences(site, account="chargefy", forgotten=()):
     """Compare the live sales and subscriptions with the simulator's. The result is empty when they agree."""
     expected = {table: {} for table in ("sales", "buyers", "sale_items", "sale_refunds", "listed_subscriptions")}
     for table, row in _expected(site.upstreams[account]):
         expected[table][row["id"]] = row
     found = []
     for table, rows in expected.items():
+        rows = truth.without(forgotten, table, rows)
         query = f"SELECT * FROM {table} WHERE account = '{account}' AND deleted_at IS NULL"
         stored = {row["id"]: row for row in site.dicts(query)}
         found += [f"{table} {key} is {'missing' if key in rows else 'extra'}" for key in rows.keys() ^ stored.keys()]

@@ -5,14 +5,17 @@ Every refund's delivery is taken to have arrived, because nothing else tells of 
 
 from datetime import UTC, datetime
 
+from tests.support import truth
+
 _SALES = {"succeeded": "paid", "pending": "waiting_payment", "failed": "refused", "canceled": "canceled"}
 _SUBSCRIPTIONS = {"active": "active", "past_due": "late", "cancelled": "canceled"}
 
 
-def differences(site, account="recurrente"):
+def differences(site, account="recurrente", forgotten=()):
     """Return a line for each row or value in which the tables differ from the account."""
     found = []
     for table, expected in _tables(site.upstreams[account]).items():
+        expected = truth.without(forgotten, table, expected)
         rows = site.dicts(f"SELECT * FROM {table} WHERE account = '{account}' AND deleted_at IS NULL")
         stored = {row["id"]: row for row in rows}
         found += [f"{table} {key} is missing" for key in expected.keys() - stored.keys()]

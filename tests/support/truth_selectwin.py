@@ -14,12 +14,17 @@ def _sale(sale):
     return status, sale["amount"], sale["fees"], sale["receivables"][0]["grossAmount"]
 
 
-def differences(site, account):
+def differences(site, account, forgotten=()):
     upstream = site.upstreams[account]
     sales = upstream.sales.values()
     with_lines = [it for it in sales if not it["paymentGroup"] or it["paymentGroup"]["isPrimary"]]
     expected = {
         "status, charge_amount_cents, fee_cents, net_amount_cents FROM sales": {it["id"]: _sale(it) for it in sales},
+        "email FROM buyers": {
+            it["id"]: (it["customer"]["email"],)
+            for it in sales
+            if it["customer"] and it["customer"]["email"] not in forgotten
+        },
         "sale_id, price_id, amount_cents FROM sale_items": {
             line["id"]: (it["id"], line["variantId"], line["unitPrice"] * line["quantity"])
             for it in with_lines
