@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
-MAPPERS_REVISION = 5
+MAPPERS_REVISION = 6
 """Increase this when a mapper adds or corrects a stored value, so that an upgrade maps the stored payloads again."""
 
 Row = dict[str, Any]

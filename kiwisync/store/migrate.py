@@ -19,7 +19,7 @@ from kiwisync.store.views.install import Installed, install
 
 log = logging.getLogger(__name__)
 
-HEAD = "0019"
+HEAD = "0020"
 
 # Alembic keeps its context in module globals, so only one thread may use it at a time.
 _alembic_lock = threading.Lock()

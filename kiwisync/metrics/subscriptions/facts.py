@@ -47,6 +47,7 @@ class Listing(NamedTuple):
     trial_end: datetime | None = None
     canceled_at: datetime | None = None
     updated_at: datetime | None = None
+    paid_until: datetime | None = None
 
 
 class WebhookSubscription(NamedTuple):

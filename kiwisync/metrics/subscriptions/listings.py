@@ -104,6 +104,10 @@ class _ListedTimelineBuilder(TimelineBuilder):
             self._covers[_LISTED] = listing.period_end or at
         elif state == "late" and previous and previous.status == "active":
             self._covers[_LISTED] = _unpaid_since(listing, at)
+        elif state == "canceled" and listing.paid_until and listing.paid_until > self._due + _NEVER_PAID:
+            # It may have paid and been cancelled between two reads of the list.
+            timeline.first_paid_at = timeline.first_paid_at or min(self._due, at)
+            self._covers[_LISTED] = listing.paid_until
         # One that has ended already keeps that date.
         super()._enter(at, state, timeline.ended_at)
 

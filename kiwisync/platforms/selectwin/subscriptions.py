@@ -37,6 +37,7 @@ _SUBSCRIPTION = Shape(
     updated_at=instant("updatedAt", vital=True),
     current_period_start=instant("currentCycle.startDate"),
     current_period_end=instant("currentCycle.endDate"),
+    cycle_status=text("currentCycle.status"),
     canceled_at=instant("canceledAt"),
 )
 _BILLING = Shape(
@@ -67,6 +68,7 @@ def map_subscription(payload: dict[str, Any], context: Context) -> list[Record]:
     notes: Notes = []
     row, terms = _SUBSCRIPTION.read(payload, notes), _BILLING.read(payload.get("billing"), notes)
     row["status"] = _STATUSES.get(row.get("raw_status", ""), row.get("raw_status"))
+    row["paid_until"] = row.get("current_period_end") if row.pop("cycle_status", None) == "paid" else None
     row |= billing.interval("billing", terms.get("frequency"), terms.get("count"))
     row["cancel_at"] = row.get("current_period_end") if terms.get("renews") is False else terms.get("ends_at")
     if row.get("started_at") and terms.get("trial_days"):

@@ -96,6 +96,7 @@ def _listed_terms() -> list[Column]:
         instant("trial_end", "When its trial ends."),
         instant("canceled_at", "When it ended. Null if the platform does not say."),
         instant("updated_at", "When the platform last changed it."),
+        instant("paid_until", "End of its latest period, if the platform says that it was paid."),
     ]
 
 

@@ -147,6 +147,28 @@ def test_subscriptions_are_stored_with_the_cancelled_ones(site, lists_canceled):
     assert differences(site, "selectwin") == []
 
 
+@pytest.mark.parametrize(("is_paid", "access"), [(True, [True]), (False, [])])
+def test_one_who_joins_and_cancels_between_two_syncs_keeps_a_period_that_was_paid(site, is_paid, access):
+    upstream = account(site)
+    key = upstream.subscribe(ago(site, hours=1))["id"]
+    if is_paid:
+        upstream.bill(key, ago(site, hours=1))
+    upstream.cancel(key)
+    site.sync()
+    assert site.column("SELECT has_access FROM customer_access") == access
+
+
+def test_one_who_renews_and_cancels_between_two_syncs_keeps_the_new_period(lite):
+    upstream, start = account(lite), ago(lite, days=30, hours=1)
+    key = upstream.subscribe(start)["id"]
+    upstream.bill(key, start)
+    lite.sync()
+    upstream.bill(key, ago(lite, hours=1))
+    upstream.cancel(key)
+    sync_later(lite)
+    assert lite.one("SELECT has_access FROM customer_access")
+
+
 def test_a_key_without_sales_syncs_the_catalogue_and_says_what_it_left_out(lite):
     upstream = account(lite, 3, may_read_sales=False)
     process = lite.spawn("sync")
