@@ -26,7 +26,11 @@ from kiwisync.http import session
 from kiwisync.platforms.kiwify.sales_stream import stream
 from kiwisync.service import periodic, scheduler, supervisor
 from tests.soak import inside
+from kiwisync.platforms.chargefy import sales_stream as chargefy
+from kiwisync.platforms.recurrente import sales_stream as recurrente
+from kiwisync.platforms.selectwin import sales_stream as selectwin
 {_HASTY}{_HASTY_RUN}
+chargefy._OVERLAP = recurrente._OVERLAP = selectwin._OVERLAP = chargefy.timedelta(seconds=2)
 inside.install()
 """
 BROKEN_WRITER = "inside.break_the_writer()"
