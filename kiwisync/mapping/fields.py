@@ -7,9 +7,12 @@ from typing import Any
 
 from kiwisync import jsontext
 from kiwisync.mapping import values
-from kiwisync.model.records import COMPLETE, ChildList, Row
+from kiwisync.model.records import COMPLETE, ChildList, Record, Row
 
 _MISSING: Any = object()
+_INDEXED_TEXT = ("product_name", "reference", "status", "currency", "email")
+_LONGEST_INDEXED = 600
+"""This many characters always fit the 2,700 bytes that PostgreSQL allows an entry of an index."""
 
 Notes = list[str]
 """Notes name the fields of one payload that could not be read. They never quote a value, which may be personal."""
@@ -151,6 +154,15 @@ def id_of(payload: Any, key: str = "id") -> str | None:
         return require_id(payload, key)
     except Unreadable:
         return None
+
+
+def require_indexable(record: Record) -> Record:
+    """Return the record, unless one of its texts is too long for the index on its column."""
+    for row in (record.row, *record.rows_of("buyers")):
+        for column in _INDEXED_TEXT:
+            if len(row.get(column) or "") > _LONGEST_INDEXED:
+                raise Unreadable(f"its {column} is longer than {_LONGEST_INDEXED} characters")
+    return record
 
 
 def objects(payload: dict[str, Any], key: str) -> list[dict[str, Any]] | None:

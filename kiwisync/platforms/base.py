@@ -12,7 +12,7 @@ from kiwisync.http.auth import Auth
 from kiwisync.http.client import Client
 from kiwisync.http.reply import Reply
 from kiwisync.http.window import Limit
-from kiwisync.mapping.fields import Context, Unreadable, id_of
+from kiwisync.mapping.fields import Context, Unreadable, id_of, require_indexable
 from kiwisync.mapping.personal import PersonalFields
 from kiwisync.mapping.sheets import Export
 from kiwisync.model.records import Document, Record, Rejected
@@ -142,7 +142,8 @@ class Platform:
         try:
             if document.kind not in self.mappers or not isinstance(document.payload, dict):
                 raise Unreadable(f"it is not a payload that {self.name} is known to send")
-            return [_with_own_source(it) for it in self.mappers[document.kind](document.payload, context)]
+            records = self.mappers[document.kind](document.payload, context)
+            return [_with_own_source(require_indexable(record)) for record in records]
         except Unreadable as error:
             reason = str(error)
         except Exception as error:  # one payload must never block those behind it

@@ -1,17 +1,18 @@
 """Check that what a mapper gives is a clear refusal, or rows that both databases can store."""
 
 import math
+import re
 from datetime import UTC, date, datetime
 from decimal import Decimal
 from zoneinfo import ZoneInfo
 
 from kiwisync import jsontext
-from kiwisync.mapping.fields import Context, Unreadable
+from kiwisync.mapping.fields import Context
 from kiwisync.model.records import Rejected
 from kiwisync.store.schema import metadata
 
 CONTEXT = Context(ZoneInfo("Pacific/Kiritimati"))
-_LONGEST_KEY = 2000
+_LONGEST_KEY = 2600
 """PostgreSQL refuses an index entry of more than about 2,700 bytes."""
 _FITS = {
     "text": lambda it: type(it) is str and b"\0" not in it.encode(),
@@ -26,7 +27,8 @@ _FITS = {
 
 
 def _is_indexed(column):
-    return column.primary_key or any(column.name in index.columns for index in column.table.indexes)
+    indexed = " ".join(str(part) for index in column.table.indexes for part in index.expressions)
+    return column.primary_key or column.name in re.findall(r"\w+", indexed)
 
 
 _COLUMNS = {
@@ -46,7 +48,7 @@ def check_mapping(platform, document):
                 assert len({row["id"] for row in child.rows}) == len(child.rows), f"{child.table} repeats an id"
         elif "bug" in item.reason:
             platform.mappers[document.kind](platform.without_secrets(document).payload, CONTEXT)
-            raise Unreadable(item.reason)
+            raise AssertionError(item.reason)
         else:
             assert item.reason
     return mapped

@@ -3,6 +3,7 @@
 import importlib
 import logging
 import random
+import re
 import sys
 import time
 import traceback
@@ -34,7 +35,10 @@ def check(data):
         target.check(data)
     except Exception as error:
         last = [it for it in traceback.extract_tb(error.__traceback__) if "site-packages" not in it.filename][-1]
-        save(f"{type(error).__name__}-{Path(last.filename).stem}-{last.lineno}", data, traceback.format_exc())
+        kind = [type(error).__name__, Path(last.filename).stem, str(last.lineno)]
+        # One assertion checks every column, and its message begins with the column's name.
+        kind += re.findall(r"^[a-z_]+\.[a-z_]+", str(error)) if isinstance(error, AssertionError) else []
+        save("-".join(kind), data, traceback.format_exc())
     if (took := time.process_time() - began) > SLOW_SECONDS:
         save("slow", data, f"It took {took:.0f} seconds.")
 
