@@ -27,9 +27,9 @@ def later(connection: sa.Connection, statement: sa.Executable) -> None:
     connection.execute(statement, execution_options={"later": True})
 
 
-def ask(connection: sa.Connection, query: sa.Executable) -> Answer[Found]:
+def ask(connection: sa.Connection, query: sa.Executable, parameters: Row | None = None) -> Answer[Found]:
     """Queue a query, and return a function that gives its rows. All queued queries share one round trip."""
-    return backend_of(connection).rows.ask(connection, query, None)
+    return backend_of(connection).rows.ask(connection, query, parameters, None)
 
 
 def require(connection: sa.Connection, query: sa.Executable, check: Callable[[Found], None]) -> None:
@@ -37,7 +37,7 @@ def require(connection: sa.Connection, query: sa.Executable, check: Callable[[Fo
 
     The check runs before the result of any later query is returned, and before the commit.
     """
-    backend_of(connection).rows.ask(connection, query, check)
+    backend_of(connection).rows.ask(connection, query, None, check)
 
 
 def ask_rows(

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from datetime import date, datetime, timedelta
+from functools import lru_cache
 from typing import Any
 
 import sqlalchemy as sa
@@ -40,18 +41,9 @@ def ask_counts(
     """
     if not periods:
         return list
-    columns = (sa.column(name, Instant()) for name in ("before", "start", "stop", "after"))
-    rows = [(place, start - _TICK, start, end, end + _TICK) for place, (start, end) in enumerate(periods)]
-    asked = sa.values(sa.column("place", sa.Integer()), *columns).data(rows).cte("asked")
-    wanted = [sales.c.status == status] if status else []
-    wanted += [sales.c.id.not_in(without)] if without else []
-
-    def count(start: Any, end: Any, *conditions: sa.ColumnElement[bool]) -> sa.ScalarSelect[int]:
-        return sa.select(sa.func.count()).where(_counted(account, start, end), *conditions).scalar_subquery()
-
-    at = asked.c
-    figures = sa.select(count(at.before, at.start), count(at.start, at.stop, *wanted), count(at.stop, at.after))
-    found = bulk.ask(connection, figures.select_from(asked).order_by(at.place))
+    times = [time for start, end in periods for time in (start - _TICK, start, end, end + _TICK)]
+    query = _count_query(account, len(periods), status, frozenset(without))
+    found = bulk.ask(connection, query, {f"time_{number}": time for number, time in enumerate(times)})
 
     def answer() -> list[tuple[TimeRange, int]]:
         counted = list(zip(periods, found(), strict=True))
@@ -61,6 +53,29 @@ def ask_counts(
         return [(period, row[1]) for period, row in counted]
 
     return answer
+
+
+@lru_cache(maxsize=64)
+def _count_query(account: str, periods: int, status: str | None, without: frozenset[str]) -> sa.Executable:
+    """Return a query for the sales just before, within and just after each period, with four times for each.
+
+    The periods are written as text, because SQLAlchemy would compile its own `values` anew for every execution.
+    """
+    names = [f"time_{number}" for number in range(4 * periods)]
+    rows = ", ".join(f"({place}, :{', :'.join(names[4 * place : 4 * place + 4])})" for place in range(periods))
+    given = sa.text(f"SELECT * FROM (VALUES {rows}) AS periods")
+    given = given.bindparams(*(sa.bindparam(name, type_=Instant()) for name in names))
+    # Both databases give the columns of VALUES these names.
+    asked = given.columns(*(sa.column(f"column{number}") for number in range(1, 6))).cte("asked")
+    place, before, start, stop, after = asked.c
+    wanted = [sales.c.status == status] if status else []
+    wanted += [sales.c.id.not_in(without)] if without else []
+
+    def count(since: Any, until: Any, *conditions: sa.ColumnElement[bool]) -> sa.ScalarSelect[int]:
+        return sa.select(sa.func.count()).where(_counted(account, since, until), *conditions).scalar_subquery()
+
+    figures = sa.select(count(before, start), count(start, stop, *wanted), count(stop, after))
+    return figures.select_from(asked).order_by(place)
 
 
 def ask_quantiles(

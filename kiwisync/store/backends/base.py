@@ -54,7 +54,11 @@ class Rows(Protocol):
     """Each back end has a module with these functions, which implement those of `store.bulk`."""
 
     def ask(
-        self, connection: sa.Connection, statement: sa.Executable, check: Callable[[Found], None] | None
+        self,
+        connection: sa.Connection,
+        statement: sa.Executable,
+        parameters: Row | None,
+        check: Callable[[Found], None] | None,
     ) -> Answer[Found]: ...
 
     def look_up(

@@ -5,6 +5,7 @@ A record is queued in the transaction that changed it, so a crash loses nothing.
 
 from collections.abc import Collection, Iterable, Iterator
 from datetime import datetime
+from functools import lru_cache
 from typing import NamedTuple
 
 import sqlalchemy as sa
@@ -119,13 +120,7 @@ def add_subscriptions_on(connection: sa.Connection, account: str, plan_ids: Coll
 
 def ask_backlog(connection: sa.Connection, account: str, size: int) -> bulk.Answer[Backlog]:
     """Request up to `size` queued items. Calling the result gives the backlog."""
-    names = queue.c["member", "table_name", "record_id"]
-    queued = bulk.ask(connection, sa.select(*names).where(queue.c.account == account).order_by(*names).limit(size))
-    times = state.select().where(state.c.account == account, state.c.name.in_(["sales:as_of", f"{STREAM}:as_of"]))
-    live = (sales.c.account == account) & sales.c.deleted_at.is_(None) & sales.c.sale_date.is_not(None)
-    last_day = sa.select(sales.c.sale_date).where(live).order_by(sales.c.sale_date.desc()).limit(1).correlate(None)
-    last_sale = sa.select(sa.func.max(sales.c.created_at)).where(live, sales.c.sale_date == last_day.scalar_subquery())
-    stored, sold = bulk.ask(connection, times), bulk.ask(connection, last_sale)
+    queued, stored, sold = (bulk.ask(connection, query) for query in _backlog_queries(account, size))
 
     def answer() -> Backlog:
         saved = {row.name: row.value for row in stored()}
@@ -134,6 +129,18 @@ def ask_backlog(connection: sa.Connection, account: str, size: int) -> bulk.Answ
         return Backlog([Item(*row) for row in queued()], positions.freshness(saved, "sales"), newest, listed_at)
 
     return answer
+
+
+@lru_cache(maxsize=256)
+def _backlog_queries(account: str, size: int) -> tuple[sa.Executable, ...]:
+    """Every pass of a sync asks these, and building them takes longer than answering them."""
+    names = queue.c["member", "table_name", "record_id"]
+    queued = sa.select(*names).where(queue.c.account == account).order_by(*names).limit(size)
+    times = state.select().where(state.c.account == account, state.c.name.in_(["sales:as_of", f"{STREAM}:as_of"]))
+    live = (sales.c.account == account) & sales.c.deleted_at.is_(None) & sales.c.sale_date.is_not(None)
+    last_day = sa.select(sales.c.sale_date).where(live).order_by(sales.c.sale_date.desc()).limit(1).correlate(None)
+    last_sale = sa.select(sa.func.max(sales.c.created_at)).where(live, sales.c.sale_date == last_day.scalar_subquery())
+    return queued, times, last_sale
 
 
 def save_newest(connection: sa.Connection, account: str, newest: datetime) -> None:

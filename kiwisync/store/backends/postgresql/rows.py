@@ -24,9 +24,11 @@ _READ: dict[str, Convert] = {"json": lambda value: jsontext.canonical(json.loads
 _MAY_HOLD_PERSONAL_DATA = {"payload", "old_value", "customer_key"}
 
 
-def ask(connection: sa.Connection, statement: sa.Executable, check: Callable[[Found], None] | None) -> Answer[Found]:
+def ask(
+    connection: sa.Connection, statement: sa.Executable, parameters: Row | None, check: Callable[[Found], None] | None
+) -> Answer[Found]:
     driver, queued = driver_of(connection), QueuedStatement(wants_rows=True, check=check)
-    connection.execute(statement, execution_options={"later": True, "asked": queued})
+    connection.execute(statement, parameters, execution_options={"later": True, "asked": queued})
     return lambda: driver.answer(queued)
 
 

@@ -30,8 +30,10 @@ _READ: dict[str, Convert] = {
 }
 
 
-def ask(connection: sa.Connection, statement: sa.Executable, check: Callable[[Found], None] | None) -> Answer[Found]:
-    found = connection.execute(statement).all()
+def ask(
+    connection: sa.Connection, statement: sa.Executable, parameters: Row | None, check: Callable[[Found], None] | None
+) -> Answer[Found]:
+    found = connection.execute(statement, parameters).all()
     if check:
         check(found)
     return lambda: found
