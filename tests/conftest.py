@@ -1,4 +1,5 @@
 import contextlib
+import functools
 import gc
 import json
 import logging
@@ -18,7 +19,7 @@ from kiwisync.simulator import Simulator
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import migrate
-from tests.support import databases, postgres
+from tests.support import databases, postgres, seller
 from tests.support.site import PREFIXES, FastClock, Site
 
 hypothesis.settings.register_profile(
@@ -56,6 +57,12 @@ def _compile_each_statement_and_view_once():
         databases.share_compiled_statements(patch)
         databases.share_rendered_views(patch)
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _sync_the_demos_seller_once(pytestconfig, tmp_path_factory):
+    own = tmp_path_factory.getbasetemp()
+    seller.COPIES = own.parent if hasattr(pytestconfig, "workerinput") else own
 
 
 @pytest.fixture(autouse=True)
@@ -108,23 +115,38 @@ def engine(request):
     return request.param
 
 
-@pytest.fixture
-def new_site(request, tmp_path):
-    @contextlib.contextmanager
-    def make(engine, migrated=True):
-        folder = Path(tempfile.mkdtemp(dir=tmp_path))
-        template = request.getfixturevalue(f"{engine}_template") if migrated else None
-        with contextlib.ExitStack() as stack:
-            if engine == "sqlite":
-                url = f"sqlite:///{folder}/kiwisync.db"
-                if template:
-                    shutil.copy(template, folder / "kiwisync.db")
-            else:
-                url = stack.enter_context(postgres.new_database(request.getfixturevalue("server"), template))
-            simulator = stack.enter_context(Simulator(FastClock()))
-            yield stack.enter_context(contextlib.closing(Site(url, simulator, folder, forks=True)))
+@pytest.fixture(scope="session")
+def sites_folder(tmp_path_factory):
+    """Sites are kept in memory if there is room, so that no commit waits for the disk. A module may override this."""
+    with tempfile.TemporaryDirectory(prefix="kiwisync-", dir=postgres.memory() or tmp_path_factory.getbasetemp()) as it:
+        yield Path(it)
 
-    return make
+
+@contextlib.contextmanager
+def _open_site(request, engine, migrated=True):
+    template = request.getfixturevalue(f"{engine}_template") if migrated else None
+    with contextlib.ExitStack() as stack:
+        parent = request.getfixturevalue("sites_folder")
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=parent, ignore_cleanup_errors=True)))
+        if engine == "sqlite":
+            url = f"sqlite:///{folder}/kiwisync.db"
+            if template:
+                shutil.copy(template, folder / "kiwisync.db")
+        else:
+            url = stack.enter_context(postgres.new_database(request.getfixturevalue("server"), template))
+        simulator = stack.enter_context(Simulator(FastClock()))
+        yield stack.enter_context(contextlib.closing(Site(url, simulator, folder, forks=True)))
+
+
+@pytest.fixture
+def new_site(request):
+    return functools.partial(_open_site, request)
+
+
+@pytest.fixture(scope="module")
+def new_shared_site(request):
+    """For a module's fixture, whose site several tests only read."""
+    return functools.partial(_open_site, request)
 
 
 @pytest.fixture

@@ -9,10 +9,11 @@ def stood(alias):
     return f"{alias}.valid_from <= s.created_at AND ({alias}.valid_to IS NULL OR {alias}.valid_to > s.created_at)"
 
 
-@pytest.fixture
-def shop(lite):
-    open_shop(lite)
-    return lite
+@pytest.fixture(scope="module")
+def shop(new_shared_site):
+    with new_shared_site("sqlite") as site:
+        open_shop(site)
+        yield site
 
 
 def test_every_one_time_sale_cost_what_the_catalogue_said_at_that_time(shop):

@@ -15,6 +15,12 @@ from tests.support.site import TOKEN, wait_until
 
 
 @pytest.fixture
+def sites_folder(tmp_path):
+    """These tests need a real disk, which reuses the numbers of deleted files and keeps times of its own."""
+    return tmp_path
+
+
+@pytest.fixture
 def shop(lite):
     return lite.add(Kiwify, 1, webhook_token=TOKEN, sales_since="2026-01-01")
 

@@ -1,7 +1,9 @@
 """What users stored with a released version opens whole."""
 
+import itertools
 import json
 from datetime import UTC, datetime
+from types import SimpleNamespace
 
 import pytest
 
@@ -12,6 +14,7 @@ from kiwisync.store.migrate import HEAD, current_version, migrate
 from kiwisync.store.state import accounts
 from tests import releases
 from tests.support import postgres
+from tests.support.databases import ENGINES
 from tests.support.shops import wrong
 from tests.support.site import DATA_TABLES, TOKEN, wait_until
 from tests.support.truth import differences, plain, repeated_history
@@ -43,14 +46,52 @@ def columns(site):
         return {name: list(connection.exec_driver_sql(f"SELECT * FROM {name} LIMIT 0").keys()) for name in names}
 
 
-def test_a_sync_finishes_the_load_and_keeps_all_that_was_stored(old):
-    site, marked, kiwify = old, old.marked, old.upstreams["kiwify"]
-    kept = {table: set(site.rows(f"SELECT {names} FROM {table}")) for table, names in KEPT.items()}
-    released, loaded = columns(site), site.count("sales", "confirmed")
+@pytest.fixture(scope="module", params=list(itertools.product(releases.VERSIONS, ENGINES)), ids="-".join)
+def synced(request, new_shared_site):
+    """A released database after its first sync. `before` says what it held until then."""
+    version, engine = request.param
+    with new_shared_site(engine, migrated=False) as site:
+        site.marked = releases.restore(site, version)
+        kept = {table: set(site.rows(f"SELECT {names} FROM {table}")) for table, names in KEPT.items()}
+        site.before = SimpleNamespace(kept=kept, columns=columns(site), loaded=site.count("sales", "confirmed"))
+        site.summary = site.sync()
+        yield site
+
+
+def test_what_the_release_booked_wrongly_is_corrected(synced):
+    marked, money = synced.marked, "SELECT net_amount_cents, currency, charge_amount_cents, charge_currency, offer_name"
+    assert synced.one(f"{money} FROM sales WHERE id = '{marked.in_dollars}'") == (
+        1750,
+        "USD",
+        2000,
+        "USD",
+        "Turma de verão",
+    )
+    live = dict(synced.rows("SELECT id, net_amount_cents FROM sales WHERE deleted_at IS NULL"))
+    assert (live[marked.logged] > 0, marked.test_button in live) == (True, False)
+
+
+def test_subscriptions_are_worked_out_of_what_was_stored_and_set_aside(synced):
+    states = dict(synced.rows("SELECT subscription_id, state FROM bi_subscriptions"))
+    assert states == {"subscriber": "active", "leaver": "canceled", "trial": "trial"}
+    assert (synced.open_problems(), synced.count("bi_mrr_monthly", "churned_subscribers = 1")) == ([], 1)
+
+
+def assert_grants_survive(site):
+    with postgres.connect(site.url) as reader:
+        reader.execute(f"SET ROLE {releases.READER}")
+        for name in ("products", "bi_daily_sales", "bi_recurring_revenue", "my_days"):
+            assert reader.execute(f"SELECT count(*) FROM {name}").fetchone() > (0,)
+
+
+# This test syncs again, so it comes after those that check the result of the first sync.
+def test_a_sync_finishes_the_load_and_keeps_all_that_was_stored(synced):
+    site, marked, kiwify = synced, synced.marked, synced.upstreams["kiwify"]
+    kept, released, loaded = site.before.kept, site.before.columns, site.before.loaded
     assert all(kept.values())
     assert 200 < loaded < len(kiwify.sales.entries)
 
-    assert [run.outcome for run in site.sync().runs] == ["ok"] * 7
+    assert [run.outcome for run in site.summary.runs] == ["ok"] * 7
     assert current_version(site.database) == HEAD
     for table, names in KEPT.items():
         assert kept[table] <= set(site.rows(f"SELECT {names} FROM {table}")), table
@@ -65,6 +106,8 @@ def test_a_sync_finishes_the_load_and_keeps_all_that_was_stored(old):
         "sales", "status = 'paid' AND deleted_at IS NULL"
     )
     assert site.count("my_plans") == site.count("bi_recurring_revenue") > 0
+    if not site.is_sqlite:
+        assert_grants_survive(site)
     assert (site.sync().inserted, site.sync().updated) == (0, 0)
 
 
@@ -110,31 +153,6 @@ def test_a_forgotten_buyer_stays_forgotten(old):
 
 
 @pytest.mark.parametrize("version", releases.VERSIONS)
-def test_grants_survive(new_site, version):
-    with new_site("postgresql", migrated=False) as site:
-        releases.restore(site, version)
-        site.sync()
-        with postgres.connect(site.url) as reader:
-            reader.execute(f"SET ROLE {releases.READER}")
-            for name in ("products", "bi_daily_sales", "bi_recurring_revenue", "my_days"):
-                assert reader.execute(f"SELECT count(*) FROM {name}").fetchone() > (0,)
-
-
-def test_what_the_release_booked_wrongly_is_corrected(old):
-    old.sync()
-    marked, money = old.marked, "SELECT net_amount_cents, currency, charge_amount_cents, charge_currency, offer_name"
-    assert old.one(f"{money} FROM sales WHERE id = '{marked.in_dollars}'") == (
-        1750,
-        "USD",
-        2000,
-        "USD",
-        "Turma de verão",
-    )
-    live = dict(old.rows("SELECT id, net_amount_cents FROM sales WHERE deleted_at IS NULL"))
-    assert (live[marked.logged] > 0, marked.test_button in live) == (True, False)
-
-
-@pytest.mark.parametrize("version", releases.VERSIONS)
 def test_a_released_file_moves_to_postgresql_and_stays_as_it_is(new_site, cli, version):
     with new_site("sqlite", migrated=False) as old, new_site("postgresql", migrated=False) as new:
         releases.restore(old, version)
@@ -142,13 +160,6 @@ def test_a_released_file_moves_to_postgresql_and_stays_as_it_is(new_site, cli, v
         history = "SELECT id, field, new_value FROM sync_changes"
         assert set(old.rows(history)) <= set(new.rows(history))
         assert (current_version(old.database), cli(new, "status", "--json").json()["filling"]) == (version, [])
-
-
-def test_subscriptions_are_worked_out_of_what_was_stored_and_set_aside(old):
-    old.sync()
-    states = dict(old.rows("SELECT subscription_id, state FROM bi_subscriptions"))
-    assert states == {"subscriber": "active", "leaver": "canceled", "trial": "trial"}
-    assert (old.open_problems(), old.count("bi_mrr_monthly", "churned_subscribers = 1")) == ([], 1)
 
 
 def test_the_money_of_stored_sales_is_dated_with_no_history(old, cli):

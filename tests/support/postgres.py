@@ -40,9 +40,14 @@ def bundled(version):
     return package / {16: "pginstall", 18: "pginstall18"}[version]
 
 
+def memory():
+    """Returns a folder whose files are kept in memory, or None if there is none with enough room."""
+    return _MEMORY if os.access(_MEMORY, os.W_OK) and shutil.disk_usage(_MEMORY).free > 2**32 else None
+
+
 def scratch_folder(in_memory=False):
-    has_room = in_memory and os.access(_MEMORY, os.W_OK) and shutil.disk_usage(_MEMORY).free > 2**32
-    folder = Path(tempfile.mkdtemp(prefix="kiwisync-", dir=_MEMORY if has_room else "/tmp" if AS_USER else None))
+    parent = (in_memory and memory()) or ("/tmp" if AS_USER else None)
+    folder = Path(tempfile.mkdtemp(prefix="kiwisync-", dir=parent))
     if AS_USER:
         os.chown(folder, AS_USER["user"], AS_USER["group"])
     return folder

@@ -1,5 +1,7 @@
 """The demo's seller on a fixed day, and what is true of them, worked out from the simulator without the product."""
 
+import os
+import pickle
 import sqlite3
 from collections import defaultdict
 from contextlib import closing
@@ -13,8 +15,8 @@ from tests.support import postgres
 NOW = datetime(2026, 3, 17, 22, tzinfo=UTC)
 ZONE = ZoneInfo("America/Sao_Paulo")
 RETURNS = {"refunded": "refund", "chargedback": "chargeback"}
-_BUILT = {}
-"""This holds a copy of the shop's database for each engine, because the syncs that fill it are slow."""
+COPIES = None
+"""The tests' workers share this folder. It has the shop's database for each engine, because its syncs are slow."""
 
 
 def open_shop(*sites):
@@ -26,8 +28,9 @@ def open_shop(*sites):
         site.upstreams = {upstream.platform: upstream for upstream in story.upstreams}
         site.options = {name: {} for name in site.upstreams}
         save, restore = (_save_sqlite, _restore_sqlite) if site.is_sqlite else (_save_postgresql, _restore_postgresql)
-        if site.is_sqlite in _BUILT:
-            restore(site, _BUILT[site.is_sqlite])
+        copy = COPIES / f"shop-{site.database.url.get_backend_name()}"
+        if copy.exists():
+            restore(site, pickle.loads(copy.read_bytes()))
             continue
         for at, platforms in story.relive():
             _set(clocks, at)
@@ -35,7 +38,9 @@ def open_shop(*sites):
         _set(clocks, NOW)
         site.sync()
         site.load(*story.deliveries)
-        _BUILT[site.is_sqlite] = save(site)
+        draft = copy.with_suffix(f".{os.getpid()}")
+        draft.write_bytes(pickle.dumps(save(site)))
+        draft.replace(copy)
     return story
 
 
