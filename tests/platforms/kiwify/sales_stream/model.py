@@ -39,12 +39,10 @@ class Api:
     asked: list = field(default_factory=list)
 
     def matching(self, query):
-        def within(time, low, high):
-            return low <= time <= high if self.inclusive else low < time < high
-
-        rows, since = list(self.sales.items()), query.changed_since
+        rows, since = self.sales.items(), query.changed_since
         if since is None or self.update_filter != "replaces":
-            rows = [row for row in rows if within(row[1].created, query.span[0] - 1, query.span[1])]
+            low, high = query.span[0] - self.inclusive, query.span[1] + self.inclusive
+            rows = [row for row in rows if low <= row[1].created < high]
         if since is not None and self.update_filter != "ignored":
             rows = [row for row in rows if row[1].updated >= since]
         if query.status and self.status_filter != "ignored":
