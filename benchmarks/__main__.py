@@ -24,7 +24,7 @@ from tests.support import postgres
 
 BENCHMARKS = {
     "start": loads.start_up,
-    "live": live.everything,  # This comes early, because it reads the peak memory of this very process.
+    "live": live.everything,
     "everyday": everyday.seller,
     "products": loads.products,
     "sales": loads.sales,
@@ -41,7 +41,7 @@ BENCHMARKS = {
     "million": partial(million.seller, engine="PostgreSQL"),
     "million-sqlite": partial(million.seller, engine="SQLite"),
 }
-PARTS = {"report": million.report_alone}
+PARTS = {"report": million.report_alone, "quarter": live.quarter}
 """These repeat part of another benchmark, so they run only when they are named."""
 CHOICES = BENCHMARKS | PARTS
 

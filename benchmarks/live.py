@@ -1,13 +1,14 @@
 """Measure `kiwisync run`: how soon a sale shows, what idling costs, and whether its use of resources grows."""
 
 import json
-import resource
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from datetime import timedelta
 
 import httpx
 
+from benchmarks import probe
 from benchmarks.harness import kiwisync, row
 from benchmarks.loads import shop
 from benchmarks.webhooks import send
@@ -16,6 +17,8 @@ from kiwisync.simulator.quotas import SlidingWindow
 from tests.support.live import monitor, running, still
 from tests.support.relay import Relay
 from tests.support.site import TOKEN, wait_until
+
+DAYS = (5, 30, 60, 90)
 
 
 def first_load(bench):
@@ -40,7 +43,7 @@ def first_load(bench):
 
 
 def idle(bench):
-    """Simulate one hour second by second, and then a month in steps of two hours with one sale each."""
+    """Simulate one hour in which nothing is sold."""
     with Simulator() as simulator, bench.site("PostgreSQL", simulator) as site:
         still(site)
         kiwify = site.upstreams["kiwify"] = shop(simulator, 50, 2000)
@@ -55,24 +58,42 @@ def idle(bench):
                 requests, gigabytes = len(kiwify.requests) / 60, relay.bytes_received * 24 * 30 / 1e9
                 measured = f"{requests:.0f} requests a minute; {gigabytes:.2f} GB a month from the database"
                 row("`run`, idle, 50 products", measured, "under 25; under 2 GB", requests < 25 and gigabytes < 2)
-                early, late = (level(site, live, kiwify, relay, days) for days in (5, 25))
-    measured = "; ".join(f"{name} {early[name]:.0f} to {late[name]:.0f}" for name in early)
-    row("`run`, from day 5 to day 30", measured, "level", all(late[name] <= early[name] * 1.1 + 1 for name in early))
 
 
-def level(site, live, kiwify, relay, days):
-    for _ in range(days * 12):
-        live.pass_time(7180, step=7180)
-        kiwify.add_sale()
-        live.pass_time(20)
-        kiwify.requests.clear()
-        relay.reset()
-    return {
-        "peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000,
-        "threads": sum("process_request" not in it.name for it in threading.enumerate()),
-        "connections": site.one("SELECT count(*) FROM pg_stat_activity WHERE datname = current_database()"),
-        "rows of the run log": site.count("sync_runs"),
-    }
+def quarter(bench):
+    """Take a real `run` process through 90 simulated days, and see whether it grows. The simulator stays in this one.
+
+    Every four hours there is a sale with its delivery, a sync of each stream and some polls. Each day someone opens
+    the report for another period.
+    """
+    with Simulator() as simulator, bench.site("PostgreSQL", simulator) as site:
+        clock, levels = still(site).clock, {}
+        kiwify = site.upstreams["kiwify"] = shop(simulator, 10, 2000)
+        site.options["kiwify"], site.general["report_password"] = {"webhook_token": TOKEN}, "secret"
+        with monitor() as (site.general["ping_url"], _), probe.serving(site) as (receiver, ask):
+
+            def pass_time(seconds):
+                clock.advance(seconds=seconds)
+                ask(seconds)
+
+            for day in range(1, DAYS[-1] + 1):
+                for _ in range(6):
+                    assert receiver.post(orders.webhook(kiwify.add_sale(), kiwify.store_id)) == 200
+                    for seconds in (10, 10, 4 * 3600 - 20):
+                        pass_time(seconds)
+                period = {"since": f"{clock.now() - timedelta(days=30):%Y-%m-%d}"}
+                assert receiver.client.get("/report", params=period, auth=("x", "secret")).status_code == 200
+                kiwify.requests.clear()
+                if day in DAYS:
+                    connections = site.count("pg_stat_activity", "datname = current_database()") - 1
+                    levels[day] = ask("measure") | {"connections": connections}
+        assert site.count("sales") == 2000 + 6 * DAYS[-1]
+    for name in levels[DAYS[0]]:
+        figures = [levels[day][name] for day in DAYS]
+        measured = ", ".join(f"{figure:,}" for figure in figures)
+        # Caches and pools fill in the first weeks. Threads and connections come and go, one or two at a time.
+        is_level = figures[-1] <= figures[1] * 1.02 + 2
+        row(f"`run` on days {', '.join(map(str, DAYS))}: {name}", measured, "level from day 30", is_level)
 
 
 def busy_report(bench):
@@ -104,5 +125,5 @@ def busy_report(bench):
 
 
 def everything(bench):
-    for work in (idle, first_load, busy_report):
+    for work in (idle, quarter, first_load, busy_report):
         work(bench)

@@ -2,47 +2,12 @@
 
 import contextlib
 import threading
-import time
-from datetime import UTC, datetime, timedelta
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from kiwisync.clock import Clock
 from kiwisync.engine.job import Runtime, open_job
 from kiwisync.service.supervisor import syncing_in_background
 from tests.support.site import wait_until
-
-
-class StillClock(Clock):
-    """A sleeper wakes when the test has moved the time past its end."""
-
-    def __init__(self):
-        self._start, self._passed, self._moved = datetime.now(UTC), 0.0, threading.Condition()
-        self.sleepers = {}
-
-    def now(self):
-        return self._start + timedelta(seconds=self._passed)
-
-    def monotonic(self):
-        return self._passed
-
-    def sleep(self, seconds, halt):
-        with self._moved:
-            end = self.sleepers[threading.current_thread()] = self._passed + seconds
-            try:
-                while self._passed < end:
-                    halt.check()
-                    self._moved.wait(0.05)
-            finally:
-                del self.sleepers[threading.current_thread()]
-
-    def advance(self, **span):
-        with self._moved:
-            self._passed += timedelta(**span).total_seconds()
-            self._moved.notify_all()
-
-    def has_asleep(self, threads):
-        with self._moved:
-            return all(self.sleepers.get(thread, 0) > self._passed for thread in threads)
+from tests.support.still_clock import StillClock
 
 
 class Live:
@@ -50,10 +15,7 @@ class Live:
         self.site, self._threads = site, threads
 
     def settle(self):
-        deadline = time.monotonic() + 60
-        while not self.site.clock.has_asleep(self._threads):
-            assert time.monotonic() < deadline, "its duties never came to rest"
-            time.sleep(0.002)
+        self.site.clock.wait_for(self._threads)
 
     def pass_time(self, seconds, step=10):
         """Each duty that falls due runs to its end before the next step."""
