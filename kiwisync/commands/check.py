@@ -90,10 +90,9 @@ def _count_earlier_runs(job: Job, account: Account, pacer: Pacer) -> None:
     """Tell the pacer how much of the rate limit recent runs have spent, so that `check` does not exceed it."""
     with suppress(KiwisyncError):  # The check of the database has already reported this error.
         if current_version(job.database) == HEAD:
-            quota = QuotaTracker(account.name, pacer, job.runtime.clock)
+            quota = QuotaTracker(job, account.name, pacer)
             with job.database.read() as connection:
-                account_state = accounts.check(connection, account.name, account.platform, None)
-            quota.resume(account_state.quota, account_state.database_time)
+                quota.resume(quota.ask(connection)())
 
 
 def _account(job: Job, account: Account, client: Client) -> Iterator[Finding]:

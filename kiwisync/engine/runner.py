@@ -182,12 +182,13 @@ def _locked_runs(
 ) -> Iterator[list[Run]]:
     """Lock the account, and yield a started run for each stream. A dry run takes no lock and logs no run."""
     name, identity = account.name, external_id(account)
-    quota = QuotaTracker(name, pacer, job.runtime.clock, len(streams)) if pacer else None
+    quota = QuotaTracker(job, name, pacer, len(streams)) if pacer else None
     if job.dry_run:
         with job.database.read() as connection:
+            ask_quota = quota.ask(connection) if quota else None
             account_state = stored_accounts.check(connection, name, account.platform, identity)
-        if quota:
-            quota.resume(account_state.quota, account_state.database_time)
+            if quota and ask_quota:
+                quota.resume(ask_quota())
         yield [Run(job, account, stream, account_state) for stream in streams]
         return
     with job.database.hold(name), ExitStack() as stack:
@@ -200,12 +201,13 @@ def _locked_runs(
             account_state = account_state._replace(holder=stored_accounts.take(connection, name))
             prune(connection, name, job.runtime.clock.now() - timedelta(days=job.settings.keep_runs_days))
             runs = [Run(job, account, stream, account_state) for stream in streams]
-            if quota:
-                quota.resume(account_state.quota, account_state.database_time)
-                quota.open(connection)
+            ask_quota = quota.ask(connection) if quota else None
             for run in runs:
                 run.quota = quota
                 run_status.start(run, connection)
+            if quota and ask_quota:
+                quota.resume(ask_quota())
+                quota.open(connection, ask_quota())
         yield runs
 
 

@@ -3,7 +3,7 @@
 import logging
 import math
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from kiwisync.clock import Clock, Halt
@@ -27,6 +27,7 @@ class Pacer:
         self._account, self._clock = account, clock
         self._windows = [Window(limit) for limit in limits]
         self.longest = max(self._windows, key=lambda window: window.seconds)
+        self.shortest = min(self._windows, key=lambda window: window.seconds)
         self._interval = max(limit.seconds / limit.requests for limit in limits) * _SLACK
         self._turn = threading.Lock()
         self._state = threading.Lock()
@@ -37,6 +38,10 @@ class Pacer:
         self.in_flight = self.sent = 0
         self.last_refused: float | None = None
         """This is when the latest request that got a 429 was sent."""
+        self.share = 1.0
+        """Requests keep to this fraction of each limit, because another process has the rest."""
+        self.renew_share: Callable[[], float] = lambda: math.inf
+        """This is called before each request. It may change `share`, and returns the seconds for which that holds."""
 
     def resume(self, replies: Iterable[tuple[float, int]], is_even: bool) -> None:
         """Count the requests of earlier runs, given as (time of reply, number of requests), oldest first."""
@@ -48,6 +53,11 @@ class Pacer:
         """Return the requests that still count against the quota, in the form that `resume` takes."""
         with self._state:
             return self.longest.replies(self._clock.monotonic())
+
+    def used(self) -> float:
+        """Return the fraction that is taken up of the fullest limit."""
+        with self._state:
+            return max(window.used(self._clock.monotonic(), self.in_flight) for window in self._windows)
 
     @contextmanager
     def turn(self, halt: Halt) -> Iterator[None]:
@@ -86,24 +96,34 @@ class Pacer:
     def _wait(self, halt: Halt) -> None:
         with self._turn:
             halt.check()
-            while (left := self._take()) > 0:
-                if left >= _WORTH_TELLING:
-                    message = f"Waiting {left:.0f} s until the API's quota allows the next request."
-                    log.info(message, extra={"action": "quota_wait", "account": self._account})
-                self._clock.sleep(left, halt)
+            has_told = False
+            while True:
+                share_lasts = self.renew_share()
+                if (left := self._take()) <= 0:
+                    return
+                if left >= _WORTH_TELLING and not has_told:
+                    has_told = True
+                    self._tell_of_wait(left)
+                self._clock.sleep(left if self.share == 1 else min(left, share_lasts), halt)
                 halt.check()
+
+    def _tell_of_wait(self, seconds: float) -> None:
+        message = f"Waiting {seconds:.0f} s until the API's quota allows the next request."
+        if self.share < 1:
+            message = "Waiting for the API's quota, part of which another kiwisync process has claimed."
+        log.info(message, extra={"action": "quota_wait", "account": self._account})
 
     def _take(self) -> float:
         """Count a request as in flight and return 0 if it may be sent now. Otherwise return the seconds to wait."""
         with self._state:
             now = self._clock.monotonic()
             left = max(self._next, self._paused_until) - now
-            if (wait := max(left, *(window.wait(now, self.in_flight) for window in self._windows))) > 0:
+            if (wait := max(left, *(window.wait(now, self.in_flight, self.share) for window in self._windows))) > 0:
                 return wait
             self.in_flight += 1
             self.sent += 1
             if self.is_even:
-                interval = self._interval * self._slowdown
+                interval = self._interval * self._slowdown / max(self.share, 0.5)
                 # Oversleeping is made up for, but idle time never turns into a burst.
                 self._next = now + interval + (left if -left < interval / 2 else 0)
             return 0

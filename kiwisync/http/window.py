@@ -39,10 +39,17 @@ class Window:
         self._expire(now)
         return list(self._replies)
 
-    def wait(self, now: float, in_flight: int) -> float:
-        """Return the seconds until there can be room for one more request."""
+    def used(self, now: float, in_flight: int) -> float:
+        """Return the fraction of the limit that is taken up."""
         self._expire(now)
-        excess = self._total + in_flight - self.requests
+        return (self._total + in_flight) / self.requests
+
+    def wait(self, now: float, in_flight: int, share: float) -> float:
+        """Return the seconds until there can be room for one more request within this fraction of the limit."""
+        self._expire(now)
+        # Half of a limit of one request is still one, or two processes would wait for each other for ever.
+        allowed = max(math.floor(round(self.requests * share, 6)), share >= 0.5)
+        excess = self._total + in_flight - allowed
         if excess < 0:
             return 0
         for at, count in self._replies:

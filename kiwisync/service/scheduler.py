@@ -1,7 +1,8 @@
 """Define one account's periodic tasks: a frequent poll for the newest changes, and a sync of each stream.
 
 These tasks write one transaction at a time, without holding the account's lock. So a backfill, an import or a replay
-can take that lock meanwhile. A separate scheduler lock keeps out a `sync` or a second `run`.
+can take that lock meanwhile. A separate scheduler lock keeps out a `sync` or a second `run`. A backfill gets half of
+the quota, by the rule in `engine/quota_claims.py`.
 """
 
 import logging
@@ -71,11 +72,13 @@ class AccountScheduler:
     def begin(self) -> None:
         """Start the polling run and let the tasks work. Call this once the scheduler lock is taken."""
         if self._polling_run is None:
-            quota = QuotaTracker(self.name, self.session.pacer, self._job.runtime.clock)
+            quota = QuotaTracker(self._job, self.name, self.session.pacer, syncs=self._share)
             run = self._start("latest", "run")
-            quota.resume(run.account_state.quota, run.account_state.database_time)
-            if self._share:
-                self._share.resume(self.session.pacer.spent(), self.session.pacer.is_even)
+            with self._job.database.write() as connection:
+                accounts.enter(connection, self.name, None)
+                stored = quota.ask(connection)()
+                quota.resume(stored)
+                quota.open(connection, stored)
             self._polling_run, self._quota = run, quota
         self.has_lock = True
 
@@ -105,7 +108,7 @@ class AccountScheduler:
         if self._polling_run:
             with suppress(DatabaseError):
                 with self._job.database.write() as connection:
-                    self._quota.save_unmarked(connection)
+                    self._quota.close(connection)
                 run_status.finish(self._polling_run, outcome="ok")
 
     def _do(self, work: Callable[[], str | None]) -> str | None:

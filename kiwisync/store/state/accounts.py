@@ -11,10 +11,9 @@ import sqlalchemy as sa
 from kiwisync.errors import BusyError, UsageError
 from kiwisync.model.records import MAPPERS_REVISION
 from kiwisync.store import bulk
-from kiwisync.store.backends.base import backend_of
 from kiwisync.store.schema.bookkeeping import accounts, payloads, runs, state
 from kiwisync.store.state import offsets
-from kiwisync.store.state.positions import QUOTA, SCOPE
+from kiwisync.store.state.positions import SCOPE
 
 
 class AccountState(NamedTuple):
@@ -25,9 +24,6 @@ class AccountState(NamedTuple):
     """Its stored days are in this time zone. It is None only while the database has no account."""
     holder: str | None = None
     """This token identifies the run that has locked the account. It is None if this run took no lock."""
-    quota: str | None = None
-    database_time: datetime | None = None
-    """This is the time by the database server's clock. It is None on SQLite."""
     collections: frozenset[str] = frozenset()
     """These are the optional streams, such as payouts, that the account has been syncing."""
     may_be_kept: bool = False
@@ -36,15 +32,14 @@ class AccountState(NamedTuple):
 
 def known(connection: sa.Connection) -> dict[str, sa.Row[*tuple[Any, ...]]]:
     """Return every stored account's row by name, with the facts that `AccountState` needs."""
-    quota = sa.select(state.c.value).where(state.c.account == accounts.c.account, state.c.name == QUOTA)
-    now = backend_of(connection).server_time
     scopes = sa.select(sa.func.aggregate_strings(state.c.name, " "))
     scopes = scopes.where(state.c.account == accounts.c.account, state.c.name.startswith(SCOPE))
-    facts = quota.scalar_subquery().label("quota"), now.label("now"), scopes.scalar_subquery().label("scopes")
     kept = sa.exists().where(
         runs.c.account == accounts.c.account, runs.c.stream == "latest", runs.c.outcome == "running"
     )
-    query = sa.select(accounts, *facts, kept.label("kept")).order_by(accounts.c.account)
+    query = sa.select(accounts, scopes.scalar_subquery().label("scopes"), kept.label("kept")).order_by(
+        accounts.c.account
+    )
     return {row.account: row for row in connection.execute(query)}
 
 
@@ -71,7 +66,7 @@ def check(connection: sa.Connection, name: str, platform: str, external_id: str 
         return AccountState(timezone=shared_zone)
     collections = frozenset((own.scopes or "").replace(SCOPE, "").split())
     zone = own.timezone or shared_zone
-    return AccountState(own.external_id, zone, None, own.quota, own.now, collections, bool(own.kept))
+    return AccountState(own.external_id, zone, None, collections, bool(own.kept))
 
 
 def register(

@@ -1,15 +1,20 @@
 """Load and save how far each stream has got. A position is saved in the same transaction as the rows it covers."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from datetime import datetime
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
+import msgspec
 import sqlalchemy as sa
 
+from kiwisync.clock import Clock
 from kiwisync.store import bulk
+from kiwisync.store.backends.base import backend_of
 from kiwisync.store.schema.bookkeeping import checks, state
 
-QUOTA = "quota"
+T = TypeVar("T")
+
 REREAD = "reread:"
 SCOPE = "scope:"
 """This begins the name of an entry for each optional stream that the account has been syncing."""
@@ -20,6 +25,30 @@ class Check(NamedTuple):
 
     list_digest: str | None
     checked_at: datetime
+
+
+class Entries(NamedTuple):
+    """These are some entries of sync_state by name, and the time at which they were read."""
+
+    texts: Mapping[str, str | None]
+    server_time: datetime | None
+
+    def time(self, clock: Clock) -> float:
+        """Return Unix seconds on the database's clock, which all hosts share. SQLite uses this machine's clock."""
+        return (self.server_time or clock.now()).timestamp()
+
+    def decode(self, name: str, kind: type[T]) -> T:
+        """Return an entry as this kind of struct, with its defaults if the entry is missing or unreadable."""
+        with suppress(msgspec.DecodeError):
+            return msgspec.json.decode(self.texts[name] or "{}", type=kind)
+        return kind()
+
+
+def ask_entries(connection: sa.Connection, account: str, names: Sequence[str]) -> bulk.Answer[Entries]:
+    values = [sa.select(state.c.value).filter_by(account=account, name=name).scalar_subquery() for name in names]
+    columns = [it.label(f"value_{n}") for n, it in enumerate([backend_of(connection).server_time, *values])]
+    found = bulk.ask(connection, sa.select(*columns))
+    return lambda: Entries(dict(zip(names, found()[0][1:], strict=True)), found()[0][0])
 
 
 def ask_checks(connection: sa.Connection, account: str) -> bulk.Answer[dict[str, Check]]:

@@ -36,7 +36,7 @@ def test_backfill_refuses_impossible_dates(lite, cli, dates):
 def test_backfill_repairs_resumes_and_leaves_the_incremental_position_alone(site):
     kiwify = shop(site, 3000, days=60)
     sync(site)
-    positions = "SELECT name, value FROM sync_state WHERE name <> 'quota' ORDER BY name"
+    positions = "SELECT name, value FROM sync_state WHERE name NOT LIKE 'quota%' ORDER BY name"
     position = site.rows(positions)
     site.execute("UPDATE sales SET net_amount_cents = 0")
     whole = site.run("backfill_sales", dry_run=True).runs[0]
