@@ -83,6 +83,7 @@ def test_a_backfill_during_a_first_load_meets_no_429_and_holds_up_no_sale(site, 
     assert result.result().runs[0].requests >= 50
 
 
+@pytest.mark.slow
 def test_run_that_starts_during_a_backfill_gets_its_share(site, kiwify):
     with beside(site):
         wait_until(lambda: len(kiwify.requests) == 100)
@@ -104,6 +105,7 @@ def test_run_has_the_whole_quota_again_after_a_backfill(site, kiwify):
     assert refused(kiwify) == 0
 
 
+@pytest.mark.slow
 def test_run_has_the_whole_quota_after_a_backfill_was_killed(site, kiwify):
     kill_after(site, kiwify, 100, "backfill", "products")
     with running(site, settle=False):
@@ -111,6 +113,7 @@ def test_run_has_the_whole_quota_after_a_backfill_was_killed(site, kiwify):
     assert refused(kiwify) == 0
 
 
+@pytest.mark.slow
 def test_a_backfill_has_the_whole_quota_after_run_was_killed(site, kiwify):
     kill_after(site, kiwify, 88, "run", "--port", "0")
     with beside(site):
@@ -119,6 +122,7 @@ def test_a_backfill_has_the_whole_quota_after_run_was_killed(site, kiwify):
     assert refused(kiwify) == 0
 
 
+@pytest.mark.slow
 def test_after_a_kill_run_polls_at_once_and_its_syncs_wait_for_the_quota(site, kiwify):
     kill_after(site, kiwify, 88, "run", "--port", "0")
     with running(site, settle=False):
@@ -127,6 +131,7 @@ def test_after_a_kill_run_polls_at_once_and_its_syncs_wait_for_the_quota(site, k
     assert refused(kiwify) == 0
 
 
+@pytest.mark.slow
 def test_verify_leaves_an_idle_run_the_requests_for_its_polls(site, kiwify):
     products = dict(kiwify.products)
     kiwify.products.clear()
