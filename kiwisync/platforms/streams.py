@@ -84,7 +84,12 @@ class Reading:
 
     @property
     def today(self) -> date:
-        return self.now.astimezone(self.zone).date()
+        """This is the day by the API's clock, once it has answered, because this machine's may be wrong."""
+        return (self.client.session.server_time or self.now).astimezone(self.zone).date()
+
+    def reached(self, moment: datetime) -> datetime:
+        """Return the position to save after reading up to this time. A clock that is ahead must not skip records."""
+        return min(moment, self.client.session.server_time or moment)
 
 
 @dataclass(frozen=True)

@@ -181,7 +181,7 @@ class Faults:
                 misdated.extend(
                     it["id"] for it in runs if abs(truth.plain(it["started_at"]) - wrong_now) < abs(error) / 2
                 )
-            # The row of a run that found nothing new is deleted when the next one begins.
+            # The row of a run that found nothing new may be deleted soon after its end.
             return misdated and all(it["finished_at"] for it in runs if it["id"] in misdated)
 
         before = self._last_run()

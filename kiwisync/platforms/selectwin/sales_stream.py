@@ -60,13 +60,13 @@ def _sync(reading: Reading) -> Iterator[Batch]:
     start = max(since, min(position.listed_to, now) - _OVERLAP)
     for window in windows(reading.client, (start, now)):
         yield from fetch(reading, outdated(reading, window.rows))
-        position.listed_to = window.period[1]
-        if position.listed_to < now:
+        position.listed_to = reading.reached(window.period[1])
+        if window.period[1] < now:
             reading.progress(int((position.listed_to - start).total_seconds()), int((now - start).total_seconds()))
             yield position.saved()
     if not is_first_run:
         yield from _find_changes(reading, position)
-    position.is_loaded = True
+    position.events_to, position.is_loaded = reading.reached(position.events_to), True
     yield position.saved(complete_as_of=now)
 
 
