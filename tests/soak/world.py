@@ -1,6 +1,7 @@
 """The platforms, which keep changing, and what is true of them."""
 
 import itertools
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
@@ -75,19 +76,23 @@ class World:
         del self.unsent_past[:2]
 
     def deliver(self, receiver):
-        """Post in no order, and again until acknowledged. A route that refuses one holds up only its own.
+        """Post six at once in no order, and again until acknowledged. A route that refuses one holds up only its own.
 
         A `Delivery` goes to its seller's route, and a bare body to Kiwify's.
         """
         waiting, self.unacknowledged, refusing = self.unacknowledged, [], set()
         self.random.shuffle(waiting)
-        for delivery in waiting:
+
+        def post(delivery):
             route = delivery.account if isinstance(delivery, Delivery) else "kiwify"
             if route not in refusing and self._is_acknowledged(receiver, route, delivery):
                 self.sent.append(delivery)
             else:
                 refusing.add(route)
                 self.unacknowledged.append(delivery)
+
+        with ThreadPoolExecutor(6) as pool:
+            list(pool.map(post, waiting))
 
     def _is_acknowledged(self, receiver, route, delivery):
         try:

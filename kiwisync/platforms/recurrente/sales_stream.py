@@ -50,7 +50,7 @@ def _sync(reading: Reading) -> Iterator[Batch]:
     for window in intents.windows(reading.client, start, end):
         is_complete &= window.listing.complete
         if is_complete:
-            position["until"] = reading.reached(window.end)
+            position["until"] = window.end
         reading.progress(int(max((window.end - start).total_seconds(), 0)), int((end - start).total_seconds()) + 1)
         if batch := _batch(reading, window.listing, skips_known, _saved(position)):
             yield batch
