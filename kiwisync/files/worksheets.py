@@ -11,11 +11,13 @@ from itertools import islice
 from typing import IO, Any
 
 from kiwisync.errors import UsageError
+from kiwisync.files import sheet_layout
 
 Rows = Iterator[tuple[int, Sequence[Any]]]
 """Each item is a row's number and its cells."""
 
-_MOST_ROWS, _MOST_COLUMNS = 2**20, 500
+_MOST_COLUMNS = 500
+_HARMLESS_AREA = 2**21
 # Sheets are streamed, and a real one is some twenty times its packed size. The other parts are held in memory.
 _MOST_UNPACKED, _MOST_HELD, _ALWAYS_FINE, _MOST_RATIO = 2**30, 2**27, 2**24, 100
 _STRICT_NAMESPACE = b"purl.oclc.org/ooxml/spreadsheetml"
@@ -48,6 +50,8 @@ def _is_common_xlsx(file: IO[bytes], name: str) -> bool:
         _require_sane_size(file, archive.infolist(), name)
         parts = set(archive.namelist())
         is_strict = "xl/workbook.xml" in parts and _STRICT_NAMESPACE in archive.read("xl/workbook.xml")
+        for part in filter(_is_sheet, archive.infolist()):
+            _require_sane_layout(archive, part, is_strict, name)
         return not is_strict and not parts & {"xl/workbook.bin", "content.xml"}
 
 
@@ -63,7 +67,7 @@ def _loaded_rows(book: Any, title: str) -> Iterator[Sequence[Any]]:
 
 
 def _numbered(read: Callable[[], Iterator[Sequence[Any]]], name: str) -> Rows:
-    rows = enumerate(islice(read(), _MOST_ROWS), 1)
+    rows = enumerate(islice(read(), sheet_layout.MOST_ROWS), 1)
     while True:
         with _refusing_damage(name):
             some = [(number, cells[:_MOST_COLUMNS]) for number, cells in islice(rows, 500)]
@@ -75,12 +79,28 @@ def _numbered(read: Callable[[], Iterator[Sequence[Any]]], name: str) -> Rows:
 def _require_sane_size(file: IO[bytes], parts: list[zipfile.ZipInfo], name: str) -> None:
     """Refuse an archive that would unpack to too much. Its stated sizes can be trusted, since zipfile stops there."""
     unpacked, packed = sum(part.file_size for part in parts), file.seek(0, io.SEEK_END)
-    held = sum(part.file_size for part in parts if not re.search(r"worksheets/[^/]+$", part.filename))
+    held = sum(part.file_size for part in parts if not _is_sheet(part))
     if unpacked > _MOST_UNPACKED or held > _MOST_HELD or unpacked > max(_ALWAYS_FINE, packed * _MOST_RATIO):
         raise UsageError(
             f"{name} would unpack to {unpacked / 2**20:,.0f} MiB, which is too large for a workbook of "
             f"{packed / 2**20:,.1f} MiB. If it is an export, save it as CSV."
         )
+
+
+def _is_sheet(part: zipfile.ZipInfo) -> bool:
+    return re.search(r"worksheets/[^/]+$", part.filename) is not None
+
+
+def _require_sane_layout(archive: zipfile.ZipFile, part: zipfile.ZipInfo, is_strict: bool, name: str) -> None:
+    with archive.open(part) as xml:
+        if not sheet_layout.has_rows_in_order(xml):
+            raise UsageError(f"{name} is damaged: the rows of a sheet are numbered out of order. Export it again.")
+        # A filled cell takes many bytes, so a sheet with more cells than bytes is nearly empty.
+        if is_strict and sheet_layout.area(xml) > max(_HARMLESS_AREA, part.file_size):
+            raise UsageError(
+                f"{name} has a cell so far from the others that reading it would take too much memory. "
+                "Delete that cell, or save the export as CSV UTF-8."
+            )
 
 
 @contextmanager

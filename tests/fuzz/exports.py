@@ -46,7 +46,22 @@ _IN_XML = [
     "NaN",
     "9" * 400,
 ]
-_IN_XML += ["s", "n", "b", "d", "e", "str", "inlineStr", "A1", "XFD1", "ZZZ2", "A1048576", "1048576", "4000000000"]
+_IN_XML += [
+    "s",
+    "n",
+    "b",
+    "d",
+    "e",
+    "str",
+    "inlineStr",
+    "A1",
+    "XFD1",
+    "ZZZ2",
+    "A1048576",
+    "ZZ50000",
+    "1048576",
+    "4000000000",
+]
 _IN_XML += ["2026-03-01T12:00:00Z", "PT99H", "12:00", "#N/A", "_x0000_", "_xD800_", "é" * 1500]
 _XML_VALUE = re.compile(rb'(?<=>)[^<]+(?=</)|(?<==")[^"]*')
 _XML_ELEMENT = re.compile(rb"<(c|row|si|sheet|xf)\b[^>]*?(?:/>|>.*?</\1>)")
@@ -65,9 +80,9 @@ def seeds():
         [exports.cart(orders.abandoned_cart(kiwify.random, club, kiwify.store_id, day, 1)) for day in days],
     ]
     texts = [exports.as_csv(rows).encode(encoding) for rows in tables for encoding in ("utf-8", "cp1252", "utf-16")]
-    books = [_parts(_workbook(rows, is_typed)) for rows in tables for is_typed in (False, True)]
+    books = [parts_of(_workbook(rows, is_typed)) for rows in tables for is_typed in (False, True)]
     strict = books[-1]["xl/workbook.xml"].replace(_TRANSITIONAL, b"purl.oclc.org/ooxml/spreadsheetml/main")
-    return [*texts, *map(_archive, [*books, books[-1] | {"xl/workbook.xml": strict}])]
+    return [*texts, *map(archive_of, [*books, books[-1] | {"xl/workbook.xml": strict}])]
 
 
 def _workbook(rows, is_typed):
@@ -86,12 +101,12 @@ def _typed(cell):
     return float(cell) if re.fullmatch(r"\d+(\.\d+)?", cell) else cell
 
 
-def _parts(data):
+def parts_of(data):
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         return {name: archive.read(name) for name in archive.namelist() if "theme" not in name}
 
 
-def _archive(parts):
+def archive_of(parts):
     saved = io.BytesIO()
     with zipfile.ZipFile(saved, "w") as archive:
         for name, content in parts.items():
@@ -108,7 +123,7 @@ def mutate(data, random, mutate_bytes):
 
 
 def _mutate_workbook(data, random, mutate_bytes):
-    parts = _parts(data)
+    parts = parts_of(data)
     name = random.choice([*parts, *["xl/worksheets/sheet1.xml", "xl/sharedStrings.xml"] * 12])
     for _ in range(random.choice((1, 2, 6))):
         is_element = random.random() < 0.15
@@ -116,7 +131,7 @@ def _mutate_workbook(data, random, mutate_bytes):
         odd = random.choice(_IN_XML + WORDS * (name == "xl/sharedStrings.xml")).encode()
         new = random.choice((b"", found[0] * 2) if is_element else (odd, odd, odd, mutate_bytes(found[0])))
         parts[name] = parts[name][: found.start()] + new + parts[name][found.end() :]
-    return _archive(parts)
+    return archive_of(parts)
 
 
 def _mutate_csv(data, random, mutate_bytes):

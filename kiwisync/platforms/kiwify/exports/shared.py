@@ -11,7 +11,7 @@ from kiwisync.mapping.sheets import OTHER_COLUMNS
 from kiwisync.model.records import Row
 from kiwisync.platforms.kiwify.deliveries import BRASILIA
 
-EMAIL = r".+@.+"
+EMAIL = r"[^@]+@.+"
 WORD = r"[a-z_]+"
 
 
