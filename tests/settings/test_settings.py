@@ -1,3 +1,4 @@
+import shutil
 from datetime import timedelta
 from pathlib import Path
 
@@ -84,7 +85,8 @@ def test_a_missing_credential_is_named(cli, monkeypatch):
         ("KIWIFY_CLIENT_ID_2", None),
     ],
 )
-def test_a_misspelt_variable_is_named(cli, monkeypatch, name, meant):
+def test_a_misspelt_variable_is_named(cli, monkeypatch, sqlite_template, name, meant):
+    shutil.copy(sqlite_template, "kiwisync.db")
     monkeypatch.setenv(name, "hunter2")
     said = cli("migrate", "--quiet").err
     assert f"Did you mean {meant}?" in said if meant else name not in said

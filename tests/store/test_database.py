@@ -249,7 +249,7 @@ def test_only_the_back_ends_ask_which_database_it_is():
 
 
 def test_sqlite_needs_no_psycopg(lite):
-    lite.add(Kiwify).add_sales(3, days=3)
+    lite.add(Kiwify, sales_since="2026-01-01").add_sales(3, days=3)
     for words in (["sync"], ["sql", "SELECT 1"]):
         assert lite.spawn(*words, prelude="import sys; sys.modules['psycopg'] = None").wait(60) == 0
 

@@ -41,8 +41,13 @@ class _CompiledStatements:
 
 
 def share_rendered_views(patch):
-    """Every migration renders all the views, which takes longer than the migration itself."""
-    render = files.render
+    """Every migration renders all the views, which takes longer than the migration itself.
+
+    Every command also reads their files, for the digest. A test that edits views does so in a copy of the folder.
+    """
+    render, read, released = files.render, files.digest, files.FOLDER
+    remembered = functools.cache(lambda constants: read())
+    patch.setattr(files, "digest", lambda: remembered(repr(files._CONSTANTS)) if released == files.FOLDER else read())
     cached = functools.cache(lambda dialect, digest: render(dialect))
     patch.setattr(files, "render", lambda dialect: cached(dialect, files.digest()))
 

@@ -5,8 +5,10 @@ import importlib
 import pkgutil
 
 import pytest
+import typer.testing
 
 import kiwisync
+from kiwisync.cli import app
 from kiwisync.store.views import files
 from tests.support import databases
 
@@ -24,6 +26,9 @@ _LOADED_ON_DEMAND = [
 for _name in (*_OWN, *_LOADED_ON_DEMAND):
     if "__main__" not in _name:
         importlib.import_module(_name)
+
+# Typer loads much of itself only when it converts its first option. This option is refused, so no command runs.
+typer.testing.CliRunner().invoke(app, ["serve", "--port", "none"])
 
 databases.share_rendered_views(pytest.MonkeyPatch())
 for _engine in databases.ENGINES:
