@@ -24,11 +24,11 @@ class ForkingSite(Site):
     def environment(self):
         return {name: it for name, it in super().environment().items() if self.has_webhooks or "WEBHOOK" not in name}
 
-    def spawn(self, *arguments, prelude="", **options):
+    def spawn(self, *arguments, prelude="", patch="", **options):
         if not (forked.IS_AVAILABLE and prelude.startswith(TODAY)):
-            return super().spawn(*arguments, prelude=prelude, **options)
+            return super().spawn(*arguments, prelude=prelude, patch=patch, **options)
         env = {name: it for name, it in os.environ.items() if not name.startswith(PREFIXES)} | self.environment()
-        code = f"{prelude}\nfrom kiwisync.cli import main; main()"
+        code = f"{prelude}\n{patch}\nfrom kiwisync.cli import main; main()"
         process = forked.ForkedProcess(code, list(map(str, arguments)), env, self.folder, **options)
         self._stack.enter_context(process)
         self._stack.callback(process.kill)
