@@ -11,7 +11,7 @@ from kiwisync.errors import DatabaseError
 from kiwisync.mapping import values
 from kiwisync.simulator import orders
 from kiwisync.simulator.kiwify import Kiwify
-from tests.engine.test_deliveries import NOON, Subscriber, states
+from tests.engine.deliveries.subscriber import NOON, Subscriber, states
 
 pytestmark = pytest.mark.databases("either")
 
