@@ -10,6 +10,7 @@ from datetime import timedelta
 from functools import partial
 
 from tests.soak import inside
+from tests.soak.processes import pause_during
 from tests.support import postgres, truth
 
 REPLIES = {
@@ -63,10 +64,14 @@ class Faults:
         self.kinds[fault]()
         self.processes.deliver()
 
+    def wait_for_the_last(self):
+        self.processes.keep_going(lambda: not any(it.pending_faults for it in self.site.upstreams.values()))
+
     def _fail_a_request(self, reply):
+        """The next fault does not wait for this one, so the two may meet."""
         upstream = self.random.choice([self.world.kiwify, *self.site.upstreams.values()])
-        upstream.fail(reply)
         self.processes.keep_going(lambda: not upstream.pending_faults)
+        upstream.fail(reply)
 
     def _kill_receiver(self):
         self.processes.receiver.process.kill()
@@ -75,9 +80,12 @@ class Faults:
         self.processes.listen()
 
     def _overlap(self):
-        """The first run may end before the second has started, so this tries until one is turned away."""
+        """The first sync is paused while the second starts. It may hold no account just then, so this tries again."""
         for _ in range(20):
-            self.processes.finish(second := self.processes.spawn("sync"))
+            second = self.processes.spawn("sync")
+            if self.processes.sync:
+                pause_during(self.processes.sync, second)
+            self.processes.finish(second)
             if second.returncode == 4:
                 return
             self.processes.meet_a_run()

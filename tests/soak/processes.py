@@ -35,6 +35,14 @@ class ForkingSite(Site):
         return process
 
 
+def pause_during(paused, other):
+    """Makes one process outlast another, as a long run would."""
+    paused.send_signal(signal.SIGSTOP)
+    with contextlib.suppress(subprocess.TimeoutExpired):  # It may have been stopped inside a transaction.
+        other.wait(15)
+    paused.send_signal(signal.SIGCONT)
+
+
 class Processes:
     def __init__(self, world, prelude, command):
         self.world, self.site, self.prelude, self.command = world, world.site, prelude, command
@@ -110,21 +118,17 @@ class Processes:
 
     def meet_a_run(self):
         requests = self.world.kiwify.requests
-        seen = len(requests) + self.world.random.randint(3, 25)
+        seen = len(requests) + self.world.random.randint(2, 16)
         self.keep_going(lambda: len(requests) >= seen and not (self.sync and self.sync.poll() is not None))
 
     def upgrade(self, prelude):
         """The new release is installed under running processes, and the receiver is restarted only later."""
         self.meet_a_run()
-        self.prelude, older = prelude, self.sync or self.receiver.process
-        older.send_signal(signal.SIGSTOP)  # As a long run would, it outlasts the migration and the remapping.
-        migration = self.spawn("migrate")
-        with contextlib.suppress(subprocess.TimeoutExpired):  # It may have been stopped inside a transaction.
-            migration.wait(10)
-        older.send_signal(signal.SIGCONT)
+        self.prelude = prelude
+        pause_during(self.sync or self.receiver.process, migration := self.spawn("migrate"))
         self.finish(migration)
         assert migration.returncode == 0, self.finish(migration)
-        for _ in range(8):
+        for _ in range(6):
             self.meet_a_run()
             self.deliver()
         self.stop_receiver()

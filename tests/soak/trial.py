@@ -80,6 +80,7 @@ def _soak(trial, site, server, relay):
         plan += order.sample(kinds, min(len(kinds), total - len(plan)))
     for fault in plan[before:]:
         faults.strike(fault)
+    faults.wait_for_the_last()
     processes.note("The faults are over.")
     found = verdict(processes, releases.TODAY, bool(commit))
     story = (
