@@ -63,8 +63,7 @@ def idle(bench):
 def quarter(bench):
     """Take a real `run` process through 90 simulated days, and see whether it grows. The simulator stays in this one.
 
-    Every four hours there is a sale with its delivery, a sync of each stream and some polls. Each day someone opens
-    the report for another period.
+    Each day has three sales with their deliveries and polls, one sync of each stream, and one view of the report.
     """
     with Simulator() as simulator, bench.site("PostgreSQL", simulator) as site:
         clock, levels = still(site).clock, {}
@@ -78,17 +77,17 @@ def quarter(bench):
 
             site.execute("ANALYZE")  # Autovacuum would do this within a minute of the first load.
             for day in range(1, DAYS[-1] + 1):
-                for _ in range(6):
+                for _ in range(3):
                     assert receiver.post(orders.webhook(kiwify.add_sale(), kiwify.store_id)) == 200
-                    for seconds in (10, 10, 4 * 3600 - 20):
-                        pass_time(seconds)
+                    pass_time(10)
+                pass_time(24 * 3600 - 30)
                 period = {"since": f"{clock.now() - timedelta(days=30):%Y-%m-%d}"}
                 assert receiver.client.get("/report", params=period, auth=("x", "secret")).status_code == 200
                 kiwify.requests.clear()
                 if day in DAYS:
                     connections = site.count("pg_stat_activity", "datname = current_database()") - 1
                     levels[day] = ask("measure") | {"connections": connections}
-        assert site.count("sales") == 2000 + 6 * DAYS[-1]
+        assert site.count("sales") == 2000 + 3 * DAYS[-1]
     for name in levels[DAYS[0]]:
         figures = [levels[day][name] for day in DAYS]
         measured = ", ".join(f"{figure:,}" for figure in figures)

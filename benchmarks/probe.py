@@ -27,7 +27,10 @@ def serving(site):
 
             def ask(question):
                 channel.send(question)
-                return channel.recv()
+                try:
+                    return channel.recv()
+                except EOFError:
+                    raise RuntimeError((site.folder / "serve.log").read_text()[-3000:]) from None
 
             ask(0)
             yield receiver, ask
