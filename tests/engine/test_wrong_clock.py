@@ -1,11 +1,17 @@
-"""A clock that was wrong for one sync leaves no wrong or missing row once it is right again."""
+"""A clock that was wrong for a while leaves no wrong or missing row once it is right again."""
 
+from contextlib import closing
 from datetime import datetime, timedelta
+from types import SimpleNamespace
 
 import pytest
 
 from kiwisync.commands.sync import sync
 from kiwisync.engine.job import Runtime
+from kiwisync.engine.runner import open_session
+from kiwisync.http.client import Client
+from kiwisync.platforms.kiwify.sales_stream.fetcher import SalesFetcher
+from kiwisync.platforms.kiwify.sales_stream.plan.questions import Query
 from kiwisync.platforms.selectwin.transactions import EVENTS
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.selectwin import Selectwin
@@ -38,3 +44,17 @@ def test_selectwins_events_since_a_sync_whose_clock_was_ahead_are_not_skipped(li
     lite.sync(only="sales")
     query = next(request.query for request in selectwin.requests if request.path.endswith(EVENTS))
     assert min(plain(value) for value in query.values() if isinstance(plain(value), datetime)) < synced_at
+
+
+@pytest.mark.parametrize("days", [100, -3])
+def test_a_clock_that_jumps_in_mid_run_does_not_move_the_end_of_kiwifys_update_filter(lite, days):
+    kiwify = lite.add(Kiwify, sales_since=str(lite.clock.now().date() - timedelta(days=5)))
+    kiwify.add_sales(3, days=2)
+    clock = FastClock()
+    reading = SimpleNamespace(client=None, since=lite.clock.now() - timedelta(days=5), dry_run=False, map=lambda _: [])
+    with closing(open_session(lite.settings.accounts[0], lite.settings, Runtime(clock, lite.halt))) as session:
+        reading.client = Client(session, lite.halt)
+        fetcher = SalesFetcher(reading)
+        clock.now = lambda: lite.clock.now() + timedelta(days=days)
+        page, _ = fetcher.fetch(Query((fetcher.first, fetcher.limits.horizon), 1, 100, changed_since=fetcher.first))
+    assert page.total == 3

@@ -31,13 +31,14 @@ class SalesFetcher:
         self.client, self._reading = reading.client, reading
         self.client.session.auth.prepare(self.client)  # The reply with the token also gives the API's time.
         now, theirs = ms(self.client.clock.now()), self.client.session.server_time
-        self._skew = ms(theirs) - now if theirs else 0
+        skew = ms(theirs) - now if theirs else 0
+        self._began, self._began_monotonic = now + max(skew, 0), self.client.clock.monotonic()
         self.first = ms(reading.since)
         self.limits = RunLimits(
             page_size=100,
             max_pages=100,
             max_span=90 * 24 * HOUR - MINUTE,  # The spare minute leaves room to widen a query's bounds.
-            began=now + min(self._skew, 0),
+            began=now + min(skew, 0),
             horizon=self._horizon(),
             dry_run=reading.dry_run,
         )
@@ -64,7 +65,10 @@ class SalesFetcher:
         return page, mapped
 
     def _horizon(self) -> int:
-        return ms(self.client.clock.now()) + max(self._skew, 0) + _HORIZON
+        """Return a time after every change. This machine's clock is not read again, because it may jump in mid-run."""
+        now = self._began + round((self.client.clock.monotonic() - self._began_monotonic) * 1000)
+        theirs = self.client.session.server_time
+        return max(now, ms(theirs) if theirs else now) + _HORIZON
 
 
 def updated_at(sale: Record) -> int:
