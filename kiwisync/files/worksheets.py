@@ -10,6 +10,7 @@ from functools import partial
 from itertools import islice
 from typing import IO, Any
 
+from kiwisync import jsontext
 from kiwisync.errors import UsageError
 from kiwisync.files import sheet_layout
 
@@ -39,7 +40,8 @@ def worksheets(file: IO[bytes], name: str) -> Iterator[tuple[str, Callable[[], R
             sheets = {title: partial(_loaded_rows, book, title) for title in book.sheet_names}
     with closing(book):
         for title, read in sheets.items():
-            yield name if len(sheets) == 1 else f"{name}, sheet {title}", partial(_numbered, read, name)
+            label = name if len(sheets) == 1 else f"{name}, sheet {jsontext.clean(title)}"
+            yield label, partial(_numbered, read, name)
 
 
 def _is_common_xlsx(file: IO[bytes], name: str) -> bool:
@@ -63,7 +65,8 @@ def _streamed_rows(sheet: Any) -> Iterator[Sequence[Any]]:
 
 def _loaded_rows(book: Any, title: str) -> Iterator[Sequence[Any]]:
     for row in book.get_sheet_by_name(title).to_python(skip_empty_area=False):
-        yield [int(cell) if type(cell) is float and cell.is_integer() else cell for cell in row]
+        # Unlike XML, the forms that calamine reads can hold a NUL, which PostgreSQL cannot store.
+        yield [int(cell) if type(cell) is float and cell.is_integer() else jsontext.clean(cell) for cell in row]
 
 
 def _numbered(read: Callable[[], Iterator[Sequence[Any]]], name: str) -> Rows:

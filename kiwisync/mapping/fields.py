@@ -156,6 +156,14 @@ def id_of(payload: Any, key: str = "id") -> str | None:
         return None
 
 
+def computed_money(cents: int, label: str) -> int:
+    """Hold an amount that a mapper has worked out to the same limit as one that it reads."""
+    try:
+        return values.whole(cents)
+    except ValueError as error:
+        raise Unreadable(f"{label} {error}") from None
+
+
 def require_indexable(record: Record) -> Record:
     """Return the record, unless one of its texts is too long for the index on its column."""
     for row in (record.row, *record.rows_of("buyers")):

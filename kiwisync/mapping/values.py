@@ -1,7 +1,7 @@
 """Read one JSON value as a column's type. Each function raises ValueError when it cannot."""
 
 import re
-from datetime import UTC, date, datetime, tzinfo
+from datetime import UTC, date, datetime, timedelta, tzinfo
 from decimal import Decimal
 from typing import Any
 
@@ -87,6 +87,13 @@ def unix_time(value: Any) -> datetime:
 
 def day(value: Any) -> date:
     return instant(value[:10] if type(value) is str else value).date()
+
+
+def days_after(start: datetime, days: int) -> datetime:
+    try:
+        return _plausible(start + timedelta(days=days))
+    except (ValueError, OverflowError):
+        raise ValueError("leads to no plausible date") from None
 
 
 def _plausible(moment: datetime) -> datetime:

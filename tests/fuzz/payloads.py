@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 from contextlib import suppress
 from datetime import date
 from functools import cache
@@ -102,6 +103,8 @@ def mutate(data, random, mutate_bytes):
         return _joined(platform.name, payload) if random.random() < 0.5 else mutate_bytes(data)
     if random.random() < 0.05:
         return mutate_bytes(data)
+    if random.random() < 0.05:
+        return with_extremes(data, random)
     root = [payload]
     for _ in range(random.choice((1, 1, 2, 4))):
         holder, key = random.choice(list(_places(root)))
@@ -123,6 +126,20 @@ def mutate(data, random, mutate_bytes):
             case _:
                 holder[key] = json.loads(json.dumps(random.choice(ODD)))
     return _joined(platform.name, root[0])
+
+
+def with_extremes(data, random):
+    """Move some times and counts to the limits of what the mappers accept, so that the later steps meet them."""
+    platform, body = split(data)
+    payload, share = jsontext.loads(body), random.choice((0.2, 0.5, 1))
+    year, number = random.choice(("1001", "9998")), random.choice((10**12 - 1, 10**8, 10**5, 0, -1))
+    for holder, key in _places(payload):
+        if random.random() < share:
+            if type(holder[key]) is int:
+                holder[key] = number
+            elif isinstance(holder[key], str):
+                holder[key] = re.sub(r"^20\d\d-\d\d-\d\d", f"{year}-12-31", holder[key])
+    return _joined(platform.name, payload)
 
 
 def check(data):

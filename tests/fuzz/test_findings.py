@@ -5,6 +5,10 @@ import random
 import pytest
 
 from kiwisync.errors import UsageError
+from kiwisync.mapping.fields import Unreadable
+from kiwisync.model.records import Document
+from kiwisync.platforms import PLATFORMS
+from kiwisync.simulator.selectwin import Selectwin
 from tests.fuzz import exports
 from tests.support.sheets import bring, sales_rows
 
@@ -49,3 +53,34 @@ def test_a_far_cell_that_has_only_a_format_does_no_harm(lite, workbooks):
     far = b'<row r="5000"><c r="XFD5000" s="1"/></row></sheetData>'
     bring(lite, with_edited_sheet(workbooks["strict"], b"</sheetData>", far))
     assert lite.count("abandoned_carts") == 3
+
+
+def test_a_nul_in_a_strict_workbook_is_replaced(hosted, workbooks):
+    parts, strings = exports.parts_of(workbooks["strict"]), "xl/sharedStrings.xml"
+    bring(hosted, exports.archive_of(parts | {strings: parts[strings].replace(b">Clube", b">_x0000_Clube")}))
+    assert hosted.count("abandoned_carts", "product_name LIKE '\ufffdClube%'") == 3
+
+
+@pytest.mark.parametrize("rest", [{}, {"payload": "x"}, {"payload": []}, {"payload": {}}])
+def test_a_selectwin_delivery_without_its_object_is_unreadable(rest):
+    delivery = Document("webhook", {"id": "wbh_1", "type": "transaction.approved"} | rest)
+    with pytest.raises(Unreadable, match=r"payload\.object\.id is missing"):
+        PLATFORMS["selectwin"].webhooks.read(delivery)
+
+
+@pytest.mark.parametrize("days", [10**11, 3_000_000, -400_000])
+def test_a_trial_that_ends_outside_the_calendar_is_noted_and_its_subscription_is_stored(lite, days):
+    (subscription,) = lite.add(Selectwin).add_subscriptions(1)
+    subscription["billing"]["freeTrialDays"] = days
+    lite.load(subscription)
+    assert lite.one("SELECT trial_end FROM listed_subscriptions") is None
+    assert "billing.freeTrialDays leads to no plausible date" in lite.one("SELECT message FROM sync_problems")
+
+
+def test_a_price_times_a_quantity_that_no_column_holds_is_set_aside_by_name(lite):
+    selectwin = lite.add(Selectwin)
+    payloads = [selectwin.add_sale(), *selectwin.add_subscriptions(1)]
+    for payload in payloads:
+        payload["items"][0] |= {"unitPrice": 10**11, "quantity": 10**11}
+    lite.load(*payloads)
+    assert lite.count("sync_problems", "message LIKE '%the total of % is too large%'") == 2

@@ -4,6 +4,7 @@
 """
 
 import os
+import random
 from contextlib import suppress
 from pathlib import Path
 
@@ -48,5 +49,13 @@ def test_fuzzed_exports_are_stored_or_refused(site):
 @pytest.mark.parametrize("name", payloads.PLATFORMS)
 def test_fuzzed_payloads_are_stored_or_refused(site, name):
     found = map(payloads.split, inputs("payloads", payloads))
+    import_all(site, [body for platform, body in found if platform.name == name], name)
+    assert_all_was_stored_or_refused(site)
+
+
+@pytest.mark.parametrize("name", payloads.PLATFORMS)
+def test_extreme_times_and_counts_are_stored_or_refused(site, name):
+    rng = random.Random(1)
+    found = (payloads.split(payloads.with_extremes(seed, rng)) for seed in payloads.seeds() * (3 if FUZZED else 1))
     import_all(site, [body for platform, body in found if platform.name == name], name)
     assert_all_was_stored_or_refused(site)

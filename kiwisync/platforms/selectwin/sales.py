@@ -10,6 +10,7 @@ from kiwisync.mapping.fields import (
     Shape,
     Unreadable,
     child_list,
+    computed_money,
     currency,
     decimal,
     flag,
@@ -158,7 +159,8 @@ def _lines(payload: dict[str, Any], sale: Row, notes: Notes) -> list[Row]:
     for item in objects(payload, "items") or []:
         row = _LINE.read(item, notes, {"id": require_id(item, label="items"), "currency": sale["currency"]})
         price, quantity = row.pop("unit_price", None), row.get("quantity")
-        rows[row["id"]] = row | {"amount_cents": None if price is None or quantity is None else price * quantity}
+        total = None if price is None or quantity is None else computed_money(price * quantity, "the total of an item")
+        rows[row["id"]] = row | {"amount_cents": total}
     return sorted(rows.values(), key=lambda row: bool(row.get("is_bump")))
 
 

@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from datetime import timedelta
 from typing import Any
 
 from kiwisync.http.client import Client
-from kiwisync.mapping import billing, personal
+from kiwisync.mapping import billing, personal, values
 from kiwisync.mapping.fields import (
     Context,
     Notes,
     Shape,
+    computed_money,
     currency,
     flag,
     instant,
@@ -72,7 +72,11 @@ def map_subscription(payload: dict[str, Any], context: Context) -> list[Record]:
     row |= billing.interval("billing", terms.get("frequency"), terms.get("count"))
     row["cancel_at"] = row.get("current_period_end") if terms.get("renews") is False else terms.get("ends_at")
     if row.get("started_at") and terms.get("trial_days"):
-        row["trial_end"] = row["started_at"] + timedelta(days=terms["trial_days"])
+        try:
+            row["trial_end"] = values.days_after(row["started_at"], terms["trial_days"])
+        except ValueError as error:
+            row["trial_end"] = None
+            notes.append(f"billing.freeTrialDays {error}")
 
     items = [_ITEM.read(item, notes) for item in objects(payload, "items") or []]
     items = [item for item in items if item.get("enabled") is not False]
@@ -94,7 +98,7 @@ def _amount(items: list[Row]) -> int | None:
         it.get("schema") != "unit" or None in (it.get("unit_price"), it.get("quantity")) for it in items
     ):
         return None
-    return sum(item["unit_price"] * item["quantity"] for item in items)
+    return computed_money(sum(item["unit_price"] * item["quantity"] for item in items), "the total of items")
 
 
 def _read(client: Client, reading: Reading) -> Iterator[Part]:

@@ -33,8 +33,8 @@ def read(delivery: Document) -> Contents:
     resource = event.partition(".")[0]
     if resource not in ("transaction", "subscription"):
         return Contents(event, is_ignored=event == "webhook.ping")
-    subject = body["payload"]["object"]
-    subject_id = require_id(subject)
+    subject: Any = body["payload"].get("object") if isinstance(body.get("payload"), dict) else None
+    subject_id = require_id(subject, label="payload.object")
     if resource == "subscription":
         return Contents(event, reread={"subscriptions": [subject_id]}, subscription_id=subject_id)
     # The sale of a sub-account may not be this account's, which only the API can tell.
