@@ -20,13 +20,17 @@ _PERIODS = {
     "annual": ("year", 1),
     "annually": ("year", 1),
 }
+_IN_A_CENTURY = {"day": 36525, "week": 5218, "month": 1200, "year": 100}
 
 
 def interval(prefix: str, word: Any, count: int | None = None) -> Row:
-    """Return the columns `<prefix>_interval` and its count. An unknown word or a count of zero gives nulls."""
+    """Return the columns `<prefix>_interval` and its count.
+
+    An unknown word gives nulls. So does a period of zero, or of over a century, whose end may not fit the calendar.
+    """
     unit, size = _PERIODS.get(word.strip().lower(), (None, 0)) if isinstance(word, str) else (None, 0)
     total = size * (1 if count is None else count)
-    known = 0 < total < 2**31
+    known = unit is not None and 0 < total <= _IN_A_CENTURY[unit]
     return {
         f"{prefix}_interval": unit if known else None,
         f"{prefix}_interval_count": total if known else None,

@@ -97,7 +97,7 @@ def days_after(start: datetime, days: int) -> datetime:
 
 
 def _plausible(moment: datetime) -> datetime:
-    # Near the ends of the calendar, a change of time zone overflows.
-    if not 1000 < moment.year < 9999:
+    # Near the ends of the calendar, a change of time zone or the addition of a billing period overflows.
+    if not 1000 < moment.year < 9000:
         raise ValueError("is not a plausible date")
     return moment

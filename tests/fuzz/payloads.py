@@ -42,7 +42,7 @@ ODD = [
     {"id": 1},
 ]
 ODD += ["", " ", "0", "4990.0", "1e99", "\ud800\0", "é" * 1500, "@", "http://[", "31/02/2025", "²", "\u0130"]
-ODD += ["0001-01-01", "1001-01-01T00:00:00Z", "9998-12-31T23:59:59Z", "9999-12-31T23:59:59-12:00", 253370000000]
+ODD += ["0001-01-01", "1001-01-01T00:00:00Z", "8999-12-31T23:59:59Z", "9999-12-31T23:59:59-12:00", 221845000000]
 
 
 @cache
@@ -132,7 +132,7 @@ def with_extremes(data, random):
     """Move some times and counts to the limits of what the mappers accept, so that the later steps meet them."""
     platform, body = split(data)
     payload, share = jsontext.loads(body), random.choice((0.2, 0.5, 1))
-    year, number = random.choice(("1001", "9998")), random.choice((10**12 - 1, 10**8, 10**5, 0, -1))
+    year, number = random.choice(("1001", "8999")), random.choice((10**12 - 1, 10**8, 10**5, 100, 0, -1))
     for holder, key in _places(payload):
         if random.random() < share:
             if type(holder[key]) is int:

@@ -5,11 +5,13 @@ import random
 import pytest
 
 from kiwisync.errors import UsageError
+from kiwisync.mapping import billing, values
 from kiwisync.mapping.fields import Unreadable
 from kiwisync.model.records import Document
 from kiwisync.platforms import PLATFORMS
 from kiwisync.simulator.selectwin import Selectwin
 from tests.fuzz import exports
+from tests.fuzz.storable import CONTEXT
 from tests.support.sheets import bring, sales_rows
 
 pytestmark = pytest.mark.databases("either")
@@ -84,3 +86,19 @@ def test_a_price_times_a_quantity_that_no_column_holds_is_set_aside_by_name(lite
         payload["items"][0] |= {"unitPrice": 10**11, "quantity": 10**11}
     lite.load(*payloads)
     assert lite.count("sync_problems", "message LIKE '%the total of % is too large%'") == 2
+
+
+def test_a_billing_period_may_be_a_century_and_no_longer():
+    assert billing.interval("billing", "month", 1200)["billing_interval_count"] == 1200
+    assert billing.interval("billing", "month", 1201)["billing_interval_count"] is None
+
+
+def test_a_time_to_which_no_billing_period_can_be_added_is_unreadable():
+    with pytest.raises(ValueError, match="is not a plausible date"):
+        values.instant("9998-12-31T12:00:00Z")
+
+
+def test_a_payee_key_that_a_saved_affiliate_repeats_gives_one_row():
+    payload = {"id": "a:p", "affiliate_id": "a", "kiwisync_payee_keys": ["86e311057dc8"] * 2}
+    (record,) = PLATFORMS["kiwify"].map(Document("affiliate", payload), CONTEXT)
+    assert record.rows_of("affiliate_payees") == [{"id": "86e311057dc8"}]

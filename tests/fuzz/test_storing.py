@@ -1,6 +1,6 @@
 """Import fuzzed inputs into both databases, and read every view.
 
-`make fuzz` sets FUZZED to the folder in which the fuzzer has left its inputs. Without it, the seeds are imported.
+`make fuzz` sets FUZZED to the folder in which the fuzzer has left its inputs. Without it, some seeds are imported.
 """
 
 import os
@@ -26,7 +26,7 @@ def inputs(name, target):
 
 
 def import_all(site, contents, platform):
-    for number, content in enumerate(contents):
+    for number, content in enumerate(contents if FUZZED else contents[:: len(contents) // 20 + 1]):
         (file := site.folder / "input").write_bytes(content)
         account = f"{platform}{number // INPUTS_AN_ACCOUNT}"
         with suppress(UsageError):

@@ -10,8 +10,19 @@ from typing import Any
 from kiwisync import jsontext
 from kiwisync.http.client import Client
 from kiwisync.mapping import personal
-from kiwisync.mapping.fields import Context, Notes, Shape, decimal, id_of, instant, reference, require_id, text
-from kiwisync.model.records import ChildList, Document, Record
+from kiwisync.mapping.fields import (
+    Context,
+    Notes,
+    Shape,
+    child_list,
+    decimal,
+    id_of,
+    instant,
+    reference,
+    require_id,
+    text,
+)
+from kiwisync.model.records import Document, Record
 from kiwisync.platforms.collections import Collection, Part
 from kiwisync.platforms.kiwify import api, sales
 from kiwisync.platforms.streams import Reading
@@ -55,8 +66,8 @@ def _map(payload: dict[str, Any], context: Context) -> list[Record]:
     key, row = require_id(payload), _AFFILIATE.read(payload, notes)
     if pseudonym := personal.key_of(payload, row.get("email")):
         row["customer_key"] = pseudonym
-    keys = payload.get(_PAYEES)
-    payees = ChildList("affiliate_payees", [{"id": str(it)} for it in keys] if isinstance(keys, list) else [])
+    keys = listed if isinstance(listed := payload.get(_PAYEES), list) else []
+    payees = child_list("affiliate_payees", ({"id": require_id({_PAYEES: it}, _PAYEES)} for it in keys))
     return [Record("affiliates", key, row, [payees], Document("affiliate", payload).packed(), notes=tuple(notes))]
 
 
