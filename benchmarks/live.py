@@ -75,7 +75,6 @@ def quarter(bench):
                 clock.advance(seconds=seconds)
                 ask(seconds)
 
-            site.execute("ANALYZE")  # Autovacuum would do this within a minute of the first load.
             for day in range(1, DAYS[-1] + 1):
                 for _ in range(3):
                     assert receiver.post(orders.webhook(kiwify.add_sale(), kiwify.store_id)) == 200

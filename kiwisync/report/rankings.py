@@ -7,7 +7,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from kiwisync.platforms.base import Platform
-from kiwisync.report.queries import DateRange, Measure, Row, Selection, rows, total
+from kiwisync.report.queries import DateRange, Measure, Row, Selection, returns_with_sales, rows, total
 
 _TOP = 6
 
@@ -26,10 +26,7 @@ _RANKED = f"""SELECT account, currency, number, amount, product_id, utm_content 
         SELECT {_BY}, min(s.id),
             sum(CASE WHEN m.is_partial OR NOT {{counts}} THEN 0 WHEN m.movement = 'reversal' THEN 1 ELSE -1 END),
             sum(m.{{of_movement}})
-        FROM bi_money_movements m CROSS JOIN bi_sales s
-        WHERE m.account IN :accounts AND m.movement_date BETWEEN :first AND :last AND m.movement <> 'sale'
-            AND s.account = m.account AND s.id = m.sale_id AND {{selected}}
-        GROUP BY {_BY}
+        FROM {{returns}} GROUP BY {_BY}
     ) AS ranked"""
 
 
@@ -48,7 +45,8 @@ def read_ranked(
     measure: Measure,
 ) -> list[Row]:
     """Return sums that can be ranked by `products`, `campaigns` or `ads`. A product that accounts share is one."""
-    sql = _RANKED.format(selected=selection.condition("s"), counts=selection.counts("s"), **measure._asdict())
+    parts = {"selected": selection.condition("s"), "counts": selection.counts("s"), **measure._asdict()}
+    sql = _RANKED.format(returns=returns_with_sales(connection, selection), **parts)
     found = rows(connection, sql, **selection.values, **period._asdict())
     for row in found:
         key = row["product_id"] or row["products_label"]

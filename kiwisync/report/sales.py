@@ -11,7 +11,7 @@ import sqlalchemy as sa
 
 from kiwisync.model.statuses import DISPUTED
 from kiwisync.platforms.base import Platform
-from kiwisync.report.queries import GROSS, NET, DateRange, Measure, Row, Selection, rows, total
+from kiwisync.report.queries import GROSS, NET, DateRange, Measure, Row, Selection, returns_with_sales, rows, total
 from kiwisync.report.rankings import Ranking, rank, read_ranked, sums
 from kiwisync.report.shares import Deductions, read_shares
 
@@ -28,17 +28,14 @@ _MOVEMENTS = """SELECT account, currency, day, movement, is_duplicate, sum(amoun
 _SOLD = """SELECT account, currency, paid_date AS day, 'sale' AS movement, is_duplicate, {of_sale} AS amount,
         {counts} AS counts, payment_method, CAST(NULL AS NUMERIC) AS gross_without_net
     FROM bi_sales s WHERE {selected} AND paid_date BETWEEN :first AND :last"""
-_RETURNS = """bi_money_movements m CROSS JOIN bi_sales s
-    WHERE m.account IN :accounts AND m.movement_date BETWEEN :first AND :last AND m.movement <> 'sale'
-        AND s.account = m.account AND s.id = m.sale_id AND {selected}"""
-_RETURNED = f"""SELECT s.account, s.currency, m.movement_date AS day, m.movement, s.is_duplicate,
-        m.{{of_movement}} AS amount, {{counts}} AS counts, s.payment_method,
-        CASE WHEN m.{{of_movement}} IS NULL AND s.net_amount IS NOT NULL AND m.gross_currency = s.currency
+_RETURNED = """SELECT s.account, s.currency, m.movement_date AS day, m.movement, s.is_duplicate,
+        m.{of_movement} AS amount, {counts} AS counts, s.payment_method,
+        CASE WHEN m.{of_movement} IS NULL AND s.net_amount IS NOT NULL AND m.gross_currency = s.currency
             THEN m.gross_amount END AS gross_without_net
-    FROM {_RETURNS}"""
+    FROM {returns}"""
 # A sale may have several refunds in a period, and counts once in the refund rate.
-_REFUNDED = f"""SELECT s.currency, count(DISTINCT s.sale_key) AS number
-    FROM {_RETURNS} AND m.movement = 'refund' AND {{counts}} GROUP BY 1"""
+_REFUNDED = """SELECT s.currency, count(DISTINCT s.sale_key) AS number
+    FROM {returns} AND m.movement = 'refund' AND {counts} GROUP BY 1"""
 _DISPUTED = f"""SELECT currency, count(*) AS number,
         sum(CASE WHEN charge_currency = currency THEN charge_amount END) AS amount
     FROM bi_sales s WHERE {{selected}} AND status = '{DISPUTED}' AND {{counts}} GROUP BY 1"""
@@ -158,6 +155,7 @@ def _sections(
     measure: Measure,
 ) -> list[Section]:
     parts = {"selected": selection.condition("s"), "counts": selection.counts("s"), **measure._asdict()}
+    parts["returns"] = returns_with_sales(connection, selection)
 
     def ask(sql: str) -> list[Row]:
         return rows(connection, sql.format(**parts), **selection.values, **period._asdict())
