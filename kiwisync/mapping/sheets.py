@@ -154,11 +154,11 @@ def _parse(cell: Any, type_: str, conventions: Conventions) -> str | float:
         return cells.flag(cell)
     if type_ == "number" and type(cell) is str:
         cell = cell.strip("%")
-    number = cells.number(cell, None if type_ == "cents" else conventions.decimal_marks) * (
-        100 if type_ == "money" else 1
-    )
-    if number == int(number):
-        return int(number)
+    number = cells.number(cell, None if type_ == "cents" else conventions.decimal_marks)
+    numerator, denominator = number.as_integer_ratio()
+    whole, rest = divmod(numerator * (100 if type_ == "money" else 1), denominator)
+    if not rest:
+        return whole
     if type_ == "number":
         return float(number)
     raise ValueError

@@ -1,6 +1,7 @@
 """Fuzz the amounts and numbers of payloads and exports."""
 
 import re
+from decimal import Decimal
 from fractions import Fraction
 
 from kiwisync.mapping import values
@@ -39,7 +40,7 @@ def check_payload_number(value):
     if (real := converted(values.real, value)) is not None:
         assert real == float(Fraction(value))
     if (decimal := converted(values.decimal, value)) is not None:
-        assert values.decimal(float(decimal)) == decimal, "SQLite would give back another number"
+        assert Decimal(f"{float(decimal):.15g}") == decimal, "SQLite would give back another number"
 
 
 def check_cell(cell):

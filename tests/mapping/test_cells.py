@@ -23,7 +23,7 @@ def test_an_amount_may_have_a_currency_and_spaces_between_its_thousands(cell, ce
 
 
 @pytest.mark.parametrize(
-    "cell", ["10%", "49 90", "12 R$ 34", "1$2", "0.123", "1" + ",000" * 2000], ids=lambda it: it[:9]
+    "cell", ["10%", "49 90", "12 R$ 34", "1$2", "0.123", "4.2" + "9" * 30, "1" + ",000" * 2000], ids=lambda it: it[:9]
 )
 @pytest.mark.parametrize("conventions", [POINT, COMMA, UNKNOWN], ids=["point", "comma", "unknown"])
 def test_what_is_not_one_amount_is_unreadable(cell, conventions):
