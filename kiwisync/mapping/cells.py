@@ -22,7 +22,9 @@ _ERROR = re.compile(
 _EXACT_DIGITS = 15
 _CURRENCY = r"(?:R\$|US\$|BRL|USD|EUR|[$€\s])*+"
 _GROUPED = r"[1-9][0-9]{0,2}([.,\s])[0-9]{3}(?:\3[0-9]{3}){0,3}"
-_AMOUNT = re.compile(rf"{_CURRENCY}([-\u2212]?){_CURRENCY}({_GROUPED}|[0-9]{{1,15}})(?:(?!\3)[.,]([0-9]{{1,40}}))?{_CURRENCY}")
+_AMOUNT = re.compile(
+    rf"{_CURRENCY}([-\u2212]?){_CURRENCY}({_GROUPED}|[0-9]{{1,15}})(?:(?!\3)[.,]([0-9]{{1,40}}))?{_CURRENCY}"
+)
 _TIME = re.compile(
     r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d\d)(?:,?\s+(\d{1,2}):(\d\d)(?::(\d\d))?\s*([AP]M)?)?",
     re.ASCII | re.IGNORECASE,

@@ -10,6 +10,7 @@ from kiwisync.mapping.fields import Unreadable
 from kiwisync.model.records import Document
 from kiwisync.platforms import PLATFORMS
 from kiwisync.simulator.selectwin import Selectwin
+from tests.engine.deliveries.subscriber import Subscriber
 from tests.fuzz import exports
 from tests.fuzz.storable import CONTEXT
 from tests.support.sheets import bring, sales_rows
@@ -102,3 +103,14 @@ def test_a_payee_key_that_a_saved_affiliate_repeats_gives_one_row():
     payload = {"id": "a:p", "affiliate_id": "a", "kiwisync_payee_keys": ["86e311057dc8"] * 2}
     (record,) = PLATFORMS["kiwify"].map(Document("affiliate", payload), CONTEXT)
     assert record.rows_of("affiliate_payees") == [{"id": "86e311057dc8"}]
+
+
+def test_a_subscription_with_no_date_at_all_waits_for_its_sale(site, kiwify):
+    subscriber = Subscriber(kiwify)
+    delivery = subscriber.hook(subscriber.charge())
+    del delivery["created_at"], delivery["Subscription"]["start_date"]
+    site.load(delivery)
+    assert "it has no creation time" in site.one("SELECT message FROM sync_problems")
+    site.sync(only="sales")
+    site.run("replay")
+    assert site.column("SELECT source FROM bi_subscriptions") == ["webhook"]

@@ -9,7 +9,7 @@ from kiwisync.metrics.subscriptions import charges as charging
 from kiwisync.metrics.subscriptions.access import access_of
 from kiwisync.metrics.subscriptions.exports import INFERRED
 from kiwisync.metrics.subscriptions.movements import movements
-from kiwisync.metrics.subscriptions.subscription import Subscription
+from kiwisync.metrics.subscriptions.subscription import LONG_AGO, Subscription
 from kiwisync.metrics.subscriptions.timeline import PAYING
 from kiwisync.model.records import Row
 from kiwisync.store import bulk
@@ -25,7 +25,9 @@ def save(connection: sa.Connection, account: str, inputs: Inputs, zone: tzinfo, 
 
     wanted: dict[sa.Table, list[Row]] = {table: [] for table in inputs.results}
     for key, subscriber in inputs.subscribers.items():
-        own, subscriptions = {"account": account, "member": key}, subscriber.subscriptions
+        own = {"account": account, "member": key}
+        # A subscription that only a set-aside delivery names may have no date yet, and then it has no charge either.
+        subscriptions = [item for item in subscriber.subscriptions if item.started_at != LONG_AGO]
         for item in subscriptions:
             wanted[timelines.subscriptions].append(own | _subscription_row(item, day) | _access(item, as_of))
             wanted[timelines.charges] += (own | row for row in _charges(item))
