@@ -45,7 +45,7 @@ bench: $(VENV)/.development .venv-dlt/.installed
 	$(BIN)/python -m benchmarks $(ONLY)
 
 soak: $(VENV)/.development
-	$(BIN)/python -m tests.soak --upgrade --faults 100 --jobs $(or $(JOBS),4) $(if $(SEEDS),--seeds $(SEEDS),--new-seeds 10)
+	$(BIN)/python -m tests.soak --upgrade --faults 100 --jobs $(or $(JOBS),3) $(if $(SEEDS),--seeds $(SEEDS),--new-seeds 10)
 
 soak-short: $(VENV)/.development
 	$(BIN)/python -m tests.soak

@@ -41,7 +41,7 @@ parser.add_argument("--faults", type=int, help="for each seed and database; by d
 parser.add_argument("--seeds", type=int, nargs="+", default=[1])
 parser.add_argument("--new-seeds", type=int, metavar="COUNT", help="draw this many seeds instead")
 parser.add_argument("--databases", choices=ENGINES, nargs="+", default=ENGINES)
-parser.add_argument("--only", nargs="+", metavar="KIND", help="strike with these kinds of fault alone")
+parser.add_argument("--only", nargs="+", metavar="KIND", help="strike with these kinds alone, besides bad replies")
 parser.add_argument("--jobs", type=int, default=2, help="how many trials run side by side")
 parser.add_argument("--upgrade", action="store_true", help="begin on the releases in turn; needs the git history")
 parser.add_argument("--break-writer", action="store_true", help="lose statuses in all but the last sync; must fail")

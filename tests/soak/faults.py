@@ -29,8 +29,8 @@ class Faults:
     def __init__(self, processes, server, relay):
         self.processes, self.world, self.site = processes, processes.world, processes.site
         self.random, self._server, self._relay = self.world.random, server, relay
-        self.struck_under = Counter()
-        self.of_any_release = {name: partial(self._fail_a_request, reply) for name, reply in REPLIES.items()} | {
+        self.struck, self.struck_under = Counter(), Counter()
+        self.of_any_release = {
             "expired token": self.world.kiwify.tokens.clear,
             "kill -9 sync": lambda: processes.sync.kill() if processes.sync else self._kill_receiver(),
             "kill -9 receiver": self._kill_receiver,
@@ -57,21 +57,26 @@ class Faults:
         }
 
     def strike(self, fault):
+        """Each platform also spoils its next reply, so that this fault meets those of the APIs."""
         self.processes.meet_a_run()
         self.processes.witness.look()
-        self.struck_under[mode := "cron" if self.processes.sync else "run"] += 1
-        self.processes.note(f"Fault {self.struck_under.total()}, under {mode}: {fault}.")
+        mode = "cron" if self.processes.sync else "run"
+        struck = [
+            fault,
+            *map(self._fail_a_request, [it for it in self.site.upstreams.values() if not it.pending_faults]),
+        ]
+        self.struck.update(struck)
+        self.struck_under[mode] += len(struck)
+        self.processes.note(f"Fault {self.struck.total()}, under {mode}: {fault}. Replies: {', '.join(struck[1:])}")
         self.kinds[fault]()
         self.processes.deliver()
 
     def wait_for_the_last(self):
         self.processes.keep_going(lambda: not any(it.pending_faults for it in self.site.upstreams.values()))
 
-    def _fail_a_request(self, reply):
-        """The next fault does not wait for this one, so the two may meet."""
-        upstream = self.random.choice([self.world.kiwify, *self.site.upstreams.values()])
-        self.processes.keep_going(lambda: not upstream.pending_faults)
-        upstream.fail(reply)
+    def _fail_a_request(self, upstream):
+        upstream.fail(REPLIES[name := self.random.choice(list(REPLIES))])
+        return name
 
     def _kill_receiver(self):
         self.processes.receiver.process.kill()

@@ -1,6 +1,7 @@
 """One trial: a seed on a database, from the first sync to the verdict."""
 
 import contextlib
+import itertools
 import os
 import random
 import shutil
@@ -13,14 +14,14 @@ from typing import NamedTuple
 from kiwisync.simulator import Simulator
 from kiwisync.store.schema import metadata
 from tests.soak import releases
-from tests.soak.faults import Faults
+from tests.soak.faults import REPLIES, Faults
 from tests.soak.processes import ForkingSite, Processes
 from tests.soak.verdict import verdict
 from tests.soak.world import World
 from tests.support import postgres
 from tests.support.relay import Relay
 
-FAULTS_BEFORE_THE_UPGRADE = 5
+STRIKES_BEFORE_THE_UPGRADE = 3
 
 
 class Trial(NamedTuple):
@@ -67,24 +68,25 @@ def _set_up(stack, engine):
 
 def _soak(trial, site, server, relay):
     world, order = World(site, random.Random(f"world {trial.seed}"), trial.seed), random.Random(trial.seed)
-    today, plan = releases.TODAY + releases.BROKEN_WRITER * trial.breaks_writer, []
+    today = releases.TODAY + releases.BROKEN_WRITER * trial.breaks_writer
     commit, command, site.has_webhooks = trial.beginning
     processes = Processes(world, releases.check_out(commit, site.folder / commit) if commit else today, command)
     faults = Faults(processes, server, relay)
     if commit:
-        for fault in (plan := order.sample(list(faults.of_any_release), FAULTS_BEFORE_THE_UPGRADE)):
+        for fault in order.sample(list(faults.of_any_release), STRIKES_BEFORE_THE_UPGRADE):
             faults.strike(fault)
         processes.upgrade(today)
-    kinds, before = trial.only or list(faults.kinds), len(plan)
-    while len(plan) < (total := trial.faults or before + len(kinds)):
-        plan += order.sample(kinds, min(len(kinds), total - len(plan)))
-    for fault in plan[before:]:
+    kinds = trial.only or list(faults.kinds)
+    for number, fault in enumerate(itertools.cycle(order.sample(kinds, len(kinds)))):
+        if faults.struck.total() >= trial.faults if trial.faults else number == len(kinds):
+            break
         faults.strike(fault)
     faults.wait_for_the_last()
     processes.note("The faults are over.")
     found = verdict(processes, releases.TODAY, bool(commit))
     story = (
-        f"{len(plan)} faults of {len(set(plan))} kinds {dict(faults.struck_under)}, "
+        f"{faults.struck.total()} faults of {len(faults.struck)} kinds {dict(faults.struck_under)}, "
+        f"{sum(faults.struck[name] for name in REPLIES)} of them bad replies, "
         f"ending under {'cron' if processes.sync else 'run'}; {len(world.sent)} deliveries and {world.lost} lost, "
         f"{site.count('sales')} sales, {site.count('sync_changes')} changes, "
         f"runs by exit code {dict(sorted(processes.exits.items()))}: {len(found)} differences"
