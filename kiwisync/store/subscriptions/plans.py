@@ -6,6 +6,7 @@ A plan's billing period comes from a webhook, else from the catalogue, else from
 from collections.abc import Collection, Iterable
 from datetime import datetime
 from itertools import groupby
+from typing import Any
 
 import msgspec
 import sqlalchemy as sa
@@ -31,6 +32,13 @@ class PlanSources(msgspec.Struct, frozen=True):
     """Each of these terms has the time of the first webhook that gave it."""
     usual: BillingPeriod | None = None
     """This is the most frequent gap between the plan's charges."""
+    listed: Any = msgspec.UNSET
+    told: Any = msgspec.UNSET
+    told_at: Any = msgspec.UNSET
+    """The release of schema 0009 keeps its facts in these three fields, so they are written back unchanged.
+
+    Otherwise a process of that release and one of this would each see a changed plan, and requeue it without end.
+    """
 
     def versions(self) -> Versions:
         """Return the terms that result when the sources are combined."""
