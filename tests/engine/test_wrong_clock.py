@@ -58,3 +58,17 @@ def test_a_clock_that_jumps_in_mid_run_does_not_move_the_end_of_kiwifys_update_f
         clock.now = lambda: lite.clock.now() + timedelta(days=days)
         page, _ = fetcher.fetch(Query((fetcher.first, fetcher.limits.horizon), 1, 100, changed_since=fetcher.first))
     assert page.total == 3
+
+
+def test_selectwins_events_during_a_long_load_whose_clock_was_ahead_are_not_skipped(lite):
+    since = str(lite.clock.now().date() - timedelta(days=5))
+    selectwin = lite.add(Selectwin, sales_since=since, requests_per_minute=1)
+    selectwin.add_sales(30, days=2)
+    ahead, began_at = FastClock(), lite.clock.now()
+    ahead.now = lambda: lite.clock.now() + timedelta(days=3)
+    ahead.monotonic, ahead.sleep = lite.clock.monotonic, lite.clock.sleep
+    sync(lite.settings, Runtime(ahead, lite.halt), only="sales")
+    assert lite.clock.now() > began_at + timedelta(minutes=20)
+    lite.sync(only="sales")
+    query = next(request.query for request in selectwin.requests if request.path.endswith(EVENTS))
+    assert min(plain(value) for value in query.values() if isinstance(plain(value), datetime)) < began_at

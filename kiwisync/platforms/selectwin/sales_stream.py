@@ -58,15 +58,18 @@ def _sync(reading: Reading) -> Iterator[Batch]:
     yield from fetch(reading, failed)
 
     start = max(since, min(position.listed_to, now) - _OVERLAP)
+    began = now
     for window in windows(reading.client, (start, now)):
+        # If this machine's clock is ahead, the API's time at the first window says when the run really began.
+        began = reading.reached(began)
         yield from fetch(reading, outdated(reading, window.rows))
-        position.listed_to = reading.reached(window.period[1])
+        position.listed_to, position.events_to = min(window.period[1], began), min(position.events_to, began)
         if window.period[1] < now:
             reading.progress(int((position.listed_to - start).total_seconds()), int((now - start).total_seconds()))
             yield position.saved()
     if not is_first_run:
         yield from _find_changes(reading, position)
-    position.events_to, position.is_loaded = reading.reached(position.events_to), True
+    position.events_to, position.is_loaded = min(position.events_to, began), True
     yield position.saved(complete_as_of=now)
 
 
