@@ -6,6 +6,8 @@ that finds the other at work keeps to half, and gives up the rest as its earlier
 of a killed process expires.
 """
 
+import threading
+
 import msgspec
 import sqlalchemy as sa
 
@@ -50,11 +52,13 @@ class QuotaClaim:
         self._clock, self._most_requests = job.runtime.clock, most_requests
         self._own, self._other = (RUN_CLAIM, COMMAND_CLAIM) if job.is_lasting else (COMMAND_CLAIM, RUN_CLAIM)
         self._claim, self._renewed_at, self._due, self._sent = Claim(), 0.0, 0.0, 0
+        self._renewing = threading.Lock()
 
     def open(self, connection: sa.Connection, stored: positions.Entries) -> None:
         """Make the first claim. The transaction must have locked the account's row before it read `stored`."""
         self._take(connection, stored)
-        self._pacer.renew_share = self._renew
+        for pacer in filter(None, (self._pacer, self._syncs)):
+            pacer.renew_share = self._renew
 
     def release(self, connection: sa.Connection) -> None:
         """Keep only what the requests already sent take up, until they have left the window."""
@@ -63,17 +67,23 @@ class QuotaClaim:
 
     def _renew(self) -> float:
         """Renew the claim if that is due, and return the seconds until it is due again."""
-        if self._clock.monotonic() >= self._due or self._pacer.sent - self._sent >= self._most_requests:
-            try:
-                with self._job.database.write() as connection:
-                    accounts.enter(connection, self._account, None)
-                    self._take(connection, positions.ask_entries(connection, self._account, [self._other])())
-            except BaseException:
-                self._due = 0  # The new claim was not stored, so no request may rely on it.
-                raise
-        return self._due - self._clock.monotonic()
+        with self._renewing:
+            if self._clock.monotonic() >= self._due or self._pacer.sent - self._sent >= self._most_requests:
+                try:
+                    with self._job.database.write() as connection:
+                        accounts.enter(connection, self._account, None)
+                        self._take(connection, positions.ask_entries(connection, self._account, [self._other])())
+                except BaseException:
+                    self._due = 0  # The new claim was not stored, so no request may rely on it.
+                    raise
+            return self._due - self._clock.monotonic()
 
     def _take(self, connection: sa.Connection, stored: positions.Entries) -> None:
+        """Store a new claim, and set the pacers' shares. Every amount here is a fraction of the quota.
+
+        `allowed` is what this process may go on using. `claimed` can be more for a while, because it also covers the
+        requests that were sent before the other process came.
+        """
         now, quota = stored.time(self._clock), self._pacer.longest
         other = claim_in(stored, self._other, now)
         free, fair, used = 1 - other.share, HALF if other.is_active else 1, self._used()

@@ -3,16 +3,22 @@
 import contextlib
 from concurrent.futures import ThreadPoolExecutor
 
+import msgspec
 import pytest
 import sqlalchemy as sa
 
 from kiwisync.clock import Halt
 from kiwisync.commands import backfill, sync
-from kiwisync.engine.job import Runtime
+from kiwisync.engine.job import Runtime, open_job
+from kiwisync.engine.quota import QuotaTracker
+from kiwisync.engine.quota_claims import COMMAND_CLAIM, Claim
+from kiwisync.http.pacer import Pacer
+from kiwisync.http.window import Limit
 from kiwisync.simulator.kiwify import Kiwify
 from kiwisync.simulator.quotas import SlidingWindow
 from kiwisync.store.backends.postgresql.backend import PostgreSQL
 from kiwisync.store.migrate import migrate
+from kiwisync.store.state import positions
 from tests.support.live import running, still
 from tests.support.site import wait_until
 
@@ -144,3 +150,20 @@ def test_verify_leaves_an_idle_run_the_requests_for_its_polls(site, kiwify):
             for _ in range(7):
                 sell_and_see(site, kiwify)
     assert refused(kiwify) == 0
+
+
+def test_the_syncs_of_run_take_a_quota_that_comes_free_without_waiting_for_a_poll(lite):
+    lite.add(Kiwify, 1)
+    lite.sync(only="products")
+    name, clock = lite.settings.accounts[0].name, lite.clock
+    with open_job("serve", lite.settings, Runtime(clock), is_lasting=True) as job:
+        with job.database.write() as connection:
+            whole_quota = Claim(share=1, made_at=clock.now().timestamp(), seconds=61)
+            positions.save(connection, name, {COMMAND_CLAIM: msgspec.json.encode(whole_quota).decode()})
+        pacer, syncs = Pacer(name, [Limit(100, 60)], clock), Pacer(name, [Limit(88, 60)], clock)
+        quota, began = QuotaTracker(job, name, pacer, syncs=syncs), clock.monotonic()
+        with job.database.write() as connection:
+            quota.resume(stored := quota.ask(connection)())
+            quota.open(connection, stored)
+        with syncs.turn(Halt(after=10)):
+            assert 60 < clock.monotonic() - began < 90
