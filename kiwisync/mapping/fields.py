@@ -10,7 +10,7 @@ from kiwisync.mapping import values
 from kiwisync.model.records import COMPLETE, ChildList, Record, Row
 
 _MISSING: Any = object()
-_INDEXED_TEXT = ("product_name", "reference", "status", "currency", "email")
+_INDEXED_TEXT = ("reference", "status", "currency", "email")
 _LONGEST_INDEXED = 600
 """This many characters always fit the 2,700 bytes that PostgreSQL allows an entry of an index."""
 
@@ -166,8 +166,9 @@ def computed_money(cents: int, label: str) -> int:
 
 def require_indexable(record: Record) -> Record:
     """Return the record, unless one of its texts is too long for the index on its column."""
+    columns = ("product_name", *_INDEXED_TEXT) if record.table == "sales" else _INDEXED_TEXT
     for row in (record.row, *record.rows_of("buyers")):
-        for column in _INDEXED_TEXT:
+        for column in columns:
             if len(row.get(column) or "") > _LONGEST_INDEXED:
                 raise Unreadable(f"its {column} is longer than {_LONGEST_INDEXED} characters")
     return record
