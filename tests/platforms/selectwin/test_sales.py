@@ -229,4 +229,4 @@ def test_a_forgotten_buyer_is_erased_and_does_not_come_back(site):
     sync_later(site)
     everything = site.everything()
     assert [it for it in details if it.lower() in everything] == []
-    assert differences(site, "selectwin") == []
+    assert differences(site, "selectwin", forgotten=[buyer["email"]]) == []
