@@ -81,7 +81,8 @@ def _whole_syncs(site, account):
 
 
 def _plain(row):
-    return {column: truth.plain(value, column) for column, value in row.items()}
+    """The history does not follow `sales_qty`, so versions that an upgrade rebuilds do not have it."""
+    return {column: truth.plain(value, column) for column, value in row.items() if column != "sales_qty"}
 
 
 def _content(version):

@@ -1,6 +1,7 @@
 """The platforms, which keep changing, and what is true of them."""
 
 import itertools
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -56,7 +57,7 @@ class World:
         self.subscribers, self.carts, self.loses_deliveries = {}, {}, False
         self.forgotten = {}
         """This maps the e-mail of each erased buyer to the values that must be gone."""
-        self._removed, self._buyers = [], itertools.count(300_000)
+        self._removed, self._buyers = defaultdict(list), itertools.count(300_000)
 
     def change(self):
         upstream = self.random.choice(list(self.site.upstreams.values()))
@@ -129,12 +130,13 @@ class World:
         kept = {self.club["id"], *self.kiwify.store.participants}
         product = self.random.choice([it for it in upstream.products.values() if it["id"] not in kept])
         children, roll = product[CHILDREN[upstream.platform]], self.random.random()
+        removed = self._removed[upstream.platform]
         if roll < 0.1 and len(upstream.products) > 10:
-            self._removed.append((upstream.products, upstream.products.pop(product["id"])))
+            removed.append((upstream.products, upstream.products.pop(product["id"])))
         elif roll < 0.2 and len(children) > 1:
-            self._removed.append((children, children.pop()))
-        elif roll < 0.35 and self._removed:
-            home, item = self._removed.pop(self.random.randrange(len(self._removed)))
+            removed.append((children, children.pop()))
+        elif roll < 0.35 and removed:
+            home, item = removed.pop(self.random.randrange(len(removed)))
             home.append(item) if isinstance(home, list) else home.update({item["id"]: item})
         elif roll < 0.4 and len(upstream.products) < 24:
             upstream.add_products(1)
