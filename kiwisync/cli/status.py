@@ -68,10 +68,11 @@ def _print_stream(stream: "StreamStatus") -> None:
         return
     event = "last delivery" if stream.stream == "webhooks" else "last success"
     at = f"{stream.last_success:%Y-%m-%d %H:%M} UTC ({ago(stream.age_seconds)})" if stream.last_success else "never"
+    running = "receiver running" if stream.stream == "webhooks" else "now running"
     facts = [
         "STALE" if stream.stale else None,
         f"{event} {at}",
-        stream.last_outcome and f"last run {stream.last_outcome}",
+        running if stream.last_outcome == "running" else stream.last_outcome and f"last run {stream.last_outcome}",
         counted(stream.open_problems, "open problem"),
         stream.backfill,
     ]

@@ -165,6 +165,7 @@ def test_after_kill_9_status_says_so_and_a_sync_starts_at_once(site, cli):
     site.add(Kiwify, 1, webhook_token=TOKEN, sales_since="2026-01-01")
     process = site.serve(command="run").process
     wait_until(lambda: cli(site, "status", "--max-age", "1h").code == 0)
+    assert "receiver running;" in cli(site, "status").out
     process.kill()
     process.wait()
     status = cli(site, "status", "--max-age", "1h")
