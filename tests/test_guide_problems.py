@@ -38,6 +38,7 @@ def test_each_quoted_message_is_printed(lite):
     printed += output_of("sync", "--database-url", "sqlite:///other.db", variables=key | {"KIWIFY_ACCOUNT_ID": "other"})
     kiwify.scope = "products"
     printed += output_of("sync", variables=key)
+    printed += output_of("sync", variables=key | {"KIWIFY_ACCOUNT_ID": "other"})
     with socket.create_server(("127.0.0.1", 0)) as taken:
         printed += output_of("run", "--port", taken.getsockname()[1], variables=key)
 
