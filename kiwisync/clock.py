@@ -3,7 +3,10 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
+
+CLOCK_SKEW = timedelta(minutes=5)
+"""Two clocks may differ by this much before one of them counts as wrong."""
 
 
 class Stopped(Exception):
@@ -56,3 +59,26 @@ class Clock:
         while (left := end - time.monotonic()) > 0:
             halt.check()
             time.sleep(min(left, 0.2))
+
+
+class ApiClock:
+    """This clock tells this machine's time, unless an API's replies show that to be wrong. It then tells the API's."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._heard: tuple[datetime, float] | None = None
+
+    @property
+    def has_heard(self) -> bool:
+        return self._heard is not None
+
+    def hear(self, server_time: datetime) -> None:
+        self._heard = server_time, self._clock.monotonic()
+
+    def now(self) -> datetime:
+        own = self._clock.now()
+        if self._heard is None:
+            return own
+        server_time, heard_at = self._heard
+        theirs = server_time + timedelta(seconds=self._clock.monotonic() - heard_at)
+        return own if abs(own - theirs) <= CLOCK_SKEW else theirs

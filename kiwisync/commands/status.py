@@ -7,6 +7,7 @@ from datetime import datetime, timedelta
 
 import sqlalchemy as sa
 
+from kiwisync.clock import CLOCK_SKEW
 from kiwisync.commands import webhook_alarms
 from kiwisync.commands.sales_gaps import SalesGaps, count_disputed, find_gaps
 from kiwisync.engine.selection import only_receives, pick
@@ -194,7 +195,7 @@ def _synced(
     """Return the status of one synced stream, without its row counts."""
     outcome, error, success, last_stop = health.last_runs(connection, name, stream, now)
     as_of = positions.freshness(stored, stream)
-    if last_stop and (success is None or last_stop > success) and as_of and as_of <= now + health.CLOCK_SKEW:
+    if last_stop and (success is None or last_stop > success) and as_of and as_of <= now + CLOCK_SKEW:
         # Runs that end at --max-time count as one success when together they have covered everything.
         success = max(success or as_of, as_of)
     expected = (scheduled or outcome is not None) and outcome != "skipped"

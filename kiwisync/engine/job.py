@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 
-from kiwisync.clock import Clock, Halt
+from kiwisync.clock import ApiClock, Clock, Halt
 from kiwisync.settings.model import Settings
 from kiwisync.store.database import Database
 from kiwisync.store.migrate import current_version, migrate, require_current
@@ -19,6 +19,11 @@ class Runtime:
     clock: Clock = field(default_factory=Clock)
     halt: Halt = field(default_factory=Halt)
     progress: Callable[[str, int, int], None] = lambda label, done, total: None
+    api_clocks: dict[str, ApiClock] = field(default_factory=dict, compare=False)
+    """Each account whose session is open has its API's clock here."""
+
+    def clock_of(self, account: str) -> ApiClock:
+        return self.api_clocks.get(account) or ApiClock(self.clock)
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,8 @@ def open_job(
 
     If `creates` is false, a database without kiwisync's tables is an error.
     """
-    runtime = replace(runtime, halt=Halt(runtime.halt, None if max_time is None else max_time.total_seconds()))
+    halt = Halt(runtime.halt, None if max_time is None else max_time.total_seconds())
+    runtime = replace(runtime, halt=halt, api_clocks={})
     with ExitStack() as stack:
         database = stack.enter_context(
             Database(

@@ -37,7 +37,7 @@ def _link_lines(run: Run, sale_ids: list[str]) -> list[str]:
 def _link_some(run: Run, table: str, name: str, product_id: str) -> int:
     with run.transaction() as connection:
         rows = product_links.unlinked_rows(connection, run.name, table, name, _BATCH)
-        diff = Diff(run.job.runtime.clock.now(), completed={row["id"] for row in rows})
+        diff = Diff(run.now(), completed={row["id"] for row in rows})
         for row in rows:
             amend(diff, table, row, {"product_id": product_id})
         run.counts.add(diff)

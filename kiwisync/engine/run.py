@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from datetime import datetime
 from zoneinfo import ZoneInfo
 
 import sqlalchemy as sa
@@ -43,6 +44,13 @@ class Run:
                 f"{job.settings.timezone}. Run `kiwisync replay` to change its days, or correct the setting."
             )
         self.suspects = Suspects()
+        self.not_before: datetime | None = None
+        """A run that hears no API sets this to the time of the last sync, if this machine's clock is behind that."""
+
+    def now(self) -> datetime:
+        """Return the time by which rows are dated. It is the API's if this machine's clock is wrong."""
+        now = self.job.runtime.clock_of(self.name).now()
+        return max(now, self.not_before or now)
 
     def map(self, document: Document) -> Mapped:
         return self.platform.map(document, self.context)

@@ -62,7 +62,7 @@ def open_session(account: Account, settings: Settings, runtime: Runtime) -> Sess
         Limit(limit.requests * per_minute / platform.requests_per_minute, limit.seconds)
         for limit in platform.shorter_limits
     ]
-    return Session(
+    session = Session(
         account.name,
         account.options.get("base_url", platform.base_url),
         new_auth(account),
@@ -71,6 +71,8 @@ def open_session(account: Account, settings: Settings, runtime: Runtime) -> Sess
         clock=runtime.clock,
         wait_in_body=platform.wait_in_body,
     )
+    runtime.api_clocks[account.name] = session.api_clock
+    return session
 
 
 def run_offline(job: Job, stream: str, work: Sequence[tuple[Account, Callable[[Run], None]]]) -> Summary:

@@ -14,7 +14,7 @@ from kiwisync.model.records import Document
 from kiwisync.store import bulk
 from kiwisync.store.schema import timelines
 from kiwisync.store.state import problems
-from kiwisync.store.subscriptions import inputs, plans, queue, results
+from kiwisync.store.subscriptions import future_times, inputs, plans, queue, results
 from kiwisync.store.subscriptions.queue import Backlog, Item
 from kiwisync.store.writing import writer
 from kiwisync.store.writing.diff import Diff, amend
@@ -29,9 +29,18 @@ def catch_up(run: Run, size: int = BATCH) -> None:
     """
     if run.job.dry_run or {"sales", queue.STREAM}.isdisjoint(run.platform.stream_names):
         return
-    while is_behind(run):
+    # Only an API's clock can show that a stored time lies in the future, since this machine's may be behind.
+    knows_time = run.job.runtime.clock_of(run.name).has_heard
+    with run.job.database.read() as connection:
+        is_misdated = future_times.ask_any(connection, run.name, run.now()) if knows_time else lambda: False
+        has_work, must_correct = bool(_next_items(run, connection, 1)[0]), is_misdated()
+    if must_correct:
+        with run.transaction() as connection:
+            future_times.correct(connection, run.name, run.now())
+    while has_work or must_correct:
         recompute_batch(run, size)
-        if run.job.runtime.halt.is_set() and is_behind(run):
+        has_work, must_correct = is_behind(run), False
+        if has_work and run.job.runtime.halt.is_set():
             raise Stopped
 
 
@@ -82,7 +91,7 @@ def _next_items(run: Run, connection: sa.Connection, size: int) -> tuple[list[It
     backlog = queue.ask_backlog(connection, run.name, size)()
     if backlog.items or (as_of := _complete_until(run, backlog)) is None:
         return backlog.items, backlog
-    return [item for at, item in due() if at < min(as_of, run.job.runtime.clock.now())], backlog
+    return [item for at, item in due() if at < min(as_of, run.now())], backlog
 
 
 def _complete_until(run: Run, backlog: Backlog) -> datetime | None:
@@ -96,7 +105,7 @@ def recompute(run: Run, connection: sa.Connection, items: Collection[Item], back
     """Recompute and store the subscriptions of the subscribers whom these items concern."""
     if not items:
         return
-    now, zone = run.job.runtime.clock.now(), run.context.zone
+    now, zone = run.now(), run.context.zone
     asked = queue.ask_backlog(connection, run.name, 0) if backlog is None else lambda: backlog
     still_open = problems.ask_open_about(connection, run.name, set(map(_problem_id, items)))
     found = inputs.gather(connection, run.name, items)

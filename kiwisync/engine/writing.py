@@ -40,12 +40,10 @@ def store(
         return []
     guard = Guard(connection, run.job.settings.personal_data)
     guard.prefetch_documents((run.platform, item.document, item.id, None) for item in rejected)
-    stored, records = writer.ask(
-        connection, run.name, records, gone, guard.prefetch_records, run.job.runtime.clock.now()
-    )()
+    stored, records = writer.ask(connection, run.name, records, gone, guard.prefetch_records, run.now())()
     records = guard.records(run.platform, records, run.map)
     # The time is taken only now, because the wait for the account's lock may have been long.
-    now = run.job.runtime.clock.now()
+    now = run.now()
     # A dry run writes nothing, so a record that is read again would be counted as a change again.
     if run.job.dry_run:
         fresh = {(record.table, record.id): record for record in records}
@@ -90,7 +88,7 @@ def _payload_key(record: Record) -> str:
 
 def remove(run: Run, connection: sa.Connection, root: str, ids: Collection[str]) -> None:
     """Mark these records as deleted, with their children."""
-    plan = writer.plan_removal(connection, run.name, root, ids, run.job.runtime.clock.now())
+    plan = writer.plan_removal(connection, run.name, root, ids, run.now())
     run.counts.add(plan.diff)
     if run.job.dry_run:
         for change in plan.diff.changes():

@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 
 import httpx
 
-from kiwisync.clock import Clock
+from kiwisync.clock import ApiClock, Clock
 from kiwisync.errors import UsageError
 from kiwisync.http.auth import Auth
 from kiwisync.http.pacer import Pacer
@@ -82,6 +82,7 @@ class Session:
         """In this many seconds, the quota lets every waiting thread send one request."""
         self.proxy = proxy_for(base_url)
         self.server_time: datetime | None = None
+        self.api_clock = ApiClock(clock)
         self._sockets: weakref.WeakSet[socket.socket] = weakref.WeakSet()
         self._lock = threading.Lock()
         self._base_url = base_url.rstrip("/")
@@ -100,7 +101,9 @@ class Session:
         request = httpx.Request(method, self._base_url + path, headers=headers, extensions=extensions, **parts)
         with contextlib.closing(self._transport.handle_request(request)) as response:
             reply = read_reply(response, BODY_SECONDS)
-        self.server_time = reply.date or self.server_time
+        if date := reply.date:
+            self.server_time = date
+            self.api_clock.hear(date)
         return reply
 
     def redact(self, text: str) -> str:

@@ -128,7 +128,8 @@ class Receiver:
             if self._failed:  # The cause may have been a failover to a replica, whose sequences are behind.
                 sequences.mend(job.database)
             with job.database.write() as connection:
-                intake.accept(connection, arrivals, job.settings.personal_data, job.runtime.clock.now(), is_live=True)
+                clock = job.runtime.clock_of(arrivals[0].account) if arrivals else job.runtime.clock
+                intake.accept(connection, arrivals, job.settings.personal_data, clock.now(), is_live=True)
                 if not arrivals:
                     inbox.rehearse(connection, job.runtime.clock.now())
                     self._beat(connection)

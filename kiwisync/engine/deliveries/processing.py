@@ -4,9 +4,11 @@ import json
 import logging
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 
 import sqlalchemy as sa
 
+from kiwisync.clock import CLOCK_SKEW
 from kiwisync.engine import isolation, reporting, subscriptions, writing
 from kiwisync.engine.deliveries.intake import contents_of, webhooks_of
 from kiwisync.engine.run import Run
@@ -71,7 +73,9 @@ def process(
     """
     account_id = external_id(run.account) or accounts.known(connection)[run.name].external_id
     still_open = problems.ask_open_about(connection, run.name, [f"delivery-{row.id}" for row in batch])
+    last_sync = positions.ask_entries(connection, run.name, ["sales:as_of"])
     sales = inbox.stored_sales(connection, run.name, {row.sale_id for row in batch if row.sale_id})
+    _allow_for_a_slow_clock(run, connection, batch, positions.freshness(last_sync().texts, "sales"))
     known_sales = set(sales)
     admitted, culprits = run.suspects.admit(batch, lambda row: row.id)
     outcomes = {row.id: _Outcome("set_aside", fault=_fault(row, reason, document_of(row))) for row, reason in culprits}
@@ -83,7 +87,7 @@ def process(
     records = [record for outcome in outcomes.values() for record in outcome.records]
     faults = [outcome.fault for key, outcome in outcomes.items() if outcome.fault and key not in reported]
     queued = writing.store(run, connection, [*records, *faults], "webhook")
-    now = run.job.runtime.clock.now()
+    now = run.now()
     inbox.save_events(connection, {key: outcome.event for key, outcome in outcomes.items() if outcome.event})
     if rereads := {name: value for outcome in outcomes.values() for name, value in outcome.rereads.items()}:
         positions.save(connection, run.name, rereads)
@@ -95,6 +99,16 @@ def process(
     reporting.close(run, connection, lambda key, _: key.stream == "webhooks" and key.record_id in settled, still_open())
     inbox.save_states(connection, {key: outcome.state for key, outcome in outcomes.items()}, now)
     inbox.release(connection, run.name, "unlinked")
+
+
+def _allow_for_a_slow_clock(
+    run: Run, connection: sa.Connection, batch: Sequence[inbox.Delivery], synced_at: datetime | None
+) -> None:
+    """Date new deliveries and their rows by the last sync, if this machine's clock is behind that and no API tells."""
+    clock, run.not_before = run.job.runtime.clock_of(run.name), None
+    if synced_at and not clock.has_heard and (now := clock.now()) < synced_at - CLOCK_SKEW:
+        run.not_before = synced_at
+        inbox.redate(connection, [row.id for row in batch if abs(row.received_at - now) < CLOCK_SKEW], synced_at)
 
 
 def document_of(row: inbox.Delivery) -> Document:

@@ -129,7 +129,7 @@ class StreamRunner:
         run = self._run
         positions.save(connection, run.name, state)
         if as_of:
-            positions.save_freshness(connection, run.name, run.stream, as_of)
+            positions.save_freshness(connection, run.name, run.stream, min(as_of, run.now()))
         if self.stream.table == "sales":  # This query is sent with the commit, and so costs no round trip.
             self._deliveries_wait = inbox.ask_processable(connection, run.name)
 

@@ -29,7 +29,7 @@ class _Failed:
 
 
 def note_loaded(run: Run, connection: sa.Connection) -> None:
-    accounts.change(connection, run.name, catalogue_loaded_at=run.job.runtime.clock.now())
+    accounts.change(connection, run.name, catalogue_loaded_at=run.now())
 
 
 def fetch_failure(product_id: str, reason: str) -> Problem:

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 from functools import partial
+from itertools import accumulate
 
 from kiwisync.metrics.subscriptions import charges as charging
 from kiwisync.metrics.subscriptions.facts import Charge, Listing
@@ -62,7 +63,8 @@ class _ListedTimelineBuilder(TimelineBuilder):
         self._in_force: Listing | None = None
         self.presumed: list[tuple[datetime, datetime]] = []
         """In these spans no charge shows that the subscription paid, and the first listing stands in."""
-        times = [_applies_from(it, previous) for it, previous in zip(listings, [None, *listings], strict=False)]
+        # A later version never applies before an earlier one, whatever the clock said when each was read.
+        times = list(accumulate(map(_applies_from, listings, [None, *listings]), max))
         if until := self._presumed_until(times[0]):
             self._at(self._due, partial(self._presume, until))
             self.presumed.append((self._due, min(until, times[0])))

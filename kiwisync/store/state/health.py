@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
+from kiwisync.clock import CLOCK_SKEW
 from kiwisync.store.schema import metadata
 from kiwisync.store.schema.bookkeeping import WAITING, deliveries, runs
 from kiwisync.store.state import processes
@@ -13,8 +14,6 @@ from kiwisync.store.writing.diff import children_of
 HEARTBEAT_SECONDS = 60
 SILENT_MINUTES = 3
 """A process counts as killed after this many minutes without a heartbeat."""
-CLOCK_SKEW = timedelta(minutes=5)
-"""Two machines' clocks may differ by this much. A time further ahead is taken to be wrong, and is ignored."""
 FAILURES = ("failed", "killed")
 KILLED = (
     "It ended without recording why. Look for a time limit, a lack of memory, a restart or a lost database connection."

@@ -60,6 +60,10 @@ def save_states(connection: sa.Connection, states: Mapping[int, str], now: datet
         bulk.later(connection, update.values(state=state, processed_at=now))
 
 
+def redate(connection: sa.Connection, ids: Collection[int], received_at: datetime) -> None:
+    bulk.later(connection, deliveries.update().where(deliveries.c.id.in_(ids)).values(received_at=received_at))
+
+
 def save_events(connection: sa.Connection, events: Mapping[int, SubscriptionEvent]) -> None:
     rows = [
         {"id": key, "subscription_id": event.subscription_id, "subscription_event": msgspec.json.encode(event).decode()}

@@ -86,7 +86,7 @@ def save_freshness(connection: sa.Connection, account: str, stream: str, as_of: 
     save(connection, account, {f"{stream}:as_of": f'"{as_of.isoformat()}"'})
 
 
-def freshness(stored: Mapping[str, str], stream: str) -> datetime | None:
+def freshness(stored: Mapping[str, str | None], stream: str) -> datetime | None:
     text = stored.get(f"{stream}:as_of")
     return datetime.fromisoformat(text.strip('"')) if text else None
 
