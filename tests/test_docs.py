@@ -58,7 +58,8 @@ def test_every_link_leads_somewhere():
             target = (page.parent / file).resolve() if file else page
             assert target.exists(), file
             headings = re.findall(r"^#+ (.+)", PAGES.get(target, ""), re.MULTILINE)
-            assert not anchor or anchor in [heading.lower().replace(" ", "-") for heading in headings], anchor
+            anchors = [heading.strip("`").lower().replace(" ", "-") for heading in headings]
+            assert not anchor or anchor in anchors, anchor
 
 
 def test_the_example_configuration_loads(monkeypatch):
