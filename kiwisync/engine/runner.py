@@ -163,6 +163,7 @@ def _side_by_side(
     ended = [item for future in futures for item in future.result()]
     summary = Summary(tuple(run for run, _ in ended))
     if errors := [error for _, error in ended if error]:
+        # If the accounts fail in different ways, the lowest exit code is the one that the command returns.
         gravest = min(errors, key=lambda error: error.exit_code)
         gravest.summary = summary
         raise gravest
