@@ -108,7 +108,7 @@ def _faults(versions, states, row, syncs):
         yield "does not end with the row as it is"
     if place := _first_out_of_order(told, [it.row for it in states], _shows):
         fault = "has a version that was not true in its turn" if told[place] else "has a gap after"
-        yield f"{fault}: {told[place] or told[place - 1]}"
+        yield f"{fault}: {told[place] or told[place - 1]}. Its true states were {states}"
     ends = [*(it.since for it in states[1:]), _NEVER]
     lasting = [it for it, end in zip(states, ends, strict=True) if any(it.since < a and b < end for a, b in syncs)]
     place = _first_out_of_order([None, *(it.row for it in lasting)], told, lambda true, stored: _shows(stored, true))

@@ -253,7 +253,7 @@ def compare(table, expected, rows):
 def repeated_history(site, was_filled=False):
     """Each change must start where the one before it ended. One that stands twice does not.
 
-    An upgrade's fill puts a value in place of a null with no history.
+    An upgrade's fill puts a value in place of a null with no history. Only older releases log `payee_key`.
     """
     last, found = {}, []
     for change in site.dicts("SELECT * FROM sync_changes ORDER BY id"):
@@ -261,7 +261,7 @@ def repeated_history(site, was_filled=False):
         if change["old_value"] == change["new_value"] or last.get(key, change["old_value"]) != change["old_value"]:
             found.append(f"history of {key} breaks at change {change['id']}")
         last[key] = change["new_value"]
-        if was_filled and last[key] is None:
+        if was_filled and (last[key] is None or change["field"] == "payee_key"):
             del last[key]
     return found
 
