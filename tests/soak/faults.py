@@ -158,6 +158,7 @@ class Faults:
         with contextlib.ExitStack() as stack:
             with upstream.lock:
                 marked, other = _add_two(upstream, table)
+                self.world.catalogues[account].record()
                 stack.enter_context(inside.switched_on(self.site.folder / inside.UNSTORABLE_ID, marked))
             self.processes.note(f"The record is {marked}, of {account}'s {table}.")
             wait(lambda: is_set_aside() and is_stored(other))
