@@ -11,6 +11,7 @@ from kiwisync.engine.runner import run_offline
 from kiwisync.model.records import Document
 from kiwisync.platforms import PLATFORMS
 from kiwisync.simulator.selectwin import Selectwin
+from kiwisync.store.subscriptions import queue
 from tests.support.club import Club
 from tests.support.site import FastClock
 from tests.support.truth import plain
@@ -63,6 +64,17 @@ def test_a_sync_corrects_the_listings_and_months_that_were_stored_in_the_future(
     site.execute("UPDATE sync_mrr_movements SET month = '2099-01-01' WHERE new_subscribers = 1")
     site.sync(only="subscriptions")
     assert str(site.one("SELECT max(month) FROM bi_mrr_monthly")) == this_month(site)
+
+
+def test_a_cancellation_stands_although_it_was_read_at_an_earlier_time_than_the_listing_before(site, selectwin):
+    site.sync(only="subscriptions")
+    selectwin.cancel(*selectwin.subscriptions)
+    site.sync(only="subscriptions")
+    site.execute("UPDATE listed_subscription_history SET seen_at = '2020-01-01 00:00:00.000000' WHERE version = 2")
+    with site.database.write() as connection:
+        queue.add(connection, "selectwin", [queue.Item("", queue.SUBSCRIPTION, *selectwin.subscriptions)])
+    site.sync(only="subscriptions")
+    assert site.one("SELECT state FROM bi_subscriptions") == "canceled"
 
 
 def test_a_sync_whose_clock_is_ahead_lets_no_subscription_lapse(site):
