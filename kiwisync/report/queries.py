@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
+from kiwisync.store.backends.base import backend_of
 from kiwisync.store.views.files import jinja_environment
 
 Row = dict[str, Any]
@@ -72,10 +73,7 @@ NET, GROSS = Measure("net_amount", "amount"), Measure("charge_amount", "gross_am
 def returns_with_sales(connection: sa.Connection, selection: Selection) -> str:
     """Return the SQL after FROM for the refunds, chargebacks and reversals `m` of a period, each with its sale `s`."""
     of_sale = "s.account = m.account AND s.id = m.sale_id"
-    # Until it has statistics, PostgreSQL would read all the movements again for each sale. OFFSET 0 forbids that order.
-    is_postgresql = connection.dialect.name == "postgresql"
-    sales = f"LATERAL (SELECT * FROM bi_sales s WHERE {of_sale} OFFSET 0)" if is_postgresql else "bi_sales"
-    return f"""bi_money_movements m CROSS JOIN {sales} s
+    return f"""bi_money_movements m {backend_of(connection).join_by_lookup("bi_sales", "s", of_sale)}
         WHERE m.account IN :accounts AND m.movement_date BETWEEN :first AND :last AND m.movement <> 'sale'
             AND {of_sale} AND {selection.condition("s")}"""
 

@@ -164,6 +164,10 @@ class Backend(ABC):
         """Remove the copies of erased data that the database keeps outside its tables."""
         return
 
+    def join_by_lookup(self, view: str, alias: str, condition: str) -> str:
+        """Return a join that looks up the view's row for each row on its left. WHERE must repeat the condition."""
+        return f"CROSS JOIN {view} {alias}"
+
     def refresh_statistics(self, connection: sa.Connection) -> None:
         return
 

@@ -161,6 +161,10 @@ class PostgreSQL(Backend):
         with self.write() as connection:
             statistics.resample(connection)
 
+    def join_by_lookup(self, view: str, alias: str, condition: str) -> str:
+        # Until it has statistics, the planner may read the whole left side again for each row. OFFSET 0 forbids that.
+        return f"CROSS JOIN LATERAL (SELECT * FROM {view} {alias} WHERE {condition} OFFSET 0) {alias}"
+
     def sequences_behind(self) -> list[str]:
         with self.read(snapshot=False) as connection:
             return list(connection.exec_driver_sql(_BEHIND).scalars())
