@@ -25,9 +25,10 @@ def test_the_demo_ignores_real_settings_can_run_again_and_its_next_command_works
     ]
     assert "selectwin" in cli(*shlex.split(result.out.splitlines()[-1])[1:]).out
     page = Path("kiwisync-demo.html").read_text(encoding="utf-8")
-    for section in ("Revenue", "Subscriptions"):
-        assert set(re.findall(rf"<h2>{section} in \w+ <small>demo-(\w+)", page)) == set(PLATFORMS)
-    assert page.count('data-figure="returns"') >= len(PLATFORMS)
+    for section in ("(?:Revenue|Gross revenue)", "Subscriptions"):
+        accounts = " ".join(re.findall(rf"<h2>{section} in \w+ <small>([^<]+)", page))
+        assert set(re.findall(r"demo-(\w+)", accounts)) == set(PLATFORMS)
+    assert page.count('data-figure="returns"') >= len(PLATFORMS) - 1  # Kiwify and Selectwin share a total.
 
 
 @pytest.mark.parametrize("name", ["kiwify", "demo-cursos"])
