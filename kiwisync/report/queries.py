@@ -70,7 +70,13 @@ class Measure(NamedTuple):
 NET, GROSS = Measure("net_amount", "amount"), Measure("charge_amount", "gross_amount")
 
 
-def returns_with_sales(connection: sa.Connection, selection: Selection) -> str:
+def query_parts(connection: sa.Connection, selection: Selection, measure: Measure) -> dict[str, str]:
+    """Return the pieces of SQL that fill the placeholders of the queries on sales, in which `s` is `bi_sales`."""
+    conditions = {"selected": selection.condition("s"), "counts": selection.counts("s")}
+    return {**conditions, "returns": _returns_with_sales(connection, selection), **measure._asdict()}
+
+
+def _returns_with_sales(connection: sa.Connection, selection: Selection) -> str:
     """Return the SQL after FROM for the refunds, chargebacks and reversals `m` of a period, each with its sale `s`."""
     of_sale = "s.account = m.account AND s.id = m.sale_id"
     return f"""bi_money_movements m {backend_of(connection).join_by_lookup("bi_sales", "s", of_sale)}
@@ -92,6 +98,10 @@ def _typed(name: str, value: Any) -> Any:
     if name in ("day", "month") and isinstance(value, str):
         return date.fromisoformat(value)
     return Decimal(f"{value:.2f}") if isinstance(value, float) else value
+
+
+def in_currency(currency: str | None, found: list[Row]) -> list[Row]:
+    return [row for row in found if row["currency"] == currency]
 
 
 def total(found: list[Row], name: str) -> Any:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from kiwisync.platforms.base import Platform
-from kiwisync.report.queries import DateRange, Measure, Row, Selection, returns_with_sales, rows, total
+from kiwisync.report.queries import DateRange, Measure, Row, Selection, query_parts, rows, total
 
 _TOP = 6
 
@@ -45,8 +45,7 @@ def read_ranked(
     measure: Measure,
 ) -> list[Row]:
     """Return sums that can be ranked by `products`, `campaigns` or `ads`. A product that accounts share is one."""
-    parts = {"selected": selection.condition("s"), "counts": selection.counts("s"), **measure._asdict()}
-    sql = _RANKED.format(returns=returns_with_sales(connection, selection), **parts)
+    sql = _RANKED.format(**query_parts(connection, selection, measure))
     found = rows(connection, sql, **selection.values, **period._asdict())
     for row in found:
         key = row["product_id"] or row["products_label"]

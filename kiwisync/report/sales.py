@@ -11,14 +11,25 @@ import sqlalchemy as sa
 
 from kiwisync.model.statuses import DISPUTED
 from kiwisync.platforms.base import Platform
-from kiwisync.report.queries import GROSS, NET, DateRange, Measure, Row, Selection, returns_with_sales, rows, total
+from kiwisync.report.queries import (
+    GROSS,
+    NET,
+    DateRange,
+    Measure,
+    Row,
+    Selection,
+    in_currency,
+    query_parts,
+    rows,
+    total,
+)
 from kiwisync.report.rankings import Ranking, rank, read_ranked, sums
 from kiwisync.report.shares import Deductions, read_shares
 
 _DAY = timedelta(days=1)
 _DEFAULT_SPAN = 89 * _DAY
 
-# The queries below are formatted with the fields of a `Measure`, and with the selection's conditions on `s`.
+# The queries below are formatted with `query_parts`.
 # Payments are read from `bi_sales`, because SQLite computes every column of `bi_money_movements` for each row it gives.
 _MOVEMENTS = """SELECT account, currency, day, movement, is_duplicate, sum(amount) AS amount,
         count(CASE WHEN counts THEN 1 END) AS number, count(*) AS entries,
@@ -154,8 +165,7 @@ def _sections(
     period: DateRange,
     measure: Measure,
 ) -> list[Section]:
-    parts = {"selected": selection.condition("s"), "counts": selection.counts("s"), **measure._asdict()}
-    parts["returns"] = returns_with_sales(connection, selection)
+    parts = query_parts(connection, selection, measure)
 
     def ask(sql: str) -> list[Row]:
         return rows(connection, sql.format(**parts), **selection.values, **period._asdict())
@@ -170,7 +180,7 @@ def _sections(
     ranked["affiliates"] = shares.affiliates
     found = []
     for currency in {row["currency"] for row in (*moved, *methods, *disputed)}:
-        own = partial(_in, currency)
+        own = partial(in_currency, currency)
         with_money = {row["account"] for row in own(moved)}
         found.append(
             Section(
@@ -187,10 +197,6 @@ def _sections(
             )
         )
     return found
-
-
-def _in(currency: str | None, found: list[Row]) -> list[Row]:
-    return [row for row in found if row["currency"] == currency]
 
 
 def _conversions(methods: list[Row]) -> dict[str | None, Conversion]:

@@ -13,7 +13,7 @@ from kiwisync.platforms.base import Platform
 from kiwisync.report import coverage
 from kiwisync.report.coverage import Coverage, History
 from kiwisync.report.periods import DAY, ROLLING, Comparison, compare, ends, month_end_by, month_end_from, preset
-from kiwisync.report.queries import DateRange, Row, Selection, rows, total
+from kiwisync.report.queries import DateRange, Row, Selection, in_currency, rows, total
 from kiwisync.store.views.files import jinja_environment
 
 _RECENT = ("today", "7d", "30d", "month")
@@ -104,10 +104,10 @@ def read(
     mrr = ask(queries.mrr_changes())
 
     for currency in sorted({row["currency"] for row in (*moved, *tickets[0], *unpaid[0], *mrr)}, key=str):
-        own_moved, own_mrr = _in(currency, moved), _in(currency, mrr)
+        own_moved, own_mrr = in_currency(currency, moved), in_currency(currency, mrr)
         covered = coverage.of(histories, {row["account"] for row in (*own_moved, *own_mrr)})
         totals, begins = _of_movements(top, currency, own_moved, platforms, covered, now), covered.begins
-        own_tickets, own_unpaid = ([_in(currency, side) for side in it] for it in (tickets, unpaid))
+        own_tickets, own_unpaid = ([in_currency(currency, side) for side in it] for it in (tickets, unpaid))
         if own_moved or own_tickets[0]:
             totals.figures["ticket"] = _change(list(map(_ticket, own_tickets)), begins, compared.earlier.first)
         if any(own_unpaid) or (own_moved and currency == "BRL"):
@@ -139,10 +139,6 @@ def _merged(periods: Iterable[DateRange]) -> list[DateRange]:
         else:
             spans.append(DateRange(first, last))
     return spans
-
-
-def _in(currency: str | None, found: list[Row]) -> list[Row]:
-    return [row for row in found if row["currency"] == currency]
 
 
 def _of_movements(
