@@ -23,7 +23,7 @@ class BadAnswerError(Exception):
 
 
 class GaveUpError(Exception):
-    """The user chose to stop. The message is one of `questions`."""
+    """The user chose to leave `init`. The message is a sentence from `cli/questions.py`, not yet translated."""
 
 
 def given_locale(language: str) -> str:

@@ -80,7 +80,7 @@ FIELDS = {
     "available_tickets": N_("tickets left"),
     "issued_tickets": N_("tickets issued"),
     "sold_tickets": N_("tickets sold"),
-    # These belong to plans, prices and tiers.
+    # The next columns are those of plans, prices and price tiers.
     "frequency": N_("billing period"),
     "billing_interval": N_("billing period"),
     "billing_interval_count": N_("periods between charges"),

@@ -165,7 +165,10 @@ class Backend(ABC):
         return
 
     def join_by_lookup(self, view: str, alias: str, condition: str) -> str:
-        """Return a join that looks up the view's row for each row on its left. WHERE must repeat the condition."""
+        """Return SQL that joins a view by looking up one key at a time, and not by reading the whole view.
+
+        The caller must also put `condition` in its WHERE clause, because this join need not include it.
+        """
         return f"CROSS JOIN {view} {alias}"
 
     def refresh_statistics(self, connection: sa.Connection) -> None:
